@@ -1,0 +1,125 @@
+"""Small dense linear algebra that several layers need."""
+
+from collections.abc import Iterable, Sequence
+from functools import cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from h2synth._arrays import Array
+
+
+def symmetrize(matrix: Array) -> Array:
+    """Return the symmetric part, of each matrix in a stack."""
+    return (matrix + np.swapaxes(matrix, -1, -2)) / 2
+
+
+def nonzero(scale: Array) -> Array:
+    """Replace zeros by ones, so that ``scale`` can divide."""
+    return np.where(scale > 0, scale, 1.0)
+
+
+def norm2(matrix: Array) -> float:
+    """Return the largest singular value, and 0 for an empty matrix."""
+    return float(np.linalg.svd(matrix, compute_uv=False)[0]) if matrix.size else 0.0
+
+
+def psd_factor(matrix: Array) -> Array:
+    """Return a square F with F F' = matrix, or above it where the matrix has negative eigenvalues."""
+    scale = nonzero(np.sqrt(np.abs(np.diag(matrix))))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def is_positive_definite(matrix: Array) -> bool:
+    """Tell whether a Cholesky factor exists."""
+    return matrix.size == 0 or (bool(np.isfinite(matrix).all()) and lapack.dpotrf(matrix, lower=1)[1] == 0)
+
+
+def inverse_factor(matrix: Array) -> Array | None:
+    """Return the lower triangular W with W matrix W' = I, or None unless positive definite."""
+    factor, failed = lapack.dpotrf(matrix, lower=1)
+    return None if failed or not np.isfinite(factor[-1, -1]) else lapack.dtrtri(factor, lower=1)[0]
+
+
+def spectral_radius(matrix: Array) -> float:
+    """Return the largest modulus of an eigenvalue."""
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """Put matrices along a diagonal; unlike SciPy's, it is quick for small ones."""
+    rows, columns = spans(len(block) for block in blocks), spans(block.shape[1] for block in blocks)
+    matrix = np.zeros((rows[-1].stop, columns[-1].stop))
+    for block, row, column in zip(blocks, rows, columns):
+        matrix[row, column] = block
+    return matrix
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Return consecutive slices of the given sizes."""
+    result, start = [], 0
+    for size in sizes:
+        result.append(slice(start, start + size))
+        start += size
+    return result
+
+
+@cache
+def triangle(size: int) -> tuple[Array, Array]:
+    """Return the row and column indices of an upper triangle."""
+    rows, columns = np.triu_indices(size)
+    return rows, columns
+
+
+def symmetric_basis(size: int) -> Array:
+    """Return a stack of the symmetric 0/1 matrices, one per entry of the upper triangle."""
+    rows, columns = triangle(size)
+    basis = np.zeros((len(rows), size, size))
+    basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1
+    return basis
+
+
+def solve_with_null_space(matrix: Array, target: Array, tolerance: float) -> tuple[Array, Array]:
+    """Return the least-squares solution and a basis of the directions that it leaves free."""
+    if matrix.size == 0:
+        return np.zeros(matrix.shape[1]), np.eye(matrix.shape[1])
+    left, values, right = np.linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
+    rank = int((values > tolerance).sum())
+    return right[:rank].T @ (left[:, :rank].T @ target / values[:rank]), right[rank:].T
+
+
+def doubling(A: Array, G: Array, H: Array, steps: int = 50) -> tuple[Array, bool]:
+    """Iterate P = H + A' (P^-1 + G)^-1 A from zero, doubling the horizon in each step.
+
+    Returns the last iterate and whether it has converged. G may be indefinite.
+    """
+    size, identity = len(A), np.eye(len(A))
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            *_, solved, singular = lapack.dgesv(identity + G @ H, np.hstack([A, G]))
+            increase = A.T @ (H @ solved[:, :size])
+            growth, diagonal = np.diag(increase), np.diag(H)
+            # The iterates only grow, unless they have passed through infinity.
+            if singular or not np.isfinite(increase).all() or (growth < -1e-6 * diagonal.max()).any():
+                return H, False
+            G = symmetrize(G + A @ solved[:, size:] @ A.T)
+            H = symmetrize(H + increase)
+            A = A @ solved[:, :size]
+            if (np.abs(growth) <= 1e-12 * diagonal).all():
+                return H, True
+    return H, False
+
+
+def gramian(A: Array, source: Array, steps: int = 60) -> Array | None:
+    """Return the sum of A^k source A'^k, or None if the powers of A do not vanish."""
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            source = source + A @ source @ A.T
+            A = A @ A
+            size = np.abs(A).max()
+            if not size < 1e100:
+                return None
+            if size < 1e-12:
+                return symmetrize(source)
+    return None

@@ -1,0 +1,48 @@
+"""The process that runs some of a network's agents."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+
+from h2synth.subsystems.graph import Graph
+from h2synth.subsystems.network import Network
+
+
+class Host:
+    """A process that runs all the agents. The MPI host overrides it to run a share of them."""
+
+    rank = 0
+    size = 1
+    # Whether this process has the machine's cores to itself.
+    alone = True
+
+    def rank_of(self, name: str) -> int:
+        """Return the process that runs an agent."""
+        return 0
+
+    def trade(self, parcels: Mapping[int, Any]) -> dict[int, Any]:
+        """Send one parcel to each of these processes, and return the one that each sent back."""
+        return {}
+
+    def collect(self, item: Any) -> list[Any]:
+        """Return every process's item. Only for putting the result together."""
+        return [item]
+
+
+@attrs.frozen(eq=False, slots=False, repr=False, kw_only=True)
+class NetworkShare(Network):
+    """The subsystems of a network that one process holds, with the graph of the whole."""
+
+    graph: Graph
+    host: Host
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return self.graph
+
+
+def host_of(network: Network) -> Host:
+    """Return the process that runs a network's agents."""
+    return network.host if isinstance(network, NetworkShare) else Host()

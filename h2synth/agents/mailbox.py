@@ -1,0 +1,138 @@
+"""The only way for agents to learn of each other: messages along the edges of the graph."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth.agents.host import Host
+from h2synth.subsystems.graph import Graph
+
+Port = tuple[str, str]
+Listener = Callable[[str, str, str, Any], None]
+
+
+@attrs.define
+class Post:
+    """Carries the messages of one design, and counts them.
+
+    A port is a pair (agent, peer): what the agent sends to that peer, or has received from it.
+    """
+
+    graph: Graph
+    host: Host = attrs.field(factory=Host)
+    listener: Listener | None = None
+    bytes_sent: int = 0
+    exchanges: int = 0
+
+    def require_edge(self, port: Port) -> None:
+        if port[1] not in self.graph.peers[port[0]]:
+            raise ValueError(f"{port[0]!r} may not send to {port[1]!r}, which is not its neighbour.")
+
+    def swap(self, kind: str, outbox: Mapping[Port, Array]) -> dict[Port, Array]:
+        """Deliver one array per port. Both ends of an edge must send."""
+        inbox = {}
+        parcels: dict[int, dict[Port, Array]] = {}
+        for (agent, peer), payload in outbox.items():
+            self.require_edge((agent, peer))
+            if self.listener is not None:
+                self.listener(agent, peer, kind, payload.copy())
+            self.bytes_sent += payload.nbytes
+            rank = self.host.rank_of(peer)
+            if rank == self.host.rank:
+                inbox[peer, agent] = payload
+            else:
+                parcels.setdefault(rank, {})[peer, agent] = payload
+        for parcel in self.host.trade(parcels).values():
+            inbox.update(parcel)
+        self.exchanges += 1
+        return inbox
+
+
+class Route:
+    """Repeated messages of fixed lengths on fixed ports, laid end to end in one array."""
+
+    def __init__(
+        self,
+        post: Post,
+        kind: str,
+        ports: Sequence[Port],
+        sent: Sequence[int],
+        received: Sequence[int] | None = None,
+    ) -> None:
+        self.post, self.kind, self.ports = post, kind, ports
+        received = sent if received is None else received
+        self.starts = np.concatenate([[0], np.cumsum(sent)]).astype(int)
+        arrivals = np.concatenate([[0], np.cumsum(received)]).astype(int)
+        number = {port: index for index, port in enumerate(ports)}
+        self.source = np.zeros(arrivals[-1], int)
+        remote: dict[int, list[Port]] = {}
+        for index, (agent, peer) in enumerate(ports):
+            post.require_edge((agent, peer))
+            rank = post.host.rank_of(peer)
+            if rank == post.host.rank:
+                self.source[arrivals[index] : arrivals[index + 1]] = _cells(
+                    self.starts, [number[peer, agent]]
+                )
+            else:
+                remote.setdefault(rank, []).append((agent, peer))
+        # Both processes order a parcel by (sender, receiver).
+        self.leaving = {r: _cells(self.starts, [number[p] for p in sorted(out)]) for r, out in remote.items()}
+        self.arriving = {
+            rank: _cells(arrivals, [number[port] for port in sorted(out, key=lambda port: port[::-1])])
+            for rank, out in remote.items()
+        }
+
+    def exchange(self, outbox: Array) -> Array:
+        """Send each port's rows of ``outbox`` to its peer, and return what the peers sent."""
+        post = self.post
+        if post.listener is not None:
+            for index, (agent, peer) in enumerate(self.ports):
+                post.listener(
+                    agent, peer, self.kind, outbox[self.starts[index] : self.starts[index + 1]].copy()
+                )
+        post.bytes_sent += outbox.nbytes
+        post.exchanges += 1
+        inbox = outbox[self.source] if len(outbox) else np.zeros((len(self.source), *outbox.shape[1:]))
+        if self.leaving:
+            for rank, parcel in post.host.trade(
+                {r: outbox[cells] for r, cells in self.leaving.items()}
+            ).items():
+                inbox[self.arriving[rank]] = parcel
+        return inbox
+
+
+def _cells(starts: Array, indices: Sequence[int]) -> Array:
+    return np.concatenate([np.arange(starts[index], starts[index + 1]) for index in indices])
+
+
+class Poll:
+    """Totals over a connected part of the network, found with no coordinator.
+
+    Along a spanning tree, each agent passes to each neighbour the sum of its own number and of
+    what came from the others. Then all take the largest total that they hear of, so that rounding
+    cannot make two agents decide differently.
+    """
+
+    def __init__(self, post: Post, component: Sequence[str], agents: Sequence[str]) -> None:
+        parents, self.hops = post.graph.shallow_tree(component)
+        ports = [(a, p) for a in agents for p in post.graph.peers[a] if parents[a] == p or parents[p] == a]
+        number = {agent: index for index, agent in enumerate(agents)}
+        self.owner = np.array([number[agent] for agent, _ in ports], int)
+        self.first = np.searchsorted(self.owner, np.arange(len(agents)))
+        self.route = Route(post, "poll", ports, [1] * len(ports))
+
+    def total(self, own: Array) -> Array:
+        """Sum the agents' rows of numbers; every agent ends up with this same answer."""
+        totals = own = np.clip(np.nan_to_num(own, nan=1e200), -1e200, 1e200)
+        inbox = np.zeros((len(self.owner), own.shape[1]))
+        for _ in range(self.hops):
+            inbox = self.route.exchange(totals[self.owner] - inbox)
+            totals = own + np.add.reduceat(inbox, self.first)
+        for _ in range(self.hops):
+            totals = np.maximum(
+                totals, np.maximum.reduceat(self.route.exchange(totals[self.owner]), self.first)
+            )
+        return totals[0]

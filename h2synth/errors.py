@@ -1,0 +1,87 @@
+"""The errors and warnings that h2synth raises."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class H2SynthError(Exception):
+    """Base of every error that h2synth raises on purpose."""
+
+
+class InputError(H2SynthError, ValueError):
+    """An argument or a file is malformed. The message names the place and the remedy."""
+
+
+class InconsistentDataError(InputError):
+    """No plant fits the data together with the noise bound, prior, graph and known entries.
+
+    Attributes
+    ----------
+    subsystem : str
+        The subsystem whose data do not fit.
+    noise_factor : float
+        The least factor on the noise amplitude at which they would, or inf if there is none.
+    """
+
+    def __init__(self, message: str, subsystem: str = "", noise_factor: float = float("inf")) -> None:
+        super().__init__(message)
+        self.subsystem = subsystem
+        self.noise_factor = noise_factor
+
+
+class UnsupportedProgramError(InputError):
+    """A solver cannot take this program. The message says why."""
+
+
+class CertificateError(H2SynthError):
+    """A certificate does not prove what it claims."""
+
+
+class ConformanceError(H2SynthError, AssertionError):
+    """A subclass breaks its contract.
+
+    Attributes
+    ----------
+    counterexample : dict
+        The arrays that show it, where there are any.
+    """
+
+    def __init__(self, message: str, counterexample: dict[str, object] | None = None) -> None:
+        super().__init__(message)
+        self.counterexample = counterexample or {}
+
+
+class UnboundedUncertaintyError(H2SynthError):
+    """The plants that fit form an unbounded set. Methods report this as an infeasible design."""
+
+
+class DataWarning(UserWarning):
+    """Input was used, but not quite as given."""
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """Return a sentence that offers the closest choice, or else lists the first few."""
+    by_folded = {str(choice).casefold(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(word).casefold(), by_folded, n=1)
+    if close:
+        return f"Did you mean {by_folded[close[0]]!r}?"
+    return f"Choose from: {listing(by_folded.values(), 12)}."
+
+
+def listing(names: Iterable[str], most: int = 5) -> str:
+    """Quote the first few names for a message."""
+    names = list(names)
+    shown = ", ".join(repr(name[:60]) for name in names[:most]) or "nothing"
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put ``place`` in front of the message of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        if place not in str(error):
+            error.args = (f"{place}: {error}",)
+        raise

@@ -1,0 +1,19 @@
+"""Sizes beyond which input is refused at once, before it can exhaust time or memory."""
+
+from h2synth.errors import InputError
+
+DATA_FILE_BYTES = 4 * 2**30
+PROBLEM_FILE_BYTES = 256 * 2**20
+RESULT_FILE_BYTES = 2 * 2**30
+SUBSYSTEM_SIGNALS = 200
+NEIGHBORHOOD_STATES = 1000
+CENTRALIZED_STATES = 2000
+HULL_VERTICES = 256
+MULTIPLIER_ENTRIES = 2 * 10**8
+AGENT_VARIABLES = 8000
+
+
+def require_at_most(what: str, size: int, limit: int, remedy: str) -> None:
+    """Refuse a size above its limit."""
+    if size > limit:
+        raise InputError(f"{what} is {size:,}, above the limit of {limit:,}. {remedy}")

@@ -1,0 +1,1 @@
+"""From a subsystem's data and sets to well-conditioned uncertainty channels."""

@@ -1,0 +1,177 @@
+"""A whole network as one uncertain model, for the centralized methods."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from h2synth import limits
+from h2synth._arrays import Array
+from h2synth._linalg import block_diagonal, spans
+from h2synth.errors import InputError, located
+from h2synth.multipliers.channel import Channel, condition
+from h2synth.multipliers.learned import PriorMultiplier, data_cone
+from h2synth.multipliers.local import UncertainModel, local_model
+from h2synth.subsystems.dataset import assemble, usable_steps
+from h2synth.subsystems.evidence import Evidence
+from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.kinds import forget_model, model_radius, round_bound
+from h2synth.subsystems.network import Network
+from h2synth.uncertainty.cone import add_cones, congruent
+from h2synth.uncertainty.quadratic import EnergyBound, ball_cone
+
+
+def separate_model(network: Network) -> UncertainModel:
+    """Give each subsystem its own data multiplier."""
+    return _with_channels(network, _own_channels(network, network.subsystems))
+
+
+def pooled_model(network: Network) -> UncertainModel:
+    """The paper's method (iv): a block-diagonal Delta, with one data multiplier for the summed energy.
+
+    Only plain energy bounds are pooled. Any other subsystem keeps its own multiplier.
+    """
+    pooled = [s for s in network if type(s._plausible.noise) is EnergyBound and s.data is not None]
+    pooled = [subsystem for subsystem in pooled if not subsystem.lft.is_known]
+    pooled = pooled if len(pooled) > 1 else []
+    names = {subsystem.name for subsystem in pooled}
+    channels = _own_channels(network, [subsystem for subsystem in network if subsystem.name not in names])
+    return _with_channels(network, [*channels, _pooled_channel(network, pooled)] if pooled else channels)
+
+
+def unstructured_model(network: Network) -> UncertainModel:
+    """The paper's method (iii): all of the network's [A B] is unknown, and so is the graph."""
+    network = Network([forget_model(subsystem) for subsystem in network])
+    model = _with_channels(network, [])
+    evidence = _joint_evidence(network, model)
+    n, width = model.known.shape
+    change, radii, sample_radii = np.zeros((n, width)), [], []
+    for subsystem in network:
+        plants = subsystem._plausible
+        assert plants.noise is not None and plants.evidence is not None
+        change[np.ix_(*_place(network, subsystem))] = plants.member
+        radii.append(plants.noise._radius(plants.evidence.noise_shape))
+        sample_radii.append(plants.noise._sample_radius(plants.evidence.noise_shape))
+    sample_radius = None if None in sample_radii else float(np.linalg.norm(np.array(sample_radii)))
+    cones = [
+        data_cone(evidence, round_bound(float(np.linalg.norm(radii)), sample_radius, evidence.Z.shape[1]))
+    ]
+    if all(subsystem.prior is not None for subsystem in network):
+        cones.append(
+            ball_cone(np.zeros((n, width)), sum(model_radius(subsystem) ** 2 for subsystem in network))
+        )
+    blame = (
+        f"The data do not determine a model of the whole network: that needs excitation rank {width}, "
+        f"from {evidence.Z.shape[1]} samples. Record more, or use a distributed method."
+    )
+    return attrs.evolve(
+        model, channels=(condition(add_cones(cones), change, np.eye(width), evidence.state_size, blame),)
+    )
+
+
+def _place(network: Network, subsystem: Subsystem) -> tuple[Array, Array]:
+    return network._locate(subsystem.states), network._locate((*subsystem.neighborhood, *subsystem.inputs))
+
+
+def _width(network: Network) -> int:
+    remedy = "Use a distributed method."
+    limits.require_at_most("The number of states", len(network.states), limits.CENTRALIZED_STATES, remedy)
+    return len(network.states) + len(network.inputs)
+
+
+def _own_channels(network: Network, subsystems: Sequence[Subsystem]) -> list[Channel]:
+    width = _width(network)
+    return [c.embedded(*_place(network, s), width) for s in subsystems for c in local_model(s).channels]
+
+
+def _spread(network: Network, subsystem: Subsystem, matrix: Array) -> Array:
+    """Widen a matrix over (x_N, u_i) to the network's (x, u)."""
+    wide = np.zeros((len(matrix), _width(network)))
+    wide[:, _place(network, subsystem)[1]] = matrix
+    return wide
+
+
+def _with_channels(network: Network, channels: Sequence[Channel]) -> UncertainModel:
+    known = np.vstack([_spread(network, subsystem, subsystem.lft._known) for subsystem in network])
+    output = np.vstack([_spread(network, subsystem, subsystem._output) for subsystem in network])
+    B_d = block_diagonal([subsystem.B_d for subsystem in network])
+    evidence = [subsystem._plausible.evidence for subsystem in network]
+    size = (
+        None if None in evidence else np.concatenate([one.state_size for one in evidence if one is not None])
+    )
+    return UncertainModel(known, B_d, output, len(network.inputs), tuple(channels), size)
+
+
+def _pooled_channel(network: Network, subsystems: Sequence[Subsystem]) -> Channel:
+    plants = [subsystem._plausible for subsystem in subsystems]
+    parts = [one.evidence for one in plants if one.evidence is not None]
+    samples = max(part.M.shape[1] for part in parts)
+
+    def stack(matrices: Sequence[Array]) -> Array:
+        return np.vstack([np.pad(matrix, ((0, 0), (0, samples - matrix.shape[1]))) for matrix in matrices])
+
+    Z, Z_error = stack([part.Z for part in parts]), np.concatenate([part.Z_error for part in parts])
+    z = np.vstack([_spread(network, subsystem, subsystem.lft._z) for subsystem in subsystems])
+    # Neighbours record the same states. Only a prior can tell two copies apart, so without one they merge.
+    owners = [k if one.prior is not None else -1 for k, one in enumerate(plants) for _ in one.lft.C_z]
+    first: dict[tuple[int, bytes, bytes], int] = {}
+    source = [first.setdefault((owners[r], z[r].tobytes(), Z[r].tobytes()), r) for r in range(len(z))]
+    kept = np.array(list(first.values()))
+    copies = (np.array(source)[:, None] == kept).astype(float)
+    evidence = Evidence(
+        stack([part.M for part in parts]),
+        Z[kept],
+        np.concatenate([part.M_error for part in parts]),
+        (copies * Z_error[:, None]).max(axis=0),
+        block_diagonal([part.B_d for part in parts]),
+        np.concatenate([part.state_size for part in parts]),
+    )
+    energy = sum(one.noise._radius(part.noise_shape) ** 2 for one, part in zip(plants, parts) if one.noise)
+    cones = [data_cone(evidence, EnergyBound(energy))]
+    rows, columns = spans(len(part.M) for part in parts), spans(len(part.Z) for part in parts)
+    for subsystem, row, column in zip(subsystems, rows, columns):
+        if subsystem._plausible.prior is not None:
+            with located(subsystem._place):
+                cone = PriorMultiplier(subsystem).cone((len(subsystem.states), len(subsystem.lft.C_z)))
+            cones.append(congruent(cone, block_diagonal([copies[column].T, np.eye(len(evidence.M))[:, row]])))
+    change = block_diagonal([one.lft.B_w @ one.member for one in plants]) @ copies
+    blame = (
+        f"With one data multiplier, the data must excite all {len(kept)} signals at once, and they do not. "
+        "Record more, give priors, or use one data multiplier per subsystem."
+    )
+    channel = condition(add_cones(cones), change, z[kept], evidence.state_size, blame)
+    return attrs.evolve(channel, rows=network._locate([state for s in subsystems for state in s.states]))
+
+
+def _joint_evidence(network: Network, model: UncertainModel) -> Evidence:
+    """Join the subsystems' recordings, which must be of the same experiment."""
+    recordings = {subsystem.name: subsystem.data for subsystem in network if subsystem.data is not None}
+    first = next(iter(recordings.values()))
+    own = {
+        name: (recordings[s.name], recordings[s.name]._rows[name])
+        for s in network
+        for name in (*s.states, *s.inputs)
+    }
+    for name, data in recordings.items():
+        same = (
+            np.array_equal(data.signals[k], own[s][0].signals[own[s][1]], equal_nan=True)
+            for s, k in data._rows.items()
+        )
+        if not np.array_equal(data._continues, first._continues) or not all(same):
+            raise InputError(
+                f"subsystem {name!r}: its data are not from the same experiment as the others', "
+                "which the centralized black-box method needs. Use another method."
+            )
+    names = (*network.states, *network.inputs)
+    signals = np.array([own[name][0].signals[own[name][1]] for name in names])
+    rounding = np.array([own[name][0]._rounding[own[name][1]] for name in names])
+    for subsystem in network:
+        evidence = subsystem._plausible.evidence
+        assert evidence is not None
+        # A black box has z = (x_N, u), so this is the rounding that its own data were found to have.
+        columns = _place(network, subsystem)[1]
+        rounding[columns, 0] = np.maximum(rounding[columns, 0], evidence.Z_error)
+    joint = assemble(names, signals, first._continues, rounding)
+    if len(usable_steps(joint, len(network.states))) == 0:
+        raise InputError("No step has all the network's signals present. Use a distributed method.")
+    return Evidence.gather(model.known, np.eye(len(names)), model.B_d, joint)

@@ -1,0 +1,116 @@
+"""The paper's transformed multipliers, which describe B_w Delta."""
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array, Shape
+from h2synth._linalg import block_diagonal, nonzero
+from h2synth.errors import InputError
+from h2synth.subsystems.evidence import Evidence
+from h2synth.subsystems.interface import Subsystem
+from h2synth.uncertainty.cone import Cone, Constraint, Entries, Weights, congruent, make_cone
+from h2synth.uncertainty.interface import UncertaintySet, is_built_in
+from h2synth.uncertainty.multiplier import Multiplier
+from h2synth.uncertainty.validity import find_violation
+
+# Samples that a user's multiplier must survive before a certificate rests on it.
+SPOT_CHECKS = 8
+
+
+@attrs.frozen(eq=False)
+class DataMultiplier(Multiplier):
+    """[[-Z, 0], [M, B_d]] P_d [[-Z, 0], [M, B_d]]', for P_d in the cone of the subsystem's noise set.
+
+    It describes B_w Delta, and is widened so that it also covers the rounding of the data.
+    """
+
+    subsystem: Subsystem
+
+    def _cone(self, shape: Shape) -> Cone:
+        plants = self.subsystem._plausible
+        if plants.evidence is None or plants.noise is None:
+            raise InputError(f"{self.subsystem._place}: a data multiplier needs data and a noise bound.")
+        return data_cone(plants.evidence, plants.noise)
+
+
+@attrs.frozen(eq=False)
+class PriorMultiplier(Multiplier):
+    """diag(I, B_w) P diag(I, B_w)', for P in the cone of the subsystem's prior. It describes B_w Delta."""
+
+    subsystem: Subsystem
+
+    def _cone(self, shape: Shape) -> Cone:
+        lft, prior = self.subsystem.lft, self.subsystem._plausible.prior
+        if prior is None:
+            raise InputError(
+                f"{self.subsystem._place}: a prior multiplier needs a prior and unknown entries."
+            )
+        cone = trusted_cone(prior, lft.pattern.shape)
+        return congruent(cone, block_diagonal([np.eye(len(lft.C_z)), lft.B_w]))
+
+
+def trusted_cone(uncertainty: UncertaintySet, shape: Shape) -> Cone:
+    """Return a set's cone; one that a user wrote is first tried on members of the set."""
+    cone = uncertainty.multiplier.cone(shape)
+    if not is_built_in(uncertainty):
+        violation = find_violation(cone, uncertainty, shape, SPOT_CHECKS, np.random.default_rng(0))
+        if violation is not None:
+            raise InputError(
+                f"The multiplier {type(uncertainty.multiplier).__name__} is not valid for its set: "
+                f"{violation[0]}. Run check_multiplier on it."
+            )
+    return cone
+
+
+def data_cone(evidence: Evidence, noise: UncertaintySet) -> Cone:
+    """Carry the noise set's cone over to B_w Delta, allowing for rounding (docs/mathematics.md).
+
+    The exact data are G + H, with G = [-Z; M] recorded and H bounded row by row. For 0 < alpha < 1,
+    (G + H) Q (G + H)' <= (1 - alpha) G Q G' - (1/alpha - 1) H Q H', and the last term is below a
+    diagonal matrix. Cross terms with S are bounded entry by entry.
+    """
+    channels, samples = evidence.noise_shape
+    cone = trusted_cone(noise, evidence.noise_shape)
+    weight, row, column, value = cone.entries
+    error = np.concatenate([evidence.Z_error, evidence.M_error])
+    size, count = len(error), len(cone.weights)
+
+    # Any alpha and beta are valid; these balance the two costs. Powers of two reproduce everywhere.
+    beta = _power_of_two(np.sqrt(size) * np.linalg.norm(np.abs(evidence.split[0]) @ evidence.M_error))
+    radius = noise._radius(evidence.noise_shape)
+    alpha = np.clip(_power_of_two(np.sqrt(samples) * beta / radius), 2.0**-30, 0.5) if radius > 0 else 0.5
+
+    in_Q, in_S = (row < samples) & (column < samples), (row < samples) & (column >= samples)
+    coupled = np.unique(row[in_Q & (row != column)])
+    # For a semidefinite matrix, sum_kl |Q_kl| is at most the number of coupled rows times the trace.
+    on_diagonal = in_Q & (row == column)
+    spread = np.where(np.isin(row[on_diagonal], coupled), len(coupled), 1)
+    H_weight = (1 / alpha - 1) * np.bincount(weight[on_diagonal], -value[on_diagonal] * spread, count + 1)
+
+    weights, summand = cone.weights, cone.summand
+    magnitude = np.where(weights.nonnegative[weight[in_S]], weight[in_S], count)
+    H_weight = H_weight + np.bincount(magnitude, np.abs(value[in_S]), count + 1) / beta
+    if (magnitude == count).any():
+        signed = np.unique(weight[in_S][magnitude == count])
+        weights, summand = _with_magnitude(weights, signed), np.append(summand, summand[signed[0]])
+
+    rounded = samples + channels + np.arange(size)
+    entries = [
+        (weight, row, column, np.where(in_Q, (1 - alpha) * value, value)),
+        (magnitude, column[in_S], column[in_S], beta * np.abs(value[in_S])),
+        (np.arange(count + 1)[:, None], rounded, rounded, H_weight[:, None] * size * error**2),
+    ]
+    outer = np.block([[-evidence.Z, np.zeros((len(evidence.Z), channels))], [evidence.M, evidence.B_d]])
+    return make_cone(size, Entries.join(entries), weights, summand, np.hstack([outer, np.eye(size)]))
+
+
+def _with_magnitude(weights: Weights, signed: Array) -> Weights:
+    """Add one weight that is at least the magnitude of each of the signed ones."""
+    pair = np.array([np.diag([1.0, -1.0]), np.eye(2)])
+    bounds = tuple(Constraint(np.array([k, len(weights)]), pair) for k in signed)
+    interior = np.append(weights.interior, 2 * nonzero(np.abs(weights.interior[signed]).max()))
+    return Weights(np.append(weights.nonnegative, False), weights.constraints + bounds, interior)
+
+
+def _power_of_two(value: float | np.floating) -> float:
+    return float(2.0 ** np.round(np.log2(max(float(value), 1e-100))))

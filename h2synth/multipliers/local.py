@@ -1,0 +1,96 @@
+"""One subsystem's uncertain model."""
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import block_diagonal
+from h2synth.errors import located
+from h2synth.multipliers.channel import Channel, condition
+from h2synth.multipliers.learned import DataMultiplier, PriorMultiplier
+from h2synth.subsystems.interface import Subsystem
+from h2synth.uncertainty.cone import Cone, add_cones, congruent
+
+
+@attrs.frozen(eq=False)
+class UncertainModel:
+    """x+ = known (x, u) + B_d d + the channels' terms, and y = output (x, u).
+
+    x is a neighbourhood's states, led by those that the rows describe, or a whole network's.
+    """
+
+    known: Array
+    B_d: Array
+    output: Array
+    inputs: int
+    channels: tuple[Channel, ...]
+    # A size for each described state that changes with its unit, where the data give one.
+    state_size: Array | None = None
+
+    @property
+    def states(self) -> int:
+        return int(self.known.shape[1]) - self.inputs
+
+    @property
+    def nominal(self) -> Array:
+        """[A B] of a plant that fits."""
+        nominal = self.known.copy()
+        for channel in self.channels:
+            nominal[channel.rows] += channel.center
+        return nominal
+
+
+def local_model(subsystem: Subsystem) -> UncertainModel:
+    """Return what one agent can say about its own dynamics. It is computed once per subsystem."""
+    # Kept beside the subsystem's own cached values: the program and the check both ask for it.
+    cache = vars(subsystem)
+    if "_local_model" not in cache:
+        evidence = subsystem._plausible.evidence
+        with located(subsystem._place):
+            channels = () if subsystem.lft.is_known else (_channel(subsystem),)
+        size = None if evidence is None else evidence.state_size
+        known, inputs = subsystem.lft._known, len(subsystem.inputs)
+        cache["_local_model"] = UncertainModel(
+            known, subsystem.B_d, subsystem._output, inputs, channels, size
+        )
+    return cache["_local_model"]  # type: ignore[no-any-return]
+
+
+def _channel(subsystem: Subsystem) -> Channel:
+    lft, plants = subsystem.lft, subsystem._plausible
+    n, n_z = len(lft.A), len(lft.C_z)
+    evidence = plants.evidence
+    parts = [] if evidence is None else [DataMultiplier(subsystem).cone((n, n_z))]
+    parts += [] if plants.prior is None else [PriorMultiplier(subsystem).cone((n, n_z))]
+    size = np.ones(n) if evidence is None else evidence.state_size
+    blame = f"{subsystem._place}: the data do not determine the unknown entries"
+    if evidence is not None:
+        blame += f" (excitation rank {evidence.rank} of {n_z}, from {evidence.Z.shape[1]} samples)"
+    blame += ". Record richer data, or give a prior."
+    cone, change, z = _exploit_pattern(add_cones(parts), subsystem, size)
+    return condition(cone, change, z, size, blame)
+
+
+def _exploit_pattern(cone: Cone, subsystem: Subsystem, size: Array) -> tuple[Cone, Array, Array]:
+    """Add what follows from the zeros of Delta and the rows that it does not reach.
+
+    Rows with the same unknown columns form a block with its own copy of those z. The cone of the
+    covering rectangle still holds, and so does its restriction to each block.
+    """
+    lft, Delta = subsystem.lft, subsystem._plausible.member
+    n, n_z = len(lft.A), len(lft.C_z)
+    B_w = lft.B_w / size[:, None]
+    rank = np.linalg.matrix_rank(B_w)
+    independent = rank == B_w.shape[1]
+    if (lft.pattern.all() and rank == n) or not (independent or lft.pattern.all()):
+        return cone, lft.B_w @ Delta, lft._z
+    to_Delta = np.linalg.pinv(B_w) / size
+    patterns, group = np.unique(lft.pattern, axis=0, return_inverse=True)
+    blocks = [(group.ravel() == k, pattern) for k, pattern in enumerate(patterns) if pattern.any()]
+    copies = [np.eye(n_z)[columns] for _, columns in blocks]
+    cones = [congruent(cone, block_diagonal([np.vstack(copies), np.eye(n)]))]
+    for k, (rows, _) in enumerate(blocks):
+        own_copy = np.vstack([copy * (k == other) for other, copy in enumerate(copies)])
+        cones.append(congruent(cone, block_diagonal([own_copy, lft.B_w[:, rows] @ to_Delta[rows]])))
+    change = np.hstack([lft.B_w[:, rows] @ Delta[rows][:, columns] for rows, columns in blocks])
+    return add_cones(cones), change, np.vstack(copies) @ lft._z

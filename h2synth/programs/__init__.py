@@ -1,0 +1,1 @@
+"""The LMIs, written once as arrays that any solver can read."""

@@ -1,0 +1,146 @@
+"""A semidefinite program that is split among agents."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import is_positive_definite
+from h2synth.agents.mailbox import Post
+from h2synth.multipliers.local import UncertainModel
+
+Key = tuple[str, ...]
+Values = Mapping[Key, Array]
+
+
+@attrs.frozen(eq=False)
+class Variable:
+    """A symmetric matrix, a full matrix or a vector.
+
+    ``start`` gives its shape and a first guess. ``nonnegative`` flags entries of a vector.
+    ``owner`` is the agent whose copy counts, for a variable that several neighbours share.
+    """
+
+    kind: Literal["symmetric", "full", "vector"]
+    start: Array
+    nonnegative: Array | None = None
+    owner: str | None = None
+
+
+@attrs.frozen(eq=False)
+class Product:
+    """The term  left X right + (left X right)'  in a matrix variable X."""
+
+    key: Key
+    left: Array
+    right: Array
+
+    def at(self, X: Array) -> Array:
+        half = self.left @ X @ self.right
+        return half + half.T
+
+
+@attrs.frozen(eq=False)
+class Weighted:
+    """The term  sum over k of w[entries[k]] matrices[k]  in a vector w, on some rows and columns."""
+
+    key: Key
+    entries: Array
+    rows: Array
+    matrices: Array
+
+
+@attrs.frozen(eq=False)
+class Inequality:
+    """The constant plus the terms is positive definite."""
+
+    constant: Array
+    terms: tuple[Product | Weighted, ...]
+
+    def at(self, values: Values) -> Array:
+        """Return the matrix at these values of the variables."""
+        matrix = self.constant.copy()
+        for term in self.terms:
+            if isinstance(term, Product):
+                matrix += term.at(values[term.key])
+            else:
+                matrix[np.ix_(term.rows, term.rows)] += np.tensordot(
+                    values[term.key][term.entries], term.matrices, 1
+                )
+        return matrix
+
+
+@attrs.frozen(eq=False)
+class Part:
+    """One agent's share: minimise the sum of <cost[key], variable> subject to its inequalities.
+
+    ``shared`` lists, per neighbour, the variables on which the two must agree.
+    """
+
+    name: str
+    variables: Mapping[Key, Variable]
+    cost: Mapping[Key, Array]
+    inequalities: tuple[Inequality, ...]
+    shared: Mapping[str, tuple[Key, ...]]
+    # Identifies the problem behind the part, for checkpoints.
+    _fingerprint: Any = None
+
+
+@attrs.frozen(eq=False)
+class Program:
+    """Minimise the sum of the parts' costs subject to all their inequalities.
+
+    A key that appears in several parts is one variable. The cost is the squared H2 bound, and the
+    variables are scaled to be near 1.
+
+    Attributes
+    ----------
+    parts : tuple of Part
+        Each has ``variables``, ``cost`` and ``inequalities``; see docs/extending.md.
+    """
+
+    parts: tuple[Part, ...]
+    _post: Post
+    _label: str = "design"
+    # The model behind a centralized program, for solvers that use its structure.
+    _model: UncertainModel | None = None
+
+    @property
+    def variables(self) -> dict[Key, Variable]:
+        """All variables, each once."""
+        return {key: variable for part in self.parts for key, variable in part.variables.items()}
+
+    def cost(self, values: Values) -> float:
+        """Return the objective at these values."""
+        return float(
+            sum(np.vdot(cost, values[key]) for part in self.parts for key, cost in part.cost.items())
+        )
+
+    def holds(self, values: Values) -> bool:
+        """Tell whether all signs hold, and all inequalities strictly."""
+        signs = [
+            (values[k][v.nonnegative] >= 0).all()
+            for k, v in self.variables.items()
+            if v.nonnegative is not None
+        ]
+        return all(signs) and all(
+            is_positive_definite(i.at(values)) for p in self.parts for i in p.inequalities
+        )
+
+    def to_cvxpy(self, margin: float = 0.0) -> tuple[Any, dict[Key, Any]]:
+        """Return a cvxpy problem, with every inequality at least ``margin * I``, and its variables."""
+        import cvxpy
+
+        from h2synth.programs.cvxpy_form import declare, formulate
+
+        variables = declare(self.variables)
+        pieces = [formulate(part, variables, margin) for part in self.parts]
+        constraints = [constraint for _, own in pieces for constraint in own]
+        return cvxpy.Problem(cvxpy.Minimize(cvxpy.sum([cost for cost, _ in pieces])), constraints), variables
+
+
+def congruence(key: Key, outer: Array, sign: float = 1.0) -> Product:
+    """Return the term  sign * outer' X outer."""
+    return Product(key, sign / 2 * outer.T, outer)

@@ -1,0 +1,103 @@
+"""Units in which the Lyapunov matrix is near the identity, whatever units the user chose."""
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import doubling, gramian, nonzero, norm2, spectral_radius
+from h2synth.multipliers.channel import Channel
+from h2synth.multipliers.local import UncertainModel
+
+# The local cost is summed over 2^10 steps: enough to judge its size.
+DOUBLINGS = 10
+
+
+def natural_units(model: UncertainModel) -> tuple[Array, Array]:
+    """Return units for the model's own states and inputs, from its regulator with no coupling.
+
+    They are powers of two, so that scaling loses no digit.
+    """
+    n, nominal = len(model.known), model.nominal
+    A, B, C, D = (
+        nominal[:, :n],
+        nominal[:, model.states :],
+        model.output[:, :n],
+        model.output[:, model.states :],
+    )
+    size = _typical_size(A, B, model) if model.state_size is None else model.state_size
+    A, B, C = A * size / size[:, None], B / size[:, None], C * size
+    Q = C.T @ C
+    effort = np.sum(D**2, axis=0)
+    if not Q.any():
+        # With no weight on the states, steering them by their usual size is what costs.
+        reach = np.sum(B**2, axis=0)
+        Q = np.eye(n) * nonzero(np.max(effort[reach > 0] / reach[reach > 0], initial=0.0))
+    effort = nonzero(np.maximum(effort, 1e-6 * Q.max() * np.sum(B**2, axis=0)))
+    G = B / effort @ B.T
+    P = doubling(A, G, Q, DOUBLINGS)[0]
+    if not P.max() < 1e12 * Q.max():
+        # The subsystem cannot hold itself; discount its growth.
+        P = doubling(A / max(1.05 * spectral_radius(A), 1.0), G, Q, DOUBLINGS)[0]
+    weight = np.diag(P)
+    weight = np.where(weight > 1e-10 * weight.max(), weight, weight.max())
+    input_weight = nonzero(np.sum(D**2, axis=0) + np.sum(B**2 * weight[:, None], axis=0))
+    return _power_of_two(size / np.sqrt(weight)), _power_of_two(input_weight**-0.5)
+
+
+def _typical_size(A: Array, B: Array, model: UncertainModel) -> Array:
+    damped = A / max(1.1 * spectral_radius(A), 1.0)
+    size = np.zeros(len(A))
+    for source in (model.B_d, B):
+        covariance = gramian(damped, source @ source.T)
+        size = size if covariance is None else np.where(size > 0, size, np.sqrt(np.abs(np.diag(covariance))))
+    return nonzero(size)
+
+
+def _power_of_two(values: Array) -> Array:
+    return 2.0 ** np.round(np.log2(values))
+
+
+@attrs.frozen(eq=False)
+class ScaledModel:
+    """A model in other units: a user's value is the scaled one times its unit."""
+
+    model: UncertainModel
+    state_units: Array
+    input_units: Array
+    weight_units: tuple[Array, ...]
+
+    def user_gain(self, K: Array) -> Array:
+        return self.input_units[:, None] * K / self.state_units
+
+    def scaled_gain(self, K: Array) -> Array:
+        return K * self.state_units / self.input_units[:, None]
+
+    def user_weights(self, weights: list[Array]) -> list[Array]:
+        return [w * unit for w, unit in zip(weights, self.weight_units)]
+
+
+def rescale(model: UncertainModel, state_units: Array, input_units: Array) -> ScaledModel:
+    """Express a model in these units, and balance the two sides of each uncertainty channel."""
+    columns, own = np.concatenate([state_units, input_units]), state_units[: len(model.known), None]
+    balanced = [_balance(channel, state_units[channel.rows], columns) for channel in model.channels]
+    channels = tuple(channel for channel, _ in balanced)
+    scaled = UncertainModel(
+        model.known * columns / own, model.B_d / own, model.output * columns, model.inputs, channels
+    )
+    return ScaledModel(scaled, state_units, input_units, tuple(unit for _, unit in balanced))
+
+
+def _balance(channel: Channel, rows: Array, columns: Array) -> tuple[Channel, Array]:
+    n, interior = len(rows), channel.weights.interior
+    output = channel.output * columns
+    radius = np.sqrt(norm2(np.tensordot(interior, channel.basis[:, :n, :n], 1) / np.outer(rows, rows)))
+    reach = max(norm2(output), 1e-100)
+    factor = reach / max(radius, 1e-12 / reach)
+    scale = np.concatenate([1 / rows, np.full(len(output), factor**-0.5)])
+    basis = channel.basis * np.outer(scale, scale)
+    norms = np.linalg.norm(basis, axis=(1, 2))
+    unit = np.where(norms > 0, 1 / nonzero(norms), factor * nonzero(np.abs(interior)))
+    weights = attrs.evolve(channel.weights, interior=factor * interior).in_units(unit)
+    center = channel.center * columns / rows[:, None]
+    basis *= unit[:, None, None]
+    return Channel(channel.rows, center, output * factor**-0.5, basis, weights, channel.summand), unit

@@ -1,0 +1,156 @@
+"""The LMIs of the paper's Theorem 1, for one agent.
+
+With no neighbours they are the centralized LMIs, and with no uncertainty the textbook ones.
+Here, as in the paper, u = K x with K = Y E^-1. Two simplifications lose nothing: F equals S, and
+the coupling constraint is an equality, so that an agent's own block of S is minus the sum of its
+followers' blocks. That sum runs over the followers, where the paper has the neighbours.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import block_diagonal, inverse_factor, nonzero, psd_factor, spans, symmetrize
+from h2synth.errors import CertificateError
+from h2synth.multipliers.channel import Channel
+from h2synth.multipliers.local import UncertainModel
+from h2synth.programs.program import Inequality, Key, Part, Product, Values, Variable, Weighted, congruence
+
+# The first guess, in units where the agent's uncoupled regulator has E near I.
+START_E = 0.1
+START_S = 0.03
+
+
+def synthesis_part(
+    name: str,
+    model: UncertainModel,
+    neighbors: Mapping[str, int],
+    followers: Sequence[str],
+    fingerprint: object = None,
+) -> Part:
+    """Write one agent's LMIs, given the number of states of each of its neighbours."""
+    n, m = len(model.known), model.inputs
+    sizes = {name: n, **neighbors}
+    E = {j: ("E", j) for j in sizes}
+    Y, Phi = ("Y", name), ("Phi", name)
+    S_own = {j: ("S", name, j) for j in neighbors}
+    S_followers = {j: ("S", j, name) for j in followers}
+
+    # The stability LMI, negated so that it reads "> 0". Its block rows are (x+, z, x_N, y).
+    *heads, x_rows, y_rows = spans(
+        [n, *(len(c.output) for c in model.channels), model.states, len(model.output)]
+    )
+    pick = np.eye(y_rows.stop)
+    block = dict(zip(sizes, (pick[x_rows][span] for span in spans(sizes.values()))))
+    # [[A', B'], [C_z, D_z], [0, 0], [C_y, D_y]], which multiplies [E_N; Y].
+    idle = np.zeros((model.states, model.states + m))
+    system = np.vstack([model.nominal, *(channel.output for channel in model.channels), idle, model.output])
+    terms: list[Product | Weighted] = [
+        congruence(E[name], pick[:n]),
+        congruence(E[name], block[name]),
+        *(Product(E[j], -system[:, columns], block[j]) for j, columns in zip(sizes, spans(sizes.values()))),
+        *([Product(Y, -system[:, model.states :], pick[x_rows])] if m else []),
+        *(congruence(key, block[j]) for j, key in S_own.items()),
+        *(congruence(key, block[name], -1) for key in S_followers.values()),
+    ]
+    variables: dict[Key, Variable] = {
+        E[j]: Variable("symmetric", START_E * np.eye(sizes[j]), owner=j) for j in sizes
+    }
+    cones = []
+    for number, (channel, z_rows) in enumerate(zip(model.channels, heads[1:])):
+        key = weight_key(name, number)
+        variables[key] = Variable("vector", _first_weights(channel), channel.weights.nonnegative)
+        rows = np.concatenate([channel.rows, np.arange(z_rows.start, z_rows.stop)])
+        terms.append(Weighted(key, np.arange(len(channel.weights)), rows, -channel.basis))
+        for entries, matrices in channel.weights.constraints:
+            cones.append(
+                Inequality(0 * matrices[0], (Weighted(key, entries, np.arange(len(matrices[0])), matrices),))
+            )
+    stability = Inequality(pick[y_rows].T @ pick[y_rows], tuple(terms))
+
+    # [[Phi, B_d'], [B_d, E]] > 0, with the size of B_d moved into the cost.
+    B_d, weight = disturbance_direction(model)
+    d = B_d.shape[1]
+    pick = np.eye(d + n)
+    constant = np.block([[np.zeros((d, d)), B_d.T], [B_d, np.zeros((n, n))]])
+    performance = Inequality(constant, (congruence(Phi, pick[:d]), congruence(E[name], pick[d:])))
+
+    variables[Phi] = Variable("symmetric", 2 / START_E * np.eye(d))
+    variables |= {Y: Variable("full", np.zeros((m, model.states)))} if m else {}
+    variables |= {key: Variable("symmetric", START_S * np.eye(sizes[j])) for j, key in S_own.items()}
+    variables |= {key: Variable("symmetric", START_S * np.eye(n)) for key in S_followers.values()}
+    shared: dict[str, set[Key]] = {j: set() for j in (*neighbors, *followers)}
+    for j, key in S_own.items():
+        shared[j] |= {E[j], key}
+    for j, key in S_followers.items():
+        shared[j] |= {E[name], key}
+    agreed = {j: tuple(sorted(keys)) for j, keys in shared.items()}
+    return Part(
+        name, variables, {Phi: weight * np.eye(d)}, (stability, performance, *cones), agreed, fingerprint
+    )
+
+
+def weight_key(name: str, channel: int) -> Key:
+    return "weights", name, str(channel)
+
+
+def disturbance_direction(model: UncertainModel) -> tuple[Array, float]:
+    """Split B_d into a matrix with entries up to 1 and a squared size."""
+    B_d = model.B_d if model.B_d.shape[1] <= len(model.B_d) else psd_factor(model.B_d @ model.B_d.T)
+    size = float(np.abs(B_d).max())
+    return B_d / (size or 1.0), size**2
+
+
+def _first_weights(channel: Channel) -> Array:
+    """Give each summand a fair share, however little it knows, but leave room below E."""
+    weights, n = channel.weights.interior.copy(), len(channel.rows)
+    labels = np.unique(channel.summand)
+    for label in labels:
+        own = channel.summand == label
+        Pi = np.abs(np.tensordot(weights[own], channel.basis[own], 1))
+        weights[own] /= nonzero(np.maximum(Pi[:n, :n].max() * 4 * len(labels) / START_E, Pi.max()))
+    return weights
+
+
+def lyapunov_matrix(E: Array) -> Array:
+    """Return P = E^-1."""
+    W = inverse_factor(symmetrize(E))
+    if W is None:
+        raise CertificateError("a Lyapunov matrix is not positive definite")
+    return W.T @ W
+
+
+def channel_weights(name: str, model: UncertainModel, values: Values) -> list[Array]:
+    return [values[weight_key(name, number)] for number in range(len(model.channels))]
+
+
+def best_gain(model: UncertainModel, E: Array, weights: Sequence[Array]) -> Array:
+    """Return the gain (u = -K x) that is best in the matrix order for this E and multiplier.
+
+    Many gains reach the optimal bound. Taking this one makes all solvers agree.
+    """
+    system, room, penalties = model.known.copy(), symmetrize(E), []
+    for channel, w in zip(model.channels, weights):
+        enclosure = channel.enclosure(w)
+        if enclosure is None:
+            raise CertificateError("a multiplier does not bound the uncertainty")
+        system[channel.rows] += enclosure.center
+        room[np.ix_(channel.rows, channel.rows)] -= enclosure.R
+        penalties.append(enclosure.output)
+    W = inverse_factor(room)
+    if W is None:
+        raise CertificateError("E does not exceed the multiplier")
+    stacked = np.vstack([W @ system, *penalties, model.output])
+    return np.linalg.lstsq(stacked[:, model.states :], stacked[:, : model.states], rcond=1e-12)[0]
+
+
+def in_user_units(form: Array, *units: Array) -> Array:
+    """Convert a quadratic form in scaled states, listed block by block, to the user's units."""
+    joined = np.concatenate(units)
+    return symmetrize(form) / np.outer(joined, joined)
+
+
+def supply_form(S: Array, P: Array, own: int) -> Array:
+    """Return the paper's Theta block for one neighbour, as a form in (x_i, x_j)."""
+    return block_diagonal([np.zeros((own, own)), P @ S @ P])

@@ -1,0 +1,1 @@
+"""Solvers: each turns a program into values, and none is trusted."""

@@ -1,0 +1,1 @@
+"""The barrier ADMM that agents run among themselves."""

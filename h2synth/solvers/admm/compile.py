@@ -1,0 +1,232 @@
+"""An agent's part of a program, in the form that Newton's method wants.
+
+All its inequalities become one block-diagonal matrix
+
+    F(x) = F0 + sum over t of (C' x)_t (p_t q_t' + q_t p_t'),
+
+so the Hessian of log det F costs three small matrix products, however many neighbours it has.
+"""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from h2synth import limits
+from h2synth._arrays import Array
+from h2synth._linalg import block_diagonal, nonzero, spans, triangle
+from h2synth.programs.program import Inequality, Key, Part, Product, Values, Variable, Weighted
+
+# With more nonnegative weights than this, Newton's method works on their sum alone.
+MANY_WEIGHTS = 24
+
+
+@attrs.frozen(eq=False)
+class CompiledPart:
+    """The arrays of one part.
+
+    The variables are a vector x. Where there are many nonnegative weights w, they stay outside
+    x, and its last entries are the few combinations ``mixing @ w`` that the inequalities see.
+    """
+
+    part: Part
+    F0: Array
+    p: Array
+    q: Array
+    # C in coordinate form: (variable, term, value).
+    C: tuple[Array, Array, Array]
+    cost: Array
+    mixing: Array
+    # For each variable, the place of each of its entries in (x, w).
+    places: dict[Key, Array]
+
+    def pack(self, values: Values) -> tuple[Array, Array]:
+        """Return (x, w)."""
+        size, (mixed, count) = len(self.cost), self.mixing.shape
+        flat = np.zeros(size + count)
+        for key, place in self.places.items():
+            flat[place] = values[key]
+        flat[size - mixed : size] = self.mixing @ flat[size:]
+        return flat[:size], flat[size:]
+
+    def unpack(self, x: Array, w: Array) -> dict[Key, Array]:
+        flat = np.concatenate([x, w])
+        return {key: flat[place] for key, place in self.places.items()}
+
+    def entries(self, key: Key) -> Array:
+        """Return the places in x of a variable's distinct entries."""
+        place = self.places[key]
+        return place[triangle(len(place))] if self.part.variables[key].kind == "symmetric" else place.ravel()
+
+
+def compile_part(part: Part) -> CompiledPart:
+    """Compile a part. Its inequalities and signs all hold where F(x) and w are positive."""
+    shared = {key for keys in part.shared.values() for key in keys}
+    bulk = next(
+        (k for k, v in part.variables.items() if _signed(v).sum() > MANY_WEIGHTS and k not in shared), None
+    )
+    inequalities = [*part.inequalities, *_sign_inequalities(part, bulk)]
+    F0 = block_diagonal([inequality.constant for inequality in inequalities])
+    places, size = _number_entries(part, bulk)
+    limits.require_at_most(
+        f"subsystem {part.name!r}: the number of variables",
+        size,
+        limits.AGENT_VARIABLES,
+        "Split the subsystem, or use a centralized method.",
+    )
+    count = 0 if bulk is None else int(_signed(part.variables[bulk]).sum())
+    vectors, coefficients, total = [], [], 0
+    for inequality, rows in zip(inequalities, spans(len(inequality.constant) for inequality in inequalities)):
+        for p, q, variable, term, value in _rank_two_terms(inequality, part, places):
+            vectors.append((rows, slice(total, total + p.shape[1]), p, q))
+            coefficients.append((variable, term + total, value))
+            total += p.shape[1]
+    P, Q = np.zeros((2, len(F0), total))
+    for rows, columns, p, q in vectors:
+        P[rows, columns], Q[rows, columns] = p, q
+    variable, term, value = map(np.concatenate, zip(*coefficients))
+    cost = np.zeros(size + count)
+    for key, weight in part.cost.items():
+        np.add.at(cost, places[key], weight)
+    if bulk is None:
+        return CompiledPart(part, F0, P, Q, (variable, term, value), cost, np.zeros((0, 0)), places)
+
+    # Keep the terms whose coefficients span all the others', and write the rest through them.
+    inside = variable < size
+    effect = np.zeros((count, total + 1))
+    np.add.at(effect, (variable[~inside] - size, term[~inside]), value[~inside])
+    effect[:, total] = cost[size:]
+    mixing, through = _spanning_columns(effect)
+    mixed, on = np.nonzero(through[:, :total])
+    C = (
+        np.append(variable[inside], size + mixed),
+        np.append(term[inside], on),
+        np.append(value[inside], through[mixed, on]),
+    )
+    places[bulk] = np.where(places[bulk] < size, places[bulk], places[bulk] + len(mixing))
+    return CompiledPart(part, F0, P, Q, C, np.append(cost[:size], through[:, total]), mixing, places)
+
+
+def _spanning_columns(matrix: Array) -> tuple[Array, Array]:
+    """Return (G, T) with matrix = G' T, where the rows of G are scaled columns of the matrix."""
+    norms = np.linalg.norm(matrix, axis=0)
+    live = np.flatnonzero(norms > 1e-12 * norms.max())
+    R, order = linalg.qr(matrix[:, live] / norms[live], mode="r", pivoting=True, check_finite=False)
+    # Near-dependence only matters through the absolute error that it leaves in the inequality.
+    rank = int((np.abs(np.diag(R)) > 1e-10).sum())
+    live = live[order]
+    through = np.zeros((rank, matrix.shape[1]))
+    basis = R[:rank, :rank]
+    if np.abs(basis[-1, -1]) < 1e-3:
+        # Nearly parallel columns would make the weights' Hessian singular: take orthonormal ones.
+        through[:, live] = R[:rank] * norms[live]
+        return linalg.solve_triangular(
+            basis, (matrix[:, live[:rank]] / norms[live[:rank]]).T, trans="T"
+        ), through
+    through[:, live] = (
+        np.hstack([np.eye(rank), linalg.solve_triangular(basis, R[:rank, rank:])]) * norms[live]
+    )
+    return (matrix[:, live[:rank]] / norms[live[:rank]]).T, through
+
+
+def _signed(variable: Variable) -> Array:
+    return np.zeros(0, bool) if variable.nonnegative is None else variable.nonnegative
+
+
+def _sign_inequalities(part: Part, bulk: Key | None) -> Iterator[Inequality]:
+    for key, variable in part.variables.items():
+        entries = np.flatnonzero(_signed(variable))
+        if key != bulk and len(entries):
+            unit = np.eye(len(entries))
+            yield Inequality(
+                0 * unit, (Weighted(key, entries, np.arange(len(unit)), unit[:, None] * unit[..., None]),)
+            )
+
+
+def _number_entries(part: Part, bulk: Key | None) -> tuple[dict[Key, Array], int]:
+    places, size = {}, 0
+    for key, variable in part.variables.items():
+        place = np.empty(variable.start.shape, int)
+        if variable.kind == "symmetric":
+            rows, columns = triangle(len(place))
+            count = len(rows)
+            place[rows, columns] = place[columns, rows] = np.arange(size, size + count)
+        else:
+            plain = ~_signed(variable) if key == bulk else np.ones(place.shape, bool)
+            count = int(plain.sum())
+            place[plain] = np.arange(size, size + count)
+        places[key], size = place, size + count
+    if bulk is not None:
+        signed = _signed(part.variables[bulk])
+        places[bulk][signed] = size + np.arange(signed.sum())
+    return places, size
+
+
+def _rank_two_terms(
+    inequality: Inequality, part: Part, places: dict[Key, Array]
+) -> Iterator[tuple[Array, ...]]:
+    """Yield groups of terms as (p, q, variable, term, value)."""
+    lefts: dict[tuple[Key, bytes], tuple[Array, Array]] = {}
+    for term in inequality.terms:
+        if isinstance(term, Weighted):
+            yield _weighted_terms(term, places[term.key], len(inequality.constant))
+        else:
+            twin = (term.key, term.right.tobytes())
+            lefts[twin] = (term.left + lefts[twin][0] if twin in lefts else term.left, term.right)
+    # Congruences on the same rows, such as the followers' blocks of S, share their terms.
+    congruences: dict[bytes, tuple[Array, list[tuple[Array, float]]]] = {}
+    for (key, same_right), (left, right) in lefts.items():
+        sign = _congruence_sign(Product(key, left, right)) if part.variables[key].kind == "symmetric" else 0
+        if sign:
+            congruences.setdefault(same_right, (right, []))[1].append((places[key], sign))
+        else:
+            place = places[key]
+            index = np.arange(place.size)
+            yield (
+                left[:, index // place.shape[1]],
+                right.T[:, index % place.shape[1]],
+                place.ravel(),
+                index,
+                np.ones(place.size),
+            )
+    for right, users in congruences.values():
+        rows, columns = triangle(len(right))
+        half = np.where(rows == columns, 0.5, 1.0)
+        variable = np.concatenate([place[rows, columns] for place, _ in users])
+        index = np.arange(len(variable)) % len(rows)
+        yield (
+            right.T[:, rows],
+            right.T[:, columns],
+            variable,
+            index,
+            np.concatenate([half * sign for _, sign in users]),
+        )
+
+
+def _congruence_sign(term: Product) -> float:
+    if term.left.shape == term.right.T.shape:
+        for sign in (1.0, -1.0):
+            if (2 * sign * term.left == term.right.T).all():
+                return sign
+    return 0.0
+
+
+def _weighted_terms(term: Weighted, place: Array, size: int) -> tuple[Array, ...]:
+    """Split the matrices by entry or by eigenvector, whichever gives fewer terms."""
+    count, side = term.matrices.shape[:2]
+    rows, columns = triangle(side)
+    upper = term.matrices[:, rows, columns]
+    used = upper.any(axis=0)
+    if used.sum() <= count * side or count > MANY_WEIGHTS:
+        rows, columns, upper = rows[used], columns[used], upper[:, used]
+        pick = np.eye(size)[:, term.rows]
+        k, index = np.nonzero(upper)
+        value = upper[k, index] * np.where(rows == columns, 0.5, 1.0)[index]
+        return pick[:, rows], pick[:, columns], place[term.entries[k]], index, value
+    # Balancing keeps the small rows of a graded matrix accurate.
+    scale = nonzero(np.sqrt(np.abs(term.matrices).max(axis=2)))
+    values, vectors = np.linalg.eigh(term.matrices / scale[:, None] / scale[..., None])
+    p = np.zeros((size, count * side))
+    p[term.rows] = (scale[..., None] * vectors).swapaxes(0, 1).reshape(side, -1)
+    return p, p, np.repeat(place[term.entries], side), np.arange(count * side), values.ravel() / 2

@@ -1,0 +1,1 @@
+"""The centralized problem through game Riccati equations, with no large SDP."""

@@ -1,0 +1,259 @@
+"""Recordings of states and inputs."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array, as_array, as_names, as_number
+from h2synth.errors import DataWarning, InputError, did_you_mean, listing
+from h2synth.subsystems.rounding import FINEST, infer_rounding
+
+# A time step may differ from dt by this share (jitter); a longer one is a gap.
+JITTER = 0.5
+# The typical time step must match dt to this share.
+PERIOD_TOLERANCE = 0.05
+
+
+@attrs.frozen(eq=False, init=False, slots=False, repr=False)
+class Dataset:
+    """Named signals, recorded in one or more episodes.
+
+    Parameters
+    ----------
+    x : array (state, time), list of them, or array (state, episode, time)
+        The states. A nan marks a missing value; the steps that need it are left out.
+    u : array or list of arrays, laid out as ``x``
+        The inputs, with one sample fewer than the states, or as many (the last is then unused).
+    states, inputs : sequence of str, optional
+        Names of the rows; ``x[0]``, ``u[0]`` and so on by default, as in python-control.
+    resolution : float or mapping from name to float, optional
+        The step to which values were rounded. By default it is read off the numbers.
+
+    Attributes
+    ----------
+    names : tuple of str
+    signals : array (signal, sample), with all episodes end to end
+    """
+
+    names: tuple[str, ...]
+    signals: Array
+    # Whether sample k + 1 is the successor of sample k.
+    _continues: Array
+    # Per signal: the bound on its rounding error, and a coarser one to fall back on.
+    _rounding: Array
+
+    def __init__(
+        self,
+        x: Any,
+        u: Any,
+        states: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        *,
+        resolution: float | Mapping[str, float] | None = None,
+    ) -> None:
+        xs, states = _episodes(x, states, "x")
+        us, inputs = _episodes(u, inputs, "u")
+        if len(xs) != len(us):
+            raise InputError(f"x has {len(xs)} episodes but u has {len(us)}.")
+        blocks = []
+        for number, (x_k, u_k) in enumerate(zip(xs, us), 1):
+            missing = x_k.shape[1] - u_k.shape[1]
+            if missing not in (0, 1):
+                raise InputError(
+                    f"Episode {number} has {x_k.shape[1]} samples of x and {u_k.shape[1]} of u. "
+                    "u needs as many as x, or one fewer."
+                )
+            blocks.append(np.vstack([x_k, np.pad(u_k, ((0, 0), (0, missing)), constant_values=np.nan)]))
+        episode = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
+        names = as_names((*states, *inputs), "states and inputs")
+        built = from_signals(names, np.hstack(blocks), np.diff(episode) == 0, resolution)
+        self.__attrs_init__(*attrs.astuple(built, recurse=False))  # type: ignore[attr-defined]
+
+    @classmethod
+    def from_response(cls, response: Any, *, inputs: Sequence[str] | None = None) -> "Dataset":
+        """Take the states and inputs of a python-control ``TimeResponseData``, or of a list of them.
+
+        Each trace is an episode. ``inputs`` names the inputs to keep, by default all.
+        """
+        responses = response if isinstance(response, list) else [response]
+        xs, us = [], []
+        for one in responses:
+            if getattr(one, "x", None) is None or getattr(one, "u", None) is None:
+                raise InputError("from_response needs a TimeResponseData with states and inputs.")
+            if (one.state_labels, one.input_labels) != (responses[0].state_labels, responses[0].input_labels):
+                raise InputError("All responses must have the same state and input names.")
+            xs += list(np.reshape(one.x, (one.nstates, -1, len(one.t))).swapaxes(0, 1))
+            us += list(np.reshape(one.u, (one.ninputs, -1, len(one.t))).swapaxes(0, 1))
+        if not xs:
+            raise InputError("from_response needs at least one response.")
+        dataset = cls(xs, us, responses[0].state_labels, responses[0].input_labels)
+        return dataset if inputs is None else dataset.select([*responses[0].state_labels, *inputs])
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        time: str | None = None,
+        dt: float | None = None,
+        resolution: float | Mapping[str, float] | None = None,
+    ) -> "Dataset":
+        """Take the numeric columns of a data frame, or of a mapping from names to columns.
+
+        Each run of equal values in a column ``episode`` is an episode. With ``time`` and ``dt``,
+        gaps in that column split episodes too.
+        """
+        if not hasattr(frame, "items"):
+            raise InputError(f"from_frame needs a data frame or a mapping, not {type(frame).__name__}.")
+        names = as_names([str(name) for name, _ in frame.items()], "the frame")
+        columns = {name: np.asarray(column) for name, (_, column) in zip(names, frame.items())}
+        if len({column.shape for column in columns.values()}) != 1 or columns[names[0]].ndim != 1:
+            raise InputError("The columns must be one-dimensional and equally long.")
+        continues = np.ones(max(len(columns[names[0]]) - 1, 0), bool)
+        for name in [name for name in names if name.strip().casefold() == "episode"]:
+            episode = columns.pop(name)
+            continues &= episode[1:] == episode[:-1]
+        if time is not None:
+            if time not in columns:
+                raise InputError(f"There is no time column {time!r}. {did_you_mean(time, columns)}")
+            clock = columns.pop(time)
+            clock = (clock - clock[0]) / np.timedelta64(1, "s") if clock.dtype.kind in "mM" else clock
+            continues = split_at_gaps(
+                as_array(clock, time, allow_nan=True), continues, as_number(dt, "dt"), time
+            )
+        numeric = {name: column for name, column in columns.items() if column.dtype.kind in "fiub"}
+        signals = as_array(list(numeric.values()), "the frame", allow_nan=True)
+        return from_signals(tuple(numeric), signals, continues, resolution)
+
+    @cached_property
+    def _rows(self) -> dict[str, int]:
+        return {name: row for row, name in enumerate(self.names)}
+
+    def _find(self, names: Sequence[str]) -> list[int]:
+        for name in names:
+            if name not in self._rows:
+                raise InputError(f"The data have no signal {name!r}. {did_you_mean(name, self.names)}")
+        return [self._rows[name] for name in names]
+
+    def select(self, names: Sequence[str]) -> "Dataset":
+        """Return a dataset that holds only these signals."""
+        if tuple(names) == self.names:
+            return self
+        rows = self._find(names)
+        return assemble(tuple(names), self.signals[rows], self._continues, self._rounding[rows])
+
+    def centered(self, operating_point: Mapping[str, float]) -> "Dataset":
+        """Return the dataset with an operating point subtracted from the named signals."""
+        signals, rounding = self.signals.copy(), self._rounding.copy()
+        for row, (name, value) in zip(self._find(list(operating_point)), operating_point.items()):
+            signals[row] -= as_number(value, f"the operating point of {name!r}", signed=True)
+            rounding[row] = np.maximum(rounding[row], FINEST * abs(value))
+        return assemble(self.names, signals, self._continues, rounding)
+
+    def __repr__(self) -> str:
+        episodes = 1 + int((~self._continues).sum())
+        return f"Dataset({len(self.names)} signals, {self.signals.shape[1]} rows, {episodes} episodes)"
+
+
+def assemble(names: tuple[str, ...], signals: Array, continues: Array, rounding: Array) -> Dataset:
+    """Build a dataset from arrays that are already validated, and take ownership of them."""
+    dataset = Dataset.__new__(Dataset)
+    signals.flags.writeable = False
+    dataset.__attrs_init__(names, signals, continues, rounding)  # type: ignore[attr-defined]
+    return dataset
+
+
+def from_signals(names: tuple[str, ...], signals: Array, continues: Array, resolution: Any) -> Dataset:
+    """Build a dataset, with the rounding as stated or else as inferred."""
+    if signals.ndim != 2 or signals.shape[1] == 0:
+        raise InputError("The data hold no samples.")
+    rounding = np.column_stack(infer_rounding(signals))
+    if resolution is not None:
+        stated = resolution if isinstance(resolution, Mapping) else dict.fromkeys(names, resolution)
+        for name, step in stated.items():
+            if name not in names:
+                raise InputError(
+                    f"resolution names {name!r}, which is no signal. {did_you_mean(name, names)}"
+                )
+            row = names.index(name)
+            finest = FINEST * np.fmax.reduce(np.abs(signals[row]), initial=0.0)
+            rounding[row] = max(as_number(step, f"the resolution of {name!r}") / 2, finest)
+    return assemble(names, signals, continues, rounding)
+
+
+def concatenate(datasets: Sequence[Dataset]) -> Dataset:
+    """Join datasets of the same signals as further episodes."""
+    if len(datasets) == 1:
+        return datasets[0]
+    continues = np.concatenate([np.append(dataset._continues, False) for dataset in datasets])[:-1]
+    rounding = np.max([dataset._rounding for dataset in datasets], axis=0)
+    return assemble(datasets[0].names, np.hstack([d.signals for d in datasets]), continues, rounding)
+
+
+def usable_steps(dataset: Dataset, successors: int) -> Array:
+    """Return the samples k at which all signals are present, and at k + 1 the first few are."""
+    present = ~np.isnan(dataset.signals)
+    return np.flatnonzero(
+        dataset._continues & present[:, :-1].all(axis=0) & present[:successors, 1:].all(axis=0)
+    )
+
+
+def warn_of_missing_values(dataset: Dataset, successors: int, place: str) -> None:
+    """Say which signals have gaps that cost steps."""
+    lost = int(dataset._continues.sum()) - len(usable_steps(dataset, successors))
+    if lost:
+        missing = np.isnan(dataset.signals)
+        needed = np.tile(np.append(dataset._continues, False), (len(missing), 1))
+        needed[:successors] = True
+        names = [name for name, gap in zip(dataset.names, (missing & needed).any(axis=1)) if gap]
+        message = (
+            f"{place}: blank or NaN values in {listing(names)} split the episode; {lost} steps are left out."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def split_at_gaps(clock: Array, continues: Array, dt: float, name: str) -> Array:
+    """End an episode wherever the clock does not advance by about dt; refuse another period."""
+    steps = np.diff(clock)
+    known = steps[continues & ~np.isnan(steps)]
+    if len(known) == 0:
+        return continues & False
+    typical = float(np.median(known))
+    regular = known[np.abs(known - typical) <= JITTER * abs(typical)]
+    period = float(regular.mean()) if len(regular) else typical
+    if abs(period - dt) > PERIOD_TOLERANCE * dt:
+        raise InputError(
+            f"The time column {name!r} advances by {period:.6g} a row, but dt is {dt:g}. "
+            "Correct dt, or resample the data."
+        )
+    gaps = continues & ~(np.abs(steps - dt) < JITTER * dt)
+    if gaps.any():
+        message = (
+            f"{gaps.sum()} gaps in {name!r} split the episode, the first after time {clock[gaps.argmax()]:g}."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return continues & ~gaps
+
+
+def _episodes(value: Any, names: Sequence[str] | None, field: str) -> tuple[list[Array], tuple[str, ...]]:
+    if isinstance(value, np.ndarray) and value.ndim == 3:
+        value = list(value.swapaxes(0, 1))
+    first = value[0] if isinstance(value, list | tuple) and value else None
+    nested = isinstance(first, list | tuple) and any(
+        isinstance(item, list | tuple | np.ndarray) for item in first
+    )
+    listed = nested or getattr(first, "ndim", 0) == 2
+    episodes = [np.atleast_2d(as_array(one, field, allow_nan=True)) for one in (value if listed else [value])]
+    count = len(episodes[0]) if names is None else len(as_names(names, f"the names of {field}"))
+    for episode in episodes:
+        tall = names is None and count > sum(one.shape[1] for one in episodes)
+        if episode.ndim != 2 or len(episode) != count or tall:
+            turned = tall or episode.shape[-1] == count
+            remedy = "It looks transposed: pass its .T." if turned else f"It needs {count} rows."
+            raise InputError(f"{field} has shape {episode.shape}, but arrays are (signal, time). {remedy}")
+    default = tuple(f"{field}[{k}]" for k in range(count))
+    return episodes, default if names is None else as_names(names, field)

@@ -1,0 +1,92 @@
+"""The data matrices of one subsystem, with the rounding that they carry."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import nonzero
+from h2synth.subsystems.dataset import Dataset, usable_steps
+from h2synth.subsystems.lft import LFT
+
+
+@attrs.frozen(eq=False, slots=False)
+class Evidence:
+    """M = B_w Delta Z + B_d D, up to rounding of at most ``M_error`` and ``Z_error`` in each row."""
+
+    M: Array
+    Z: Array
+    M_error: Array
+    Z_error: Array
+    B_d: Array
+    # The size of each own state, as a unit that does not depend on the user's.
+    state_size: Array
+
+    @classmethod
+    def gather(
+        cls, known: Array, z: Array, B_d: Array, data: Dataset, rounding: Array | None = None
+    ) -> "Evidence":
+        """Form the paper's M and Z from signals ordered as (x_N, u)."""
+        n = len(known)
+        steps = usable_steps(data, n)
+        now, after = data.signals[:, steps], data.signals[:n, steps + 1]
+        error = data._rounding[:, 0] if rounding is None else rounding
+        size = nonzero(np.sqrt(np.mean(after**2, axis=1)))
+        return cls(
+            after - known @ now, z @ now, error[:n] + np.abs(known) @ error, np.abs(z) @ error, B_d, size
+        )
+
+    @classmethod
+    def of(cls, lft: LFT, B_d: Array, data: Dataset, rounding: Array | None = None) -> "Evidence":
+        return cls.gather(lft._known, lft._z, B_d, data, rounding)
+
+    @property
+    def noise_shape(self) -> tuple[int, int]:
+        return self.B_d.shape[1], self.M.shape[1]
+
+    @cached_property
+    def split(self) -> tuple[Array, Array]:
+        """Two maps of a residual: to the least noise behind it, and to the part that noise cannot reach."""
+        norms = np.linalg.norm(self.B_d, axis=1)
+        reached = norms > 0
+        left, values, right = np.linalg.svd(self.B_d[reached] / norms[reached, None])
+        rank = int((values > 1e-10).sum())
+        pick = np.eye(len(norms))[reached] / norms[reached, None]
+        to_noise = right[:rank].T / values[:rank] @ left[:, :rank].T @ pick
+        unreached = np.vstack([left[:, rank:].T @ pick, np.eye(len(norms))[~reached]])
+        return to_noise, unreached / (np.abs(unreached) @ self.state_size)[:, None]
+
+    @cached_property
+    def z_size(self) -> Array:
+        return nonzero(np.linalg.norm(self.Z, axis=1))
+
+    @cached_property
+    def compressed(self) -> tuple[Array, Array]:
+        """(M Q, R') from Z' = Q R: the same least-squares problem in a few columns."""
+        Q, R = np.linalg.qr(self.Z.T)
+        return self.M @ Q, R.T
+
+    @cached_property
+    def rank_tolerance(self) -> float:
+        """Below this, a singular value of Z (with unit rows) may be rounding alone."""
+        return float(max(np.sqrt(self.Z.shape[1]) * np.linalg.norm(self.Z_error / self.z_size), 1e-12))
+
+    @cached_property
+    def excitation(self) -> Array:
+        """The singular values of Z with unit rows, one for each row."""
+        values = np.linalg.svd(self.compressed[1] / self.z_size[:, None], compute_uv=False)
+        return np.concatenate([values, np.zeros(len(self.Z) - len(values))])
+
+    @property
+    def rank(self) -> int:
+        return int((self.excitation > self.rank_tolerance).sum())
+
+    def least_squares(self) -> Array:
+        """Return the change to the model, B_w Delta, that leaves the least residual."""
+        M, Z = self.compressed
+        return np.linalg.lstsq(Z.T / self.z_size, M.T, rcond=self.rank_tolerance)[0].T / self.z_size
+
+    def slack(self, change: Array) -> Array:
+        """Bound, per row, the residual that rounding leaves; doubled, because a fit spreads it."""
+        return 2 * (self.M_error + np.abs(change) @ self.Z_error)

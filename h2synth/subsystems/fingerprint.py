@@ -1,0 +1,73 @@
+"""Digests that tie results and checkpoints to their problem.
+
+What goes into a digest is part of the file formats: change it only with a format number.
+"""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth.subsystems.interface import Subsystem
+from h2synth.uncertainty.interface import OwnMultiplier, UncertaintySet
+from h2synth.uncertainty.multiplier import Multiplier
+
+
+def digest(value: Any) -> str:
+    """Hash nested text, numbers, arrays and sets, the same on every machine."""
+    hashed = hashlib.sha256()
+    for chunk in _chunks(value):
+        hashed.update(len(chunk).to_bytes(8, "little"))
+        hashed.update(chunk)
+    return hashed.hexdigest()[:32]
+
+
+def fingerprint(subsystem: Subsystem) -> str:
+    """Hash all that a subsystem knows."""
+    data, s = subsystem.data, subsystem
+    recording = None if data is None else [data.signals, data._continues]
+    model = attrs.astuple(s.lft, recurse=False)
+    return digest(
+        [
+            s.name,
+            s.states,
+            s.inputs,
+            s.neighbors,
+            model,
+            s.B_d,
+            s.Q,
+            s.R,
+            s.C,
+            s.D,
+            recording,
+            s.noise,
+            s.prior,
+        ]
+    )
+
+
+def _chunks(value: Any) -> Iterable[bytes]:
+    if value is None or isinstance(value, str):
+        yield b"\0" if value is None else value.encode("utf-8", "surrogatepass")
+    elif isinstance(value, np.ndarray | np.generic | int | float):
+        # Neither the sign of a zero nor the bits of a nan carry meaning.
+        array = np.where(np.isnan(value), np.inf, np.asarray(value, float) + 0.0)
+        yield str(array.shape).encode()
+        yield array.astype("<f8").tobytes()
+    elif isinstance(value, Mapping):
+        yield from _chunks(list(value.items()))
+    elif isinstance(value, list | tuple):
+        yield b"[%d]" % len(value)
+        for item in value:
+            yield from _chunks(item)
+    else:
+        yield type(value).__name__.encode()
+        described = isinstance(value, UncertaintySet | Multiplier) and not isinstance(value, OwnMultiplier)
+        if described and attrs.has(type(value)):
+            yield from _chunks(attrs.astuple(value, recurse=False))  # type: ignore[arg-type]
+        elif described:
+            yield from _chunks(
+                [item for name, item in sorted(vars(value).items()) if not name.startswith("_")]
+            )

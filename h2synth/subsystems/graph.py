@@ -1,0 +1,90 @@
+"""Who drives whom, and who may talk to whom."""
+
+from collections import deque
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+
+import attrs
+
+from h2synth.errors import InputError, did_you_mean
+
+
+@attrs.frozen(eq=False, slots=False)
+class Graph:
+    """The coupling graph, which the paper assumes every agent knows."""
+
+    neighbors: Mapping[str, tuple[str, ...]]
+
+    def __attrs_post_init__(self) -> None:
+        for name, neighbors in self.neighbors.items():
+            for neighbor in neighbors:
+                if neighbor not in self.neighbors:
+                    hint = did_you_mean(neighbor, self.neighbors)
+                    raise InputError(
+                        f"subsystem {name!r}: neighbors lists {neighbor!r}, which is no subsystem. {hint}"
+                    )
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.neighbors)}
+
+    @cached_property
+    def followers(self) -> dict[str, list[str]]:
+        """For each subsystem, those that it drives."""
+        followers: dict[str, list[str]] = {name: [] for name in self.neighbors}
+        for name, neighbors in self.neighbors.items():
+            for neighbor in neighbors:
+                followers[neighbor].append(name)
+        return followers
+
+    @cached_property
+    def peers(self) -> dict[str, list[str]]:
+        """For each subsystem, those coupled to it in either direction: messages go both ways."""
+        return {
+            name: sorted({*neighbors, *self.followers[name]}, key=self.position.__getitem__)
+            for name, neighbors in self.neighbors.items()
+        }
+
+    def search(self, start: str) -> dict[str, str]:
+        """Return each reachable subsystem's parent in a breadth-first tree, nearest first."""
+        parents, queue = {start: start}, deque([start])
+        while queue:
+            name = queue.popleft()
+            for peer in self.peers[name]:
+                if peer not in parents:
+                    parents[peer] = name
+                    queue.append(peer)
+        return parents
+
+    @cached_property
+    def components(self) -> list[list[str]]:
+        """The connected parts, which can be designed independently."""
+        seen: set[str] = set()
+        components = []
+        for name in self.neighbors:
+            if name not in seen:
+                components.append(sorted(self.search(name), key=self.position.__getitem__))
+                seen.update(components[-1])
+        return components
+
+    def within(self, name: str, hops: int) -> set[str]:
+        """Return the subsystems whose states reach this one in at most so many steps."""
+        reached = frontier = {name}
+        while frontier and hops:
+            frontier = {neighbor for one in frontier for neighbor in self.neighbors[one]} - reached
+            reached, hops = reached | frontier, hops - 1
+        return reached
+
+    def shallow_tree(self, component: Iterable[str]) -> tuple[dict[str, str], int]:
+        """Return a spanning tree (as parents) grown from the middle, and a bound on its diameter."""
+        end = list(self.search(next(iter(component))))[-1]
+        path = _path_from_last(self.search(end))
+        parents = self.search(path[len(path) // 2])
+        return parents, 2 * (len(_path_from_last(parents)) - 1)
+
+
+def _path_from_last(parents: dict[str, str]) -> list[str]:
+    path = [list(parents)[-1]]
+    while parents[path[-1]] != path[-1]:
+        path.append(parents[path[-1]])
+    return path

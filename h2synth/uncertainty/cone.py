@@ -1,0 +1,232 @@
+"""The cone of matrices that a multiplier stands for."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from h2synth import limits
+from h2synth._arrays import Array, as_array, as_matrix
+from h2synth._linalg import is_positive_definite, nonzero
+from h2synth.errors import InputError
+
+
+class Entries(NamedTuple):
+    """Basis matrix number ``weight`` has ``value`` at (``row``, ``column``)."""
+
+    weight: Array
+    row: Array
+    column: Array
+    value: Array
+
+    @classmethod
+    def join(cls, parts: Iterable[Sequence[Any]]) -> "Entries":
+        """Concatenate (weight, row, column, value) tuples, broadcasting within each."""
+        flat = [[array.ravel() for array in np.broadcast_arrays(*part)] for part in parts]
+        joined = [np.concatenate(arrays) for arrays in zip(*flat)]
+        order = np.flatnonzero(joined[3])
+        order = order[np.argsort(joined[0][order], kind="stable")]
+        return cls(*(array[order] for array in joined))
+
+
+class Constraint(NamedTuple):
+    """The sum over k of w[weights[k]] * matrices[k] is positive semidefinite."""
+
+    weights: Array
+    matrices: Array
+
+    def at(self, w: Array) -> Array:
+        return np.tensordot(w[self.weights], self.matrices, 1)
+
+
+@attrs.frozen(eq=False)
+class Weights:
+    """The weights that a cone allows: signs, LMI constraints and one point strictly inside."""
+
+    nonnegative: Array
+    constraints: tuple[Constraint, ...]
+    interior: Array
+
+    def __len__(self) -> int:
+        return len(self.interior)
+
+    def allows(self, w: Array) -> bool:
+        """Tell whether the signs hold, and the constraints strictly."""
+        if w.shape != self.interior.shape or not np.isfinite(w).all() or (w[self.nonnegative] < 0).any():
+            return False
+        return all(is_positive_definite(constraint.at(w)) for constraint in self.constraints)
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        """Draw allowed weights, close to the boundary."""
+        size = np.where(self.nonnegative, self.interior, np.abs(self.interior).max())
+        target = self.interior + size * rng.normal(size=len(self)) * 10 ** rng.uniform(0, 3)
+        kept = rng.random(len(self)) < rng.choice([2 / len(self), 0.5, 1.0])
+        target = np.where(self.nonnegative, np.abs(target) * kept, target)
+        inside, outside = 0.0, 1.0
+        for _ in range(20):
+            middle = (inside + outside) / 2
+            allowed = self.allows(self.interior + middle * (target - self.interior))
+            inside, outside = (middle, outside) if allowed else (inside, middle)
+        return self.interior + inside * (target - self.interior)
+
+    def in_units(self, unit: Array) -> "Weights":
+        """Describe w / unit, with each constraint scaled to a unit diagonal at the interior point."""
+        constraints = []
+        for constraint in self.constraints:
+            scale = nonzero(np.sqrt(np.diag(constraint.at(self.interior))))
+            matrices = constraint.matrices * unit[constraint.weights, None, None] / np.outer(scale, scale)
+            constraints.append(Constraint(constraint.weights, matrices))
+        return Weights(self.nonnegative, tuple(constraints), self.interior / unit)
+
+
+@attrs.frozen(eq=False, init=False)
+class Cone:
+    """The matrices P = sum of w[k] * matrices[k], over all allowed weights w.
+
+    Parameters
+    ----------
+    matrices : sequence of symmetric arrays, dense or SciPy sparse
+        The basis.
+    free : sequence of int
+        The weights that may be negative. All others are at least zero.
+    constraints : sequence of arrays of shape (len(matrices), s, s)
+        For each array F, the sum of w[k] * F[k] must be positive semidefinite.
+    interior : array, optional
+        Weights that satisfy the signs and constraints strictly; all ones by default.
+    """
+
+    size: int
+    entries: Entries
+    weights: Weights
+    # Weights of one summand share a label; summands are scaled against each other later.
+    summand: Array
+    # P = outer P0 outer', kept as a factor because squaring data loses half its digits.
+    outer: Array | None
+
+    def __init__(
+        self,
+        matrices: Sequence[Any],
+        free: Sequence[int] = (),
+        constraints: Sequence[Any] = (),
+        interior: Any = None,
+    ) -> None:
+        basis = [
+            sparse.coo_array(m if sparse.issparse(m) else as_matrix(m, "a basis matrix")) for m in matrices
+        ]
+        if not basis:
+            raise InputError("A Cone needs at least one basis matrix.")
+        size, count = basis[0].shape[0], len(basis)
+        for k, matrix in enumerate(basis):
+            as_array(matrix.data, f"basis matrix {k}")
+            if matrix.shape != (size, size) or abs(matrix - matrix.T).max() > 1e-12 * abs(matrix).max():
+                raise InputError(f"Basis matrix {k} must be symmetric and {size} x {size}.")
+        stacks = [as_array(stack, "a constraint") for stack in constraints]
+        if any(s.ndim != 3 or len(s) != count or not np.array_equal(s, s.swapaxes(1, 2)) for s in stacks):
+            raise InputError(
+                f"Each constraint must be a stack of {count} symmetric matrices, one per weight."
+            )
+        if not set(free) <= set(range(count)):
+            raise InputError(f"free must list weights by their number, from 0 to {count - 1}.")
+        weights = Weights(
+            ~np.isin(np.arange(count), list(free)),
+            tuple(Constraint(np.arange(count), stack) for stack in stacks),
+            np.ones(count) if interior is None else as_array(interior, "interior"),
+        )
+        inside = weights.interior
+        if inside.shape != (count,) or not weights.allows(inside) or (inside[weights.nonnegative] <= 0).any():
+            raise InputError(
+                f"Pass interior: {count} weights that satisfy the signs and constraints strictly."
+            )
+        entries = Entries.join((k, m.row, m.col, m.data.astype(float)) for k, m in enumerate(basis))
+        self.__attrs_init__(size, entries, weights, np.zeros(count, int), None)  # type: ignore[attr-defined]
+
+    def matrix(self, weights: Any) -> Array:
+        """Return the dense member of the cone that has these weights."""
+        return combine(self, np.eye(self.size), as_array(weights, "weights"))
+
+    def __add__(self, other: "Cone") -> "Cone":
+        return add_cones([self, other])
+
+
+def make_cone(
+    size: int,
+    entries: Entries,
+    weights: Weights | int,
+    summand: Array | None = None,
+    outer: Array | None = None,
+) -> Cone:
+    """Build a cone from its entries. A number of weights means that many nonnegative ones."""
+    if isinstance(weights, int):
+        weights = Weights(np.ones(weights, bool), (), np.ones(weights))
+    cone = Cone.__new__(Cone)
+    labels = np.zeros(len(weights), int) if summand is None else summand
+    cone.__attrs_init__(size, entries, weights, labels, outer)  # type: ignore[attr-defined]
+    return cone
+
+
+def add_cones(cones: Sequence[Cone]) -> Cone:
+    """Return the cone of all sums of members."""
+    size = cones[0].size
+    if any(cone.size != size for cone in cones):
+        raise InputError(f"Cones of different sizes cannot be added: {[cone.size for cone in cones]}.")
+    if len(cones) == 1:
+        return cones[0]
+    factored = any(cone.outer is not None for cone in cones)
+    entries, summands, outers = [], [], []
+    constraints: list[Constraint] = []
+    count = inner = label = 0
+    for cone in cones:
+        weight, row, column, value = cone.entries
+        entries.append((weight + count, row + inner, column + inner, value))
+        constraints += [Constraint(c.weights + count, c.matrices) for c in cone.weights.constraints]
+        summands.append(cone.summand + label)
+        count, label = count + len(cone.weights), int(summands[-1].max()) + 1
+        if factored:
+            outers.append(np.eye(size) if cone.outer is None else cone.outer)
+            inner += outers[-1].shape[1]
+    weights = Weights(
+        np.concatenate([cone.weights.nonnegative for cone in cones]),
+        tuple(constraints),
+        np.concatenate([cone.weights.interior for cone in cones]),
+    )
+    outer = np.hstack(outers) if factored else None
+    return make_cone(size, Entries.join(entries), weights, np.concatenate(summands), outer)
+
+
+def congruent(cone: Cone, T: Array) -> Cone:
+    """Return the cone of the matrices T P T'."""
+    return make_cone(len(T), cone.entries, cone.weights, cone.summand, _factor(cone, T))
+
+
+def combine(cone: Cone, T: Array, w: Array) -> Array:
+    """Return T P(w) T' without forming P."""
+    weight, row, column, value = cone.entries
+    factor, scaled = _factor(cone, T), value * w[weight]
+    if len(value) > 4 * factor.shape[1]:
+        return factor @ (sparse.coo_array((scaled, (row, column)), (factor.shape[1],) * 2) @ factor.T)
+    return (factor[:, row] * scaled) @ factor[:, column].T
+
+
+def project(cone: Cone, T: Array) -> Array:
+    """Return the stack of T P_k T' over the basis."""
+    count = len(cone.weights)
+    limits.require_at_most(
+        "The number of entries in the multiplier's basis",
+        count * len(T) ** 2,
+        limits.MULTIPLIER_ENTRIES,
+        "Use an energy bound or fewer samples.",
+    )
+    weight, row, column, value = cone.entries
+    factor = np.ascontiguousarray(_factor(cone, T).T)
+    ends = np.searchsorted(weight, np.arange(count + 1)).tolist()
+    stack = np.empty((count, len(T), len(T)))
+    left, right = factor[row] * value[:, None], factor[column]
+    for k in range(count):
+        np.dot(left[ends[k] : ends[k + 1]].T, right[ends[k] : ends[k + 1]], out=stack[k])
+    return stack
+
+
+def _factor(cone: Cone, T: Array) -> Array:
+    return T if cone.outer is None else T @ cone.outer

@@ -1,0 +1,222 @@
+"""The interface of uncertainty sets."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array, Shape, as_matrix
+from h2synth._linalg import norm2
+from h2synth.errors import InputError
+from h2synth.uncertainty.cone import Cone
+from h2synth.uncertainty.multiplier import Multiplier
+from h2synth.uncertainty.search import reach
+
+TOLERANCE = 1e-9
+# Stands in for a width of zero in a gauge, which then stays finite and proportional to the excess.
+NO_WIDTH = 1e-60
+
+
+class UncertaintySet(ABC):
+    """A bounded convex set of matrices X.
+
+    As a noise set, X is the recorded disturbance, (channel, sample). As a prior, X is the unknown
+    block Delta. ``a & b`` is the intersection of two sets.
+
+    A subclass writes ``_gauge`` and ``_multiplier``. It overrides ``_center`` if it does not
+    surround zero, and ``_directions`` if it is flat. Test it with :func:`check_uncertainty_set`.
+    """
+
+    @abstractmethod
+    def _gauge(self, X: Array) -> Any:
+        """Return by what factor the set must grow about its centre to hold X: at most 1 inside.
+
+        Where that is the largest of several smooth terms, return the terms as an array.
+        """
+
+    @abstractmethod
+    def _multiplier(self) -> Multiplier:
+        """Return the multiplier that describes the set in an LMI."""
+
+    def _center(self, shape: Shape) -> Array:
+        """Return a point deep inside the set."""
+        return np.zeros(shape)
+
+    def _directions(self, shape: Shape) -> Array | None:
+        """Return a stack of matrices that span a flat set from its centre; None if it is not flat."""
+        return None
+
+    def _shape(self) -> tuple[int | None, int | None]:
+        """Return the rows and columns that X must have; None where any number will do."""
+        return None, None
+
+    def _sample_radius(self, shape: Shape) -> float | None:
+        """Return a bound on the norm of each column, if the set bounds columns one by one."""
+        return None
+
+    def _radius(self, shape: Shape) -> float:
+        """Return a bound on the 2-norm of every member."""
+        cone, columns = self.multiplier.cone(shape), shape[1]
+        P = cone.matrix(cone.weights.interior)
+        least = np.linalg.eigvalsh(-P[:columns, :columns])[0]
+        if least <= 0:
+            raise InputError(f"The multiplier of {self} does not bound the set: Q must be negative definite.")
+        center = np.linalg.solve(-P[:columns, :columns], P[:columns, columns:]).T
+        return norm2(center) + np.sqrt(norm2(P[columns:, columns:] + center @ P[:columns, columns:]) / least)
+
+    def _restricted(self, pattern: Array) -> "UncertaintySet":
+        """Return the set for a block that is zero wherever ``pattern`` is false."""
+        return self
+
+    @property
+    def multiplier(self) -> Multiplier:
+        """The multiplier that describes the set in an LMI."""
+        multiplier = self._multiplier()
+        if not isinstance(multiplier, Multiplier):
+            raise InputError(f"{type(self).__name__}._multiplier must return a Multiplier.")
+        return multiplier
+
+    def with_multiplier(self, multiplier: Multiplier) -> "UncertaintySet":
+        """Return the same set, described by another multiplier."""
+        if not isinstance(multiplier, Multiplier):
+            raise InputError(f"with_multiplier needs a Multiplier, not {type(multiplier).__name__}.")
+        return Redescribed(self, multiplier)
+
+    def scaled(self, factor: float) -> "UncertaintySet":
+        """Return the set grown about its centre by a factor on the amplitude."""
+        raise InputError(f"{type(self).__name__} cannot be rescaled. Give it a method scaled(factor).")
+
+    def contains(self, X: Any) -> bool:
+        """Tell whether X is in the set, to a relative 1e-9."""
+        X = as_matrix(X, "X")
+        require_shape(self, X.shape)
+        directions = self._directions(X.shape)
+        if directions is not None:
+            offset = (X - self._center(X.shape)).ravel()
+            span = directions.reshape(len(directions), X.size).T
+            astray = offset - span @ np.linalg.lstsq(span, offset)[0]
+            if np.linalg.norm(astray) > TOLERANCE * (np.linalg.norm(X) + np.linalg.norm(offset)):
+                return False
+        return gauge(self, X) <= 1 + TOLERANCE
+
+    def sample(self, shape: Shape, rng: Any = None, *, edge: bool = False) -> Array:
+        """Draw a member of the set, from its boundary if ``edge``. ``rng`` is a seed or a generator."""
+        require_shape(self, shape)
+        rng = np.random.default_rng(rng)
+        center = self._center(shape)
+        direction = self._random_direction(shape, rng)
+        length = reach(lambda t: gauge(self, center + t * direction) <= 1) if direction.any() else 0.0
+        return center + length * (1.0 if edge else rng.random()) * direction
+
+    def _random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
+        """Mix the kinds of direction that lead to the corners of the usual sets."""
+        directions = self._directions(shape)
+        kind = rng.integers(4)
+        draw = rng.normal(size=shape if directions is None else len(directions))
+        draw = np.sign(draw) if kind == 0 else draw
+        if directions is not None:
+            return np.tensordot(draw, directions, 1)
+        if kind == 1:
+            return draw / np.linalg.norm(draw, axis=0)
+        return np.outer(draw[:, 0], rng.normal(size=shape[1]) ** 3) if kind == 2 else draw
+
+    def __and__(self, other: "UncertaintySet") -> "UncertaintySet":
+        # Imported here because an intersection is itself a set.
+        from h2synth.uncertainty.intersection import Intersection
+
+        return Intersection([self, other])
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+@attrs.frozen(eq=False)
+class OwnMultiplier(Multiplier):
+    """The multiplier that a built-in set derives for itself."""
+
+    build: Callable[[Shape], Cone]
+
+    def _cone(self, shape: Shape) -> Cone:
+        return self.build(shape)
+
+
+class BuiltInSet(UncertaintySet):
+    """A set that writes its cone beside its gauge."""
+
+    @abstractmethod
+    def _cone(self, shape: Shape) -> Cone: ...
+
+    def _multiplier(self) -> Multiplier:
+        return OwnMultiplier(self._cone)
+
+
+@attrs.frozen(eq=False)
+class Redescribed(UncertaintySet):
+    """A set with its multiplier replaced."""
+
+    base: UncertaintySet
+    replacement: Multiplier
+
+    def _multiplier(self) -> Multiplier:
+        return self.replacement
+
+    def _gauge(self, X: Array) -> Any:
+        return self.base._gauge(X)
+
+    def _center(self, shape: Shape) -> Array:
+        return self.base._center(shape)
+
+    def _directions(self, shape: Shape) -> Array | None:
+        return self.base._directions(shape)
+
+    def _shape(self) -> tuple[int | None, int | None]:
+        return self.base._shape()
+
+    def _sample_radius(self, shape: Shape) -> float | None:
+        return self.base._sample_radius(shape)
+
+    def _radius(self, shape: Shape) -> float:
+        return self.base._radius(shape)
+
+    def _restricted(self, pattern: Array) -> UncertaintySet:
+        return Redescribed(self.base._restricted(pattern), self.replacement)
+
+    def _random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
+        return self.base._random_direction(shape, rng)
+
+    def __str__(self) -> str:
+        return str(self.base)
+
+
+def gauge_terms(uncertainty: UncertaintySet, X: Array) -> Array:
+    """Return the terms of a set's gauge as a flat array."""
+    return np.asarray(uncertainty._gauge(X), dtype=float).ravel()
+
+
+def gauge(uncertainty: UncertaintySet, X: Array) -> float:
+    """Return a set's gauge, which is at most 1 inside."""
+    return float(gauge_terms(uncertainty, X).max(initial=0.0))
+
+
+def require_shape(uncertainty: UncertaintySet, shape: tuple[int, ...]) -> None:
+    """Refuse a set that is made for matrices of another shape."""
+    wanted = uncertainty._shape()
+    if any(size not in (None, actual) for size, actual in zip(wanted, shape)):
+        sizes = " x ".join("any" if size is None else str(size) for size in wanted)
+        raise InputError(
+            f"{type(uncertainty).__name__} describes {sizes} matrices, but {shape[0]} x {shape[1]} are needed."
+        )
+
+
+def is_built_in(value: object) -> bool:
+    """Tell whether a set or multiplier, and all that it is made of, is h2synth's own."""
+    if isinstance(value, tuple):
+        return all(map(is_built_in, value))
+    if not isinstance(value, UncertaintySet | Multiplier):
+        return True
+    # A ready-made multiplier on another set is the user's claim, like one they wrote.
+    if isinstance(value, Redescribed) or not type(value).__module__.startswith("h2synth."):
+        return False
+    return is_built_in(attrs.astuple(value, recurse=False))  # type: ignore[arg-type]

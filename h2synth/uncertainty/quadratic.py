@@ -1,0 +1,183 @@
+"""Sets given by one quadratic matrix inequality, with the paper's full-block multiplier."""
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array, Shape, as_array, as_matrix, as_number, as_semidefinite
+from h2synth._linalg import inverse_factor, norm2, symmetrize
+from h2synth.errors import InputError
+from h2synth.uncertainty.cone import Cone, Entries, make_cone
+from h2synth.uncertainty.interface import NO_WIDTH, BuiltInSet
+
+
+def column_entries(weight: Any, center: Array) -> list[tuple[Any, ...]]:
+    """Return the entries of -(x_k - c_k)(x_k - c_k)', with column k under ``weight[k]``."""
+    rows, columns = center.shape
+    k, r = np.arange(columns), columns + np.arange(rows)[:, None]
+    entries: list[tuple[Any, ...]] = [(weight, k, k, -1.0)]
+    if center.any():
+        entries += [(weight, k, r, center), (weight, r, k, center)]
+        entries.append((weight, r[:, None], r, -center[:, None] * center))
+    return entries
+
+
+def ball_cone(center: Array, squared_radius: float) -> Cone:
+    """Return the cone of (X - center)(X - center)' <= squared_radius I."""
+    size = sum(center.shape)
+    rows = np.arange(center.shape[1], size)
+    return make_cone(size, Entries.join([*column_entries(0, center), (0, rows, rows, squared_radius)]), 1)
+
+
+def singular_values(X: Array) -> Array:
+    """Return the singular values; for a long X through its Gram matrix, accurate for the large ones."""
+    if X.shape[1] > 4 * len(X):
+        return np.sqrt(np.maximum(np.linalg.eigvalsh(X @ X.T), 0))
+    return np.linalg.svd(X, compute_uv=False)
+
+
+@attrs.frozen(eq=False)
+class EnergyBound(BuiltInSet):
+    """D D' <= energy * I, over all samples together. An energy of 0 means noise-free data."""
+
+    energy: float = attrs.field(converter=lambda value: as_number(value, "energy"))
+
+    def _gauge(self, X: Array) -> Array:
+        return singular_values(X) / max(np.sqrt(self.energy), NO_WIDTH)
+
+    def _cone(self, shape: Shape) -> Cone:
+        return ball_cone(np.zeros(shape), self.energy)
+
+    def _radius(self, shape: Shape) -> float:
+        return float(np.sqrt(self.energy))
+
+    def scaled(self, factor: float) -> "EnergyBound":
+        return EnergyBound(max(self.energy, NO_WIDTH**2) * factor**2)
+
+    def __str__(self) -> str:
+        return f"energy = {self.energy:.6g}"
+
+
+@attrs.frozen(eq=False)
+class NormBound(BuiltInSet):
+    """The 2-norm of X - nominal is at most ``norm``, whose square is the paper's delta.
+
+    Parameters
+    ----------
+    norm : float
+    nominal : matrix or float, optional
+        A guess of X; zero by default.
+    """
+
+    norm: float = attrs.field(converter=lambda value: as_number(value, "norm"))
+    nominal: Any = attrs.field(default=0.0, converter=lambda value: as_array(value, "nominal"))
+
+    def __attrs_post_init__(self) -> None:
+        as_matrix(self.nominal, "nominal")
+
+    def _shape(self) -> tuple[int | None, int | None]:
+        return self.nominal.shape or (None, None)
+
+    def _center(self, shape: Shape) -> Array:
+        return np.broadcast_to(self.nominal, shape)
+
+    def _directions(self, shape: Shape) -> Array | None:
+        return None if self.norm else np.zeros((0, *shape))
+
+    def _gauge(self, X: Array) -> Array:
+        return singular_values(X - self.nominal) / (self.norm or np.inf)
+
+    def _cone(self, shape: Shape) -> Cone:
+        center = self._center(shape)
+        # The slack covers the rounding of norm^2 - center^2.
+        return ball_cone(center, self.norm**2 + 1e-14 * float(np.sum(center**2)))
+
+    def _radius(self, shape: Shape) -> float:
+        return norm2(self._center(shape)) + self.norm
+
+    def _restricted(self, pattern: Array) -> "NormBound":
+        return NormBound(self.norm, self.nominal * pattern) if self.nominal.any() else self
+
+    def scaled(self, factor: float) -> "NormBound":
+        return NormBound(self.norm * factor, self.nominal)
+
+    def __str__(self) -> str:
+        return f"norm = {self.norm:.6g}"
+
+
+@attrs.frozen(eq=False, slots=False)
+class QuadraticBound(BuiltInSet):
+    """D Q D' + D S + S' D' + R >= 0: the paper's general bound (Q_d, S_d, R_d).
+
+    Parameters
+    ----------
+    Q : (N, N) matrix, vector of its diagonal, or number
+        Negative definite.
+    S : (N, n_d) matrix, or None for zero
+    R : (n_d, n_d) matrix
+    """
+
+    Q: Any = attrs.field(converter=lambda value: as_array(value, "Q"))
+    S: Any = attrs.field(converter=lambda value: None if value is None else as_matrix(value, "S"))
+    R: Any = attrs.field(converter=lambda value: as_matrix(value, "R"))
+
+    def __attrs_post_init__(self) -> None:
+        as_matrix(self.R, "R", len(self.R), len(self.R))
+        if self.S is not None:
+            as_matrix(self.S, "S", len(self.Q) if self.Q.ndim else None, len(self.R))
+        if self.Q.ndim < 2:
+            definite = self.Q.size > 0 and (self.Q < 0).all()
+        else:
+            Q = as_matrix(self.Q, "Q", len(self.Q), len(self.Q))
+            definite = np.allclose(Q, Q.T, atol=0) and inverse_factor(-Q) is not None
+        if not definite:
+            raise InputError("Q must be symmetric and negative definite, as -I is.")
+        as_semidefinite(self._spread, "R - S' Q^-1 S (without which the set is empty)")
+
+    def _times_Q(self, X: Array) -> Array:
+        return X @ self.Q if self.Q.ndim == 2 else X * self.Q
+
+    @cached_property
+    def _middle(self) -> Array:
+        if self.S is None:
+            return np.zeros((len(self.R), 1))
+        return -np.linalg.solve(self.Q, self.S).T if self.Q.ndim == 2 else -self.S.T / self.Q
+
+    @cached_property
+    def _spread(self) -> Array:
+        return self.R if self.S is None else self.R + symmetrize(self._middle @ self.S)
+
+    def _shape(self) -> tuple[int | None, int | None]:
+        return len(self.R), len(self.Q) if self.Q.ndim else None if self.S is None else len(self.S)
+
+    def _center(self, shape: Shape) -> Array:
+        return np.broadcast_to(self._middle, shape)
+
+    def _gauge(self, X: Array) -> Array:
+        values, vectors = np.linalg.eigh(self._spread)
+        offset = (vectors / np.sqrt(np.maximum(values, max(1e-15 * values[-1], NO_WIDTH**2)))).T @ (
+            X - self._middle
+        )
+        return np.sqrt(np.maximum(np.linalg.eigvalsh(-self._times_Q(offset) @ offset.T), 0))
+
+    def _cone(self, shape: Shape) -> Cone:
+        k, r = np.arange(shape[1]), shape[1] + np.arange(shape[0])
+        entries = [
+            (0, k[:, None] if self.Q.ndim == 2 else k, k, self.Q),
+            (0, r[:, None], r, symmetrize(self.R)),
+        ]
+        if self.S is not None:
+            entries += [(0, k[:, None], r, self.S), (0, r, k[:, None], self.S)]
+        return make_cone(sum(shape), Entries.join(entries), 1)
+
+    def _radius(self, shape: Shape) -> float:
+        least = np.linalg.eigvalsh(-self.Q)[0] if self.Q.ndim == 2 else -self.Q.max()
+        return norm2(self._middle) + float(np.sqrt(norm2(self._spread) / least))
+
+    def scaled(self, factor: float) -> "QuadraticBound":
+        return QuadraticBound(self.Q, self.S, self.R + (factor**2 - 1) * self._spread)
+
+    def __str__(self) -> str:
+        return f"quadratic with R = {np.array2string(self.R, precision=6, separator=', ')}".replace("\n", "")
