@@ -1,6 +1,7 @@
-"""A read-only mapping that, unlike MappingProxyType, can be pickled."""
+"""Helpers for immutable values."""
 
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 Key = TypeVar("Key")
@@ -8,7 +9,7 @@ Value = TypeVar("Value")
 
 
 class FrozenMapping(Mapping[Key, Value]):
-    """A read-only copy of a mapping."""
+    """A read-only copy of a mapping that, unlike MappingProxyType, can be pickled."""
 
     def __init__(self, items: Any = ()) -> None:
         self._items: dict[Key, Value] = dict(items)
@@ -24,3 +25,16 @@ class FrozenMapping(Mapping[Key, Value]):
 
     def __repr__(self) -> str:
         return repr(self._items)
+
+
+def remembered(function: Callable[[Key], Value]) -> Callable[[Key], Value]:
+    """Compute a function of a frozen object once, and keep the answer with that object."""
+
+    @functools.wraps(function)
+    def wrapper(owner: Key) -> Value:
+        memory, key = vars(owner), f"_{function.__name__}"
+        if key not in memory:
+            memory[key] = function(owner)
+        return memory[key]  # type: ignore[no-any-return]
+
+    return wrapper

@@ -60,13 +60,13 @@ class DataWarning(UserWarning):
     """Input was used, but not quite as given."""
 
 
-def did_you_mean(word: str, choices: Iterable[str]) -> str:
+def did_you_mean(word: str, choices: Iterable[str], most: int = 12) -> str:
     """Return a sentence that offers the closest choice, or else lists the first few."""
     by_folded = {str(choice).casefold(): str(choice) for choice in choices}
     close = difflib.get_close_matches(str(word).casefold(), by_folded, n=1)
     if close:
         return f"Did you mean {by_folded[close[0]]!r}?"
-    return f"Choose from: {listing(by_folded.values(), 12)}."
+    return f"Choose from: {listing(by_folded.values(), most)}." if most else "Check the spelling."
 
 
 def listing(names: Iterable[str], most: int = 5) -> str:

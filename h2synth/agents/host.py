@@ -26,6 +26,10 @@ class Host:
         """Send one parcel to each of these processes, and return the one that each sent back."""
         return {}
 
+    def anywhere(self, flag: bool) -> bool:
+        """Tell whether any process that this one must keep in step with has raised a flag."""
+        return flag
+
     def collect(self, item: Any) -> list[Any]:
         """Return every process's item. Only for putting the result together."""
         return [item]

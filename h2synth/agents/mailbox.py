@@ -89,10 +89,9 @@ class Route:
         """Send each port's rows of ``outbox`` to its peer, and return what the peers sent."""
         post = self.post
         if post.listener is not None:
-            for index, (agent, peer) in enumerate(self.ports):
-                post.listener(
-                    agent, peer, self.kind, outbox[self.starts[index] : self.starts[index + 1]].copy()
-                )
+            for (agent, peer), start, stop in zip(self.ports, self.starts, self.starts[1:]):
+                if stop > start:
+                    post.listener(agent, peer, self.kind, outbox[start:stop].copy())
         post.bytes_sent += outbox.nbytes
         post.exchanges += 1
         inbox = outbox[self.source] if len(outbox) else np.zeros((len(self.source), *outbox.shape[1:]))
@@ -108,31 +107,7 @@ def _cells(starts: Array, indices: Sequence[int]) -> Array:
     return np.concatenate([np.arange(starts[index], starts[index + 1]) for index in indices])
 
 
-class Poll:
-    """Totals over a connected part of the network, found with no coordinator.
-
-    Along a spanning tree, each agent passes to each neighbour the sum of its own number and of
-    what came from the others. Then all take the largest total that they hear of, so that rounding
-    cannot make two agents decide differently.
-    """
-
-    def __init__(self, post: Post, component: Sequence[str], agents: Sequence[str]) -> None:
-        parents, self.hops = post.graph.shallow_tree(component)
-        ports = [(a, p) for a in agents for p in post.graph.peers[a] if parents[a] == p or parents[p] == a]
-        number = {agent: index for index, agent in enumerate(agents)}
-        self.owner = np.array([number[agent] for agent, _ in ports], int)
-        self.first = np.searchsorted(self.owner, np.arange(len(agents)))
-        self.route = Route(post, "poll", ports, [1] * len(ports))
-
-    def total(self, own: Array) -> Array:
-        """Sum the agents' rows of numbers; every agent ends up with this same answer."""
-        totals = own = np.clip(np.nan_to_num(own, nan=1e200), -1e200, 1e200)
-        inbox = np.zeros((len(self.owner), own.shape[1]))
-        for _ in range(self.hops):
-            inbox = self.route.exchange(totals[self.owner] - inbox)
-            totals = own + np.add.reduceat(inbox, self.first)
-        for _ in range(self.hops):
-            totals = np.maximum(
-                totals, np.maximum.reduceat(self.route.exchange(totals[self.owner]), self.first)
-            )
-        return totals[0]
+def one_way(post: Post, kind: str, leaving: Sequence[Port], arriving: Sequence[Port]) -> Route:
+    """Return a route that sends one row on each leaving port and receives one on each arriving port."""
+    sent = [1] * len(leaving) + [0] * len(arriving)
+    return Route(post, kind, [*leaving, *arriving], sent, [1 - count for count in sent])

@@ -7,6 +7,7 @@ import numpy as np
 
 from h2synth import limits
 from h2synth._arrays import Array
+from h2synth._frozen import remembered
 from h2synth._linalg import block_diagonal, spans
 from h2synth.errors import InputError, located
 from h2synth.multipliers.channel import Channel, condition
@@ -15,17 +16,19 @@ from h2synth.multipliers.local import UncertainModel, local_model
 from h2synth.subsystems.dataset import assemble, usable_steps
 from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.interface import Subsystem
-from h2synth.subsystems.kinds import forget_model, model_radius, round_bound
-from h2synth.subsystems.network import Network
+from h2synth.subsystems.kinds import model_radius, round_bound
+from h2synth.subsystems.network import Network, black_box_view
 from h2synth.uncertainty.cone import add_cones, congruent
 from h2synth.uncertainty.quadratic import EnergyBound, ball_cone
 
 
+@remembered
 def separate_model(network: Network) -> UncertainModel:
     """Give each subsystem its own data multiplier."""
     return _with_channels(network, _own_channels(network, network.subsystems))
 
 
+@remembered
 def pooled_model(network: Network) -> UncertainModel:
     """The paper's method (iv): a block-diagonal Delta, with one data multiplier for the summed energy.
 
@@ -39,9 +42,10 @@ def pooled_model(network: Network) -> UncertainModel:
     return _with_channels(network, [*channels, _pooled_channel(network, pooled)] if pooled else channels)
 
 
+@remembered
 def unstructured_model(network: Network) -> UncertainModel:
     """The paper's method (iii): all of the network's [A B] is unknown, and so is the graph."""
-    network = Network([forget_model(subsystem) for subsystem in network])
+    network = black_box_view(network)
     model = _with_channels(network, [])
     evidence = _joint_evidence(network, model)
     n, width = model.known.shape
@@ -67,6 +71,9 @@ def unstructured_model(network: Network) -> UncertainModel:
     return attrs.evolve(
         model, channels=(condition(add_cones(cones), change, np.eye(width), evidence.state_size, blame),)
     )
+
+
+MODELS = {"separate": separate_model, "pooled": pooled_model, "unstructured": unstructured_model}
 
 
 def _place(network: Network, subsystem: Subsystem) -> tuple[Array, Array]:

@@ -1,12 +1,15 @@
 """One subsystem's uncertain model."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
 from h2synth._arrays import Array
+from h2synth._frozen import remembered
 from h2synth._linalg import block_diagonal
 from h2synth.errors import located
-from h2synth.multipliers.channel import Channel, condition
+from h2synth.multipliers.channel import Channel, Enclosure, condition
 from h2synth.multipliers.learned import DataMultiplier, PriorMultiplier
 from h2synth.subsystems.interface import Subsystem
 from h2synth.uncertainty.cone import Cone, add_cones, congruent
@@ -39,21 +42,29 @@ class UncertainModel:
             nominal[channel.rows] += channel.center
         return nominal
 
+    def enclosed(self, weights: Sequence[Array]) -> Enclosure | None:
+        """Return the ellipsoid of [A B] for one multiplier per channel; None if it is unbounded."""
+        center, R = self.known.copy(), np.zeros((len(self.known),) * 2)
+        outputs = [self.known[:0]]
+        for channel, w in zip(self.channels, weights):
+            enclosure = channel.enclosure(w)
+            if enclosure is None:
+                return None
+            center[channel.rows] += enclosure.center
+            R[channel.rows[:, None], channel.rows] += enclosure.R
+            outputs.append(enclosure.output)
+        return Enclosure(center, R, np.vstack(outputs))
 
+
+@remembered
 def local_model(subsystem: Subsystem) -> UncertainModel:
-    """Return what one agent can say about its own dynamics. It is computed once per subsystem."""
-    # Kept beside the subsystem's own cached values: the program and the check both ask for it.
-    cache = vars(subsystem)
-    if "_local_model" not in cache:
-        evidence = subsystem._plausible.evidence
-        with located(subsystem._place):
-            channels = () if subsystem.lft.is_known else (_channel(subsystem),)
-        size = None if evidence is None else evidence.state_size
-        known, inputs = subsystem.lft._known, len(subsystem.inputs)
-        cache["_local_model"] = UncertainModel(
-            known, subsystem.B_d, subsystem._output, inputs, channels, size
-        )
-    return cache["_local_model"]  # type: ignore[no-any-return]
+    """Return what one agent can say about its own dynamics."""
+    evidence = subsystem._plausible.evidence
+    with located(subsystem._place):
+        channels = () if subsystem.lft.is_known else (_channel(subsystem),)
+    size = None if evidence is None else evidence.state_size
+    known, inputs = subsystem.lft._known, len(subsystem.inputs)
+    return UncertainModel(known, subsystem.B_d, subsystem._output, inputs, channels, size)
 
 
 def _channel(subsystem: Subsystem) -> Channel:

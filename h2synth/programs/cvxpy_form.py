@@ -7,7 +7,6 @@ import cvxpy
 import numpy as np
 from scipy import sparse
 
-from h2synth._arrays import Array
 from h2synth.programs.program import Inequality, Key, Part, Product, Variable
 
 
@@ -16,7 +15,7 @@ def declare(variables: Mapping[Key, Variable]) -> dict[Key, Any]:
     return {k: cvxpy.Variable(v.start.shape, symmetric=v.kind == "symmetric") for k, v in variables.items()}
 
 
-def formulate(part: Part, variables: Mapping[Key, Any], margin: float) -> tuple[Any, list[Any]]:
+def formulate(part: Part, variables: Mapping[Key, Any], margin: Any) -> tuple[Any, list[Any]]:
     """Return a part's cost and constraints."""
     cost = sum(
         (cvxpy.sum(cvxpy.multiply(c, variables[key])) for key, c in part.cost.items()), cvxpy.Constant(0)
@@ -28,7 +27,7 @@ def formulate(part: Part, variables: Mapping[Key, Any], margin: float) -> tuple[
     return cost, constraints
 
 
-def _matrix(inequality: Inequality, variables: Mapping[Key, Any], margin: float) -> Any:
+def _matrix(inequality: Inequality, variables: Mapping[Key, Any], margin: Any) -> Any:
     """One sparse map per variable compiles far faster than a tree of matrix products."""
     size = len(inequality.constant)
     maps: dict[Key, Any] = {}
@@ -42,6 +41,6 @@ def _matrix(inequality: Inequality, variables: Mapping[Key, Any], margin: float)
             where = (term.rows[i] * size + term.rows[j], term.entries[k])
             linear = sparse.csr_array((term.matrices[k, i, j], where), (size**2, variables[term.key].size))
         maps[term.key] = maps[term.key] + linear if term.key in maps else linear
-    constant: Array = (inequality.constant - margin * np.eye(size)).ravel()
+    constant = inequality.constant.ravel() - margin * np.eye(size).ravel()
     flat = sum(cvxpy.Constant(linear) @ cvxpy.vec(variables[key], order="C") for key, linear in maps.items())
     return cvxpy.reshape(flat + constant, (size, size), order="C")

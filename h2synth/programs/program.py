@@ -1,6 +1,6 @@
 """A semidefinite program that is split among agents."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import attrs
@@ -85,7 +85,19 @@ class Part:
     inequalities: tuple[Inequality, ...]
     shared: Mapping[str, tuple[Key, ...]]
     # Identifies the problem behind the part, for checkpoints.
-    _fingerprint: Any = None
+    _fingerprint: Callable[[], str] | None = None
+    # The parts' ceilings add up to a cost above which a solution is of no use.
+    _ceiling: float = np.inf
+
+    def cost_at(self, values: Values) -> float:
+        """Return this part's share of the objective."""
+        return float(sum(np.vdot(cost, values[key]) for key, cost in self.cost.items()))
+
+    def holds(self, values: Values) -> bool:
+        """Tell whether this part's signs hold, and its inequalities strictly."""
+        signed = [values[k][v.nonnegative] for k, v in self.variables.items() if v.nonnegative is not None]
+        definite = (is_positive_definite(inequality.at(values)) for inequality in self.inequalities)
+        return all((entries >= 0).all() for entries in signed) and all(definite)
 
 
 @attrs.frozen(eq=False)
@@ -114,22 +126,13 @@ class Program:
 
     def cost(self, values: Values) -> float:
         """Return the objective at these values."""
-        return float(
-            sum(np.vdot(cost, values[key]) for part in self.parts for key, cost in part.cost.items())
-        )
+        return sum(part.cost_at(values) for part in self.parts)
 
     def holds(self, values: Values) -> bool:
         """Tell whether all signs hold, and all inequalities strictly."""
-        signs = [
-            (values[k][v.nonnegative] >= 0).all()
-            for k, v in self.variables.items()
-            if v.nonnegative is not None
-        ]
-        return all(signs) and all(
-            is_positive_definite(i.at(values)) for p in self.parts for i in p.inequalities
-        )
+        return all(part.holds(values) for part in self.parts)
 
-    def to_cvxpy(self, margin: float = 0.0) -> tuple[Any, dict[Key, Any]]:
+    def to_cvxpy(self, margin: Any = 0.0) -> tuple[Any, dict[Key, Any]]:
         """Return a cvxpy problem, with every inequality at least ``margin * I``, and its variables."""
         import cvxpy
 

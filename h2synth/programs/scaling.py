@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array
-from h2synth._linalg import doubling, gramian, nonzero, norm2, spectral_radius
+from h2synth._linalg import doubling, gramian, nonzero, norm2, spectral_radius, symmetrize
 from h2synth.multipliers.channel import Channel
 from h2synth.multipliers.local import UncertainModel
 
@@ -12,10 +12,11 @@ from h2synth.multipliers.local import UncertainModel
 DOUBLINGS = 10
 
 
-def natural_units(model: UncertainModel) -> tuple[Array, Array]:
+def natural_units(model: UncertainModel, price: Array | float = 0.0) -> tuple[Array, Array]:
     """Return units for the model's own states and inputs, from its regulator with no coupling.
 
-    They are powers of two, so that scaling loses no digit.
+    ``price`` is a further weight on each state, for what it costs the subsystems that it drives.
+    The units are powers of two, so that scaling loses no digit.
     """
     n, nominal = len(model.known), model.nominal
     A, B, C, D = (
@@ -26,7 +27,7 @@ def natural_units(model: UncertainModel) -> tuple[Array, Array]:
     )
     size = _typical_size(A, B, model) if model.state_size is None else model.state_size
     A, B, C = A * size / size[:, None], B / size[:, None], C * size
-    Q = C.T @ C
+    Q = C.T @ C + np.diag(price * size**2)
     effort = np.sum(D**2, axis=0)
     if not Q.any():
         # With no weight on the states, steering them by their usual size is what costs.
@@ -42,6 +43,19 @@ def natural_units(model: UncertainModel) -> tuple[Array, Array]:
     weight = np.where(weight > 1e-10 * weight.max(), weight, weight.max())
     input_weight = nonzero(np.sum(D**2, axis=0) + np.sum(B**2 * weight[:, None], axis=0))
     return _power_of_two(size / np.sqrt(weight)), _power_of_two(input_weight**-0.5)
+
+
+def one_step_gain(stacked: Array, states: int) -> Array:
+    """Return the K that minimises the norm of stacked @ (x, -K x) for every x."""
+    return np.linalg.lstsq(stacked[:, states:], stacked[:, :states], rcond=1e-12)[0]
+
+
+def state_prices(model: UncertainModel, own_units: Array, input_units: Array) -> Array:
+    """Return what each state in the neighbourhood costs in one step, to a power of two."""
+    stacked = np.vstack([model.nominal / own_units[:, None], model.output])
+    stacked[:, model.states :] *= input_units
+    left = stacked[:, : model.states] - stacked[:, model.states :] @ one_step_gain(stacked, model.states)
+    return _power_of_two(np.maximum(np.sum(left**2, axis=0), 1e-200))
 
 
 def _typical_size(A: Array, B: Array, model: UncertainModel) -> Array:
@@ -74,6 +88,12 @@ class ScaledModel:
 
     def user_weights(self, weights: list[Array]) -> list[Array]:
         return [w * unit for w, unit in zip(weights, self.weight_units)]
+
+
+def in_user_units(form: Array, *units: Array) -> Array:
+    """Convert a quadratic form in scaled states, listed block by block, to the user's units."""
+    joined = np.concatenate(units)
+    return symmetrize(form) / np.outer(joined, joined)
 
 
 def rescale(model: UncertainModel, state_units: Array, input_units: Array) -> ScaledModel:

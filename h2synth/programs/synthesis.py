@@ -6,15 +6,16 @@ the coupling constraint is an equality, so that an agent's own block of S is min
 followers' blocks. That sum runs over the followers, where the paper has the neighbours.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from h2synth._arrays import Array
-from h2synth._linalg import block_diagonal, inverse_factor, nonzero, psd_factor, spans, symmetrize
+from h2synth._linalg import inverse_factor, nonzero, psd_factor, spans, symmetrize
 from h2synth.errors import CertificateError
 from h2synth.multipliers.channel import Channel
 from h2synth.multipliers.local import UncertainModel
+from h2synth.programs.scaling import one_step_gain
 from h2synth.programs.program import Inequality, Key, Part, Product, Values, Variable, Weighted, congruence
 
 # The first guess, in units where the agent's uncoupled regulator has E near I.
@@ -27,7 +28,7 @@ def synthesis_part(
     model: UncertainModel,
     neighbors: Mapping[str, int],
     followers: Sequence[str],
-    fingerprint: object = None,
+    fingerprint: Callable[[], str] | None = None,
 ) -> Part:
     """Write one agent's LMIs, given the number of states of each of its neighbours."""
     n, m = len(model.known), model.inputs
@@ -46,6 +47,8 @@ def synthesis_part(
     # [[A', B'], [C_z, D_z], [0, 0], [C_y, D_y]], which multiplies [E_N; Y].
     idle = np.zeros((model.states, model.states + m))
     system = np.vstack([model.nominal, *(channel.output for channel in model.channels), idle, model.output])
+    # Y is counted from a nominal gain, so that E_N and Y do not have to cancel in floating point.
+    system[:, : model.states] -= system[:, model.states :] @ _nominal_gain(model)
     terms: list[Product | Weighted] = [
         congruence(E[name], pick[:n]),
         congruence(E[name], block[name]),
@@ -130,27 +133,28 @@ def best_gain(model: UncertainModel, E: Array, weights: Sequence[Array]) -> Arra
 
     Many gains reach the optimal bound. Taking this one makes all solvers agree.
     """
-    system, room, penalties = model.known.copy(), symmetrize(E), []
-    for channel, w in zip(model.channels, weights):
-        enclosure = channel.enclosure(w)
-        if enclosure is None:
-            raise CertificateError("a multiplier does not bound the uncertainty")
-        system[channel.rows] += enclosure.center
-        room[np.ix_(channel.rows, channel.rows)] -= enclosure.R
-        penalties.append(enclosure.output)
-    W = inverse_factor(room)
+    enclosed = model.enclosed(weights)
+    if enclosed is None:
+        raise CertificateError("a multiplier does not bound the uncertainty")
+    W = inverse_factor(symmetrize(E) - enclosed.R)
     if W is None:
         raise CertificateError("E does not exceed the multiplier")
-    stacked = np.vstack([W @ system, *penalties, model.output])
-    return np.linalg.lstsq(stacked[:, model.states :], stacked[:, : model.states], rcond=1e-12)[0]
+    stacked = np.vstack([W @ enclosed.center, enclosed.output, model.output])
+    return one_step_gain(stacked, model.states)
 
 
-def in_user_units(form: Array, *units: Array) -> Array:
-    """Convert a quadratic form in scaled states, listed block by block, to the user's units."""
-    joined = np.concatenate(units)
-    return symmetrize(form) / np.outer(joined, joined)
+def centralized_values(
+    name: str, model: UncertainModel, P: Array, K: Array, weights: Sequence[Array]
+) -> dict[Key, Array]:
+    """Return the variables of a part with no neighbours that stand for P, u = -K x and the weights."""
+    E, B_d = lyapunov_matrix(P), disturbance_direction(model)[0]
+    Phi = B_d.T @ P @ B_d
+    Phi = Phi + 1e-9 * np.diag(nonzero(np.diag(Phi)))
+    values = {("E", name): E, ("Phi", name): symmetrize(Phi)}
+    values |= {("Y", name): (_nominal_gain(model) - K) @ E} if model.inputs else {}
+    return values | {weight_key(name, number): w for number, w in enumerate(weights)}
 
 
-def supply_form(S: Array, P: Array, own: int) -> Array:
-    """Return the paper's Theta block for one neighbour, as a form in (x_i, x_j)."""
-    return block_diagonal([np.zeros((own, own)), P @ S @ P])
+def _nominal_gain(model: UncertainModel) -> Array:
+    stacked = [model.nominal, *(channel.output for channel in model.channels), model.output]
+    return one_step_gain(np.vstack(stacked), model.states)

@@ -10,6 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from h2synth._frozen import remembered
 from h2synth.subsystems.interface import Subsystem
 from h2synth.uncertainty.interface import OwnMultiplier, UncertaintySet
 from h2synth.uncertainty.multiplier import Multiplier
@@ -24,6 +25,7 @@ def digest(value: Any) -> str:
     return hashed.hexdigest()[:32]
 
 
+@remembered
 def fingerprint(subsystem: Subsystem) -> str:
     """Hash all that a subsystem knows."""
     data, s = subsystem.data, subsystem

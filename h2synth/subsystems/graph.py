@@ -1,7 +1,7 @@
 """Who drives whom, and who may talk to whom."""
 
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 
 import attrs
@@ -75,12 +75,15 @@ class Graph:
             reached, hops = reached | frontier, hops - 1
         return reached
 
-    def shallow_tree(self, component: Iterable[str]) -> tuple[dict[str, str], int]:
-        """Return a spanning tree (as parents) grown from the middle, and a bound on its diameter."""
-        end = list(self.search(next(iter(component))))[-1]
-        path = _path_from_last(self.search(end))
-        parents = self.search(path[len(path) // 2])
-        return parents, 2 * (len(_path_from_last(parents)) - 1)
+    @cached_property
+    def forest(self) -> dict[str, tuple[str, int]]:
+        """Each subsystem's parent and depth in a spanning tree grown from the middle of its component."""
+        forest: dict[str, tuple[str, int]] = {}
+        for component in self.components:
+            path = _path_from_last(self.search(list(self.search(component[0]))[-1]))
+            for name, parent in self.search(path[len(path) // 2]).items():
+                forest[name] = parent, 0 if name == parent else forest[parent][1] + 1
+        return forest
 
 
 def _path_from_last(parents: dict[str, str]) -> list[str]:

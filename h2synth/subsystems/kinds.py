@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array, as_matrix
-from h2synth._frozen import FrozenMapping
+from h2synth._frozen import FrozenMapping, remembered
 from h2synth._linalg import norm2
 from h2synth.errors import InputError, did_you_mean, located
 from h2synth.subsystems.dataset import usable_steps
@@ -110,6 +110,7 @@ def model_entries(subsystem: Any, A: Any, B: Any, coupling: Any) -> tuple[Array,
     return np.hstack([block(A, "A", n), *couplings]), block(B, "B", len(subsystem.inputs))
 
 
+@remembered
 def forget_model(subsystem: Subsystem) -> Subsystem:
     """Return the subsystem as the black-box methods see it.
 

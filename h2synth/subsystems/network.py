@@ -8,9 +8,11 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array, as_names, as_number
+from h2synth._frozen import remembered
 from h2synth.errors import InputError, did_you_mean
 from h2synth.subsystems.graph import Graph
 from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.kinds import forget_model
 
 
 def _subsystems(value: Any) -> tuple[Subsystem, ...]:
@@ -92,11 +94,21 @@ class Network:
 
 
 def require_network(network: object) -> None:
-    """Refuse anything but a network, and a network whose data contradict what is known."""
+    """Refuse anything but a network."""
     if not isinstance(network, Network):
         raise InputError(
             f"A Network is needed, not {type(network).__name__}. Use Network(subsystems), "
             "load_problem(path) or Plant.network(...)."
         )
+
+
+def require_consistent(network: Network) -> None:
+    """Refuse a network whose data contradict what is known."""
     for subsystem in network:
         _ = subsystem._plausible
+
+
+@remembered
+def black_box_view(network: Network) -> Network:
+    """Return the network as the black-box methods see it."""
+    return attrs.evolve(network, subsystems=[forget_model(subsystem) for subsystem in network])

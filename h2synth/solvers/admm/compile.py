@@ -2,9 +2,10 @@
 
 All its inequalities become one block-diagonal matrix
 
-    F(x) = F0 + sum over t of (C' x)_t (p_t q_t' + q_t p_t'),
+    F(x) = F0 + x_0 I + sum over t of (C' x)_t (p_t q_t' + q_t p_t'),
 
 so the Hessian of log det F costs three small matrix products, however many neighbours it has.
+The slack x_0 makes any start feasible; F has one last row that keeps it positive.
 """
 
 from collections.abc import Iterator
@@ -61,13 +62,13 @@ class CompiledPart:
 
 
 def compile_part(part: Part) -> CompiledPart:
-    """Compile a part. Its inequalities and signs all hold where F(x) and w are positive."""
+    """Compile a part. Its inequalities and signs all hold where w, and F(x) with no slack, are positive."""
     shared = {key for keys in part.shared.values() for key in keys}
     bulk = next(
         (k for k, v in part.variables.items() if _signed(v).sum() > MANY_WEIGHTS and k not in shared), None
     )
     inequalities = [*part.inequalities, *_sign_inequalities(part, bulk)]
-    F0 = block_diagonal([inequality.constant for inequality in inequalities])
+    F0 = block_diagonal([*(inequality.constant for inequality in inequalities), np.zeros((1, 1))])
     places, size = _number_entries(part, bulk)
     limits.require_at_most(
         f"subsystem {part.name!r}: the number of variables",
@@ -145,7 +146,7 @@ def _sign_inequalities(part: Part, bulk: Key | None) -> Iterator[Inequality]:
 
 
 def _number_entries(part: Part, bulk: Key | None) -> tuple[dict[Key, Array], int]:
-    places, size = {}, 0
+    places, size = {}, 1
     for key, variable in part.variables.items():
         place = np.empty(variable.start.shape, int)
         if variable.kind == "symmetric":

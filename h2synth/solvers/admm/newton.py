@@ -1,27 +1,47 @@
-"""Damped Newton steps for a batch of agents of equal shape.
+"""Primal-dual Newton steps for a batch of agents of equal shape.
 
 Each agent minimises  cost' x / mu - log det F(x) + RESTRAINT * trace F(x) + x' M x / 2 - h' x,
-where M and h come from its neighbours. Agents share arrays here for speed, never numbers.
+where M and h come from its neighbours, and h also prices the slack x_0. It carries a dual matrix
+Z, which tends to F^-1, and scales its Hessian by the Nesterov-Todd point of the two: a purely
+primal step jams at the boundary when the neighbours pull hard.
+
+Agents share arrays here for speed, never numbers.
 """
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from h2synth._arrays import Array
 from h2synth.solvers.admm.compile import CompiledPart
+from h2synth.solvers.admm.stacks import (
+    cholesky_factors,
+    inverse_factors,
+    inverses,
+    solve_each,
+    succeeds,
+    times,
+    turn,
+)
 
 # Keeps directions that cost nothing from running away; its effect vanishes with mu.
 RESTRAINT = 1e-4
 # However many weights an agent has, together they count this much in its barrier.
 WEIGHTS_SHARE = 12.0
-# Below this Newton decrement the full step is safe and nearly exact.
-FULL_STEP = 0.5
-STEP_LENGTHS = np.array([0.01, 0.03, 0.08, 0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.93])
-LONGEST_STEP = 4.0
-EVERYONE = slice(None)
+FIRST_SLACK = 3e-3
+# No step goes further than this share of the way to the boundary.
+TO_BOUNDARY = 0.85
+# Below this size, relative to the distance to the boundary, a full step needs no search.
+SHORT_STEP = 0.8
+# While F Z is far above the identity, a step aims at this share of it, which keeps the iterate central.
+CENTERING = 0.3
+# An agent that could take this share of a step has done enough for the round.
+GOOD_STEP = 0.6
+MOST_STEPS = 25
+STATE = ("x", "w", "dual", "F", "W", "Z", "factors")
+TRIAL_LENGTHS = np.array([0.03, 0.1, 0.25, 0.45, 0.65, 0.85, 1.0])
 
 
 class Batch:
@@ -35,13 +55,9 @@ class Batch:
         for own, part in zip(self.pq, parts):
             own[:, : part.p.shape[1]], own[:, terms : terms + part.p.shape[1]] = part.p, part.q
         self.terms = terms
-        rows = np.concatenate([part.C[0] + k * size for k, part in enumerate(parts)])
-        columns = np.concatenate([part.C[1] + k * terms for k, part in enumerate(parts)])
-        values = np.concatenate([part.C[2] for part in parts])
-        self.C = sparse.csr_array((values, (rows, columns)), (count * size, count * terms))
-        self.C_transposed = self.C.T.tocsr()
         self.cost = np.array([part.cost for part in parts])
-        self.trace = self.adjoint(self.pq)
+        self._join_coefficients()
+        self.trace = self._adjoint(self.pq, self.pq)
         self.mixing = np.array([part.mixing for part in parts])
         self.mixed = slice(size - self.mixing.shape[1], size)
         self.share = min(1.0, WEIGHTS_SHARE / max(self.mixing.shape[2], 1))
@@ -50,137 +66,178 @@ class Batch:
         starts = [part.pack({key: v.start for key, v in part.part.variables.items()}) for part in parts]
         self.place(np.array([x for x, _ in starts]), np.array([w for _, w in starts]))
 
-    def place(self, x: Array, w: Array) -> Array:
-        """Move to a point, and return which agents' inequalities hold there."""
-        self.x, self.w, self.dual = x, w, self.share / np.maximum(w, 1e-300)
-        self.F = self.F0 + self.linear(x)
+    def place(self, x: Array, w: Array) -> None:
+        """Move to a point, with as much slack as it needs."""
+        self.x, self.w, self.dual = x.copy(), w, self.share / w
+        self.F = self.F0 + self._linear(x)
         self.W, failed = inverse_factors(self.F)
-        return ~failed & (w > 0).all(axis=1)
+        if failed.any():
+            least = np.linalg.eigvalsh(self.F[failed])[:, 0]
+            self.x[failed, 0] += FIRST_SLACK + 1.5 * np.abs(least)
+            self.F = self.F0 + self._linear(self.x)
+            self.W = inverse_factors(self.F)[0]
+        self.Z = turn(self.W) @ self.W
 
-    def linear(self, x: Array) -> Array:
-        """Return F(x) - F0."""
-        weights = (self.C_transposed @ x.ravel()).reshape(len(x), 1, -1)
-        half = (self.pq[..., : self.terms] * weights) @ self.pq[..., self.terms :].swapaxes(1, 2)
-        return half + half.swapaxes(1, 2)
-
-    def adjoint(self, pq: Array) -> Array:
-        """Return the trace of each variable's matrix, given the terms' vectors."""
-        traces = np.einsum("bnt,bnt->bt", pq[..., : self.terms], pq[..., self.terms :])
-        return 2 * (self.C @ traces.ravel()).reshape(len(pq), -1)
+    def rescale_duals(self, factor: Array) -> None:
+        """Keep the duals as they are in the cost's units, when mu is divided by this factor."""
+        self.Z, self.dual = self.Z * factor[:, None, None], self.dual * factor[:, None]
 
     def holds(self, x: Array) -> Array:
-        """Tell which agents' inequalities hold strictly at x."""
-        return np.array(
-            [lapack.dpotrf(F.T, overwrite_a=1, clean=0)[1] == 0 for F in self.F0 + self.linear(x)]
-        )
+        """Tell which agents' inequalities hold strictly at x, with no slack."""
+        unaided = x * (np.arange(x.shape[1]) > 0)
+        return succeeds((self.F0 + self._linear(unaided))[:, :-1, :-1]) & np.isfinite(x).all(axis=1)
 
-    def barrier_derivatives(self) -> tuple[Array, Array]:
-        """Return the gradient and Hessian of -log det F."""
-        (count, size), terms = self.x.shape, self.terms
-        white = self.W @ self.pq
-        p, q = white[..., :terms], white[..., terms:]
-        p_transposed = np.ascontiguousarray(p.swapaxes(1, 2))
-        pairs = p_transposed @ p
-        pairs *= np.ascontiguousarray(q.swapaxes(1, 2)) @ q
-        cross = p_transposed @ q
-        pairs += cross * cross.swapaxes(1, 2)
-        half = (self.C @ pairs.reshape(-1, terms)).reshape(count, size, terms)
-        hessian = (self.C @ half.swapaxes(1, 2).reshape(-1, size)).reshape(count, size, size)
-        hessian *= 2
-        return -self.adjoint(white), hessian
+    def pressure(self) -> Array:
+        """Return trace Z, the price at which an agent would buy slack."""
+        return np.einsum("bii->b", self.Z[:, :-1, :-1])
 
-    def step(self, mu: float | Array, M: Array, h: Array) -> Array:
-        """Take one step, and return each agent's Newton decrement before it."""
-        gradient, hessian = self.barrier_derivatives()
-        smooth = self.cost / mu + RESTRAINT * self.trace + (M @ self.x[..., None])[..., 0] - h
-        gradient += smooth
+    def covariance(self) -> Array:
+        """Return the inverse of the last step's Hessian."""
+        return inverses(self.factors)
+
+    def improve(self, mu: Array, M: Array, h: Array, steps: int = MOST_STEPS) -> Array:
+        """Step until each agent is near its minimiser. Returns those that have not got there."""
+        behind = self._step(mu, M, h) < GOOD_STEP
+        if steps == 1 or not behind.any():
+            return behind
+        if behind.all():
+            return self.improve(mu, M, h, steps - 1)
+        who = np.flatnonzero(behind)
+        some = self._subset(who)
+        behind[who] = some.improve(mu[who], M[who], h[who], steps - 1)
+        for name in STATE:
+            getattr(self, name)[who] = getattr(some, name)
+        return behind
+
+    def _subset(self, who: Array) -> "Batch":
+        some = copy.copy(self)
+        for name in (*STATE, "F0", "pq", "cost", "trace", "mixing"):
+            setattr(some, name, getattr(self, name)[who])
+        some.parts = [self.parts[k] for k in who]
+        some._join_coefficients()
+        return some
+
+    def _join_coefficients(self) -> None:
+        count, size = self.cost.shape
+        rows = np.concatenate([part.C[0] + k * size for k, part in enumerate(self.parts)])
+        columns = np.concatenate([part.C[1] + k * self.terms for k, part in enumerate(self.parts)])
+        values = np.concatenate([part.C[2] for part in self.parts])
+        self.C = sparse.csr_array((values, (rows, columns)), (count * size, count * self.terms))
+        self.C_transposed = self.C.T
+
+    def _step(self, mu: Array, M: Array, h: Array) -> Array:
+        """Take one step, and return what share of the way each agent could go."""
+        # In the coordinates G, F is the identity and Z is diagonal.
+        root = self.F @ turn(self.W)
+        balance, rotation = np.linalg.eigh(turn(root) @ self.Z @ root)
+        balance = np.maximum(balance, 1e-6)
+        G, stretch = turn(rotation) @ self.W, np.sqrt(balance)
+        gradient, hessian = self._barrier_derivatives(G, stretch)
+        smooth = self.cost / mu[:, None] + RESTRAINT * self.trace + times(M, self.x) - h
+        aim = np.maximum(CENTERING * balance.mean(axis=1), 1.0)[:, None]
         hessian += M
-        if self.w.size:
-            # The weights are eliminated, scaled by their duals as in a primal-dual method.
-            spread = self.mixing * (self.w / self.dual)[:, None]
-            stiffness = inverses(spread @ self.mixing.swapaxes(1, 2))
-            drift = self.share / self.dual
-            pull = stiffness @ (self.mixing @ drift[..., None])
-            gradient[:, self.mixed] -= pull[..., 0]
-            hessian[:, self.mixed, self.mixed] += stiffness
-        self.factors = cholesky_factors(hessian)
-        dx = np.array([lapack.dpotrs(factor, -g)[0] for factor, g in zip(self.factors, gradient)])
-        self.target = self.x + dx
-        dw = self.w
-        decrease = -np.einsum("bv,bv->b", gradient, dx)
-        if self.w.size:
-            dw = drift + ((stiffness @ dx[:, self.mixed, None] - pull).swapaxes(1, 2) @ spread)[:, 0]
-            dx[:, self.mixed] = (self.mixing @ dw[..., None])[..., 0]
-            decrease += np.einsum("bk,bk->b", drift, self.share / self.w)
-            decrease -= np.einsum("bk,bk->b", drift, (pull.swapaxes(1, 2) @ self.mixing)[:, 0])
-        decrement = np.sqrt(np.abs(decrease))
-        dF = self.linear(dx)
+        dx, dw = self._direction(aim * gradient + smooth, hessian, aim)
+        dF = self._linear(dx)
+        relative = G @ dF @ turn(G)
         length = np.ones(len(dx))
-        far = np.flatnonzero((decrement > FULL_STEP) | (dw < -0.5 * self.w).any(axis=1))
+        far = np.flatnonzero(_long(relative) | (dw < -0.5 * self.w).any(axis=1))
         if len(far):
-            slope = np.einsum("bv,bv->b", smooth[far], dx[far])
-            curvature = np.einsum("bv,bv->b", dx[far], (M[far] @ dx[far, :, None])[..., 0])
-            length[far] = self._search(far, dF[far], dw[far], slope, curvature)
-        self._advance(length, dx, dw, dF)
-        return decrement
+            slope = np.einsum("bv,bv->b", smooth[far] / aim[far], dx[far])
+            curvature = np.einsum("bv,bv->b", dx[far], times(M[far], dx[far]) / aim[far])
+            length[far] = self._search(relative[far], dw[far] / self.w[far], slope, curvature)
+        self._advance_dual(G * stretch[..., None], balance / aim, relative)
+        self._advance(length, dx, dw, dF, aim)
+        return length / aim[:, 0]
 
-    def _search(self, who: Array, dF: Array, dw: Array, slope: Array, curvature: Array) -> Array:
+    def _linear(self, x: Array) -> Array:
+        """Return F(x) - F0."""
+        weights = (self.C_transposed @ x.ravel()).reshape(len(x), 1, -1)
+        half = (self.pq[..., : self.terms] * weights) @ turn(self.pq[..., self.terms :])
+        F = half + turn(half)
+        F.reshape(len(x), -1)[:, :: F.shape[1] + 1] += x[:, :1]
+        return F
+
+    def _adjoint(self, left: Array, right: Array) -> Array:
+        """Return trace(U A_k V') for each variable's matrix A_k, from U pq and V pq with U'V symmetric."""
+        traces = np.einsum("bnt,bnt->bt", left[..., : self.terms], right[..., self.terms :])
+        return 2 * (self.C @ traces.ravel()).reshape(len(left), -1)
+
+    def _barrier_derivatives(self, G: Array, stretch: Array) -> tuple[Array, Array]:
+        """Return the gradient of -log det F, and its Hessian at the Nesterov-Todd point."""
+        (count, size), terms = self.x.shape, self.terms
+        white = G @ self.pq
+        gradient = -self._adjoint(white, white)
+        gradient[:, 0] = -np.einsum("bij,bij->b", G, G)
+        scale = np.sqrt(stretch)[..., None]
+        white *= scale
+        p, q = white[..., :terms], white[..., terms:]
+        p_transposed = np.ascontiguousarray(turn(p))
+        pairs = p_transposed @ p
+        pairs *= np.ascontiguousarray(turn(q)) @ q
+        cross = p_transposed @ q
+        pairs += cross * turn(cross)
+        half = (self.C @ pairs.reshape(-1, terms)).reshape(count, size, terms)
+        hessian = (self.C @ turn(half).reshape(-1, size)).reshape(count, size, size)
+        hessian *= 2
+        identity = (G * scale) @ turn(G * scale)
+        hessian[:, 0] = hessian[:, :, 0] = self._adjoint(identity @ white, white)
+        hessian[:, 0, 0] = np.einsum("bij,bij->b", identity, identity)
+        return gradient, hessian
+
+    def _direction(self, gradient: Array, hessian: Array, aim: Array) -> tuple[Array, Array]:
+        """Solve the Newton system, with the many weights (if any) eliminated."""
+        if not self.w.size:
+            self.factors = cholesky_factors(hessian)
+            return solve_each(self.factors, -gradient), self.w
+        spread = self.mixing * (self.w / self.dual)[:, None]
+        stiffness = inverses(cholesky_factors(spread @ turn(self.mixing)))
+        drift = aim * self.share / self.dual
+        pull = times(stiffness, times(self.mixing, drift))
+        gradient[:, self.mixed] -= pull
+        hessian[:, self.mixed, self.mixed] += stiffness
+        self.factors = cholesky_factors(hessian)
+        dx = solve_each(self.factors, -gradient)
+        dw = drift + times(turn(spread), times(stiffness, dx[:, self.mixed]) - pull)
+        dx[:, self.mixed] = times(self.mixing, dw)
+        return dx, dw
+
+    def _search(self, relative: Array, ratios: Array, slope: Array, curvature: Array) -> Array:
         """Minimise along the step; the eigenvalues make each trial length cheap."""
-        values = np.linalg.eigvalsh(self.W[who] @ dF @ self.W[who].swapaxes(1, 2))
-        ratios = dw / self.w[who]
-        room = -1 / np.minimum(np.minimum(values[:, 0], ratios.min(axis=1, initial=0.0)), -1 / LONGEST_STEP)
-        trials = np.column_stack([room[:, None] * STEP_LENGTHS, np.minimum(0.93 * room, 1.0)])
+        values = np.linalg.eigvalsh(relative)
+        longest = _safe_length(np.minimum(values[:, 0], ratios.min(axis=1, initial=0.0)))
+        trials = longest[:, None] * TRIAL_LENGTHS
         change = trials * slope[:, None] + trials**2 * curvature[:, None] / 2
         change -= np.log1p(trials[..., None] * values[:, None]).sum(axis=2)
         if ratios.size:
             change -= self.share * np.log1p(trials[..., None] * ratios[:, None]).sum(axis=2)
-        return trials[np.arange(len(who)), change.argmin(axis=1)]
+        return trials[np.arange(len(trials)), change.argmin(axis=1)]
 
-    def _advance(self, length: Array, dx: Array, dw: Array, dF: Array) -> None:
+    def _advance_dual(self, root: Array, balance: Array, relative: Array) -> None:
+        """Z = root' root moves towards F^-1, less the change that the step makes to that."""
+        identity = np.eye(balance.shape[1])
+        change = identity * (1 / balance - 1)[:, None] - relative
+        far = np.flatnonzero(_long(change))
+        if len(far):
+            change[far] *= _safe_length(np.linalg.eigvalsh(change[far])[:, 0])[:, None, None]
+        self.Z = turn(root) @ (identity + change) @ root
+
+    def _advance(self, length: Array, dx: Array, dw: Array, dF: Array, aim: Array) -> None:
         F = self.F + length[:, None, None] * dF
         W, failed = inverse_factors(F)
         if failed.any():
             # Rounding has spoilt these agents' steps; they stay where they are.
             length[failed], F[failed], W[failed] = 0, self.F[failed], self.W[failed]
         if self.w.size:
-            change = self.share / self.w - self.dual * (1 + dw / self.w)
+            change = aim * self.share / self.w - self.dual * (1 + dw / self.w)
             self.w = self.w + length[:, None] * dw
-            central = self.share / self.w
+            central = aim * self.share / self.w
             self.dual = np.clip(np.maximum(self.dual + change, 0.1 * self.dual), central / 100, central * 100)
         self.x, self.F, self.W = self.x + length[:, None] * dx, F, W
 
-    def covariance(self) -> Array:
-        """Return the inverse of the last step's Hessian."""
-        roots = np.array([lapack.dtrtri(factor)[0] for factor in self.factors])
-        return roots @ roots.swapaxes(1, 2)
+
+def _long(relative: Array) -> Array:
+    return np.einsum("bij,bij->b", relative, relative) > SHORT_STEP**2
 
 
-def inverse_factors(stack: Array) -> tuple[Array, Array]:
-    """Return, for each matrix, W with W F W' = I, and which matrices are not positive definite."""
-    inverse, failed = np.empty_like(stack), np.zeros(len(stack), bool)
-    for k, matrix in enumerate(stack):
-        factor, failed[k] = lapack.dpotrf(matrix.T)
-        inverse[k] = lapack.dtrtri(factor, overwrite_c=1)[0].T
-    return inverse, failed | ~np.isfinite(inverse[:, -1, -1])
-
-
-def cholesky_factors(stack: Array) -> list[Array]:
-    """Return upper Cholesky factors, adding to the diagonal of any matrix that has none."""
-    factors = []
-    for matrix in stack:
-        factor, failed = lapack.dpotrf(matrix.T)
-        ridge = 1e-14
-        while failed:
-            if ridge > 1e3 or not np.isfinite(matrix).all():
-                raise FloatingPointError("a Newton system has lost all precision")
-            diagonal = np.abs(np.diag(matrix))
-            factor, failed = lapack.dpotrf(matrix + np.diag(ridge * np.where(diagonal > 0, diagonal, 1e6)))
-            ridge *= 30
-        factors.append(factor)
-    return factors
-
-
-def inverses(stack: Array) -> Array:
-    """Invert positive definite matrices."""
-    roots = np.array([lapack.dtrtri(factor, overwrite_c=1)[0] for factor in cholesky_factors(stack)])
-    return roots @ roots.swapaxes(1, 2)
+def _safe_length(least_eigenvalue: Array) -> Array:
+    return TO_BOUNDARY / np.maximum(-least_eigenvalue, TO_BOUNDARY)

@@ -1,0 +1,79 @@
+"""The one inequality behind every certificate: a quadratic form is negative, with room for rounding."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import psd_factor, symmetrize
+from h2synth.errors import CertificateError
+from h2synth.multipliers.local import UncertainModel
+
+# The least eigenvalue must exceed this times the matrix's size, relative to the terms that formed it.
+ROUNDING = 50 * np.finfo(float).eps
+
+
+class Form:
+    """A sum of terms  (outer v)' matrix (outer v),  with a record of how large they were."""
+
+    def __init__(self, size: int) -> None:
+        self.total, self.magnitude = np.zeros((size, size)), np.zeros(size)
+
+    def add(self, matrix: Array | float, outer: Array) -> None:
+        weighted = matrix * outer if isinstance(matrix, float) else matrix @ outer
+        absolute = np.abs(weighted) if isinstance(matrix, float) else np.abs(matrix) @ np.abs(outer)
+        self.total += outer.T @ weighted
+        self.magnitude += np.sum(np.abs(outer) * absolute, axis=0)
+
+    def require_negative(self, strict: int, failure: str) -> None:
+        """Require that it is negative definite. After the first few, variables that it ignores drop out."""
+        total = symmetrize(self.total)
+        used = total.any(axis=0) | (self.magnitude != 0) | (np.arange(len(total)) < strict)
+        scale = np.sqrt(self.magnitude[used])
+        if not (np.isfinite(total).all() and np.isfinite(scale).all() and (scale > 0).all()):
+            raise CertificateError(failure)
+        if not np.linalg.eigvalsh(total[np.ix_(used, used)] / np.outer(scale, scale))[-1] < -ROUNDING * len(
+            scale
+        ):
+            raise CertificateError(failure)
+
+
+def require_positive(failure: str, *terms: Array) -> None:
+    """Require that a sum of matrices is positive definite."""
+    form = Form(len(terms[0]))
+    for term in terms:
+        form.add(-term, np.eye(len(term)))
+    form.require_negative(len(terms[0]), failure)
+
+
+def sized(matrix: Array | None, size: int, name: str) -> Array:
+    """Return the symmetric part of a matrix that must exist and have this size."""
+    if matrix is None or matrix.shape != (size, size):
+        raise CertificateError(f"{name} is missing, or not {size} x {size}")
+    return symmetrize(matrix)
+
+
+def close_loop(
+    form: Form, model: UncertainModel, weights: Sequence[Array], K: Array, x: Array, p: Array
+) -> Array:
+    """Add |y|^2 + |z|^2 - |p|^2 to a form, and return the next state of the model's own rows.
+
+    ``x`` and ``p`` pick the states and the uncertainty's output from the form's variables. Every
+    plant that fits has x+ = center (x, u) + R^(1/2) p for some p with |p| <= |z|.
+    """
+    if len(weights) != len(model.channels):
+        raise CertificateError(f"it has {len(weights)} multipliers, where {len(model.channels)} are needed")
+    if not all(channel.weights.allows(w) for channel, w in zip(model.channels, weights)):
+        raise CertificateError("a multiplier lies outside its cone")
+    enclosed = model.enclosed(weights)
+    if enclosed is None:
+        raise CertificateError("a multiplier does not bound the uncertainty")
+    signals = np.vstack([x, -K @ x])
+    form.add(1.0, np.vstack([model.output, enclosed.output]) @ signals)
+    form.add(-1.0, p)
+    return enclosed.center @ signals + psd_factor(enclosed.R) @ p
+
+
+def disturbance_cost(P: Array, B_d: Array) -> float:
+    """Return trace(B_d' P B_d), rounded upwards."""
+    return float(np.vdot(B_d, P @ B_d) + ROUNDING * len(P) * np.vdot(np.abs(B_d), np.abs(P) @ np.abs(B_d)))

@@ -1,0 +1,90 @@
+"""The two kinds of certificate. docs/mathematics.md proves what each one implies."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array, as_array, as_matrix
+from h2synth._frozen import FrozenMapping
+from h2synth.errors import InputError
+from h2synth.multipliers.central import MODELS
+
+
+def _vectors(value: Any) -> tuple[Array, ...]:
+    return tuple(as_array(vector, "weights") for vector in value)
+
+
+def _each(convert: Callable[[Any], Any]) -> Callable[[Any], Mapping[Any, Any]]:
+    return lambda mapping: FrozenMapping({key: convert(value) for key, value in dict(mapping).items()})
+
+
+def _matrix(value: Any) -> Array:
+    return as_matrix(value, "a matrix of the certificate")
+
+
+_matrices, _vector_lists = _each(_matrix), _each(_vectors)
+
+
+@attrs.frozen(eq=False, repr=False)
+class CentralizedCertificate:
+    """A Lyapunov function x' P x of the whole network, with its multipliers.
+
+    Attributes
+    ----------
+    P : array
+    weights : tuple of arrays
+        The weights of each multiplier's cone.
+    uncertainty : {"separate", "pooled", "unstructured"}
+        How the data were combined: per subsystem, or as in the paper's methods (iv) and (iii).
+    """
+
+    P: Array = attrs.field(converter=_matrix)
+    weights: tuple[Array, ...] = attrs.field(converter=_vectors)
+    uncertainty: str = "separate"
+
+    def __attrs_post_init__(self) -> None:
+        if self.uncertainty not in MODELS:
+            raise InputError(f"uncertainty is one of {list(MODELS)}, not {self.uncertainty!r}.")
+
+    def __repr__(self) -> str:
+        return f"CentralizedCertificate({len(self.P)} states, {self.uncertainty})"
+
+
+@attrs.frozen(eq=False, repr=False)
+class DistributedCertificate:
+    """A Lyapunov function that each agent checks with its own data alone.
+
+    Attributes
+    ----------
+    P : mapping from subsystem to array
+        The diagonal blocks of the Lyapunov matrix.
+    weights : mapping from subsystem to tuple of arrays
+        The weights of its multiplier's cone.
+    supply : mapping from (i, j) to array
+        A quadratic form that i subtracts and j adds: in x_j, or in (x_i, x_j, x_i+, x_j+).
+    edge_P : mapping from (i, j) to array
+        A positive definite form in (x_i, x_j) whose off-diagonal block is the Lyapunov matrix's.
+    black_box : bool
+        Whether the models were forgotten first.
+    """
+
+    P: Any = attrs.field(converter=_matrices)
+    weights: Any = attrs.field(converter=_vector_lists)
+    supply: Any = attrs.field(converter=_matrices)
+    edge_P: Any = attrs.field(factory=dict, converter=_matrices)
+    black_box: bool = False
+
+    def __attrs_post_init__(self) -> None:
+        edges = (*self.supply, *self.edge_P)
+        if not all(isinstance(edge, tuple) and len(edge) == 2 for edge in edges):
+            raise InputError("supply and edge_P must be keyed by pairs of subsystem names.")
+        if not isinstance(self.black_box, bool | np.bool_):
+            raise InputError(f"black_box must be true or false, not {self.black_box!r}.")
+
+    def __repr__(self) -> str:
+        return f"DistributedCertificate({len(self.P)} subsystems, {len(self.edge_P)} coupled edges)"
+
+
+Certificate = CentralizedCertificate | DistributedCertificate

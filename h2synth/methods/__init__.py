@@ -1,0 +1,1 @@
+"""Synthesis methods: each turns a network into a result."""

@@ -1,0 +1,120 @@
+"""The worst case of a given gain, over all plants that fit the data."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._frozen import FrozenMapping
+from h2synth._linalg import block_diagonal, gramian, spectral_radius
+from h2synth._threads import single_threaded_blas
+from h2synth.certificates.gains import as_gains, gain_matrix
+from h2synth.errors import InputError, UnboundedUncertaintyError
+from h2synth.methods.centralized import WholeNetwork
+from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.multipliers.central import separate_model
+from h2synth.results.result import Result
+from h2synth.solvers.riccati.solver import RiccatiSolver, search
+from h2synth.subsystems.network import Network, require_network
+
+ASCENT_STEPS = 6
+
+
+@attrs.frozen(eq=False)
+class Analysis:
+    """The worst-case H2 norm of a gain lies between ``bad_h2_norm`` and ``result.h2_bound``.
+
+    Attributes
+    ----------
+    result : Result
+        Certified, with a full Lyapunov matrix, if a bound was found.
+    bad_plant : mapping from subsystem to (A, B), or None
+        The worst plant found among those that fit. A spans the subsystem's neighbourhood.
+    bad_h2_norm : float or None
+        The closed loop's H2 norm with that plant; inf if it is unstable.
+    """
+
+    result: Result
+    bad_plant: Mapping[str, tuple[Array, Array]] | None = attrs.field(default=None, repr=False)
+    bad_h2_norm: float | None = None
+
+
+def analyze(
+    network: Network, gains: Any, *, bad_plant: bool = True, solver: RiccatiSolver | None = None
+) -> Analysis:
+    """Certify a gain that was designed elsewhere.
+
+    Parameters
+    ----------
+    network : Network
+    gains : matrix, mapping or Result
+        The network's K, with u = -K x; or per subsystem a Gain, or a matrix over its neighbourhood.
+    bad_plant : bool
+        Also search for a bad plant, which shows the bound's slack.
+    solver : RiccatiSolver, optional
+        Sets the tolerance and the limits.
+    """
+    require_network(network)
+    if not isinstance(solver, RiccatiSolver | None):
+        raise InputError("The analysis needs a RiccatiSolver.")
+    gains = as_gains(network, gains._offered() if isinstance(gains, Result) else gains)
+    result = _FixedGain(gains, solver or RiccatiSolver()).design(network)
+    if bad_plant:
+        try:
+            with single_threaded_blas():
+                return Analysis(
+                    result, *_bad_plant(network, gain_matrix(gains, network.states, network.inputs).toarray())
+                )
+        except UnboundedUncertaintyError:
+            pass
+    return Analysis(result)
+
+
+@attrs.frozen(eq=False)
+class _FixedGain(SynthesisMethod):
+    gains: Any
+    solver: RiccatiSolver
+
+    @property
+    def name(self) -> str:
+        return "analysis"
+
+    def _design(self, network: Network) -> Proposal:
+        whole = WholeNetwork(network, "separate")
+        K = whole.scaled.scaled_gain(gain_matrix(self.gains, network.states, network.inputs).toarray())
+        outcome = search(self.solver, whole.model, K, np.zeros(K.shape, bool))
+        if (game := outcome.game) is None:
+            return Proposal(solution=outcome.solution)
+        return attrs.evolve(whole.proposal(outcome.solution, game.P, K, game.weights), gains=self.gains)
+
+
+def _bad_plant(network: Network, K: Array) -> tuple[Mapping[str, tuple[Array, Array]], float]:
+    """Climb the H2 norm: each subsystem goes as far along the gradient as its set allows."""
+    model = separate_model(network)
+    closing = np.vstack([np.eye(len(network.states)), -K])
+    C, B_d = model.output @ closing, block_diagonal([subsystem.B_d for subsystem in network])
+    rows = [network._locate(subsystem.states) for subsystem in network]
+    signals = [closing[network._locate((*s.neighborhood, *s.inputs))] for s in network]
+    blocks = worst = [subsystem._plausible.member for subsystem in network]
+    highest = -1.0
+    for step in range(ASCENT_STEPS + 1):
+        A = np.vstack(
+            [np.hstack(s.lft.close(Delta)) @ own for s, Delta, own in zip(network, blocks, signals)]
+        )
+        stable = spectral_radius(A) < 1
+        covariance, P = (gramian(A, B_d @ B_d.T), gramian(A.T, C.T @ C)) if stable else (None, None)
+        squared = math.inf if covariance is None or P is None else float(np.vdot(B_d, P @ B_d))
+        stalled = squared < highest * (1 + 1e-4)
+        if squared > highest:
+            worst, highest = blocks, squared
+        if covariance is None or P is None or stalled or step == ASCENT_STEPS:
+            break
+        gradient = P @ A @ covariance
+        blocks = [
+            Delta if s.lft.is_known else s._plausible.farthest(s.lft.B_w.T @ gradient[own] @ (s.lft._z @ z).T)
+            for s, Delta, own, z in zip(network, blocks, rows, signals)
+        ]
+    return FrozenMapping({s.name: s.lft.close(Delta) for s, Delta in zip(network, worst)}), math.sqrt(highest)

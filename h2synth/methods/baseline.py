@@ -1,0 +1,58 @@
+"""The usual practice, for comparison: fit a model, and trust it."""
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import nonzero
+from h2synth.methods.centralized import WholeNetwork
+from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.solvers.riccati.solver import RiccatiSolver
+from h2synth.subsystems.evidence import Evidence
+from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.kinds import LFTSubsystem
+from h2synth.subsystems.lft import LFT
+from h2synth.subsystems.network import Network
+
+
+@attrs.frozen(eq=False)
+class LeastSquaresLQR(SynthesisMethod):
+    """Least-squares identification of the unknown entries, then LQR. It has no guarantee."""
+
+    @property
+    def name(self) -> str:
+        return "least-squares-lqr"
+
+    def _design(self, network: Network) -> Proposal:
+        proposal = WholeNetwork(least_squares_network(network), "separate").solve(RiccatiSolver())
+        return attrs.evolve(proposal, certificate=None)
+
+
+def least_squares_network(network: Network) -> Network:
+    """Return the network with each unknown block replaced by its least-squares estimate.
+
+    The noise bound plays no part. A subsystem with no data takes the centre of its prior.
+    """
+    return attrs.evolve(network, subsystems=[_fitted(subsystem) for subsystem in network])
+
+
+def _fitted(subsystem: Subsystem) -> Subsystem:
+    fields = {field.name: getattr(subsystem, field.name) for field in attrs.fields(Subsystem)}
+    model = LFT(*subsystem.lft.close(_estimate(subsystem)))
+    return LFTSubsystem(**{**fields, "data": None, "noise": None, "prior": None}, model=model)
+
+
+def _estimate(subsystem: Subsystem) -> Array:
+    lft = subsystem.lft
+    Delta = np.zeros(lft.pattern.shape)
+    if lft.is_known or subsystem.data is None:
+        return Delta if lft.is_known else subsystem._plausible.member
+    evidence = Evidence.of(lft, subsystem.B_d, subsystem.data)
+    B_w, size = lft.B_w / evidence.state_size[:, None], evidence.state_size[:, None]
+    if lft.pattern.all():
+        return np.linalg.lstsq(B_w, evidence.least_squares() / size)[0]
+    (M, Z), (rows, columns) = evidence.compressed, np.nonzero(lft.pattern)
+    effects = (B_w.T[rows, :, None] * Z[columns, None]).reshape(len(rows), -1)
+    norms = nonzero(np.linalg.norm(effects, axis=1))
+    Delta[rows, columns] = np.linalg.lstsq(effects.T / norms, (M / size).ravel())[0] / norms
+    return Delta

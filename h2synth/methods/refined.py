@@ -1,0 +1,168 @@
+"""Beyond Theorem 1, still with no central computation."""
+
+import time
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import psd_factor, symmetrize
+from h2synth.agents.poll import Poll
+from h2synth.certificates.check import check_own_agents
+from h2synth.certificates.kinds import DistributedCertificate
+from h2synth.errors import CertificateError
+from h2synth.methods.distributed import AgentMethod, TheoremOne
+from h2synth.methods.interface import Proposal
+from h2synth.programs.edge_certificate import edge_certificate_part, edge_of, variable_count
+from h2synth.programs.program import Program, Values
+from h2synth.programs.scaling import in_user_units
+from h2synth.programs.synthesis import lyapunov_matrix
+from h2synth.solvers.admm.solver import ADMMSolver
+from h2synth.solvers.budget import Budget, IterativeSolver
+from h2synth.solvers.interface import Round, Solution, Solver
+from h2synth.solvers.simulation import SimulatedAgent, improve_gains
+from h2synth.subsystems.network import Network
+
+# How far to go from Theorem 1's gain towards the improved one, in the order tried.
+SHARES = (1.0, 0.5, 0.0)
+MOST_VARIABLES = 4000
+# The certificate's bound lies tens of percent above the cost, so its last digits are not worth many rounds.
+CERTIFICATE_TOLERANCE = 1e-2
+# The edge-coupled Lyapunov matrix is typically this share of Theorem 1's.
+EXPECTED_SHARE = 0.5
+
+
+@attrs.frozen(eq=False)
+class DistributedRefined(AgentMethod):
+    """Neighbour-only gains close to the optimum, computed and certified by the agents.
+
+    It solves Theorem 1, improves the gains by distributed simulation, and certifies them with a
+    Lyapunov matrix that is coupled along the edges. If that fails or does not lower the bound, it
+    keeps Theorem 1's result. The parameters are those of :class:`DistributedGrayBox`. The solver's
+    time limit holds for all stages together, and its round limit for each.
+    """
+
+    @property
+    def name(self) -> str:
+        return "distributed-refined"
+
+    def _design(self, network: Network) -> Proposal:
+        started = time.perf_counter()
+        theorem = TheoremOne(network, self.listener)
+        first = self.solver.solve(theorem.program())
+        kept = theorem.proposal(first)
+        if first.values is None or first.interrupted:
+            return kept
+        refinement = Refinement(theorem, first.values)
+        history, message, interrupted = (
+            list(first.history),
+            "Some agent has too many neighbours' states.",
+            False,
+        )
+        if not refinement.too_large():
+            with Budget(_limits(self._remaining(started)), "gain") as budget, np.errstate(all="ignore"):
+                improved = improve_gains(refinement.simulated_agents(), theorem.post, budget)
+            history += budget.history
+            interrupted = theorem.post.host.anywhere(budget.interrupted)
+            message = "No improved gain could be certified with a lower bound."
+            for number, share in enumerate(() if interrupted else SHARES, 1):
+                gains = {name: K + share * (improved[name] - K) for name, K in refinement.gains.items()}
+                solution = self._remaining(started).solve(refinement.program(gains, f"certificate {number}"))
+                history += solution.history
+                if solution.values is not None and (proposal := refinement.proposal(gains, solution.values)):
+                    return attrs.evolve(proposal, solution=attrs.evolve(solution, history=history))
+                if interrupted := solution.interrupted:
+                    break
+        return attrs.evolve(kept, solution=_kept(history, message, interrupted))
+
+    def _remaining(self, started: float) -> Solver:
+        solver = self.solver
+        if isinstance(solver, ADMMSolver):
+            solver = attrs.evolve(solver, tolerance=max(solver.tolerance, CERTIFICATE_TOLERANCE))
+        if isinstance(solver, IterativeSolver) and solver.time_limit is not None:
+            solver = attrs.evolve(
+                solver, time_limit=max(solver.time_limit - (time.perf_counter() - started), 0.0)
+            )
+        return solver
+
+
+def _limits(solver: Solver) -> IterativeSolver:
+    return solver if isinstance(solver, IterativeSolver) else ADMMSolver()
+
+
+def _kept(history: list[Round], message: str, interrupted: bool) -> Solution:
+    reason = "Interrupted." if interrupted else message
+    return Solution("not_converged", None, f"{reason} This is Theorem 1's controller.", history, interrupted)
+
+
+class Refinement:
+    """What each agent takes from Theorem 1's solution: its gain, its P and its multiplier."""
+
+    def __init__(self, theorem: TheoremOne, values: Values) -> None:
+        self.theorem, self.post = theorem, theorem.post
+        self.models = {name: scaled.model for name, scaled in theorem.scaled.items()}
+        self.poll = Poll(self.post, list(self.models))
+        self.gains = {name: theorem.scaled_gain(name, values) for name in self.models}
+        self.P = {name: lyapunov_matrix(values["E", name]) for name in self.models}
+        self.weights = {name: theorem.weights(name, values) for name in self.models}
+        self.enclosed = {name: e for name, m in self.models.items() if (e := m.enclosed(self.weights[name]))}
+        self.costs = {name: float(np.vdot(m.B_d, self.P[name] @ m.B_d)) for name, m in self.models.items()}
+        ports = [(name, peer) for name in self.models for peer in self.post.graph.peers[name]]
+        self.units = self.post.swap("units", {port: theorem.units(port[0], port[0]) for port in ports})
+        self.units |= {(name, name): theorem.units(name, name) for name in self.models}
+        self.peer_P = self.post.swap("iterate", {port: self.P[port[0]] for port in ports})
+
+    def too_large(self) -> bool:
+        peers = self.post.graph.peers
+        counts = [
+            variable_count(len(P), [len(self.units[i, j]) for j in peers[i]]) for i, P in self.P.items()
+        ]
+        return self.post.host.anywhere(max(counts) > MOST_VARIABLES)
+
+    def simulated_agents(self) -> dict[str, SimulatedAgent]:
+        """Give each agent its central model, with the price of its uncertainty as a further output."""
+        agents = {}
+        for name, model in self.models.items():
+            enclosed, P = self.enclosed[name], EXPECTED_SHARE * self.P[name]
+            spread = psd_factor(enclosed.R).T @ P @ enclosed.center
+            output = np.vstack(
+                [model.output, np.sqrt(EXPECTED_SHARE) * enclosed.output, spread / np.sqrt(EXPECTED_SHARE)]
+            )
+            neighbors = {j: len(self.units[name, j]) for j in self.post.graph.neighbors[name]}
+            agents[name] = SimulatedAgent(enclosed.center, output, model.B_d, P, self.gains[name], neighbors)
+        return agents
+
+    def program(self, gains: dict[str, Array], label: str) -> Program:
+        graph, parts = self.post.graph, []
+        for name, model in self.models.items():
+            P_start = {name: self.P[name], **{peer: self.peer_P[name, peer] for peer in graph.peers[name]}}
+            own = model, self.enclosed[name], gains[name], (name, *graph.neighbors[name])
+            parts.append(
+                edge_certificate_part(name, *own, P_start, self.costs[name], self.theorem.fingerprint(name))
+            )
+        return Program(tuple(parts), self.post, label)
+
+    def proposal(self, gains: dict[str, Array], values: Values) -> Proposal | None:
+        """Return the refined design if it passes the check and has the lower bound."""
+        P, weights, supply, edge_P, user_gains, gained = {}, {}, {}, {}, {}, []
+        for name, scaled in self.theorem.scaled.items():
+            user_gains[name] = scaled.user_gain(gains[name])
+            P[name] = in_user_units(values["P", name], self.units[name, name])
+            sigma = max(float(values["sigma", name][0]), 1e-30) if scaled.model.channels else 1.0
+            weights[name] = scaled.user_weights([w / sigma for w in self.weights[name]])
+            gained.append(self.costs[name] - np.vdot(scaled.model.B_d, values["P", name] @ scaled.model.B_d))
+            for j in self.post.graph.peers[name]:
+                if edge_of(name, j)[0] == name:
+                    units, C = (self.units[name, name], self.units[name, j]), values["C", name, j]
+                    V = np.block([[values["D", name, j], C], [C.T, values["D", j, name]]])
+                    edge_P[name, j] = in_user_units(symmetrize(V), *units)
+                    supply[name, j] = in_user_units(values["W", name, j], *units, *units)
+        certificate = DistributedCertificate(
+            P, weights, self.theorem.shared(supply), self.theorem.shared(edge_P)
+        )
+        lower = self.poll.overall(self.poll.totals(np.array(gained))[0]) > 0
+        try:
+            check_own_agents(self.theorem.network, user_gains, certificate)
+        except CertificateError:
+            lower = False
+        return None if self.post.host.anywhere(not lower) else Proposal(user_gains, certificate)

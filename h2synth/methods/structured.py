@@ -1,0 +1,113 @@
+"""Centralized synthesis of a gain with a given sparsity."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array, as_count, as_matrix, as_names
+from h2synth.certificates.gains import as_gains, gain_matrix
+from h2synth.errors import InputError, UnsupportedProgramError, did_you_mean
+from h2synth.methods.centralized import WholeNetwork
+from h2synth.methods.distributed import TheoremOne
+from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.solvers.admm.solver import ADMMSolver
+from h2synth.solvers.interface import Solution
+from h2synth.solvers.riccati.solver import Outcome, RiccatiSolver, search
+from h2synth.subsystems.network import Network
+
+NAMED_HOPS = {"own": 0, "neighbors": 1}
+
+
+def _pattern(value: Any) -> Any:
+    if isinstance(value, str):
+        if value not in NAMED_HOPS:
+            raise InputError(f"pattern {value!r} is unknown. {did_you_mean(value, NAMED_HOPS)}")
+        return NAMED_HOPS[value]
+    if isinstance(value, Mapping):
+        return {name: as_names(seen, f"pattern[{name!r}]") for name, seen in value.items()}
+    return as_count(value, "pattern", 0) if isinstance(value, numbers.Number) else as_matrix(value, "pattern")
+
+
+@attrs.frozen(eq=False)
+class Structured(SynthesisMethod):
+    """A sparse gain that minimises the certified bound, with a full Lyapunov matrix.
+
+    The problem is not convex: it descends from the best full gain, cut to the pattern, to a local
+    optimum. It is computed centrally, with one data multiplier per subsystem.
+
+    Parameters
+    ----------
+    pattern : "neighbors", "own", int, mapping or matrix
+        Which states each input may use: a number of hops; for each subsystem, the subsystems that
+        it sees; or a boolean matrix (input, state).
+    solver : RiccatiSolver
+        Sets the tolerance and the limits.
+    """
+
+    pattern: Any = attrs.field(default="neighbors", converter=_pattern)
+    solver: RiccatiSolver = attrs.field(factory=RiccatiSolver)
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.solver, RiccatiSolver):
+            raise UnsupportedProgramError("structured is no LMI, so only the riccati solver can take it.")
+
+    @property
+    def name(self) -> str:
+        return "structured"
+
+    def _design(self, network: Network) -> Proposal:
+        whole = WholeNetwork(network, "separate")
+        pattern = allowed_entries(network, self.pattern)
+        rough = attrs.evolve(self.solver, tolerance=max(self.solver.tolerance, 1e-2), progress=None)
+        full = search(rough, whole.model)
+        if full.game is None or full.solution.interrupted:
+            stopped = Solution(
+                "not_converged", None, "Interrupted before any sparse gain was found.", (), True
+            )
+            return Proposal(solution=stopped if full.game else full.solution)
+        outcome = search(self.solver, whole.model, full.game.K * pattern, pattern, full.game.weights)
+        if outcome.solution.status == "infeasible":
+            outcome = self._from_theorem_one(whole, pattern)
+        if (game := outcome.game) is None:
+            return Proposal(solution=outcome.solution)
+        return whole.proposal(outcome.solution, game.P, game.K, game.weights, pattern)
+
+    def _from_theorem_one(self, whole: WholeNetwork, pattern: Array) -> Outcome:
+        network, theorem = whole.network, TheoremOne(whole.network)
+        start = theorem.proposal(ADMMSolver(tolerance=0.05, max_rounds=300).solve(theorem.program()))
+        if start.gains is not None:
+            K = gain_matrix(as_gains(network, start.gains), network.states, network.inputs).toarray()
+            raw = [w for subsystem in network for w in start.certificate.weights[subsystem.name]]  # type: ignore[union-attr]
+            weights = [w / unit for w, unit in zip(raw, whole.scaled.weight_units)]
+            outcome = search(
+                self.solver, whole.model, whole.scaled.scaled_gain(K) * pattern, pattern, weights
+            )
+            if outcome.solution.status != "infeasible":
+                return outcome
+        # A local search cannot show that no such gain exists.
+        message = "A full gain can be certified, but none with this pattern was found. Allow more entries."
+        return Outcome(None, Solution("not_converged", None, message))
+
+
+def allowed_entries(network: Network, pattern: Any) -> Array:
+    """Return the boolean matrix (input, state) that a pattern stands for."""
+    shape = len(network.inputs), len(network.states)
+    if isinstance(pattern, np.ndarray):
+        return as_matrix(pattern, "pattern (inputs x states)", *shape) != 0
+    if isinstance(pattern, int):
+        pattern = {subsystem.name: network._graph.within(subsystem.name, pattern) for subsystem in network}
+    allowed = np.zeros(shape, bool)
+    for name, seen in pattern.items():
+        for one in (name, *seen):
+            if one not in network._by_name:
+                raise InputError(
+                    f"pattern names {one!r}, which is no subsystem. {did_you_mean(one, network._by_name)}"
+                )
+        rows = network._locate(network[name].inputs) - shape[1]
+        allowed[np.ix_(rows, network._locate([state for one in seen for state in network[one].states]))] = (
+            True
+        )
+    return allowed

@@ -1,0 +1,1 @@
+"""What a design returns, and its file."""

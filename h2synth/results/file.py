@@ -1,0 +1,165 @@
+"""The result file: JSON, described in docs/files.md. Loading runs no code from it."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from h2synth import limits
+from h2synth._arrays import as_count, as_names, as_number
+from h2synth._frozen import FrozenMapping
+from h2synth._storage import PathLike, read_bytes, write_atomically
+from h2synth._version import __version__
+from h2synth.certificates.gains import Gain, Gains
+from h2synth.certificates.kinds import CentralizedCertificate, Certificate, DistributedCertificate
+from h2synth.errors import InputError, located
+from h2synth.results.result import Result
+from h2synth.solvers.interface import Round
+
+FORMAT = 1
+PLAIN_FIELDS = {"solver": str, "message": str, "converged": bool, "interrupted": bool}
+
+
+def save_result(result: Result, path: PathLike) -> None:
+    """Write one top-level key per line, with the verdict first."""
+    content = {
+        "format": FORMAT,
+        "status": result.status,
+        "method": result.method,
+        "h2_bound": result.h2_bound,
+        **{field: getattr(result, field) for field in (*PLAIN_FIELDS, "seconds", "dt", "states", "inputs")},
+        "written_by": f"h2synth {__version__}",
+        "gains": _gains_content(result.gains),
+        "uncertified_gains": _gains_content(result.uncertified_gains),
+        "certificate": _certificate_content(result.certificate),
+        "fingerprints": dict(result._fingerprints),
+        "history": [attrs.asdict(entry) for entry in result.history],
+    }
+    lines = [
+        f"{json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}"
+        for key, value in content.items()
+        if value is not None
+    ]
+    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def load_result(path: PathLike) -> Result:
+    """Read a result file. It is only a claim until :meth:`Result.verify` has checked it."""
+    with located(str(path)):
+        content = read_json(path)
+        version = content.get("format")
+        if version != FORMAT or isinstance(version, bool):
+            newer = isinstance(version, int) and version > FORMAT
+            remedy = "Upgrade h2synth." if newer else "Is this a result file?"
+            raise InputError(f"format must be {FORMAT}, not {version!r}. {remedy}")
+        try:
+            return _result(content)
+        except InputError:
+            raise
+        except KeyError as error:
+            raise InputError(
+                f"the key {error} is missing. Write the file again with h2synth design."
+            ) from None
+        except (TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"a value has the wrong form ({error}). Write the file again.") from None
+
+
+def load_gains(path: PathLike) -> Gains:
+    """Read the gains of a result file, or of any JSON file with the same ``gains`` key."""
+    with located(str(path)):
+        content = read_json(path)
+        try:
+            return _gains(content.get("gains") or content["uncertified_gains"])
+        except (KeyError, TypeError, AttributeError):
+            raise InputError(
+                'it needs "gains": {NAME: {"inputs": [...], "states": [...], "K": [[...]]}}.'
+            ) from None
+
+
+def read_json(path: PathLike) -> dict[str, Any]:
+    raw = read_bytes(path, limits.RESULT_FILE_BYTES)
+    try:
+        content = json.loads(raw)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"this is not valid JSON ({error}). Name a file that h2synth design wrote."
+        ) from None
+    if not isinstance(content, dict):
+        raise InputError("this JSON holds no object. Name a file that h2synth design wrote.")
+    return content
+
+
+def _result(content: dict[str, Any]) -> Result:
+    for field, kind in {"method": str, "status": str, **PLAIN_FIELDS}.items():
+        if not isinstance(content.get(field, kind()), kind):
+            raise InputError(f"{field} must be of type {kind.__name__}.")
+    readers: dict[str, Any] = {
+        "h2_bound": lambda value: as_number(value, "h2_bound"),
+        "seconds": lambda value: as_number(value, "seconds"),
+        "dt": lambda value: as_number(value, "dt", positive=True),
+        "states": lambda value: as_names(value, "states"),
+        "inputs": lambda value: as_names(value, "inputs"),
+        "gains": _gains,
+        "uncertified_gains": _gains,
+        "certificate": _certificate,
+        "history": lambda entries: tuple(map(_round, entries)),
+        "fingerprints": lambda table: {
+            name: (str(known), str(gain)) for name, (known, gain) in table.items()
+        },
+        **PLAIN_FIELDS,
+    }
+    fields = {key: read(content[key]) for key, read in readers.items() if content.get(key) is not None}
+    gains = fields.get("gains") or fields.get("uncertified_gains") or {}
+    if "fingerprints" in fields and fields["fingerprints"] and set(fields["fingerprints"]) != set(gains):
+        raise InputError("gains and fingerprints name different subsystems. Write the file again.")
+    for signals in ("states", "inputs"):
+        fields.setdefault(
+            signals, tuple(dict.fromkeys(s for gain in gains.values() for s in getattr(gain, signals)))
+        )
+    return Result(status=content["status"], method=content["method"], **fields)
+
+
+def _round(entry: dict[str, Any]) -> Round:
+    bound = None if entry["bound"] is None else as_number(entry["bound"], "bound")
+    seconds, estimate = as_number(entry["seconds"], "seconds"), as_number(entry["estimate"], "estimate")
+    return Round(as_count(entry["number"], "number", 0), seconds, estimate, bound, str(entry["stage"]))
+
+
+def _gains_content(gains: Gains | None) -> dict[str, Any] | None:
+    return (
+        None if gains is None else {name: attrs.asdict(gain, recurse=False) for name, gain in gains.items()}
+    )
+
+
+def _gains(content: Mapping[str, Any]) -> Gains:
+    gains = {}
+    for name, gain in content.items():
+        with located(f"gains.{name}"):
+            gains[name] = Gain(gain["inputs"], gain["states"], gain["K"])
+    return FrozenMapping(gains)
+
+
+def _certificate_content(certificate: Certificate | None) -> dict[str, Any] | None:
+    if certificate is None:
+        return None
+    if isinstance(certificate, CentralizedCertificate):
+        return {"kind": "centralized", **attrs.asdict(certificate, recurse=False)}
+    return {
+        "kind": "distributed",
+        "black_box": bool(certificate.black_box),
+        "P": dict(certificate.P),
+        "weights": dict(certificate.weights),
+        "supply": [[*edge, matrix] for edge, matrix in certificate.supply.items()],
+        "edge_P": [[*edge, matrix] for edge, matrix in certificate.edge_P.items()],
+    }
+
+
+def _certificate(content: dict[str, Any]) -> Certificate:
+    with located("certificate"):
+        if content["kind"] == "centralized":
+            return CentralizedCertificate(content["P"], content["weights"], content["uncertainty"])
+        if content["kind"] != "distributed":
+            raise InputError(f"kind is 'centralized' or 'distributed', not {content['kind']!r}.")
+        supply, edge_P = ({(str(i), str(j)): m for i, j, m in content[key]} for key in ("supply", "edge_P"))
+        return DistributedCertificate(content["P"], content["weights"], supply, edge_P, content["black_box"])

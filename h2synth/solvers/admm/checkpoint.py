@@ -1,0 +1,133 @@
+"""Saving and restoring the agents' iterates. docs/files.md describes the format."""
+
+import glob
+import io
+import json
+import zipfile
+from pathlib import Path as FilePath
+from typing import Any
+
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import spans
+from h2synth._storage import write_atomically
+from h2synth.errors import InputError
+from h2synth.programs.program import Program
+from h2synth.solvers.admm.path import Path
+
+FORMAT = 1
+Stage = dict[str, tuple[str, Array]]
+
+
+class Checkpoint:
+    """One process's file. It holds, per stage of the method and per agent, a fingerprint and a vector."""
+
+    def __init__(self, file: str | FilePath, program: Program) -> None:
+        host, file = program._post.host, FilePath(file)
+        self.label, self.post = program._label, program._post
+        self.file = file if host.size == 1 else file.with_name(f"{file.name}.rank{host.rank}of{host.size}")
+        self.fingerprints = {
+            part.name: str(part._fingerprint and part._fingerprint()) for part in program.parts
+        }
+        # With another number of processes than last time, an agent's state is in some other file.
+        others = [file, *file.parent.glob(f"{glob.escape(file.name)}.rank*of*[0-9]")]
+        sources = [self.file] if self.file.exists() else [other for other in others if other.exists()]
+        self.stages: dict[str, Stage] = {}
+        for source in sorted(sources, key=lambda source: source.stat().st_mtime):
+            for label, stage in _read(source).items():
+                self._require_same_problem(source, stage)
+                own = {name: entry for name, entry in stage.items() if name in self.fingerprints}
+                self.stages.setdefault(label, {}).update(own)
+
+    def _require_same_problem(self, source: FilePath, stage: Stage) -> None:
+        for name, (fingerprint, _) in stage.items():
+            if (
+                name not in self.post.graph.neighbors
+                or self.fingerprints.get(name, fingerprint) != fingerprint
+            ):
+                raise InputError(
+                    f"{source}: this checkpoint is from another problem or method (subsystem {name!r} differs). "
+                    "Delete it, or name another file."
+                )
+
+    def save(self, path: Path) -> None:
+        vectors = (
+            np.concatenate([piece.ravel() for piece in pieces]) for pieces in _state(path, *_iterates(path))
+        )
+        self.stages[self.label] = {
+            name: (self.fingerprints[name], v) for name, v in zip(path.crew.names, vectors)
+        }
+        entries = [
+            (label, name, *entry) for label, stage in self.stages.items() for name, entry in stage.items()
+        ]
+        header = {"format": FORMAT, "agents": [[*entry[:3], len(entry[3])] for entry in entries]}
+        content = io.BytesIO()
+        text = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        np.savez(content, header=text, state=np.concatenate([entry[3] for entry in entries]))
+        write_atomically(self.file, content.getvalue())
+
+    def restore(self, path: Path) -> None:
+        """Continue from the saved iterates, if every agent has one.
+
+        Processes may have saved in different rounds, so nothing saved is taken on trust.
+        """
+        stage, crew = self.stages.get(self.label, {}), path.crew
+        missing = path.poll.totals(np.array([name not in stage for name in crew.names]))
+        if self.post.host.anywhere(bool(missing.any())):
+            return
+        x, w, best_x, best_w = _iterates(path)
+        for name, pieces in zip(crew.names, _state(path, x, w, best_x, best_w)):
+            places, vector = spans(piece.size for piece in pieces), stage[name][1]
+            if places[-1].stop != len(vector) or vector[0] <= 0:
+                raise InputError(f"{self.file}: the state of {name!r} does not fit. Delete the checkpoint.")
+            for piece, place in zip(pieces, places):
+                piece[...] = vector[place].reshape(piece.shape)
+        crew.place(x, w)
+        logarithm, count = path.poll.totals(np.log(path.mu), 1.0)
+        common = np.exp(logarithm / count)
+        path.divide_mu(path.mu / common)
+        path.mu = common
+        for links in crew.links:
+            links.reconcile()
+        best_x = crew.with_agreed(best_x, [links.agreed(best_x) for links in crew.links])
+        failing, cost = path.poll.totals(~crew.holds(best_x), crew.costs(best_x))
+        path.keep(best_x, best_w, np.where(failing == 0, cost, np.inf))
+
+
+def _iterates(path: Path) -> tuple[Array, list[Array], Array, list[Array]]:
+    return path.crew.x, [w.copy() for w in path.crew.w], path.best_x.copy(), [w.copy() for w in path.best_w]
+
+
+def _state(path: Path, x: Array, w: list[Array], best_x: Array, best_w: list[Array]) -> list[list[Array]]:
+    """List views of each agent's numbers, in the order of the file."""
+    crew = path.crew
+    columns = path.mu[:, None], path.slack_price[:, None], crew.split(x), w, crew.split(best_x), best_w
+    state = [list(pieces) for pieces in zip(*columns)]
+    for links in crew.links:
+        for agent, *pieces in zip(links.agent, links.z, links.force, links.M):
+            state[agent] += pieces
+    return state
+
+
+def _read(file: FilePath) -> dict[str, Stage]:
+    stages: dict[str, Stage] = {}
+    try:
+        with np.load(file, allow_pickle=False) as archive:
+            header: Any = json.loads(archive["header"].tobytes())
+            state = archive["state"].astype(float)
+        version = header["format"]
+        if version == FORMAT:
+            for (label, name, fingerprint, _), span in zip(
+                header["agents"], spans(a[3] for a in header["agents"])
+            ):
+                stages.setdefault(label, {})[name] = fingerprint, np.asarray_chkfinite(state[span])
+    except (OSError, ValueError, KeyError, TypeError, EOFError, IndexError, zipfile.BadZipFile):
+        raise InputError(
+            f"{file}: this is no h2synth checkpoint, or it is damaged. Name another file."
+        ) from None
+    if version != FORMAT:
+        raise InputError(
+            f"{file}: checkpoint format {version!r} is newer than this h2synth. Upgrade h2synth."
+        )
+    return stages

@@ -1,0 +1,140 @@
+"""The agents of one process, arranged so that those of equal shape step together."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import spans
+from h2synth.agents.mailbox import Post
+from h2synth.programs.program import Key, Part
+from h2synth.solvers.admm.compile import CompiledPart, compile_part
+from h2synth.solvers.admm.links import Links
+from h2synth.solvers.admm.newton import Batch
+
+# Entries of the Hessians in one batch: small enough to stay in the processor's cache.
+BATCH_ENTRIES = 150_000
+
+
+class Crew:
+    """Batches of agents and their links. Per-agent arrays follow the order of ``parts``.
+
+    The agents' vectors x lie end to end in one array, and so do their matrices.
+    """
+
+    def __init__(self, parts: Sequence[Part], post: Post) -> None:
+        self.batches = [Batch(group) for group in _groups([compile_part(part) for part in parts])]
+        self.parts = [part for batch in self.batches for part in batch.parts]
+        self.names = [compiled.part.name for compiled in self.parts]
+        sizes = np.array([len(part.cost) for part in self.parts])
+        self.starts = np.cumsum(sizes) - sizes
+        self.sizes, self.matrix_entries = sizes, int(np.sum(sizes**2))
+        self.members = spans(len(batch.x) for batch in self.batches)
+        self.vectors = spans(batch.x.size for batch in self.batches)
+        self.matrices = spans(batch.x.size * batch.x.shape[1] for batch in self.batches)
+        self.cost = np.concatenate([batch.cost.ravel() for batch in self.batches])
+        self.degree = self.per_agent(lambda batch: np.full(len(batch.x), batch.degree))
+        self.links = self._link(post)
+        self.ends = self.over_ends([np.ones(len(links.ports)) for links in self.links])
+        self.pool: Executor | None = None
+
+    def per_agent(self, measure: Callable[[Batch], Array]) -> Array:
+        return np.concatenate([measure(batch) for batch in self.batches])
+
+    def over_ends(self, values: Sequence[Array]) -> Array:
+        """Add up, for each agent, a value per end of its edges."""
+        total = np.zeros(len(self.parts))
+        for links, value in zip(self.links, values):
+            total += np.bincount(links.agent, value, len(total))
+        return total
+
+    @property
+    def x(self) -> Array:
+        return self.per_agent(lambda batch: batch.x.ravel())
+
+    @property
+    def w(self) -> list[Array]:
+        return [w for batch in self.batches for w in batch.w]
+
+    def split(self, x: Array) -> list[Array]:
+        return np.split(x, self.starts[1:])
+
+    def costs(self, x: Array) -> Array:
+        return np.add.reduceat(self.cost * x, self.starts)
+
+    def holds(self, x: Array) -> Array:
+        pairs = zip(self.batches, self.vectors)
+        return np.concatenate([batch.holds(x[span].reshape(batch.x.shape)) for batch, span in pairs])
+
+    def with_agreed(self, x: Array, agreed: Sequence[Array]) -> Array:
+        """Return x with each shared entry replaced by its agreed value."""
+        x = x.copy()
+        for links, values in zip(self.links, agreed):
+            x[links.cells] = values
+        return x
+
+    def values(self, x: Array, w: Sequence[Array]) -> dict[Key, Array]:
+        return {
+            k: v for part, *own in zip(self.parts, self.split(x), w) for k, v in part.unpack(*own).items()
+        }
+
+    def place(self, x: Array, w: Sequence[Array]) -> None:
+        for batch, span, members in zip(self.batches, self.vectors, self.members):
+            batch.place(x[span].reshape(batch.x.shape), np.array(w[members]))
+
+    def improve(self, mu: Array, slack_price: Array) -> tuple[Array, Array]:
+        """Let each agent minimise. Returns those that fell short, and the inverse Hessians."""
+        M, h = np.zeros(self.matrix_entries), np.zeros(len(self.cost))
+        for links in self.links:
+            np.add.at(M, links.pairs.ravel(), links.M.ravel())
+            np.add.at(h, links.cells.ravel(), links.linear_term().ravel())
+        h[self.starts] = -slack_price
+
+        def work(batch: Batch, members: slice, vector: slice, matrix: slice) -> Array:
+            count, size = batch.x.shape
+            with np.errstate(all="ignore"):
+                behind = batch.improve(
+                    mu[members], M[matrix].reshape(count, size, size), h[vector].reshape(count, size)
+                )
+                if self.links:
+                    M[matrix] = batch.covariance().ravel()
+            return behind
+
+        mapper: Any = map if self.pool is None else self.pool.map
+        return np.concatenate(list(mapper(work, self.batches, self.members, self.vectors, self.matrices))), M
+
+    def rescale(self, factor: Array) -> None:
+        for batch, members in zip(self.batches, self.members):
+            batch.rescale_duals(factor[members])
+        for links in self.links:
+            links.rescale(factor)
+
+    def _link(self, post: Post) -> list[Links]:
+        ends: dict[int, list[tuple[Any, ...]]] = {}
+        corner = 0
+        for agent, (compiled, start, size) in enumerate(zip(self.parts, self.starts, self.sizes)):
+            part = compiled.part
+            for peer, keys in part.shared.items():
+                blocks = [compiled.entries(key) for key in keys]
+                shares = [{None: 0.5, part.name: 1.0}.get(part.variables[key].owner, 0.0) for key in keys]
+                entries, share = np.concatenate(blocks), np.repeat(shares, [len(block) for block in blocks])
+                pairs = corner + size * entries[:, None] + entries
+                ends.setdefault(len(entries), []).append(
+                    ((part.name, peer), agent, start + entries, pairs, share)
+                )
+            corner += size**2
+        # Sorted, so that neighbouring processes go through their links in the same order.
+        groups = [list(zip(*ends[size])) for size in sorted(ends)]
+        return [Links(post, ports, *map(np.array, arrays)) for ports, *arrays in groups]
+
+
+def _groups(parts: Sequence[CompiledPart]) -> Iterator[Sequence[CompiledPart]]:
+    """Group by shape, largest first, so that threads finish together."""
+    shapes: dict[tuple[int, ...], list[CompiledPart]] = {}
+    for part in parts:
+        shapes.setdefault((len(part.cost), len(part.F0), *part.mixing.shape), []).append(part)
+    for shape, group in sorted(shapes.items(), key=lambda item: item[0], reverse=True):
+        count = max(BATCH_ENTRIES // shape[0] ** 2, 1)
+        yield from (group[start : start + count] for start in range(0, len(group), count))

@@ -1,0 +1,106 @@
+"""Following the central path: what each agent does in a round, and what it makes of a poll."""
+
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth.agents.mailbox import Post
+from h2synth.agents.poll import Poll
+from h2synth.solvers.admm.crew import Crew
+
+# mu times the barrier's degree, relative to the first guess's cost.
+FIRST_GAP = 1.5
+MU_STEP = 4.0
+# Root mean square residuals, in the penalties' norms, at which the path counts as reached.
+CENTERED_SEARCHING, CENTERED, CENTERED_FINALLY = 2.5, 1.0, 0.3
+# Stiffer penalties reach a first certificate sooner; later they would slow the descent.
+EARLY_BOOST, EARLY_ROUNDS, SEARCHING_BOOST = 2.5, 20, 1.3
+FIRST_SLACK_PRICE, SLACK_PRICE_STEP = 2e4, 8.0
+# While the relaxed optimum rises, the gap keeps up with this share of it.
+SEARCHING_GAP = 0.8
+# A relaxed optimum this far above the first guess's cost counts as infinite.
+HOPELESS = 1e5
+# Relative to the first guess, a cost this small is zero.
+NEGLIGIBLE = 1e-9
+# Agents with no neighbours wait for nobody, so they can afford to be this much more accurate,
+# for as long as rounding lets them.
+ALONE = 1e-3
+
+
+class Path:
+    """The agents' progress. Each array has one entry per agent, equal within a component.
+
+    Slack makes every agent's problem feasible, and its price rises until nobody buys any. The
+    relaxed optimum is a lower bound on the true one, so if it rises without end there is none.
+    """
+
+    def __init__(self, crew: Crew, post: Post, tolerance: float) -> None:
+        self.crew, self.poll = crew, Poll(post, crew.names)
+        x = crew.x
+        ceilings = np.array([compiled.part._ceiling for compiled in crew.parts])
+        first, self.degree, ends, ceiling = self.poll.totals(
+            np.abs(crew.costs(x)), crew.degree, crew.ends, ceilings
+        )
+        self.first_cost, self.ends = np.where(first > 0, first, 1.0), np.maximum(ends, 1)
+        self.tolerance, self.alone = tolerance, ends == 0
+        self.ceiling = np.minimum(HOPELESS * self.first_cost, ceiling)
+        self.mu = FIRST_GAP * self.first_cost / self.degree
+        self.slack_price = np.full(len(first), FIRST_SLACK_PRICE)
+        self.best, self.best_x, self.best_w = np.full(len(first), np.inf), x, crew.w
+        self.done, self.hopeless = np.zeros((2, len(first)), bool)
+        # Agents that still bought slack at the last poll: the likely cause of infeasibility.
+        self.slack_cost = np.zeros(len(first))
+        self.rounds = 0
+        for links in crew.links:
+            links.start(x)
+
+    def advance(self) -> None:
+        """One round: minimise, swap copies, update the duals and the penalties."""
+        crew = self.crew
+        self.rounds += 1
+        self.behind, covariances = crew.improve(self.mu, self.slack_price)
+        x = crew.x
+        updates = [links.update(x) for links in crew.links]
+        self.agreed = crew.with_agreed(x, [agreed for agreed, _ in updates])
+        self.residual = crew.over_ends([residual for _, residual in updates])
+        searching = EARLY_BOOST if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
+        for links in crew.links:
+            links.adapt(covariances, np.where(np.isfinite(self.best), 1.0, searching))
+
+    def review(self, *flags: bool) -> tuple[float, list[bool]]:
+        """Poll the agents, keep the iterate if all hold, and move along the path.
+
+        Returns the current cost, and for each flag whether some agent has raised it.
+        """
+        crew = self.crew
+        self.slack_cost = self.mu * self.slack_price * self.agreed[crew.starts]
+        own = ~crew.holds(self.agreed), crew.costs(self.agreed), self.slack_cost, self.residual, self.behind
+        failing, cost, slack_cost, residual, behind, *raised = self.poll.totals(*own, *flags)
+        residual = np.where(behind > 0, np.inf, np.sqrt(np.abs(residual) / self.ends))
+        first = (failing == 0) & ~np.isfinite(self.best)
+        self.keep(self.agreed, crew.w, np.where(failing == 0, cost, np.inf))
+        found, gap, relaxed = np.isfinite(self.best), self.mu * self.degree, cost + slack_cost
+        goal = np.maximum(self.tolerance * np.abs(cost), NEGLIGIBLE * self.first_cost)
+        self.done |= self.alone & found & (behind > 0) & (MU_STEP * gap <= goal)
+        goal = np.where(self.alone, ALONE * goal, goal)
+        self.done |= (failing == 0) & (gap <= goal) & (residual < CENTERED_FINALLY)
+        centered = residual < np.where(found, CENTERED, CENTERED_SEARCHING)
+        self.lower_bound = relaxed - gap
+        self.hopeless |= ~found & centered & (self.lower_bound > self.ceiling)
+
+        pressure = np.minimum(crew.per_agent(lambda batch: batch.pressure()), self.slack_price)
+        self.slack_price = np.maximum(self.slack_price, SLACK_PRICE_STEP * pressure * centered)
+        lowered = np.where((centered | first) & (gap > goal), np.minimum(MU_STEP, gap / (0.8 * goal)), 1.0)
+        lifted = np.where(centered, gap / np.maximum(SEARCHING_GAP * relaxed, gap), 1.0)
+        self.divide_mu(np.where(self.done, 1.0, np.where(found, lowered, lifted)))
+        return self.poll.overall(cost), [bool(column.any()) for column in raised]
+
+    def divide_mu(self, factor: Array) -> None:
+        self.mu, self.slack_price = self.mu / factor, self.slack_price * factor
+        self.crew.rescale(factor)
+
+    def keep(self, x: Array, w: list[Array], cost: Array) -> None:
+        """Keep a point in the components where it costs less than the best so far."""
+        better = cost < self.best
+        self.best = np.where(better, cost, self.best)
+        self.best_x = np.where(np.repeat(better, self.crew.sizes), x, self.best_x)
+        self.best_w = [new.copy() if take else old for take, new, old in zip(better, w, self.best_w)]

@@ -1,0 +1,127 @@
+"""The default solver of the distributed methods."""
+
+import contextlib
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import as_count, as_number
+from h2synth._storage import require_writable
+from h2synth._threads import cores, single_threaded_blas
+from h2synth.errors import listing
+from h2synth.programs.program import Program
+from h2synth.solvers.admm.checkpoint import Checkpoint
+from h2synth.solvers.admm.crew import Crew
+from h2synth.solvers.admm.path import Path
+from h2synth.solvers.budget import Budget, IterativeSolver
+from h2synth.solvers.interface import Solution
+
+ROUNDS_PER_POLL = 2
+# With fewer Hessian entries than this, threads cost more than they gain.
+THREADED_ENTRIES = 10**6
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class ADMMSolver(IterativeSolver):
+    """Edge-based ADMM with a barrier and matrix penalties, run by the agents themselves.
+
+    Agents message their neighbours only, even to decide when to stop. Stopped by a limit or by
+    Ctrl-C, it returns the best iterate so far at which all agents' inequalities held.
+
+    Parameters
+    ----------
+    tolerance : float
+        The relative gap to the optimal squared bound at which to stop.
+    max_rounds : int
+    time_limit : float, optional
+        In seconds.
+    progress : function, optional
+        Called with a :class:`Round` after each poll of the agents.
+    checkpoint : path, optional
+        A file to keep the iterates in. If it exists, the solver resumes from it.
+    checkpoint_seconds : float
+        The time between checkpoints.
+    threads : int, optional
+        By default all cores, or one under MPI.
+    """
+
+    tolerance: float = 5e-4
+    checkpoint: Any = None
+    checkpoint_seconds: float = 5.0
+    threads: int | None = None
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        as_number(self.tolerance, "tolerance", positive=True)
+        as_number(self.checkpoint_seconds, "checkpoint_seconds")
+        if self.threads is not None:
+            as_count(self.threads, "threads")
+        if self.checkpoint is not None:
+            require_writable(self.checkpoint)
+
+    @property
+    def name(self) -> str:
+        return "admm"
+
+    def _require_distributed(self) -> None:
+        pass
+
+    def _solve(self, program: Program) -> Solution:
+        post = program._post
+        checkpoint = None if self.checkpoint is None else Checkpoint(self.checkpoint, program)
+        with Budget(self, program._label) as budget, single_threaded_blas(), contextlib.ExitStack() as stack:
+            crew = Crew(program.parts, post)
+            large = post.host.alone and crew.matrix_entries > THREADED_ENTRIES
+            threads = self.threads or (cores() if large else 1)
+            if threads > 1:
+                crew.pool = stack.enter_context(ThreadPoolExecutor(threads))
+            path = Path(crew, post, self.tolerance)
+            if checkpoint is not None:
+                checkpoint.restore(path)
+            try:
+                with np.errstate(all="ignore"):
+                    self._iterate(path, program, budget, checkpoint)
+            except np.linalg.LinAlgError:
+                if post.host.size > 1 or not np.isfinite(path.best).all():
+                    raise
+                return _conclude(path, program, budget, "Stopped by a loss of precision")
+            return _conclude(path, program, budget, budget.reason)
+
+    def _iterate(self, path: Path, program: Program, budget: Budget, checkpoint: Checkpoint | None) -> None:
+        host, saved, stop = program._post.host, -math.inf, False
+        while not stop:
+            for _ in range(min(ROUNDS_PER_POLL, self.max_rounds - budget.rounds)):
+                path.advance()
+                budget.rounds += 1
+            due = budget.seconds - saved >= self.checkpoint_seconds
+            cost, (spent, interrupted, due) = path.review(budget.spent, budget.interrupted, due)
+            stop = host.anywhere(spent or bool(path.hopeless.any())) or not host.anywhere(not path.done.all())
+            if checkpoint is not None and (due or stop):
+                checkpoint.save(path)
+                saved = budget.seconds
+            budget.record(cost, path.poll.overall(path.best))
+        budget.interrupted = host.anywhere(interrupted)
+
+
+def _conclude(path: Path, program: Program, budget: Budget, reason: str) -> Solution:
+    host, history = program._post.host, budget.history
+    if host.anywhere(bool(path.hopeless.any())):
+        order = np.argsort(-path.slack_cost * path.hopeless)
+        pressed = [path.crew.names[k] for k in order if path.slack_cost[k] > 0.2 * path.slack_cost[order[0]]]
+        message = ""
+        if path.hopeless.any():
+            bound = math.sqrt(path.lower_bound[path.hopeless].max())
+            message = f"The LMIs have no solution with a bound below {bound:.1g}. They bind most at {listing(pressed)}."
+        return Solution("infeasible", None, message, history)
+    stopped = f"{reason} after {budget.rounds} rounds"
+    if host.anywhere(not np.isfinite(path.best).all()):
+        message = f"{stopped}, before any certified controller was found."
+        return Solution("not_converged", None, message, history, budget.interrupted)
+    values = path.crew.values(path.best_x, path.best_w)
+    if host.anywhere(not path.done.all()):
+        message = f"{stopped}. This is the best controller so far."
+        return Solution("not_converged", values, message, history, budget.interrupted)
+    return Solution("solved", values, "", history, budget.interrupted)

@@ -1,0 +1,70 @@
+"""Linear algebra on stacks of small matrices, where one bad matrix must not spoil the rest."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from h2synth._arrays import Array
+
+
+def turn(stack: Array) -> Array:
+    """Transpose each matrix."""
+    return stack.swapaxes(-1, -2)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Multiply each matrix by its vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def succeeds(stack: Array) -> Array:
+    """Tell which matrices are positive definite."""
+    return np.array([lapack.dpotrf(matrix, clean=0)[1] == 0 for matrix in stack])
+
+
+def inverse_factors(stack: Array) -> tuple[Array, Array]:
+    """Return, for each matrix, W with W F W' = I, and which matrices are not positive definite."""
+    inverse, failed = np.empty_like(stack), np.zeros(len(stack), bool)
+    for k, matrix in enumerate(stack):
+        factor, failed[k] = lapack.dpotrf(matrix.T)
+        inverse[k] = lapack.dtrtri(factor, overwrite_c=1)[0].T
+    return inverse, failed | ~np.isfinite(inverse[:, -1, -1])
+
+
+def cholesky_factors(stack: Array) -> Array:
+    """Return lower Cholesky factors, adding to the diagonal of any matrix that has none."""
+    try:
+        return np.linalg.cholesky(stack)
+    except np.linalg.LinAlgError:
+        return np.array([_factor_with_ridge(matrix) for matrix in stack])
+
+
+def _factor_with_ridge(matrix: Array) -> Array:
+    diagonal = np.diag(np.where(np.diag(matrix) != 0, np.abs(np.diag(matrix)), 1e6))
+    for ridge in (0.0, *np.geomspace(1e-14, 1e3, 13)):
+        factor, failed = lapack.dpotrf(matrix + ridge * diagonal, lower=1)
+        if not failed:
+            return factor
+    raise np.linalg.LinAlgError("a Newton system has lost all precision")
+
+
+def solve_each(factors: Array, vectors: Array) -> Array:
+    return np.array([lapack.dpotrs(factor.T, vector)[0] for factor, vector in zip(factors, vectors)])
+
+
+def triangular_inverses(factors: Array) -> Array:
+    return np.array([lapack.dtrtri(factor.T)[0].T for factor in factors])
+
+
+def inverses(factors: Array) -> Array:
+    """Invert matrices, given their lower Cholesky factors."""
+    roots = triangular_inverses(factors)
+    return turn(roots) @ roots
+
+
+def geometric_means(first: Array, second: Array) -> Array:
+    """Return the matrix geometric mean of each pair of positive definite matrices."""
+    factors = cholesky_factors(first)
+    roots = triangular_inverses(factors)
+    values, vectors = np.linalg.eigh(roots @ second @ turn(roots))
+    half = factors @ vectors * np.maximum(values, 1e-8)[:, None] ** 0.25
+    return half @ turn(half)

@@ -1,0 +1,171 @@
+"""The whole program at once, through cvxpy."""
+
+import warnings
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._frozen import FrozenMapping
+from h2synth.errors import InputError, UnsupportedProgramError, did_you_mean
+from h2synth.programs.program import Key, Program
+from h2synth.solvers.interface import Solution, Solver
+
+# Settings to try in turn. Clarabel's chordal decomposition is faster, and fails more often.
+SETTINGS: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [{}, {"chordal_decomposition_enable": False}],
+    "SCS": [{"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iters": 10_000}],
+}
+# A solution may lie outside by the solver's tolerance. One with a wider margin then pulls it inside.
+MARGINS = (1e-7, 1e-4, 3e-3)
+# SCS needs a small objective, per part, to get the constraints right.
+OBJECTIVE_SIZE = {"SCS": 5e-3}
+# The search for any solution at all goes up to this multiple of the first guess's cost.
+HOPELESS = 100.0
+# An interior-point method stores the fourth power of this.
+WIDEST_FOR_CLARABEL = 160
+
+
+@attrs.frozen(eq=False)
+class CVXPYSolver(Solver):
+    """Any conic solver that cvxpy has installed. It sees the whole program.
+
+    Parameters
+    ----------
+    solver : str
+        Such as "CLARABEL", "SCS" or "MOSEK".
+    options : mapping, optional
+        Passed on to that solver.
+    """
+
+    solver: str = attrs.field(default="CLARABEL", converter=lambda name: str(name).upper())
+    options: Any = attrs.field(factory=dict, converter=FrozenMapping)
+
+    def __attrs_post_init__(self) -> None:
+        require_installed(self.solver)
+
+    @property
+    def name(self) -> str:
+        return self.solver.lower()
+
+    def _solve(self, program: Program) -> Solution:
+        import cvxpy
+
+        widest = max(len(inequality.constant) for part in program.parts for inequality in part.inequalities)
+        if self.solver == "CLARABEL" and widest > WIDEST_FOR_CLARABEL:
+            raise UnsupportedProgramError(
+                f"An LMI is {widest} wide, and above {WIDEST_FOR_CLARABEL} Clarabel runs out of memory. "
+                "Use the method's default solver, or scs."
+            )
+        margin = cvxpy.Parameter(nonneg=True)
+        problem, variables = program.to_cvxpy(margin)
+        first_cost = program.cost({key: variable.start for key, variable in program.variables.items()}) or 1.0
+        size = OBJECTIVE_SIZE.get(self.solver, 5.0) * len(program.parts)
+        problem = cvxpy.Problem(
+            cvxpy.Minimize(size / first_cost * problem.objective.expr), problem.constraints
+        )
+        outside: dict[Key, Array] | None = None
+        statuses: list[str] = []
+        for margin.value in MARGINS:
+            statuses.append(self._attempt(problem))
+            if statuses[0] == "infeasible":
+                return Solution("infeasible", message=f"{self.name} found the LMIs infeasible.")
+            if statuses[-1] not in ("optimal", "optimal_inaccurate", "user_limit"):
+                continue
+            values = read_values(program.variables, variables)
+            if program.holds(values):
+                values = values if outside is None else _pull_inside(program, outside, values)
+                # Clarabel calls a gap of 5e-5 inaccurate; others say so when they run out of steps.
+                if statuses[0] == "optimal" or (statuses[0], self.solver) == (
+                    "optimal_inaccurate",
+                    "CLARABEL",
+                ):
+                    return Solution("solved", values)
+                return Solution(
+                    "not_converged", values, f"{self.name} was inaccurate, so a lower bound may exist."
+                )
+            outside = outside or values
+        if self._widest_margin(program, first_cost) < -MARGINS[0]:
+            message = f"The LMIs have no solution with a bound below {np.sqrt(HOPELESS * first_cost):.1g}."
+            return Solution("infeasible", message=message)
+        message = f"{self.name} found no point at which the LMIs hold (it said: {', '.join(statuses)})."
+        return Solution("not_converged" if "user_limit" in statuses else "solver_failed", message=message)
+
+    def _attempt(self, problem: Any) -> str:
+        for settings in SETTINGS.get(self.solver, [{}]):
+            status = attempt(problem, self.solver, {**settings, **self.options})
+            if status != "solver_error":
+                break
+        return status
+
+    def _widest_margin(self, program: Program, first_cost: float) -> float:
+        """These LMIs are infeasible only in the limit, which breaks solvers. This problem is well posed."""
+        import cvxpy
+
+        margin = cvxpy.Variable()
+        problem = program.to_cvxpy(margin)[0]
+        constraints = [*problem.constraints, problem.objective.expr / first_cost <= HOPELESS]
+        return (
+            float(margin.value)
+            if self._attempt(cvxpy.Problem(cvxpy.Maximize(margin), constraints)) == "optimal"
+            else 0.0
+        )
+
+
+def require_installed(solver: str) -> None:
+    """Refuse a solver that cvxpy does not have, or that cannot take an LMI."""
+    if solver not in SETTINGS:
+        import cvxpy
+
+        installed = cvxpy.installed_solvers()
+        if solver not in installed:
+            raise InputError(f"cvxpy has no solver {solver!r} installed. {did_you_mean(solver, installed)}")
+        try:
+            cvxpy.Problem(cvxpy.Minimize(0), [cvxpy.Variable((3, 3), symmetric=True) >> 0]).get_problem_data(
+                solver
+            )
+        except cvxpy.SolverError:
+            raise UnsupportedProgramError(f"{solver} cannot solve LMIs. Use clarabel or scs.") from None
+
+
+def attempt(problem: Any, solver: str, settings: dict[str, Any]) -> str:
+    """Solve a cvxpy problem, and return its status even if the solver crashes."""
+    import cvxpy
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            problem.solve(solver=solver, **{"warm_start": solver == "SCS", **settings})
+    except cvxpy.SolverError:
+        return "solver_error"
+    except TypeError as error:
+        raise InputError(f"{solver} refused its options: {error}") from None
+    except BaseException as error:
+        # A solver written in Rust reports a breakdown as a panic, which is no Exception.
+        if type(error).__name__ != "PanicException":
+            raise
+        return "solver_error"
+    return str(problem.status)
+
+
+def read_values(declared: Any, variables: dict[Key, Any]) -> dict[Key, Array]:
+    """Return the solution, with each sign constraint restored."""
+    values = {}
+    for key, variable in declared.items():
+        value = variable.start if variables[key].value is None else np.array(variables[key].value)
+        signed = variable.nonnegative
+        values[key] = value if signed is None else np.where(signed, np.maximum(value, 0), value)
+    return values
+
+
+def _pull_inside(program: Program, outside: dict[Key, Array], inside: dict[Key, Array]) -> dict[Key, Array]:
+    """Return a point that holds on the line between the two, about as near the outer one as any."""
+
+    def blend(share: float) -> dict[Key, Array]:
+        return {key: outside[key] + share * (inside[key] - outside[key]) for key in inside}
+
+    share = 1.0
+    while share > 1e-4 and program.holds(blend(share / 2)):
+        share /= 1.5
+    return blend(share)

@@ -1,0 +1,116 @@
+"""The interface of solvers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Literal, get_args
+
+import attrs
+import numpy as np
+
+from h2synth._frozen import FrozenMapping
+from h2synth.errors import InputError
+from h2synth.programs.program import Program
+
+SolverStatus = Literal["solved", "infeasible", "not_converged", "solver_failed"]
+
+
+@attrs.frozen
+class Round:
+    """One entry of an iterative solver's history.
+
+    Attributes
+    ----------
+    number : int
+    seconds : float
+        Since the solver started.
+    estimate : float
+        The H2 bound that the current iterate suggests. It proves nothing.
+    bound : float or None
+        The least H2 bound so far at which the solver found all its inequalities to hold.
+    stage : str
+        Which step of the method this belongs to.
+    """
+
+    number: int
+    seconds: float
+    estimate: float
+    bound: float | None = None
+    stage: str = "design"
+
+
+Progress = Callable[[Round], None]
+
+
+@attrs.frozen(eq=False)
+class Solution:
+    """What a solver claims. Values go through the certificate check, whatever the status.
+
+    Parameters
+    ----------
+    status : {"solved", "infeasible", "not_converged", "solver_failed"}
+    values : mapping from variable key to array, optional
+    message : str
+    history : sequence of Round
+    interrupted : bool
+        Whether the user stopped the solver.
+    """
+
+    status: SolverStatus = attrs.field()
+    values: Any = attrs.field(default=None, converter=attrs.converters.optional(FrozenMapping))
+    message: str = ""
+    history: tuple[Round, ...] = attrs.field(default=(), converter=tuple)
+    interrupted: bool = False
+
+    @status.validator
+    def _known_status(self, _: Any, status: str) -> None:
+        if status not in get_args(SolverStatus):
+            raise InputError(f"A Solution's status is one of {get_args(SolverStatus)}, not {status!r}.")
+
+
+class Solver(ABC):
+    """Turns a program into values for its variables.
+
+    A subclass writes ``_solve``, and raises :class:`UnsupportedProgramError` for a program that it
+    cannot take. Test it with :func:`check_solver`.
+    """
+
+    @property
+    def name(self) -> str:
+        """The name under which results list this solver."""
+        return type(self).__name__
+
+    def solve(self, program: Program) -> Solution:
+        """Solve a program. A numerical breakdown is a status, not an error."""
+        if not isinstance(program, Program):
+            raise InputError(f"solve needs a Program, not {type(program).__name__}.")
+        if program._post.host.size > 1:
+            self._require_distributed()
+        try:
+            solution = self._solve(program)
+        except (np.linalg.LinAlgError, ArithmeticError) as error:
+            if program._post.host.size > 1:
+                raise
+            return Solution("solver_failed", message=f"{self.name} broke down: {error}")
+        if not isinstance(solution, Solution):
+            raise InputError(f"{self.name}._solve must return a Solution, not {type(solution).__name__}.")
+        problem = _defect(program, solution)
+        return solution if not problem else Solution("solver_failed", message=f"{self.name} {problem}.")
+
+    @abstractmethod
+    def _solve(self, program: Program) -> Solution:
+        """Minimise the program's cost, with all its inequalities strict."""
+
+    def _require_distributed(self) -> None:
+        raise InputError(f"The solver {self.name} needs the whole program in one process. Use admm with MPI.")
+
+
+def _defect(program: Program, solution: Solution) -> str:
+    if solution.values is None:
+        return "said 'solved' but gave no values" if solution.status == "solved" else ""
+    for key, variable in program.variables.items():
+        value = solution.values.get(key)
+        if not isinstance(value, np.ndarray) or value.shape != variable.start.shape:
+            return f"gave no array of shape {variable.start.shape} for the variable {key}"
+        if not np.isfinite(value).all():
+            return f"gave a value that is not finite for the variable {key}"
+    return ""

@@ -1,0 +1,190 @@
+"""Minimising the game's bound over the weights, and over the free entries of a gain.
+
+L-BFGS runs on top of a block-diagonal Hessian, one block per channel and per input, and a
+barrier keeps the weights inside their cones.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from h2synth._arrays import Array
+from h2synth._linalg import inverse_factor, nonzero, spans
+from h2synth.solvers.budget import Budget
+from h2synth.solvers.riccati.game import Game, play
+from h2synth.uncertainty.cone import Weights
+
+MEMORY = 10
+SEARCH_MARGIN = 1e-9
+# However many weights a channel has, together they count this much in the barrier.
+WEIGHTS_SHARE = 12.0
+# Keeps weights that cost nothing from running away; its effect vanishes with mu.
+RESTRAINT = 1e-4
+Solve = Callable[[Array], Array]
+
+
+class Descent:
+    """Descends from a feasible game. ``pattern`` flags the free entries of K; None means the best gain."""
+
+    def __init__(self, game: Game, pattern: Array | None, budget: Budget) -> None:
+        self.game, self.pattern, self.budget = game, pattern, budget
+        self.cones = [channel.weights for channel in game.model.channels]
+        self.columns = [] if pattern is None else [np.flatnonzero(row) for row in pattern]
+        self.blocks = spans([*map(len, self.cones), *map(len, self.columns)])
+        self.degree = max(sum(map(_degree, self.cones)), 1)
+        self.pairs: list[tuple[Array, Array]] = []
+
+    def run(self, tolerance: float, steps: int, first_gap: float = 0.03) -> bool:
+        """Lower the barrier until the gap is within tolerance. Tells whether that was reached."""
+        gap, last, calm = max(first_gap, tolerance), None, 0
+        mu = gap * self.game.bound / self.degree
+        for _ in range(steps):
+            if not self.blocks or not self.blocks[-1].stop or self.game.covariance is None:
+                return True
+            if self.budget.spent:
+                return False
+            x, (slope, barrier_slope, solve) = self._pack(), self._derivatives(mu)
+            gradient = slope + mu * barrier_slope
+            if last is not None and (x - last[0]) @ (gradient - last[1] - mu * last[2]) > 0:
+                self.pairs = [*self.pairs[-MEMORY:], (x - last[0], gradient - last[1] - mu * last[2])]
+            last, before, fresh = (x, slope, barrier_slope), self._merit(self.game, mu), not self.pairs
+            direction = -self._two_loops(gradient, solve)
+            moved = self._search(x, direction, gradient @ direction, mu)
+            self.budget.rounds += 1
+            if self.game.discount == 1:
+                self.budget.record(self.game.bound, self.game.bound)
+            if not moved and not fresh:
+                self.pairs, last = [], None
+                continue
+            gain = max(-gradient @ direction / 2, before - self._merit(self.game, mu))
+            calm = calm + 1 if gain < 0.1 * gap * self.game.bound or not moved else 0
+            if calm and gap > tolerance:
+                gap, calm, self.pairs = max(gap / 10, tolerance), 0, self.pairs[-2:]
+                mu = gap * self.game.bound / self.degree
+            elif calm >= 3:
+                return True
+        return False
+
+    def _pack(self) -> Array:
+        entries = [] if self.pattern is None else [self.game.K[self.pattern]]
+        return np.concatenate([*self.game.weights, *entries])
+
+    def _merit(self, game: Game, mu: float) -> float:
+        return game.bound + mu * sum(map(_barrier, self.cones, game.weights))
+
+    def _search(self, x: Array, direction: Array, slope: float, mu: float) -> bool:
+        game, merit = self.game, self._merit(self.game, mu)
+        own = self.blocks[: len(self.cones)]
+        for length in 0.4 ** np.arange(14):
+            moved = x + length * direction
+            weights = [_inside(cone, x[block], moved[block]) for cone, block in zip(self.cones, own)]
+            K = None if self.pattern is None else game.K.copy()
+            if K is not None:
+                K[self.pattern] = moved[own[-1].stop if own else 0 :]
+            trial = play(game.model, weights, K, game.source, SEARCH_MARGIN, game.discount)
+            if (
+                trial
+                and self._merit(trial, mu) < merit + 1e-4 * length * slope
+                and trial.covariance is not None
+            ):
+                self.game = trial
+                return True
+        return False
+
+    def _derivatives(self, mu: float) -> tuple[Array, Array, Solve]:
+        game, slopes, barrier_slopes, solvers = self.game, [], [], []
+        for channel, w in zip(game.model.channels, game.weights):
+            slope, J = game.weight_derivatives(channel, w)
+            barrier_slope, diagonal, extra = _barrier_derivatives(channel.weights, w)
+            # Where the gradient presses a weight against zero, it is the better estimate of the dual.
+            pressed = np.divide(slope, w, out=np.zeros(len(w)), where=channel.weights.nonnegative)
+            dual = np.maximum(mu * diagonal, np.minimum(pressed, 10 * mu * diagonal))
+            solvers.append(_low_rank_solver(dual, np.hstack([J, np.sqrt(mu) * extra])))
+            slopes.append(slope)
+            barrier_slopes.append(barrier_slope)
+        if self.pattern is not None and game.covariance is not None:
+            slope, effort = game.gain_derivatives()
+            slopes.append(slope[self.pattern])
+            barrier_slopes.append(0 * slopes[-1])
+            for row, columns in enumerate(self.columns):
+                solvers.append(_dense_solver(effort[row, row] * game.covariance[columns[:, None], columns]))
+
+        def solve(vector: Array) -> Array:
+            return np.concatenate([solver(vector[block]) for solver, block in zip(solvers, self.blocks)])
+
+        return np.concatenate(slopes), np.concatenate(barrier_slopes), solve
+
+    def _two_loops(self, gradient: Array, solve: Solve) -> Array:
+        shares = []
+        for step, change in reversed(self.pairs):
+            shares.append(step @ gradient / (step @ change))
+            gradient = gradient - shares[-1] * change
+        result = solve(gradient)
+        if self.pairs:
+            step, change = self.pairs[-1]
+            result *= min(step @ change / (change @ solve(change)), 1.0)
+        for (step, change), share in zip(self.pairs, reversed(shares)):
+            result += step * (share - change @ result / (step @ change))
+        return result
+
+
+def _share(cone: Weights) -> float:
+    return min(1.0, WEIGHTS_SHARE / max(int(cone.nonnegative.sum()), 1))
+
+
+def _degree(cone: Weights) -> float:
+    return _share(cone) * cone.nonnegative.sum() + sum(len(c.matrices[0]) for c in cone.constraints)
+
+
+def _inside(cone: Weights, old: Array, new: Array) -> Array:
+    """Shorten one channel's step so that it stays well inside the cone, without holding up the others."""
+    step = new - old
+    shrink = np.max(-step[cone.nonnegative] / old[cone.nonnegative], initial=0.0)
+    step = step * (0.9 / max(shrink, 0.9))
+    while cone.constraints and step.any() and not cone.allows(old + step / 0.95):
+        step = step / 2
+    return old + step
+
+
+def _barrier(cone: Weights, w: Array) -> float:
+    signed = w[cone.nonnegative]
+    value = _share(cone) * np.sum(RESTRAINT * signed - np.log(signed))
+    for constraint in cone.constraints:
+        matrix = constraint.at(w)
+        value += RESTRAINT * np.trace(matrix) - np.linalg.slogdet(matrix)[1]
+    return float(value)
+
+
+def _barrier_derivatives(cone: Weights, w: Array) -> tuple[Array, Array, Array]:
+    """Return the gradient, and the Hessian as a diagonal plus J J'."""
+    inverse = np.divide(1.0, w, out=np.zeros(len(w)), where=cone.nonnegative)
+    slope = _share(cone) * (RESTRAINT * cone.nonnegative - inverse)
+    factors = [np.zeros((len(w), 0))]
+    for constraint in cone.constraints:
+        W = inverse_factor(constraint.at(w))
+        assert W is not None
+        white = W @ constraint.matrices @ W.T
+        slope[constraint.weights] += np.einsum("kii->k", RESTRAINT * constraint.matrices - white)
+        factors.append(np.zeros((len(w), W.size)))
+        factors[-1][constraint.weights] = white.reshape(len(white), -1)
+    return slope, _share(cone) * inverse**2, np.hstack(factors)
+
+
+def _dense_solver(matrix: Array) -> Solve:
+    if not matrix.size:
+        return np.array
+    scale = nonzero(np.sqrt(np.abs(np.diag(matrix))))
+    balanced = matrix / np.outer(scale, scale) + 1e-10 * np.eye(len(scale))
+    factors = linalg.lu_factor(balanced, check_finite=False)
+    return lambda vector: linalg.lu_solve(factors, vector / scale, check_finite=False) / scale
+
+
+def _low_rank_solver(diagonal: Array, J: Array) -> Solve:
+    """Solve with diag(diagonal) + J J', through the smaller of J's two sides."""
+    if len(J) <= 2 * J.shape[1]:
+        return _dense_solver(np.diag(diagonal) + J @ J.T)
+    diagonal = nonzero(np.maximum(diagonal, 1e-8 * np.sum(J**2, axis=1)))
+    scaled = J / diagonal[:, None]
+    inner = _dense_solver(np.eye(J.shape[1]) + J.T @ scaled)
+    return lambda vector: vector / diagonal - scaled @ inner(scaled.T @ vector)

@@ -1,0 +1,146 @@
+"""The default solver of the centralized methods."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array, as_number
+from h2synth._linalg import is_positive_definite
+from h2synth._threads import single_threaded_blas
+from h2synth.errors import UnsupportedProgramError
+from h2synth.multipliers.local import UncertainModel
+from h2synth.programs.program import Program
+from h2synth.programs.synthesis import centralized_values
+from h2synth.solvers.budget import Budget, IterativeSolver
+from h2synth.solvers.interface import Solution
+from h2synth.solvers.riccati.descent import SEARCH_MARGIN, Descent
+from h2synth.solvers.riccati.game import Game, play
+
+MARGINS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
+# The continuation gives up when its next step would cover less than this share of what remains.
+LEAST_ADVANCE = 4e-3
+STEPS_PER_DISCOUNT = 8
+
+
+@attrs.frozen(eq=False)
+class Outcome:
+    """A search's verdict, with the strictly feasible game if it found one."""
+
+    game: Game | None
+    solution: Solution
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class RiccatiSolver(IterativeSolver):
+    """Solves a centralized program through game Riccati equations, with no large SDP.
+
+    For fixed multipliers the least P solves a Riccati equation, and the bound is convex in them.
+
+    Parameters
+    ----------
+    tolerance : float
+        The relative gap to the optimal squared bound at which to stop.
+    max_rounds, time_limit, progress
+        As for :class:`ADMMSolver`; a round is one step of the descent.
+    """
+
+    tolerance: float = 5e-5
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        as_number(self.tolerance, "tolerance", positive=True)
+
+    @property
+    def name(self) -> str:
+        return "riccati"
+
+    def _solve(self, program: Program) -> Solution:
+        model = program._model
+        if model is None:
+            raise UnsupportedProgramError(
+                "riccati solves only the centralized programs, which have one Lyapunov matrix and a full gain. "
+                "Use admm, clarabel or scs."
+            )
+        outcome = search(self, model)
+        if (game := outcome.game) is None:
+            return outcome.solution
+        values = centralized_values(program.parts[0].name, model, game.P, game.K, game.weights)
+        return attrs.evolve(outcome.solution, values=values)
+
+
+def search(
+    solver: RiccatiSolver,
+    model: UncertainModel,
+    K: Array | None = None,
+    pattern: Array | None = None,
+    weights: Sequence[Array] | None = None,
+) -> Outcome:
+    """Minimise the bound over the weights, and over all gains or else the pattern's entries of K."""
+    source = model.B_d @ model.B_d.T
+    # Exciting every state a little keeps the optimum away from the edge of feasibility.
+    source = source + (1e-8 * source.max() or 1.0) * np.eye(model.states)
+    weights = [channel.weights.interior for channel in model.channels] if weights is None else weights
+    with Budget(solver) as budget, single_threaded_blas(), np.errstate(all="ignore"):
+        game = _feasible_start(model, weights, K, pattern, budget)
+        if game is None or game.discount < 1:
+            if budget.spent:
+                message = f"{budget.reason} after {budget.rounds} rounds, before any certified controller was found."
+                return Outcome(None, Solution("not_converged", None, message, (), budget.interrupted))
+            reached = "" if game is None else f" It could with A and B scaled by {game.discount:.3g}."
+            return Outcome(
+                None,
+                Solution(
+                    "infeasible", None, f"Stability cannot be certified for all plants that fit.{reached}"
+                ),
+            )
+        descent = Descent(attrs.evolve(game, source=source), pattern, budget)
+        converged = descent.run(solver.tolerance, solver.max_rounds)
+        game = _strictly_feasible(descent.game)
+    if game is None:
+        return Outcome(None, Solution("solver_failed", None, "The Riccati equation is too ill-conditioned."))
+    message = (
+        ""
+        if converged
+        else f"{budget.reason} after {budget.rounds} rounds. This is the best controller so far."
+    )
+    status = "solved" if converged else "not_converged"
+    return Outcome(game, Solution(status, None, message, budget.history, budget.interrupted))  # type: ignore[arg-type]
+
+
+def _feasible_start(
+    model: UncertainModel, weights: Sequence[Array], K: Array | None, pattern: Array | None, budget: Budget
+) -> Game | None:
+    """Discount the dynamics until the game has a solution, then raise the discount to 1 by descent."""
+    source = np.eye(model.states)
+    for discount in (1.0, 0.9, 0.7, *(0.5**k for k in range(1, 40))):
+        if game := play(model, weights, K, source, SEARCH_MARGIN, discount):
+            break
+    share = 1.0
+    while game is not None and game.discount < 1 and not budget.spent:
+        before, descent = game.bound, Descent(game, pattern, budget)
+        descent.run(1e-3, STEPS_PER_DISCOUNT, 1e-2)
+        game = descent.game
+        K, share = None if pattern is None else game.K, min(4 * share, 1.0)
+        while share >= LEAST_ADVANCE * min(game.discount, 1.0):
+            discount = 1.0 if share == 1 else game.discount + share * (1 - game.discount)
+            if further := play(model, game.weights, K, source, SEARCH_MARGIN, discount):
+                game = further
+                break
+            share /= 2
+        else:
+            if game.bound > 0.98 * before:
+                break
+        if 1 - 1e-7 < game.discount < 1:
+            break
+    return game
+
+
+def _strictly_feasible(game: Game) -> Game | None:
+    """Solve again for this gain, with the least margin that rounding does not eat."""
+    for margin in MARGINS:
+        strict = play(game.model, game.weights, game.K, game.source, margin)
+        noise = 1e-13 * len(game.P) * np.diag(np.diag(game.P))
+        if strict and is_positive_definite(strict.residual() - margin / 2 * np.eye(len(noise)) - noise):
+            return strict
+    return None

@@ -1,0 +1,180 @@
+"""Improving neighbour-only gains by simulation, with no central model.
+
+The cost's gradient is a forward simulation and an adjoint one. Each agent steps its own estimated
+model, and trades only simulated states and costates. A fixed number of random probes stands in for
+all impulse responses, so that an agent's work does not grow with the network.
+"""
+
+import zlib
+from collections.abc import Mapping, Sequence
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from h2synth._arrays import Array
+from h2synth._linalg import spans
+from h2synth.agents.mailbox import Post, Route
+from h2synth.agents.poll import Poll
+from h2synth.solvers.budget import Budget
+
+PROBES = 24
+HORIZONS = (16, 24, 32, 48, 64, 96, 128, 192, 256)
+# The horizon is long enough when the cost still to come is below this share.
+TAIL = 0.003
+MOST_STEPS = 40
+LEAST_GAIN = 1e-4
+
+
+@attrs.frozen(eq=False)
+class SimulatedAgent:
+    """x+ = system (x_N, u), with the stage cost |output (x_N, u)|^2 and the final cost x' P x."""
+
+    system: Array
+    output: Array
+    B_d: Array
+    P: Array
+    K: Array
+    neighbors: Mapping[str, int]
+
+
+class Simulation:
+    """The agents of one process. Block-diagonal matrices step them all at once, each by itself."""
+
+    def __init__(self, agents: Mapping[str, SimulatedAgent], post: Post) -> None:
+        self.agents, self.poll = list(agents.values()), Poll(post, list(agents))
+        self.rows = spans(len(agent.system) for agent in self.agents)
+        self.columns = spans(agent.K.shape[1] for agent in self.agents)
+        ports, leaving, sent, received, gather = [], [], [], [], []
+        arrival = self.rows[-1].stop
+        for (name, agent), rows in zip(agents.items(), self.rows):
+            own, places = np.arange(rows.start, rows.stop), {}
+            for peer in post.graph.peers[name]:
+                ports.append((name, peer))
+                leaving.append(own if name in post.graph.neighbors[peer] else own[:0])
+                sent.append(len(leaving[-1]))
+                received.append(agent.neighbors.get(peer, 0))
+                places[peer], arrival = arrival + np.arange(received[-1]), arrival + received[-1]
+            gather += [own, *(places[neighbor] for neighbor in agent.neighbors)]
+        self.leaving, self.gather = np.concatenate([np.zeros(0, int), *leaving]), np.concatenate(gather)
+        self.scatter = np.argsort(self.gather)
+        entries = np.ones(len(self.leaving)), (self.leaving, np.arange(len(self.leaving)))
+        self.add_up = sparse.csr_array(entries, (self.rows[-1].stop, len(self.leaving)))
+        self.forwards = Route(post, "simulated state", ports, sent, received)
+        self.backwards = Route(post, "simulated costate", ports, received, sent)
+        self.probes = np.vstack([_probes(name, agent.B_d) for name, agent in agents.items()])
+        self.final = _blocks([agent.P for agent in self.agents])
+
+    def run(self, gains: Sequence[Array], horizon: int) -> tuple[Array, Array]:
+        """Simulate. Returns each agent's component's total cost, and the part of it that is final."""
+        self.gains = gains
+        self.dynamics = _blocks([_closed(agent.system, K) for agent, K in zip(self.agents, gains)])
+        self.outputs = [_closed(agent.output, K) for agent, K in zip(self.agents, gains)]
+        self.seen, x = np.empty((len(self.gather), horizon, PROBES)), self.probes
+        for step in range(horizon):
+            self.seen[:, step] = x_N = np.vstack([x, self.forwards.exchange(x[self.leaving])])[self.gather]
+            x = self.dynamics @ x_N
+        self.last = x
+        flat = self.seen.reshape(len(self.seen), -1)
+        self.moments = [flat[columns] @ flat[columns].T for columns in self.columns]
+        running = np.array([np.vdot(C @ moment, C) for C, moment in zip(self.outputs, self.moments)])
+        final = np.add.reduceat(np.sum(x * (self.final @ x), axis=1), [rows.start for rows in self.rows])
+        total, final = self.poll.totals(running + final, final)
+        return total, final
+
+    def gradients(self) -> list[Array]:
+        """Run the adjoint of the last simulation, and return half the gradient of each agent's gain."""
+        count, horizon = len(self.last), self.seen.shape[1]
+        weight, transposed = _blocks([C.T @ C for C in self.outputs]), self.dynamics.T.tocsr()
+        costates, costate = np.empty((count, horizon, PROBES)), self.final @ self.last
+        for step in reversed(range(horizon)):
+            costates[:, step] = costate
+            shares = (weight @ self.seen[:, step] + transposed @ costate)[self.scatter]
+            costate = shares[:count] + self.add_up @ self.backwards.exchange(shares[count:])
+        gradients = []
+        for agent, rows, columns, C, moment in zip(
+            self.agents, self.rows, self.columns, self.outputs, self.moments
+        ):
+            cross = np.tensordot(costates[rows], self.seen[columns], ((1, 2), (1, 2)))
+            gradients.append(
+                -(agent.system[:, len(moment) :].T @ cross + agent.output[:, len(moment) :].T @ C @ moment)
+            )
+        return gradients
+
+
+def improve_gains(agents: Mapping[str, SimulatedAgent], post: Post, budget: Budget) -> dict[str, Array]:
+    """Descend by conjugate gradients, scaled by each agent's own Gauss-Newton matrix."""
+    simulation = Simulation(agents, post)
+    poll, host = simulation.poll, post.host
+    gains = [agent.K for agent in agents.values()]
+    for horizon in HORIZONS:
+        cost, final = simulation.run(gains, horizon)
+        if not host.anywhere(bool((final > TAIL * cost).any())):
+            break
+    length, last_size = np.ones(len(gains)), np.full(len(gains), np.inf)
+    directions = last_gradients = [0 * K for K in gains]
+    for _ in range(MOST_STEPS):
+        gradients = simulation.gradients()
+        scaled = [_precondition(*own) for own in zip(simulation.agents, gradients, simulation.moments)]
+        size, overlap, onward = poll.totals(
+            _dots(gradients, scaled), _dots(last_gradients, scaled), _dots(gradients, directions)
+        )
+        beta = np.maximum(size - overlap, 0) / np.maximum(last_size, 1e-300)
+        beta = np.where(beta * onward < size / 2, beta, 0.0)
+        directions = [b * direction - own for b, direction, own in zip(beta, directions, scaled)]
+        slope, last_size, last_gradients = 2 * (beta * onward - size), size, gradients
+
+        def moved(
+            lengths: Array, gains: list[Array] = gains, directions: list[Array] = directions
+        ) -> list[Array]:
+            return [K + own * direction for K, own, direction in zip(gains, lengths, directions)]
+
+        # One trial gives the curvature along the direction; its parabola gives the step.
+        curvature = simulation.run(moved(length), horizon)[0] - cost - length * slope
+        length = length * np.clip(-length * slope / np.maximum(2 * curvature, 1e-300), 0.1, 3.0)
+        for attempt in range(8):
+            new_cost = simulation.run(moved(length), horizon)[0]
+            if not host.anywhere(bool((new_cost > cost).any())):
+                break
+            length = np.where(new_cost > cost, length / 4 if attempt < 6 else 0.0, length)
+        gains, gained, cost = moved(length), cost - new_cost, new_cost
+        budget.rounds += 1
+        budget.record(poll.overall(cost), np.inf)
+        if host.anywhere(budget.spent) or not host.anywhere(bool((gained > LEAST_GAIN * cost).any())):
+            break
+    return dict(zip(agents, gains))
+
+
+def _precondition(agent: SimulatedAgent, gradient: Array, moment: Array) -> Array:
+    B, D = agent.system[:, len(moment) :], agent.output[:, len(moment) :]
+    return _inverse(D.T @ D + B.T @ agent.P @ B) @ gradient @ _inverse(moment)
+
+
+def _inverse(matrix: Array) -> Array:
+    """Invert with a floor, so that a gain hardly moves on states that the probes do not reach."""
+    return np.linalg.inv(matrix + (1e-6 * np.trace(matrix) + 1e-100) * np.eye(len(matrix)))
+
+
+def _probes(name: str, B_d: Array) -> Array:
+    """Draw initial states whose sum of squares is exactly B_d B_d', if there are few enough channels."""
+    draw = np.random.default_rng(zlib.crc32(name.encode("utf-8", "replace"))).normal(
+        size=(PROBES, B_d.shape[1])
+    )
+    return B_d @ (np.linalg.qr(draw)[0] if B_d.shape[1] <= PROBES else draw / np.sqrt(PROBES)).T
+
+
+def _closed(matrix: Array, K: Array) -> Array:
+    return matrix[:, : K.shape[1]] - matrix[:, K.shape[1] :] @ K
+
+
+def _blocks(blocks: Sequence[Array]) -> sparse.csr_array:
+    """Build a sparse block-diagonal matrix; SciPy's own is slow for thousands of blocks."""
+    columns = spans(block.shape[1] for block in blocks)
+    indices = np.concatenate([np.tile(np.arange(c.start, c.stop), len(b)) for b, c in zip(blocks, columns)])
+    ends = np.cumsum([0, *(block.shape[1] for block in blocks for _ in block)])
+    values = np.concatenate([block.ravel() for block in blocks])
+    return sparse.csr_array((values, indices, ends), (len(ends) - 1, columns[-1].stop))
+
+
+def _dots(first: Sequence[Array], second: Sequence[Array]) -> Array:
+    return np.array([np.vdot(a, b) for a, b in zip(first, second)])
