@@ -30,6 +30,8 @@ MOST_VARIABLES = 4000
 CERTIFICATE_TOLERANCE = 1e-2
 # The edge-coupled Lyapunov matrix is typically this share of Theorem 1's.
 EXPECTED_SHARE = 0.5
+# The gain is improved with this share of the price that Theorem 1 puts on the uncertainty.
+CAUTION = 0.5
 
 
 @attrs.frozen(eq=False)
@@ -123,13 +125,13 @@ class Refinement:
         """Give each agent its central model, with the price of its uncertainty as a further output."""
         agents = {}
         for name, model in self.models.items():
-            enclosed, P = self.enclosed[name], EXPECTED_SHARE * self.P[name]
+            enclosed, P = self.enclosed[name], self.P[name]
             spread = psd_factor(enclosed.R).T @ P @ enclosed.center
-            output = np.vstack(
-                [model.output, np.sqrt(EXPECTED_SHARE) * enclosed.output, spread / np.sqrt(EXPECTED_SHARE)]
-            )
+            output = np.vstack([model.output, np.sqrt(CAUTION) * np.vstack([enclosed.output, spread])])
             neighbors = {j: len(self.units[name, j]) for j in self.post.graph.neighbors[name]}
-            agents[name] = SimulatedAgent(enclosed.center, output, model.B_d, P, self.gains[name], neighbors)
+            agents[name] = SimulatedAgent(
+                enclosed.center, output, model.B_d, EXPECTED_SHARE * P, self.gains[name], neighbors
+            )
         return agents
 
     def program(self, gains: dict[str, Array], label: str) -> Program:

@@ -23,6 +23,8 @@ from h2synth.programs.program import Inequality, Key, Part, Product, Variable, W
 # The first guess keeps this share of P_i for the edges, and charges this much for a free signal.
 START_D = 0.3
 START_W = 0.1
+# W can grow for free along any row of the dynamics that is known and uncoupled.
+SPREAD = 1.5
 
 
 def edge_of(name: str, peer: str) -> tuple[str, str]:
@@ -83,5 +85,10 @@ def edge_certificate_part(
             first, second = np.split(np.eye(sizes[i] + sizes[j]), [sizes[i]])
             block = congruence(D_i, first), congruence(D_j, second), Product(C, first.T, second)
             edges.append(Inequality(np.zeros((first.shape[1],) * 2), block))
+        else:
+            # Implied once the ends agree. Until then it keeps P positive.
+            edges.append(Inequality(np.zeros((n, n)), (congruence(D_j, np.eye(n)),)))
     inequalities = Inequality(constant, tuple(terms)), Inequality(np.zeros((n, n)), tuple(positive)), *edges
-    return Part(name, variables, {P: model.B_d @ model.B_d.T}, inequalities, shared, fingerprint, ceiling)
+    return Part(
+        name, variables, {P: model.B_d @ model.B_d.T}, inequalities, shared, fingerprint, ceiling, SPREAD
+    )

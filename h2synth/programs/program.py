@@ -88,6 +88,8 @@ class Part:
     _fingerprint: Callable[[], str] | None = None
     # The parts' ceilings add up to a cost above which a solution is of no use.
     _ceiling: float = np.inf
+    # A barrier method holds eigenvalues that cost nothing below about this.
+    _spread: float = 1e4
 
     def cost_at(self, values: Values) -> float:
         """Return this part's share of the objective."""

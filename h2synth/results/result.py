@@ -96,9 +96,7 @@ class Result:
         import control
 
         K = self.K
-        dotted = [signal for signal in (*self.states, *self.inputs) if "." in signal]
-        if dotted:
-            raise InputError(f"python-control allows no dot in a signal's name. Rename {listing(dotted)}.")
+        require_undotted((*self.states, *self.inputs))
         empty = np.zeros((0, 0)), np.zeros((0, K.shape[1])), np.zeros((len(K), 0))
         names = {"inputs": list(self.states), "outputs": list(self.inputs), "name": name}
         return control.ss(*empty, -K, self.dt or True, **names)
@@ -153,6 +151,11 @@ class Result:
 def fingerprints(network: Network, gains: Gains) -> dict[str, tuple[str, str]]:
     """Hash what each subsystem knows, and its gain."""
     return {s.name: (fingerprint(s), digest(attrs.astuple(gains[s.name], recurse=False))) for s in network}
+
+
+def require_undotted(signals: tuple[str, ...]) -> None:
+    if dotted := [signal for signal in signals if "." in signal]:
+        raise InputError(f"python-control allows no dot in a signal's name. Rename {listing(dotted)}.")
 
 
 def round_up(bound: float, digits: int = 6) -> str:

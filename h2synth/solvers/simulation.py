@@ -19,11 +19,11 @@ from h2synth.agents.poll import Poll
 from h2synth.solvers.budget import Budget
 
 PROBES = 24
-HORIZONS = (16, 24, 32, 48, 64, 96, 128, 192, 256)
+SHORTEST_HORIZON, LONGEST_HORIZON = 16, 256
 # The horizon is long enough when the cost still to come is below this share.
-TAIL = 0.003
+TAIL = 0.001
 MOST_STEPS = 40
-LEAST_GAIN = 1e-4
+LEAST_GAIN = 3e-5
 
 
 @attrs.frozen(eq=False)
@@ -107,13 +107,14 @@ def improve_gains(agents: Mapping[str, SimulatedAgent], post: Post, budget: Budg
     simulation = Simulation(agents, post)
     poll, host = simulation.poll, post.host
     gains = [agent.K for agent in agents.values()]
-    for horizon in HORIZONS:
-        cost, final = simulation.run(gains, horizon)
-        if not host.anywhere(bool((final > TAIL * cost).any())):
-            break
+    horizon = SHORTEST_HORIZON
+    cost, final = simulation.run(gains, horizon)
     length, last_size = np.ones(len(gains)), np.full(len(gains), np.inf)
     directions = last_gradients = [0 * K for K in gains]
     for _ in range(MOST_STEPS):
+        while horizon < LONGEST_HORIZON and host.anywhere(bool((final > TAIL * cost).any())):
+            horizon, last_size = min(horizon * 3 // 2, LONGEST_HORIZON), np.full(len(gains), np.inf)
+            cost, final = simulation.run(gains, horizon)
         gradients = simulation.gradients()
         scaled = [_precondition(*own) for own in zip(simulation.agents, gradients, simulation.moments)]
         size, overlap, onward = poll.totals(
@@ -133,7 +134,7 @@ def improve_gains(agents: Mapping[str, SimulatedAgent], post: Post, budget: Budg
         curvature = simulation.run(moved(length), horizon)[0] - cost - length * slope
         length = length * np.clip(-length * slope / np.maximum(2 * curvature, 1e-300), 0.1, 3.0)
         for attempt in range(8):
-            new_cost = simulation.run(moved(length), horizon)[0]
+            new_cost, final = simulation.run(moved(length), horizon)
             if not host.anywhere(bool((new_cost > cost).any())):
                 break
             length = np.where(new_cost > cost, length / 4 if attempt < 6 else 0.0, length)

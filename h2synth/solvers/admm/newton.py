@@ -1,6 +1,6 @@
 """Primal-dual Newton steps for a batch of agents of equal shape.
 
-Each agent minimises  cost' x / mu - log det F(x) + RESTRAINT * trace F(x) + x' M x / 2 - h' x,
+Each agent minimises  cost' x / mu - log det F(x) + trace F(x) / spread + x' M x / 2 - h' x,
 where M and h come from its neighbours, and h also prices the slack x_0. It carries a dual matrix
 Z, which tends to F^-1, and scales its Hessian by the Nesterov-Todd point of the two: a purely
 primal step jams at the boundary when the neighbours pull hard.
@@ -26,8 +26,6 @@ from h2synth.solvers.admm.stacks import (
     turn,
 )
 
-# Keeps directions that cost nothing from running away; its effect vanishes with mu.
-RESTRAINT = 1e-4
 # However many weights an agent has, together they count this much in its barrier.
 WEIGHTS_SHARE = 12.0
 FIRST_SLACK = 3e-3
@@ -57,7 +55,8 @@ class Batch:
         self.terms = terms
         self.cost = np.array([part.cost for part in parts])
         self._join_coefficients()
-        self.trace = self._adjoint(self.pq, self.pq)
+        # Keeps directions that cost nothing from running away; its effect vanishes with mu.
+        self.restraint = self._adjoint(self.pq, self.pq) / [[part.part._spread] for part in parts]
         self.mixing = np.array([part.mixing for part in parts])
         self.mixed = slice(size - self.mixing.shape[1], size)
         self.share = min(1.0, WEIGHTS_SHARE / max(self.mixing.shape[2], 1))
@@ -111,7 +110,7 @@ class Batch:
 
     def _subset(self, who: Array) -> "Batch":
         some = copy.copy(self)
-        for name in (*STATE, "F0", "pq", "cost", "trace", "mixing"):
+        for name in (*STATE, "F0", "pq", "cost", "restraint", "mixing"):
             setattr(some, name, getattr(self, name)[who])
         some.parts = [self.parts[k] for k in who]
         some._join_coefficients()
@@ -133,7 +132,7 @@ class Batch:
         balance = np.maximum(balance, 1e-6)
         G, stretch = turn(rotation) @ self.W, np.sqrt(balance)
         gradient, hessian = self._barrier_derivatives(G, stretch)
-        smooth = self.cost / mu[:, None] + RESTRAINT * self.trace + times(M, self.x) - h
+        smooth = self.cost / mu[:, None] + self.restraint + times(M, self.x) - h
         aim = np.maximum(CENTERING * balance.mean(axis=1), 1.0)[:, None]
         hessian += M
         dx, dw = self._direction(aim * gradient + smooth, hessian, aim)

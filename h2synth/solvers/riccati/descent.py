@@ -6,6 +6,7 @@ barrier keeps the weights inside their cones.
 
 from collections.abc import Callable
 
+import attrs
 import numpy as np
 from scipy import linalg
 
@@ -16,6 +17,8 @@ from h2synth.solvers.riccati.game import Game, play
 from h2synth.uncertainty.cone import Weights
 
 MEMORY = 10
+# The barrier's weight, as a relative gap to the optimum. It falls when a step gains little of that gap.
+FIRST_GAP, GAP_STEP, CALM = 0.1, 10.0, 0.03
 SEARCH_MARGIN = 1e-9
 # However many weights a channel has, together they count this much in the barrier.
 WEIGHTS_SHARE = 12.0
@@ -32,49 +35,54 @@ class Descent:
         self.cones = [channel.weights for channel in game.model.channels]
         self.columns = [] if pattern is None else [np.flatnonzero(row) for row in pattern]
         self.blocks = spans([*map(len, self.cones), *map(len, self.columns)])
-        self.degree = max(sum(map(_degree, self.cones)), 1)
+        self.degree = sum(map(_degree, self.cones)) + game.model.states / 2
         self.pairs: list[tuple[Array, Array]] = []
+        # The earlier solutions lie further from the edge, where rounding may spoil the last.
+        self.stages: list[Game] = []
 
-    def run(self, tolerance: float, steps: int, first_gap: float = 0.03) -> bool:
+    def run(self, tolerance: float, steps: int, gap: float = FIRST_GAP) -> bool:
         """Lower the barrier until the gap is within tolerance. Tells whether that was reached."""
-        gap, last, calm = max(first_gap, tolerance), None, 0
-        mu = gap * self.game.bound / self.degree
+        gap, last, calm = max(gap, tolerance), None, 0
+        self._set_gap(gap)
         for _ in range(steps):
             if not self.blocks or not self.blocks[-1].stop or self.game.covariance is None:
                 return True
             if self.budget.spent:
                 return False
-            x, (slope, barrier_slope, solve) = self._pack(), self._derivatives(mu)
-            gradient = slope + mu * barrier_slope
-            if last is not None and (x - last[0]) @ (gradient - last[1] - mu * last[2]) > 0:
-                self.pairs = [*self.pairs[-MEMORY:], (x - last[0], gradient - last[1] - mu * last[2])]
-            last, before, fresh = (x, slope, barrier_slope), self._merit(self.game, mu), not self.pairs
+            x, (gradient, solve) = self._pack(), self._derivatives()
+            if last is not None and (x - last[0]) @ (gradient - last[1]) > 0:
+                self.pairs = [*self.pairs[-MEMORY:], (x - last[0], gradient - last[1])]
+            last, before, fresh = (x, gradient), self._merit(self.game), not self.pairs
             direction = -self._two_loops(gradient, solve)
-            moved = self._search(x, direction, gradient @ direction, mu)
+            moved = self._search(x, direction, gradient @ direction)
             self.budget.rounds += 1
             if self.game.discount == 1:
                 self.budget.record(self.game.bound, self.game.bound)
             if not moved and not fresh:
                 self.pairs, last = [], None
                 continue
-            gain = max(-gradient @ direction / 2, before - self._merit(self.game, mu))
-            calm = calm + 1 if gain < 0.1 * gap * self.game.bound or not moved else 0
+            gain = max(-gradient @ direction / 2, before - self._merit(self.game))
+            calm = calm + 1 if gain < CALM * gap * self.game.bound or not moved else 0
             if calm and gap > tolerance:
-                gap, calm, self.pairs = max(gap / 10, tolerance), 0, self.pairs[-2:]
-                mu = gap * self.game.bound / self.degree
-            elif calm >= 3:
+                gap, last, calm, self.pairs = max(gap / GAP_STEP, tolerance), None, 0, self.pairs[-2:]
+                self._set_gap(gap)
+            elif calm >= 2:
                 return True
         return False
+
+    def _set_gap(self, gap: float) -> None:
+        self.stages.append(self.game)
+        self.game = attrs.evolve(self.game, mu=gap * self.game.bound / self.degree)
 
     def _pack(self) -> Array:
         entries = [] if self.pattern is None else [self.game.K[self.pattern]]
         return np.concatenate([*self.game.weights, *entries])
 
-    def _merit(self, game: Game, mu: float) -> float:
-        return game.bound + mu * sum(map(_barrier, self.cones, game.weights))
+    def _merit(self, game: Game) -> float:
+        return game.bound + game.mu * (game.entropy + sum(map(_barrier, self.cones, game.weights)))
 
-    def _search(self, x: Array, direction: Array, slope: float, mu: float) -> bool:
-        game, merit = self.game, self._merit(self.game, mu)
+    def _search(self, x: Array, direction: Array, slope: float) -> bool:
+        game, merit = self.game, self._merit(self.game)
         own = self.blocks[: len(self.cones)]
         for length in 0.4 ** np.arange(14):
             moved = x + length * direction
@@ -83,17 +91,14 @@ class Descent:
             if K is not None:
                 K[self.pattern] = moved[own[-1].stop if own else 0 :]
             trial = play(game.model, weights, K, game.source, SEARCH_MARGIN, game.discount)
-            if (
-                trial
-                and self._merit(trial, mu) < merit + 1e-4 * length * slope
-                and trial.covariance is not None
-            ):
+            trial = trial and attrs.evolve(trial, mu=game.mu)
+            if trial and self._merit(trial) < merit + 1e-4 * length * slope and trial.covariance is not None:
                 self.game = trial
                 return True
         return False
 
-    def _derivatives(self, mu: float) -> tuple[Array, Array, Solve]:
-        game, slopes, barrier_slopes, solvers = self.game, [], [], []
+    def _derivatives(self) -> tuple[Array, Solve]:
+        game, mu, slopes, solvers = self.game, self.game.mu, [], []
         for channel, w in zip(game.model.channels, game.weights):
             slope, J = game.weight_derivatives(channel, w)
             barrier_slope, diagonal, extra = _barrier_derivatives(channel.weights, w)
@@ -101,19 +106,17 @@ class Descent:
             pressed = np.divide(slope, w, out=np.zeros(len(w)), where=channel.weights.nonnegative)
             dual = np.maximum(mu * diagonal, np.minimum(pressed, 10 * mu * diagonal))
             solvers.append(_low_rank_solver(dual, np.hstack([J, np.sqrt(mu) * extra])))
-            slopes.append(slope)
-            barrier_slopes.append(barrier_slope)
+            slopes.append(slope + mu * barrier_slope)
         if self.pattern is not None and game.covariance is not None:
             slope, effort = game.gain_derivatives()
             slopes.append(slope[self.pattern])
-            barrier_slopes.append(0 * slopes[-1])
             for row, columns in enumerate(self.columns):
                 solvers.append(_dense_solver(effort[row, row] * game.covariance[columns[:, None], columns]))
 
         def solve(vector: Array) -> Array:
             return np.concatenate([solver(vector[block]) for solver, block in zip(solvers, self.blocks)])
 
-        return np.concatenate(slopes), np.concatenate(barrier_slopes), solve
+        return np.concatenate(slopes), solve
 
     def _two_loops(self, gradient: Array, solve: Solve) -> Array:
         shares = []
@@ -139,9 +142,7 @@ def _degree(cone: Weights) -> float:
 
 def _inside(cone: Weights, old: Array, new: Array) -> Array:
     """Shorten one channel's step so that it stays well inside the cone, without holding up the others."""
-    step = new - old
-    shrink = np.max(-step[cone.nonnegative] / old[cone.nonnegative], initial=0.0)
-    step = step * (0.9 / max(shrink, 0.9))
+    step = np.where(cone.nonnegative, np.maximum(new, 0.1 * old), new) - old
     while cone.constraints and step.any() and not cone.allows(old + step / 0.95):
         step = step / 2
     return old + step

@@ -38,6 +38,11 @@ class Game:
     P_worst: Array
     system: Array
     output: Array
+    R: Array
+    # -log det(I - R P). The optimum may lie where this is infinite and the bound is not.
+    entropy: float
+    # The derivatives are those of bound + mu * entropy.
+    mu: float = 0.0
 
     @property
     def bound(self) -> float:
@@ -53,7 +58,8 @@ class Game:
     @cached_property
     def covariance(self) -> Array | None:
         """The state's covariance in the worst-case closed loop."""
-        return gramian(np.linalg.solve(self.P, self.costate), self.source)
+        source = self.source + self.mu * (self.R + self.R @ self.P_worst @ self.R)
+        return gramian(np.linalg.solve(self.P, self.costate), source)
 
     def residual(self) -> Array:
         output = self.close(self.output)
@@ -74,8 +80,8 @@ class Game:
         lift = np.vstack([np.eye(n), W.T @ (W @ Pi[n:, :n])])
         V = self.discount * lift @ self.costate[rows]
         V[n:] += W.T @ (W @ self.close(channel.output))
-        moment = V @ self.covariance @ V.T
         left = self.discount * lift @ psd_factor(self.P_worst[rows[:, None], rows])
+        moment = V @ self.covariance @ V.T + self.mu * left @ left.T
         left = np.hstack([left, np.vstack([np.zeros((n, len(W))), W.T])])
         right = psd_factor(moment)
         if len(right) > 2 * SKETCH:
@@ -118,6 +124,8 @@ def play(
     P_worst = half.T @ half
     if K is None:
         K = np.linalg.solve(effort + B.T @ P_worst @ B, cross + B.T @ P_worst @ system[:, :n])
-    game = Game(model, weights, discount, source, K, P, P_worst, system, output)
+    game = Game(
+        model, weights, discount, source, K, P, P_worst, system, output, R, 2 * np.log(np.diag(room)).sum()
+    )
     # Past the edge of feasibility, doubling can settle on a matrix that solves nothing.
     return game if np.abs(game.residual()).max() <= 1e-4 * P.max() else None

@@ -19,8 +19,10 @@ from h2synth.solvers.riccati.game import Game, play
 
 MARGINS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
 # The continuation gives up when its next step would cover less than this share of what remains.
-LEAST_ADVANCE = 4e-3
-STEPS_PER_DISCOUNT = 8
+LEAST_ADVANCE = 0.02
+STEPS_PER_DISCOUNT = 12
+SEARCHING_GAP = 0.3
+SHRINKAGES = (1e-3, 0.03, 0.15, 0.5, 1.0)
 
 
 @attrs.frozen(eq=False)
@@ -96,7 +98,10 @@ def search(
             )
         descent = Descent(attrs.evolve(game, source=source), pattern, budget)
         converged = descent.run(solver.tolerance, solver.max_rounds)
-        game = _strictly_feasible(descent.game)
+        candidates = (
+            _strictly_feasible(one, pattern is None) for one in [descent.game, *descent.stages[::-1]]
+        )
+        game = next(filter(None, candidates), None)
     if game is None:
         return Outcome(None, Solution("solver_failed", None, "The Riccati equation is too ill-conditioned."))
     message = (
@@ -104,6 +109,11 @@ def search(
         if converged
         else f"{budget.reason} after {budget.rounds} rounds. This is the best controller so far."
     )
+    if game.bound > descent.game.bound * (1 + 20 * solver.tolerance):
+        converged, message = (
+            False,
+            "Rounding kept the solver short of the optimum, so a lower bound may exist.",
+        )
     status = "solved" if converged else "not_converged"
     return Outcome(game, Solution(status, None, message, budget.history, budget.interrupted))  # type: ignore[arg-type]
 
@@ -112,19 +122,18 @@ def _feasible_start(
     model: UncertainModel, weights: Sequence[Array], K: Array | None, pattern: Array | None, budget: Budget
 ) -> Game | None:
     """Discount the dynamics until the game has a solution, then raise the discount to 1 by descent."""
-    source = np.eye(model.states)
     for discount in (1.0, 0.9, 0.7, *(0.5**k for k in range(1, 40))):
-        if game := play(model, weights, K, source, SEARCH_MARGIN, discount):
+        if game := _at_discount(model, weights, K, discount):
             break
     share = 1.0
     while game is not None and game.discount < 1 and not budget.spent:
         before, descent = game.bound, Descent(game, pattern, budget)
-        descent.run(1e-3, STEPS_PER_DISCOUNT, 1e-2)
+        descent.run(SEARCHING_GAP, STEPS_PER_DISCOUNT, SEARCHING_GAP)
         game = descent.game
         K, share = None if pattern is None else game.K, min(4 * share, 1.0)
-        while share >= LEAST_ADVANCE * min(game.discount, 1.0):
+        while share >= LEAST_ADVANCE * game.discount:
             discount = 1.0 if share == 1 else game.discount + share * (1 - game.discount)
-            if further := play(model, game.weights, K, source, SEARCH_MARGIN, discount):
+            if further := _at_discount(model, game.weights, K, discount):
                 game = further
                 break
             share /= 2
@@ -136,11 +145,28 @@ def _feasible_start(
     return game
 
 
-def _strictly_feasible(game: Game) -> Game | None:
-    """Solve again for this gain, with the least margin that rounding does not eat."""
+def _at_discount(
+    model: UncertainModel, weights: Sequence[Array], K: Array | None, discount: float
+) -> Game | None:
+    """Find a game with these ratios of weights, if any has a solution.
+
+    Smaller weights make the performance output count for less, and so only stability decides.
+    """
+    found = None
+    for factor in SHRINKAGES if model.channels else (1.0,):
+        game = play(model, [factor * w for w in weights], K, np.eye(model.states), SEARCH_MARGIN, discount)
+        if game is None or (found is not None and game.bound > found.bound):
+            break
+        found = game
+    return found
+
+
+def _strictly_feasible(game: Game, best_gain: bool) -> Game | None:
+    """Solve again with the least margin that rounding does not eat."""
     for margin in MARGINS:
-        strict = play(game.model, game.weights, game.K, game.source, margin)
-        noise = 1e-13 * len(game.P) * np.diag(np.diag(game.P))
-        if strict and is_positive_definite(strict.residual() - margin / 2 * np.eye(len(noise)) - noise):
-            return strict
+        for K in (game.K, None) if best_gain else (game.K,):
+            strict = play(game.model, game.weights, K, game.source, margin)
+            noise = 1e-13 * len(game.P) * np.diag(np.diag(game.P))
+            if strict and is_positive_definite(strict.residual() - margin / 2 * np.eye(len(noise)) - noise):
+                return strict
     return None

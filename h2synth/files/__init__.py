@@ -1,0 +1,1 @@
+"""Reading recordings as they are really saved, into named columns of numbers."""

@@ -1,0 +1,1 @@
+"""True plants, for simulating experiments and scoring gains."""

@@ -1,0 +1,60 @@
+"""The H2 norm of a closed loop: exact by a Lyapunov solve, or sampled where that is too large."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from h2synth._linalg import gramian, spectral_radius
+
+EXACT_STATES = 1200
+PROBES = 64
+MOST_STEPS = 50_000
+
+
+class H2Norm(float):
+    """An H2 norm: a float that knows whether it was sampled.
+
+    Attributes
+    ----------
+    estimated : bool
+    standard_error : float
+        Zero if the norm is exact.
+    """
+
+    estimated = False
+    standard_error = 0.0
+
+    def __repr__(self) -> str:
+        exact = float.__repr__(self)
+        return (
+            f"{self:.6g} (an estimate, standard error {self.standard_error:.2g})" if self.estimated else exact
+        )
+
+
+def h2_norm(A: sparse.csr_array, B: sparse.csr_array, C: sparse.csr_array) -> H2Norm:
+    """Return the norm of x+ = A x + B d, y = C x; inf if A is not stable."""
+    if A.shape[0] > EXACT_STATES:
+        return sampled_h2_norm(A, B, C)
+    dense = A.toarray()
+    P = gramian(dense.T, (C.T @ C).toarray()) if spectral_radius(dense) < 1 else None
+    return H2Norm(math.inf if P is None else math.sqrt(max(B.multiply(P @ B).sum(), 0.0)))
+
+
+def sampled_h2_norm(A: sparse.csr_array, B: sparse.csr_array, C: sparse.csr_array) -> H2Norm:
+    """Average the response to random impulses. One more run, from a random state, watches stability."""
+    rng = np.random.default_rng(0)
+    x = np.column_stack([B @ rng.choice([-1.0, 1.0], (B.shape[1], PROBES)), rng.normal(size=A.shape[0])])
+    start, costs, norm = np.sum(x**2, axis=0), np.zeros(PROBES + 1), H2Norm(math.inf)
+    for _ in range(MOST_STEPS):
+        costs += np.sum((C @ x) ** 2, axis=0)
+        x = A @ x
+        size = np.sum(x**2, axis=0)
+        if not size[-1] < 1e30 * start[-1]:
+            break
+        if (size <= 1e-12 * start).all():
+            norm = H2Norm(math.sqrt(costs[:-1].mean()))
+            norm.standard_error = float(costs[:-1].std(ddof=1)) / math.sqrt(PROBES) / (2 * norm or 1)
+            break
+    norm.estimated = True
+    return norm

@@ -1,0 +1,110 @@
+"""Writing a problem file."""
+
+import io
+import json
+import re
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from h2synth._storage import PathLike, require_writable, write_atomically
+from h2synth.errors import InputError, located
+from h2synth.problems.reading import FORMAT, WEIGHT_KEYS
+from h2synth.problems.sets import NOISE_KEYS, PRIOR_KEYS, set_table
+from h2synth.subsystems.dataset import Dataset
+from h2synth.subsystems.fingerprint import digest
+from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.kinds import BlackBoxSubsystem, GrayBoxSubsystem
+from h2synth.subsystems.network import Network, require_network
+from h2synth.subsystems.rounding import infer_rounding
+
+
+def save_problem(network: Network, path: PathLike) -> None:
+    """Write a problem file, and beside it a folder with one data file per subsystem."""
+    require_network(network)
+    require_writable(path)
+    folder = Path(path).with_name(f"{Path(path).stem}-data")
+    lines, recordings = assignments({"format": FORMAT, "dt": network.dt}), {}
+    for subsystem in network:
+        with located(subsystem._place):
+            table = _table(subsystem)
+        if (data := subsystem.data) is not None:
+            # Named by content, so that an earlier problem file keeps its data if this write fails.
+            name = f"{digest([data.names, data.signals, data._continues])[:16]}.npz"
+            recordings[folder / name] = data
+            table["data"] = f"{folder.name}/{name}"
+            stated = data._rounding[:, 0] != infer_rounding(data.signals)[0]
+            table["resolution"] = {data.names[k]: 2 * data._rounding[k, 0] for k in np.flatnonzero(stated)}
+        lines += ["", "[[subsystem]]", *assignments(table)]
+    try:
+        if recordings:
+            folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be created ({error.strerror}). Choose another place.") from None
+    for file, data in recordings.items():
+        write_atomically(file, _archive(data))
+    write_atomically(path, "\n".join(lines) + "\n")
+
+
+def assignments(table: Mapping[str, Any], prefix: str = "") -> list[str]:
+    """Return the TOML lines of a table, with dotted keys. Values of None are left out."""
+    lines = []
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            lines += assignments(value, f"{prefix}{_key(key)}.")
+        elif value is not None:
+            lines.append(f"{prefix}{_key(key)} = {_value(value)}")
+    return lines
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(assignments(value)) + "}"
+    return "[" + ", ".join(map(_value, value)) + "]" if isinstance(value, list | tuple) else repr(value)
+
+
+def _table(subsystem: Subsystem) -> dict[str, Any]:
+    s, lft = subsystem, subsystem.lft
+    table: dict[str, Any] = {
+        "name": s.name,
+        "states": s.states,
+        "inputs": s.inputs,
+        "neighbors": tuple(s.neighbors),
+    }
+    if isinstance(s, GrayBoxSubsystem):
+        table |= {"A": s.A, "B": s.B, "coupling": s.coupling}
+    elif not isinstance(s, BlackBoxSubsystem):
+        blocks = {name: lft.A[:, columns] for name, columns in s._columns.items()}
+        table |= {"A": blocks.pop(s.name), "B": lft.B, "coupling": blocks}
+        if not lft.is_known:
+            table["lft"] = {
+                "B_w": lft.B_w,
+                "C_z": lft.C_z,
+                "D_z": lft.D_z,
+                "pattern": lft.pattern.astype(int),
+            }
+    table |= {key: getattr(s, key) for key in WEIGHT_KEYS}
+    for key, uncertainty, allowed in [("noise", s.noise, NOISE_KEYS), ("prior", s.prior, PRIOR_KEYS)]:
+        table[key] = None if uncertainty is None else set_table(uncertainty, allowed)
+    return table
+
+
+def _archive(data: Dataset) -> bytes:
+    content = io.BytesIO()
+    episodes = np.cumsum(np.append(0, ~data._continues))
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, values in [*zip(data.names, data.signals), ("episode", episodes)]:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values)
+    return content.getvalue()
