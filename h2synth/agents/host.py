@@ -30,14 +30,13 @@ class Host:
         """Tell whether any process that this one must keep in step with has raised a flag."""
         return flag
 
-    def collect(self, item: Any) -> list[Any]:
-        """Return every process's item. Only for putting the result together."""
-        return [item]
-
 
 @attrs.frozen(eq=False, slots=False, repr=False, kw_only=True)
 class NetworkShare(Network):
-    """The subsystems of a network that one process holds, with the graph of the whole."""
+    """The subsystems of a network that one process holds, with the graph of the whole.
+
+    A design of a share is no result yet: its bound is this process's part of the whole.
+    """
 
     graph: Graph
     host: Host

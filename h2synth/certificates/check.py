@@ -29,12 +29,6 @@ def check_certificate(network: Network, gains: Any, certificate: Certificate) ->
     The check uses no solver: it forms the closed loop's dissipation inequality in NumPy, from the
     network's own data, and requires it to hold strictly.
     """
-    squared = check_own_agents(network, gains, certificate)
-    return math.sqrt(math.fsum(host_of(network).collect(squared))) * (1 + 1e-14)
-
-
-def check_own_agents(network: Network, gains: Any, certificate: Certificate) -> float:
-    """Check the subsystems that this process holds, and return their share of the squared bound."""
     require_network(network)
     gains = as_gains(network, gains)
     try:
@@ -47,7 +41,7 @@ def check_own_agents(network: Network, gains: Any, certificate: Certificate) -> 
                 raise InputError(f"A certificate is needed, not {type(certificate).__name__}.")
     except (UnboundedUncertaintyError, np.linalg.LinAlgError) as error:
         raise CertificateError(str(error)) from None
-    return squared
+    return math.sqrt(squared) * (1 + 1e-14)
 
 
 def _check_centralized(network: Network, gains: Gains, certificate: CentralizedCertificate) -> float:

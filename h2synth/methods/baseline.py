@@ -10,8 +10,7 @@ from h2synth.methods.interface import Proposal, SynthesisMethod
 from h2synth.solvers.riccati.solver import RiccatiSolver
 from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.interface import Subsystem
-from h2synth.subsystems.kinds import LFTSubsystem
-from h2synth.subsystems.lft import LFT
+from h2synth.subsystems.kinds import with_model
 from h2synth.subsystems.network import Network
 
 
@@ -33,13 +32,7 @@ def least_squares_network(network: Network) -> Network:
 
     The noise bound plays no part. A subsystem with no data takes the centre of its prior.
     """
-    return attrs.evolve(network, subsystems=[_fitted(subsystem) for subsystem in network])
-
-
-def _fitted(subsystem: Subsystem) -> Subsystem:
-    fields = {field.name: getattr(subsystem, field.name) for field in attrs.fields(Subsystem)}
-    model = LFT(*subsystem.lft.close(_estimate(subsystem)))
-    return LFTSubsystem(**{**fields, "data": None, "noise": None, "prior": None}, model=model)
+    return attrs.evolve(network, subsystems=[with_model(s, *s.lft.close(_estimate(s))) for s in network])
 
 
 def _estimate(subsystem: Subsystem) -> Array:

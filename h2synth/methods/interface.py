@@ -67,9 +67,6 @@ class SynthesisMethod(ABC):
         """Design a controller. Bad input raises InputError; finding no controller is a status."""
         started = time.perf_counter()
         require_network(network)
-        shared = host_of(network).size > 1
-        if shared and not self._distributed:
-            raise InputError(f"{self.name} needs the whole network in one process. Use a distributed method.")
         try:
             with single_threaded_blas():
                 proposal = self._design(network)
@@ -79,7 +76,7 @@ class SynthesisMethod(ABC):
                 )
             result = _judge(self, network, proposal)
         except FAILURES as error:
-            if shared:
+            if host_of(network).size > 1:
                 raise
             result = failure(self, network, error)
         return attrs.evolve(result, seconds=time.perf_counter() - started)

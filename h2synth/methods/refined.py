@@ -8,7 +8,7 @@ import numpy as np
 from h2synth._arrays import Array
 from h2synth._linalg import psd_factor, symmetrize
 from h2synth.agents.poll import Poll
-from h2synth.certificates.check import check_own_agents
+from h2synth.certificates.check import check_certificate
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import CertificateError
 from h2synth.methods.distributed import AgentMethod, TheoremOne
@@ -164,7 +164,7 @@ class Refinement:
         )
         lower = self.poll.overall(self.poll.totals(np.array(gained))[0]) > 0
         try:
-            check_own_agents(self.theorem.network, user_gains, certificate)
+            check_certificate(self.theorem.network, user_gains, certificate)
         except CertificateError:
             lower = False
         return None if self.post.host.anywhere(not lower) else Proposal(user_gains, certificate)

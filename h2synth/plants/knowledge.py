@@ -1,16 +1,14 @@
 """A true subsystem as an engineer with less knowledge would see it."""
 
 from collections.abc import Collection
-from typing import Any
 
-import attrs
 import numpy as np
 
 from h2synth._linalg import norm2
 from h2synth.errors import InputError, did_you_mean
 from h2synth.subsystems.dataset import Dataset
 from h2synth.subsystems.interface import Subsystem
-from h2synth.subsystems.kinds import GrayBoxSubsystem, forget_model
+from h2synth.subsystems.kinds import GrayBoxSubsystem, common_fields, forget_model
 from h2synth.subsystems.lft import LFT
 from h2synth.uncertainty.interface import UncertaintySet
 from h2synth.uncertainty.quadratic import NormBound
@@ -44,7 +42,6 @@ def hide(
     seen, prior = LFT.from_entries(A, B), None
     if prior_margin is not None and not seen.is_known:
         prior = NormBound(np.sqrt(prior_margin) * norm2(lft._known - seen._known))
-    fields: dict[str, Any] = {field.name: getattr(true, field.name) for field in attrs.fields(Subsystem)}
-    fields |= {"data": data, "noise": noise, "prior": prior, "A": A[:, :n], "B": B}
+    fields = common_fields(true) | {"data": data, "noise": noise, "prior": prior, "A": A[:, :n], "B": B}
     subsystem = GrayBoxSubsystem(**fields, coupling={j: A[:, true._columns[j]] for j in true.neighbors})
     return forget_model(subsystem) if known == "nothing" and data is not None else subsystem

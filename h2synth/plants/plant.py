@@ -19,6 +19,7 @@ from h2synth.plants.norms import EXACT_STATES, H2Norm, h2_norm
 from h2synth.plants.partition import partition_system
 from h2synth.results.result import Result, require_undotted
 from h2synth.subsystems.dataset import Dataset
+from h2synth.subsystems.kinds import with_model
 from h2synth.subsystems.network import Network, require_network
 from h2synth.uncertainty.interface import UncertaintySet
 from h2synth.uncertainty.quadratic import EnergyBound
@@ -72,6 +73,14 @@ class Plant:
         plant = cls.__new__(cls)
         plant.__attrs_init__(network)  # type: ignore[attr-defined]
         return plant
+
+    @classmethod
+    def sample(cls, network: Network, rng: Any = None, *, edge: bool = False) -> "Plant":
+        """Draw a plant that fits all that a network knows; from the boundary of that set if ``edge``."""
+        require_network(network)
+        rng = np.random.default_rng(rng)
+        subsystems = [with_model(subsystem, *subsystem.sample_plant(rng, edge=edge)) for subsystem in network]
+        return cls.from_network(Network(subsystems, network.dt))
 
     @property
     def system(self) -> Any:

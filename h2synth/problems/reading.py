@@ -55,6 +55,18 @@ class ProblemFile:
         with located(str(self.path)):
             return Network(self.subsystems(self.tables), self.dt)
 
+    def data_files(self) -> set[Path]:
+        return set(map(self._find, {file for name in self.tables for file in self._source(name)["data"]}))
+
+    def assume_no_noise(self) -> list[str]:
+        """Give each subsystem that has data and no noise bound a bound of zero. Returns their names."""
+        names = [
+            name for name, table in self.tables.items() if "noise" not in table and self._source(name)["data"]
+        ]
+        for name in names:
+            self.tables[name]["noise"] = {"energy": 0.0}
+        return names
+
     def subsystems(self, names: Collection[str]) -> list[Subsystem]:
         """Build some subsystems, reading only their data files, each once."""
         with located(str(self.path)):

@@ -110,6 +110,17 @@ def model_entries(subsystem: Any, A: Any, B: Any, coupling: Any) -> tuple[Array,
     return np.hstack([block(A, "A", n), *couplings]), block(B, "B", len(subsystem.inputs))
 
 
+def common_fields(subsystem: Subsystem) -> dict[str, Any]:
+    """Return the arguments that every kind of subsystem takes."""
+    return {field.name: getattr(subsystem, field.name) for field in attrs.fields(Subsystem)}
+
+
+def with_model(subsystem: Subsystem, A: Array, B: Array) -> Subsystem:
+    """Return the subsystem with this A (over its neighbourhood) and B as its known model."""
+    nothing = {"data": None, "noise": None, "prior": None}
+    return LFTSubsystem(**common_fields(subsystem) | nothing, model=LFT(A, B))
+
+
 @remembered
 def forget_model(subsystem: Subsystem) -> Subsystem:
     """Return the subsystem as the black-box methods see it.
@@ -133,9 +144,8 @@ def forget_model(subsystem: Subsystem) -> Subsystem:
         prior = None if prior is None or lft.is_known else NormBound(model_radius(subsystem))
     elif spherical:
         return subsystem
-    shared = {field.name: getattr(subsystem, field.name) for field in attrs.fields(Subsystem)}
     B_d = subsystem.B_d if spherical else size * np.eye(n)
-    return BlackBoxSubsystem(**{**shared, "noise": noise, "prior": prior, "B_d": B_d})
+    return BlackBoxSubsystem(**{**common_fields(subsystem), "noise": noise, "prior": prior, "B_d": B_d})
 
 
 def model_radius(subsystem: Subsystem) -> float:

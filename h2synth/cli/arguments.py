@@ -1,0 +1,107 @@
+"""The commands' arguments."""
+
+import argparse
+
+from h2synth._version import __version__
+from h2synth.comparison.harness import DEFAULT_NOISE_ENERGY
+from h2synth.methods.catalog import METHODS, SOLVERS
+from h2synth.plants.plant import NOISE_MODELS
+
+METHOD_HELP = f"{', '.join(METHODS)}, or package.module:Class"
+SOLVER_HELP = f"{', '.join(SOLVERS)}, cvxpy:NAME, or package.module:Class"
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="h2synth",
+        description="Certified H2 control of networks, from noisy data and partial models.",
+        epilog="Exit status: 0 certified, 1 no certificate, 2 bad input.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"h2synth {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str, problem: bool = True) -> argparse.ArgumentParser:
+        one = commands.add_parser(
+            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
+        )
+        if problem:
+            one.add_argument("problem", metavar="PROBLEM.toml")
+        one.add_argument("--quiet", action="store_true", help="show no progress")
+        return one
+
+    add = command("compare", "compare methods on a simulated power grid", problem=False).add_argument
+    add("--method", action="extend", nargs="+", metavar="NAME", help=METHOD_HELP)
+    add("--solver", metavar="NAME", help=f"for the named methods: {SOLVER_HELP}")
+    add(
+        "--noise",
+        action="extend",
+        nargs="+",
+        type=float,
+        metavar="ENERGY",
+        help=f"default {DEFAULT_NOISE_ENERGY}",
+    )
+    add("--noise-model", choices=NOISE_MODELS, default="energy", help="how the noise is bounded")
+    add("--seeds", type=int, default=1, metavar="COUNT", help="draws of the plant and the data")
+    add("--samples", type=int, default=400, metavar="COUNT")
+    add(
+        "--inertia",
+        nargs=2,
+        type=float,
+        default=(0.5, 2.0),
+        metavar=("LOW", "HIGH"),
+        help="the paper has 0 2",
+    )
+    add("--grid", metavar="CASE.m", help="a MATPOWER file; by default the IEEE 39-bus grid")
+    add("--jobs", type=int, default=1, metavar="COUNT", help="processes to use")
+    add("--csv", metavar="FILE.csv")
+    add("--report", metavar="FILE.html")
+
+    add = command("design", "design a certified controller").add_argument
+    add("--method", default="distributed-gray-box", metavar="NAME", help=METHOD_HELP)
+    add("--solver", metavar="NAME", help=SOLVER_HELP)
+    add("--out", metavar="RESULT.json")
+    add("--report", metavar="FILE.html")
+    add(
+        "--hops",
+        type=int,
+        metavar="COUNT",
+        help="for structured: how far a gain may look; 0 is its own states",
+    )
+    add("--tolerance", type=float, help="the relative gap at which to stop")
+    add("--max-rounds", type=int, metavar="COUNT")
+    add("--time-limit", type=float, metavar="SECONDS")
+    add("--checkpoint", metavar="FILE", help="save progress there, and resume from it if it exists")
+    add("--checkpoint-seconds", type=float, metavar="SECONDS")
+    add("--mpi", action="store_true", help="spread the agents over the ranks of mpiexec")
+    add("--per-rank", action="store_true", help="with --mpi and --out: one result file per rank")
+
+    add = command("verify", "check a result's certificate again, with no solver").add_argument
+    add("results", nargs="+", metavar="RESULT.json", help="a result, or the files of all ranks")
+
+    add = command("analyze", "certify a gain that was designed elsewhere").add_argument
+    add(
+        "gain", metavar="GAIN", help="a result file, or a CSV of K (u = -K x) with the states as column names"
+    )
+    add("--out", metavar="RESULT.json")
+    add("--bad-plant", metavar="PLANT.toml", help="write the worst plant found as a problem file")
+
+    add = command("check", "report on the data and the noise bounds").add_argument
+    add(
+        "--largest-noise",
+        action=argparse.BooleanOptionalAction,
+        help="search for it; by default on small problems",
+    )
+
+    add = command("init", "write a problem file for a recording", problem=False).add_argument
+    add("data", metavar="DATA.csv")
+    add("--out", default="problem.toml", metavar="PROBLEM.toml")
+    add("--force", action="store_true", help="replace an existing file")
+    add("--states", nargs="+", default=(), metavar="COLUMN")
+    add("--inputs", nargs="+", default=(), metavar="COLUMN")
+    add("--time", metavar="COLUMN")
+    add("--dt", type=float)
+    add("--decimal", choices=(".", ","), metavar="MARK")
+    add("--encoding")
+    add("--sheet")
+    return top

@@ -1,0 +1,54 @@
+"""What the commands print: results on standard output, and all else on standard error."""
+
+import sys
+import time
+from typing import Any
+
+from h2synth._tables import printable
+from h2synth.results.result import round_up
+from h2synth.solvers.interface import Round
+
+CERTIFIED, NO_CERTIFICATE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+MOST_WARNINGS = 10
+PROGRESS_SECONDS = 2.0
+
+
+class Console:
+    """Under MPI, only rank 0 speaks, apart from warnings about a rank's own data."""
+
+    def __init__(self) -> None:
+        self.speaks, self.quiet = True, False
+        self._warned: set[str] = set()
+        self._shown = time.monotonic()
+
+    def say(self, *lines: Any) -> None:
+        if self.speaks:
+            _write(sys.stdout, "\n".join(str(line) for line in lines if line))
+
+    def error(self, message: Any) -> None:
+        if self.speaks:
+            _write(sys.stderr, f"h2synth: error: {message}")
+
+    def warn(self, message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in self._warned:
+            self._warned.add(str(message))
+            if len(self._warned) <= MOST_WARNINGS:
+                last = " (Further warnings are not shown.)" * (len(self._warned) == MOST_WARNINGS)
+                _write(sys.stderr, f"h2synth: warning: {message}{last}")
+
+    def status(self, text: str) -> None:
+        if self.speaks and not self.quiet:
+            _write(sys.stderr, text)
+
+    def progress(self, entry: Round) -> None:
+        """Show a solver's state every few seconds."""
+        if time.monotonic() - self._shown >= PROGRESS_SECONDS:
+            self._shown = time.monotonic()
+            best = "no bound yet" if entry.bound is None else f"best bound {round_up(entry.bound)}"
+            self.status(f"{entry.stage}, round {entry.number}, {entry.seconds:.0f} s: {best}")
+
+
+def _write(stream: Any, text: str) -> None:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    stream.write(printable(text).encode(encoding, "backslashreplace").decode(encoding) + "\n")
+    stream.flush()

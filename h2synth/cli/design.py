@@ -1,0 +1,163 @@
+"""h2synth design."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from h2synth._storage import read_bytes, require_writable, write_atomically
+from h2synth.cli.console import CERTIFIED, NO_CERTIFICATE, Console
+from h2synth.diagnosis.advice import explain_infeasible, largest_noise
+from h2synth.errors import InputError, located
+from h2synth.limits import RESULT_FILE_BYTES
+from h2synth.methods.catalog import make_method, make_solver
+from h2synth.methods.interface import SynthesisMethod
+from h2synth.mpi.design import design_with_mpi, on_all_ranks, world
+from h2synth.problems.reading import ProblemFile, load_problem
+from h2synth.report.page import write_report
+from h2synth.results.file import read_json
+from h2synth.results.result import Result
+from h2synth.results.wording import control_laws, effort, verdict
+from h2synth.solvers.budget import IterativeSolver
+from h2synth.subsystems.network import Network, black_box_view
+
+SOLVER_OPTIONS = ("tolerance", "max_rounds", "time_limit", "checkpoint", "checkpoint_seconds")
+# The search for the largest noise takes some ten designs, so it runs unasked only up to this many states.
+QUICK_STATES = 24
+SHOWN_LAWS = 8
+
+
+def run_design(arguments: Namespace, console: Console) -> int:
+    if arguments.mpi:
+        return _run_on_ranks(arguments, console)
+    method = _prepare(arguments, console)
+    network = load_problem(arguments.problem)
+    with located(arguments.problem):
+        result = method.design(network)
+    show(result, console)
+    save(result, arguments.out, console)
+    seen = black_box_view(network) if "black-box" in result.method else network
+    if result.status == "infeasible":
+        console.say(explain_infeasible(seen))
+        if len(network.states) <= QUICK_STATES:
+            console.say(describe_largest_noise(seen, None if arguments.checkpoint else method))
+        else:
+            console.say(
+                "`h2synth check --largest-noise` finds the largest noise bound that can be certified."
+            )
+    if arguments.report:
+        write_report(arguments.report, result, network)
+    return CERTIFIED if result.certified else NO_CERTIFICATE
+
+
+def _run_on_ranks(arguments: Namespace, console: Console) -> int:
+    comm = world()
+    console.speaks = comm.rank == 0
+    method = on_all_ranks(
+        comm, lambda: _prepare(arguments, console, writes=arguments.per_rank or comm.rank == 0)
+    )
+    with located(arguments.problem):
+        result = design_with_mpi(arguments.problem, method, comm=comm, collect=not arguments.per_rank)
+    show(result, console)
+
+    def write() -> None:
+        if arguments.per_rank and (result.gains or not result.certified):
+            out = Path(arguments.out)
+            save(result, out.with_name(f"{out.stem}.rank{comm.rank}of{comm.size}{out.suffix}"), console)
+        elif comm.rank == 0:
+            save(result, arguments.out, console)
+
+    on_all_ranks(comm, write)
+    return CERTIFIED if result.certified else NO_CERTIFICATE
+
+
+def _prepare(arguments: Namespace, console: Console, writes: bool = True) -> SynthesisMethod:
+    """Refuse what can be refused before any work, and build the method."""
+    if arguments.per_rank and not (arguments.mpi and arguments.out):
+        raise InputError("--per-rank needs --mpi and --out.")
+    if arguments.mpi and arguments.report:
+        raise InputError("--report needs all the data in one process. Leave out --report or --mpi.")
+    if arguments.checkpoint_seconds is not None and not arguments.checkpoint:
+        raise InputError("--checkpoint-seconds needs --checkpoint.")
+    outputs = [arguments.out, arguments.report] if writes else []
+    require_destinations([*outputs, arguments.checkpoint], problem_files(arguments.problem))
+    options: dict[str, Any] = {} if arguments.hops is None else {"pattern": arguments.hops}
+    method = make_method(arguments.method, **options)
+    solver = make_solver(arguments.solver) if arguments.solver else getattr(method, "solver", None)
+    tuning = {
+        name: getattr(arguments, name) for name in SOLVER_OPTIONS if getattr(arguments, name) is not None
+    }
+    for name in tuning:
+        if not isinstance(solver, IterativeSolver) or not hasattr(solver, name):
+            raise InputError(
+                f"--{name.replace('_', '-')} does not apply to this method and solver. Leave it out."
+            )
+    if isinstance(solver, IterativeSolver) and (arguments.solver or tuning or ":" not in arguments.method):
+        return make_method(
+            arguments.method, **options, solver=attrs.evolve(solver, progress=console.progress, **tuning)
+        )
+    return make_method(arguments.method, **options, solver=solver) if arguments.solver else method
+
+
+def problem_files(problem: str) -> list[Any]:
+    """List a problem file and its data, which no output may replace."""
+    file = ProblemFile(problem)
+    with located(problem):
+        return [problem, *file.data_files()]
+
+
+def require_destinations(outputs: Iterable[Any], inputs: Iterable[Any]) -> None:
+    taken = {os.path.realpath(path) for path in inputs}
+    for path in outputs:
+        if path is not None:
+            require_writable(path)
+            if os.path.realpath(path) in taken:
+                raise InputError(f"{path}: this file is an input, or another output. Choose another name.")
+            taken.add(os.path.realpath(path))
+
+
+def show(result: Result, console: Console) -> None:
+    console.say(
+        verdict(result),
+        result.message,
+        effort(result),
+        *(f"  {law}" for law in control_laws(result, SHOWN_LAWS)),
+    )
+
+
+def save(result: Result, out: Any, console: Console) -> None:
+    """Write a result. A failure takes the place of a certified result only after that has been copied."""
+    if out is None:
+        return
+    if not result.certified and os.path.isfile(out) and _holds_certified(out):
+        earlier = Path(out).with_name(f"{Path(out).stem}.previous{Path(out).suffix}")
+        write_atomically(earlier, read_bytes(out, RESULT_FILE_BYTES))
+        console.say(f"The earlier certified result is kept as {earlier}.")
+    result.save(out)
+    console.status(f"Wrote {out}.")
+
+
+def _holds_certified(path: Any) -> bool:
+    try:
+        return read_json(path).get("status") == "certified"
+    except InputError:
+        return False
+
+
+def describe_largest_noise(network: Network, method: SynthesisMethod | None = None) -> str:
+    try:
+        limit = largest_noise(network, method)
+    except InputError:
+        return ""
+    if limit is None:
+        return "No noise bound that the data allow can be certified."
+    if limit.factor == float("inf"):
+        return "Any noise bound can be certified: what is known beside the data is enough."
+    bounds = [f"  {s.name}: {s.noise}" for s in limit.network if s.noise is not None]
+    more = [f"  ... and {len(bounds) - SHOWN_LAWS} more"] * (len(bounds) > SHOWN_LAWS)
+    stated = f", {limit.factor:.3g} times the stated amplitudes" if limit.factor < 1e30 else ""
+    heading = f"The largest noise bounds that {limit.result.method} can certify{stated}:"
+    return "\n".join([heading, *bounds[:SHOWN_LAWS], *more])

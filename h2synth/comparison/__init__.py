@@ -1,0 +1,1 @@
+"""Running any methods on the same data, and scoring them on the true plant."""

@@ -1,0 +1,1 @@
+"""What the data say before a design, and why a design failed."""

@@ -1,0 +1,136 @@
+"""Why a design is infeasible, and how much noise it could bear."""
+
+import math
+
+import attrs
+import numpy as np
+
+from h2synth._linalg import nonzero
+from h2synth.diagnosis.data import diagnose
+from h2synth.errors import InputError, listing
+from h2synth.methods.distributed import DistributedGrayBox
+from h2synth.methods.interface import SynthesisMethod
+from h2synth.multipliers.local import UncertainModel, local_model
+from h2synth.programs.scaling import natural_units, rescale
+from h2synth.results.result import Result
+from h2synth.solvers.admm.solver import ADMMSolver
+from h2synth.solvers.riccati.solver import RiccatiSolver, search
+from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.network import Network, require_network
+
+# Beyond this factor on the amplitude, the data no longer count and the priors carry the design.
+LARGEST_FACTOR = 1e8
+# Below this radius, the uncertainty is not what makes a design infeasible.
+SMALL_UNCERTAINTY = 0.01
+MORE_KNOWLEDGE = "Record more strongly excited data, tighten the noise bound (try per_sample), or add known entries or a prior."
+
+
+def explain_infeasible(network: Network) -> str:
+    """Say which subsystems are the likely cause of an infeasible design, and what would help."""
+    diagnosis = diagnose(network)
+    if blocked := [one.message for one in diagnosis if not one.consistent or one.uncertainty == math.inf]:
+        return "\n".join(blocked[:5])
+    models = {subsystem.name: _alone(subsystem) for subsystem in network}
+    failing = [name for name, model in models.items() if not _stabilizable(model)]
+    helpless = [name for name in failing if not _stabilizable(_nominal(models[name]))]
+    if helpless:
+        return (
+            f"Likely cause: the inputs of {listing(helpless)} cannot stabilise their own states, even with the model "
+            "known. Add an input, merge each with a neighbour that can steer it, or use the structured method."
+        )
+    if failing:
+        return f"Likely cause: {listing(failing)} cannot be certified even alone, being too uncertain. {MORE_KNOWLEDGE}"
+    ranked = sorted(diagnosis, key=lambda one: -(one.uncertainty or 0.0))
+    largest = ranked[0].uncertainty or 0.0
+    wider = "The structured method, or merging strongly coupled subsystems, is less conservative."
+    if largest < SMALL_UNCERTAINTY:
+        coupled = sorted(network, key=lambda subsystem: -_coupling(subsystem))[:3]
+        return f"Likely cause: the coupling into {listing(s.name for s in coupled)} is too strong for this method. {wider}"
+    suspects = [one.name for one in ranked if (one.uncertainty or 0.0) >= 0.7 * largest]
+    return f"Likely cause: {listing(suspects)}, the most uncertain (up to {largest:.2g}). {MORE_KNOWLEDGE} {wider}"
+
+
+def _alone(subsystem: Subsystem) -> UncertainModel:
+    """Return the scaled model with all neighbours' states held at zero."""
+    model, n = local_model(subsystem), len(subsystem.states)
+    kept = np.r_[:n, model.states : model.states + model.inputs]
+    channels = tuple(
+        attrs.evolve(c, center=c.center[:, kept], output=c.output[:, kept]) for c in model.channels
+    )
+    alone = attrs.evolve(model, known=model.known[:, kept], output=model.output[:, kept], channels=channels)
+    return rescale(alone, *natural_units(alone)).model
+
+
+def _nominal(model: UncertainModel) -> UncertainModel:
+    return attrs.evolve(model, known=model.nominal, channels=())
+
+
+def _stabilizable(model: UncertainModel) -> bool:
+    return search(RiccatiSolver(tolerance=1.0), model).solution.status != "infeasible"
+
+
+def _coupling(subsystem: Subsystem) -> float:
+    nominal, n = local_model(subsystem).nominal, len(subsystem.states)
+    return float(
+        np.linalg.norm(nominal[:, n : len(subsystem.neighborhood)]) / nonzero(np.linalg.norm(nominal[:, :n]))
+    )
+
+
+@attrs.frozen(eq=False)
+class NoiseLimit:
+    """The largest noise bounds that can still be certified.
+
+    Attributes
+    ----------
+    factor : float
+        On the amplitude of every stated bound (so its square, on an energy). It is inf if the priors
+        are enough by themselves.
+    network : Network
+        The network with those bounds.
+    result : Result
+        Its certified design.
+    """
+
+    factor: float
+    network: Network
+    result: Result
+
+
+def largest_noise(
+    network: Network, method: SynthesisMethod | None = None, *, precision: float = 0.05
+) -> NoiseLimit | None:
+    """Scale all noise bounds together, as far as a method can still certify, by bisection.
+
+    Returns None if it fails even at the least bounds that the data allow. The factor is found to
+    within the relative ``precision``.
+    """
+    require_network(network)
+    if not 0 < precision < 10:
+        raise InputError(f"precision must be a small positive number, not {precision!r}.")
+    method = method or DistributedGrayBox(ADMMSolver(tolerance=0.3, max_rounds=200))
+    factors = [one.noise_factor for one in diagnose(network) if one.noise_factor is not None]
+    if not factors:
+        raise InputError("No subsystem has data with a noise bound to scale.")
+
+    def attempt(factor: float) -> NoiseLimit | None:
+        scaled = [s if s.noise is None else attrs.evolve(s, noise=s.noise.scaled(factor)) for s in network]
+        result = method.design(trial := Network(scaled, network.dt))
+        if result.interrupted:
+            raise KeyboardInterrupt
+        return NoiseLimit(factor, trial, result) if result.certified else None
+
+    least, high = max(max(factors) * 1.001, 1e-8), math.inf
+    best = attempt(max(least, 1.0))
+    if best is None and least < 1:
+        best, high = attempt(least), 1.0
+    while best is not None and high > best.factor * (1 + precision):
+        if best.factor > LARGEST_FACTOR * max(least, 1.0):
+            return attrs.evolve(best, factor=math.inf)
+        factor = (
+            math.sqrt(best.factor * high)
+            if high < math.inf
+            else best.factor * max(4, min(best.factor**0.5, 1e4))
+        )
+        found = attempt(factor)
+        best, high = found or best, high if found else factor
+    return best

@@ -1,0 +1,174 @@
+"""How much each subsystem's data can tell."""
+
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth._linalg import norm2
+from h2synth._tables import printable, text_table
+from h2synth._threads import single_threaded_blas
+from h2synth.errors import InconsistentDataError, InputError, UnboundedUncertaintyError
+from h2synth.multipliers.local import local_model
+from h2synth.problems.reading import ProblemFile
+from h2synth.programs.scaling import natural_units
+from h2synth.subsystems.evidence import Evidence
+from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.network import require_network
+from h2synth.subsystems.plausible import PlausiblePlants
+from h2synth.uncertainty.interface import UncertaintySet, gauge
+from h2synth.uncertainty.quadratic import EnergyBound
+
+HEADER = ("subsystem", "noise bound", "least that fits", "samples", "rank", "condition", "uncertainty")
+LEGEND = (
+    "rank: of the signals that the unknown entries multiply. condition: of those signals, at equal size.\n"
+    "uncertainty: how far a plausible model can lie from the fitted one, free of units; near 1, little is known."
+)
+
+
+@attrs.frozen(eq=False)
+class SubsystemDiagnosis:
+    """What one subsystem's data say.
+
+    Attributes
+    ----------
+    name : str
+    noise : UncertaintySet or None
+        The stated noise bound.
+    least_noise : UncertaintySet or None
+        The least bound of that kind (or else of energy) that the data allow.
+    noise_factor : float or None
+        Its amplitude over the stated one's. Above 1, the data contradict the bound.
+    samples, rank, needed_rank : int
+    condition : float or None
+    uncertainty : float or None
+        A radius of the plausible [A B], in units that suit the subsystem; inf if they are unbounded.
+    consistent : bool
+    message : str
+    """
+
+    name: str
+    noise: UncertaintySet | None = None
+    least_noise: UncertaintySet | None = None
+    noise_factor: float | None = None
+    samples: int = 0
+    rank: int = 0
+    needed_rank: int = 0
+    condition: float | None = None
+    uncertainty: float | None = None
+    consistent: bool = True
+    message: str = ""
+
+
+@attrs.frozen(eq=False, repr=False)
+class Diagnosis:
+    """One :class:`SubsystemDiagnosis` per subsystem. Print it, or iterate over it.
+
+    Attributes
+    ----------
+    subsystems : tuple of SubsystemDiagnosis
+    """
+
+    subsystems: tuple[SubsystemDiagnosis, ...]
+
+    @property
+    def consistent(self) -> bool:
+        """Whether some plant fits all the data."""
+        return all(one.consistent for one in self)
+
+    def _cells(self) -> list[list[Any]]:
+        return [
+            [
+                s.name,
+                s.noise,
+                s.least_noise,
+                s.samples,
+                f"{s.rank} of {s.needed_rank}",
+                s.condition,
+                s.uncertainty,
+            ]
+            for s in self
+        ]
+
+    def __iter__(self) -> Iterator[SubsystemDiagnosis]:
+        return iter(self.subsystems)
+
+    def __repr__(self) -> str:
+        messages = [printable(one.message) for one in self if one.message]
+        return "\n".join([text_table(HEADER, self._cells(), left=3), "", LEGEND, *messages])
+
+
+def diagnose(problem: Any) -> Diagnosis:
+    """Report on each subsystem's data, without refusing any that contradict their bounds.
+
+    ``problem`` is a Network, or a problem file, which may leave the noise bounds out.
+    """
+    unstated = []
+    if isinstance(problem, str | os.PathLike):
+        file = ProblemFile(problem)
+        unstated = file.assume_no_noise()
+        problem = file.network()
+    require_network(problem)
+    with single_threaded_blas():
+        return Diagnosis(tuple(_diagnose(subsystem, subsystem.name in unstated) for subsystem in problem))
+
+
+def _diagnose(subsystem: Subsystem, unstated: bool) -> SubsystemDiagnosis:
+    s, fields, evidence = subsystem, dict[str, Any](), None
+    try:
+        evidence = s._plausible.evidence
+        fields["uncertainty"] = uncertainty_radius(s)
+    except UnboundedUncertaintyError as error:
+        fields |= {"uncertainty": math.inf, "message": str(error)}
+    except InconsistentDataError as error:
+        fields |= {"consistent": False, "message": str(error)}
+        if unstated and math.isfinite(error.noise_factor):
+            fields = {
+                "message": f"{s._place}: it has no noise bound yet. Set one safely above the least that fits."
+            }
+    if s.data is not None:
+        evidence, noise = evidence or Evidence.of(s.lft, s.B_d, s.data), None if unstated else s.noise
+        fields |= {"samples": evidence.M.shape[1], "noise": noise, **_least_noise(s, evidence, noise)}
+        if not s.lft.is_known:
+            full = evidence.rank == len(evidence.Z)
+            condition = float(evidence.excitation[0] / evidence.excitation[-1]) if full else math.inf
+            fields |= {"rank": evidence.rank, "needed_rank": len(evidence.Z), "condition": condition}
+    return SubsystemDiagnosis(s.name, **fields)
+
+
+def _least_noise(subsystem: Subsystem, evidence: Evidence, stated: UncertaintySet | None) -> dict[str, Any]:
+    lft, noise = subsystem.lft, stated or EnergyBound(1.0)
+    prior = None if subsystem.prior is None or lft.is_known else subsystem.prior._restricted(lft.pattern)
+    plants = PlausiblePlants(lft, evidence, noise, prior)
+    best = plants.closest()
+    if plants.unexplained(best).any():
+        return {}
+    factor = gauge(noise, plants.implied_noise(best))
+    try:
+        least = noise.scaled(factor * (1 + 1e-5))
+    except InputError:
+        least = None
+    return {"least_noise": least, "noise_factor": None if stated is None else factor}
+
+
+def uncertainty_radius(subsystem: Subsystem) -> float:
+    """Bound the 2-norm of the error in [A B], with each neighbour's state at its recorded size."""
+    model = local_model(subsystem)
+    if not model.channels:
+        return 0.0
+    (channel,), n = model.channels, len(subsystem.states)
+    own, inputs = natural_units(model)
+    columns = np.concatenate([own, np.ones(model.states - n), inputs])
+    if subsystem.data is not None:
+        size = np.sqrt(np.nanmean(subsystem.data.signals**2, axis=1))
+        columns[n : model.states] = size[n : model.states] * np.min(own / np.maximum(size[:n], 1e-100))
+    interior, radii = channel.weights.interior, []
+    for w in [interior, *(interior * (channel.summand == label) for label in np.unique(channel.summand))]:
+        if enclosure := channel.enclosure(w):
+            radii.append(
+                math.sqrt(norm2(enclosure.R / np.outer(own, own))) * norm2(enclosure.output * columns)
+            )
+    return min(radii)

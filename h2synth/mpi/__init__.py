@@ -1,0 +1,1 @@
+"""Agents in separate processes, through mpi4py."""

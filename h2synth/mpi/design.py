@@ -1,0 +1,164 @@
+"""Running a distributed method on the ranks of a communicator."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import attrs
+
+from h2synth._arrays import as_names
+from h2synth.agents.host import NetworkShare
+from h2synth.errors import H2SynthError, InputError
+from h2synth.methods.distributed import DistributedGrayBox
+from h2synth.methods.interface import FAILURES, SynthesisMethod, failure
+from h2synth.mpi.host import MPIHost, PeerStoppedError
+from h2synth.mpi.partition import partition
+from h2synth.problems.reading import ProblemFile
+from h2synth.results.result import Result
+from h2synth.results.shares import join_shares
+from h2synth.subsystems.fingerprint import digest
+from h2synth.subsystems.graph import Graph
+from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.network import Network
+
+
+@attrs.frozen(eq=False)
+class _Layout:
+    graph: Graph
+    ranks: dict[str, int]
+    build: Callable[[Collection[str]], Sequence[Subsystem]]
+    dt: float | None = None
+
+
+def world() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        raise InputError("MPI needs mpi4py and an MPI library: pip install 'h2synth[mpi]' mpich.") from None
+    return MPI.COMM_WORLD
+
+
+def design_with_mpi(
+    problem: Any, method: SynthesisMethod | None = None, *, comm: Any = None, collect: bool = True
+) -> Result:
+    """Design with the agents spread over MPI ranks. Every rank must call this.
+
+    A rank talks only to the ranks that hold its agents' neighbours, apart from starting and
+    collecting the result. An error on one rank is raised on all.
+
+    Parameters
+    ----------
+    problem : path, Network, or sequence of Subsystem
+        Of a problem file, a rank opens only its own subsystems' data. A sequence is this rank's
+        own subsystems, and only their names and neighbours are shared.
+    method : SynthesisMethod, optional
+        A distributed method; :class:`DistributedGrayBox` by default.
+    comm : mpi4py communicator, optional
+    collect : bool
+        Whether rank 0 gets the whole result. Otherwise it gets, as the other ranks do, the status
+        and bound of the whole with only its own gains and its part of the certificate.
+    """
+    started, comm = time.perf_counter(), world() if comm is None else comm
+    method = method or DistributedGrayBox()
+    layout = _layout(problem, comm)
+    busy = comm.rank in layout.ranks.values()
+    working = comm.Split(int(not busy))
+    try:
+        share = on_all_ranks(comm, lambda: _design_share(method, layout, working) if busy else None)
+    finally:
+        working.Free()
+    verdicts = [one for one in comm.allgather(share and _verdict(share)) if one is not None]
+    failed = [verdict for verdict, _ in verdicts if verdict.status != "no_guarantee"]
+    lead = max(
+        failed or [verdict for verdict, _ in verdicts],
+        key=lambda one: (one.status == "infeasible", one.message),
+    )
+    seconds = time.perf_counter() - started
+    if failed:
+        return attrs.evolve(lead, seconds=seconds)
+    bound = math.sqrt(math.fsum(own**2 for _, own in verdicts)) * (1 + 1e-14)
+    share = attrs.evolve(
+        share or attrs.evolve(lead, status="certified", h2_bound=bound, gains={}), h2_bound=bound
+    )
+    share = attrs.evolve(
+        share, seconds=seconds, converged=all(v.converged for v, _ in verdicts), message=lead.message
+    )
+    shares = comm.gather(share) if collect else None
+    return (
+        join_shares([one for one in shares if one.gains], list(layout.graph.neighbors)) if shares else share
+    )
+
+
+def on_all_ranks(comm: Any, work: Callable[[], Any]) -> Any:
+    """Run some work on each rank. If it fails on any, raise that error on all."""
+    outcome, error = None, None
+    try:
+        outcome = work()
+    except BaseException as caught:
+        error = caught
+    errors = [one for one in comm.allgather(error and _portable(error, comm.rank)) if one is not None]
+    if errors:
+        raise errors[0] from error
+    return outcome
+
+
+def _portable(error: BaseException, rank: int) -> BaseException:
+    if isinstance(error, KeyboardInterrupt) or type(error).__module__ == H2SynthError.__module__:
+        return error
+    return H2SynthError(f"rank {rank} failed: {type(error).__name__}: {error}")
+
+
+def _verdict(share: Result) -> tuple[Result, float]:
+    """Strip a share of all that is private."""
+    status = "no_guarantee" if share.certified else share.status
+    public = {
+        field: getattr(share, field)
+        for field in ("method", "solver", "message", "converged", "interrupted", "dt")
+    }
+    return Result(status=status, history=share.history, **public), share.h2_bound or 0.0
+
+
+def _layout(problem: Any, comm: Any) -> _Layout:
+    def whole() -> _Layout | None:
+        if isinstance(problem, Network):
+            graph, dt, build = problem._graph, problem.dt, lambda names: [problem[name] for name in names]
+        elif isinstance(problem, str | os.PathLike):
+            file = ProblemFile(problem)
+            graph, dt, build = file.graph, file.dt, file.subsystems
+        elif isinstance(problem, Sequence) and problem and all(isinstance(one, Subsystem) for one in problem):
+            return None
+        else:
+            raise InputError("problem must be a path, a Network, or this rank's subsystems (one or more).")
+        return _Layout(graph, partition(graph, min(comm.size, len(graph.neighbors))), build, dt)
+
+    layout = on_all_ranks(comm, whole)
+    if len(set(comm.allgather(layout and digest(layout.graph.neighbors)))) > 1:
+        raise InputError("The ranks were given different problems. Give each the same graph.")
+    if layout is not None:
+        return layout
+    held = comm.allgather([(subsystem.name, tuple(subsystem.neighbors)) for subsystem in problem])
+    as_names([name for own in held for name, _ in own], "The network")
+    ranks = {name: rank for rank, own in enumerate(held) for name, _ in own}
+    return _Layout(Graph(dict(pair for own in held for pair in own)), ranks, lambda _: problem)
+
+
+def _design_share(method: SynthesisMethod, layout: _Layout, comm: Any) -> Result:
+    host = MPIHost(comm, layout.graph, layout.ranks)
+    try:
+        own = layout.build([name for name in layout.graph.neighbors if layout.ranks[name] == comm.rank])
+        share = NetworkShare(own, layout.dt, graph=layout.graph, host=host)
+        if not (isinstance(method, SynthesisMethod) and method._distributed):
+            raise InputError(
+                f"{getattr(method, 'name', method)} cannot run on MPI. Use a distributed method."
+            )
+        try:
+            return SynthesisMethod.design(method, share)
+        except FAILURES as error:
+            return failure(method, share, error)
+    except PeerStoppedError:
+        # The rank that stopped first reports its error or its status; this one has nothing to add.
+        return Result(status="solver_failed", method=method.name)
+    finally:
+        host.leave()

@@ -1,0 +1,176 @@
+"""Plots. Each takes ``ax``, returns the axes that it drew on, and never calls ``show``."""
+
+from typing import Any
+
+import numpy as np
+
+from h2synth._arrays import as_count
+from h2synth._tables import printable
+from h2synth.certificates.gains import gain_matrix
+from h2synth.comparison.table import Comparison
+from h2synth.plants.plant import Plant
+from h2synth.report.layout import positions
+from h2synth.results.result import Result
+from h2synth.subsystems.kinds import with_model
+from h2synth.subsystems.network import Network
+
+MOST_LABELS = 60
+MOST_CURVES = 8
+
+
+def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = True) -> Any:
+    """Plot each method's squared true norm and bound against the noise, as medians over the seeds.
+
+    A median is drawn where most seeds gave a stable loop. With one noise level, it is a dot chart.
+    """
+    ax = _axes(ax)
+    relative = any(row.cost_ratio is not None for row in comparison)
+    label = "squared H2 norm" + " / optimum" * relative
+    methods = list(dict.fromkeys(row.method for row in comparison))
+    energies = sorted({row.noise_energy for row in comparison})
+
+    def medians(method: str, field: str, power: int) -> list[float]:
+        groups = [
+            [getattr(r, field) for r in comparison if (r.method, r.noise_energy) == (method, e)]
+            for e in energies
+        ]
+        values = [
+            np.median([np.inf if value is None else value**power for value in group]) for group in groups
+        ]
+        return [float(value) if np.isfinite(value) else np.nan for value in values]
+
+    fields = (("cost_ratio", 1), ("bound_ratio", 1)) if relative else (("h2_norm", 2), ("h2_bound", 2))
+    costs, limits = (np.array([medians(method, *field) for method in methods]) for field in fields)
+    if len(energies) == 1:
+        ax.plot(costs, range(len(methods)), "o", label="true")
+        if bounds:
+            ax.plot(
+                limits, range(len(methods)), "|", markersize=16, markeredgewidth=2, label="certified bound"
+            )
+        ax.set_yticks(range(len(methods)), [_text(method) for method in methods])
+        ax.set(xlabel=label, ylim=(len(methods) - 0.5, -0.5))
+        ax.legend()
+    else:
+        lines = [ax.plot(energies, cost, "o-", markersize=4)[0] for cost in costs]
+        for line, limit in zip(lines, limits if bounds else ()):
+            ax.plot(energies, limit, "--", color=line.get_color(), linewidth=1)
+        ax.set_xscale(
+            "log" if energies[0] > 0 else "symlog", **({} if energies[0] > 0 else {"linthresh": energies[1]})
+        )
+        ax.set(xlabel="noise energy", ylabel=label + " (dashed: bound)" * bounds)
+        ax.legend(
+            lines,
+            [_text(method) for method in methods],
+            fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
+    if (costs > 0).any():
+        _logarithmic(ax, "x" if len(energies) == 1 else "y")
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def plot_convergence(result: Result, ax: Any = None) -> Any:
+    """Plot the solver's estimate and its best bound against the rounds."""
+    ax, rounds, offset = _axes(ax), [], 0
+    for before, entry in zip((None, *result.history), result.history):
+        offset += before.number if before is not None and before.stage != entry.stage else 0
+        rounds.append(offset + entry.number)
+    bounds = np.array([np.nan if entry.bound is None else entry.bound for entry in result.history])
+    ax.plot(rounds, [entry.estimate for entry in result.history], color="0.6", label="estimate")
+    ax.step(rounds, np.fmin.accumulate(bounds), where="post", linewidth=2, label="best bound")
+    ax.set(xlabel="round", ylabel="H2 norm")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
+
+
+def plot_network(network: Network, ax: Any = None) -> Any:
+    """Draw the coupling graph, with an arrow where the coupling runs one way."""
+    from matplotlib.collections import LineCollection
+
+    ax, graph = _axes(ax), network._graph
+    place = dict(zip(graph.neighbors, positions(graph)))
+    arcs = [(j, i) for i, neighbors in graph.neighbors.items() for j in neighbors]
+    ax.add_collection(LineCollection([[place[j], place[i]] for j, i in arcs], colors="0.7", linewidths=1))
+    ax.scatter(*np.array(list(place.values())).T, s=np.clip(1500 / len(place), 2, 80), zorder=2)
+    if len(place) <= MOST_LABELS:
+        for name, point in place.items():
+            ax.annotate(
+                _text(name),
+                point,
+                xytext=(4, 4),
+                textcoords="offset points",
+                fontsize=9 if len(place) < 12 else 6,
+            )
+        for j, i in arcs:
+            if i not in graph.neighbors[j]:
+                ax.annotate(
+                    "", place[i], place[j], arrowprops={"arrowstyle": "-|>", "color": "0.5", "shrinkB": 6}
+                )
+    ax.margins(0.12)
+    ax.set_aspect("equal", "datalim")
+    ax.set_axis_off()
+    return ax
+
+
+def plot_gain(result: Result, ax: Any = None) -> Any:
+    """Draw the entries of K that are in use, coloured by value."""
+    ax, K = _axes(ax), gain_matrix(result._offered(), result.states, result.inputs).tocoo()
+    limit, size = np.abs(K.data).max(initial=1e-12), np.clip((230 / max(K.shape)) ** 2, 0.3, 900)
+    style = {"marker": "s", "cmap": "coolwarm", "vmin": -limit, "vmax": limit, "linewidths": 0}
+    ax.figure.colorbar(ax.scatter(K.col, K.row, s=size, c=K.data, **style), ax=ax, label="K in u = -K x")
+    ax.set(
+        xlabel="state", ylabel="input", xlim=(-0.5, K.shape[1] - 0.5), ylim=(max(K.shape[0], 1) - 0.5, -0.5)
+    )
+    if max(K.shape) <= 2 * MOST_CURVES:
+        ax.set_xticks(range(K.shape[1]), map(_text, result.states), rotation=30, ha="right")
+        ax.set_yticks(range(K.shape[0]), map(_text, result.inputs))
+    return ax
+
+
+def plot_response(plant: Plant | Network, gain: Any, ax: Any = None, *, steps: int = 60) -> Any:
+    """Plot the closed loop's states after a unit impulse in the first disturbance.
+
+    For a network, the plant is one near the centre of those that fit.
+    """
+    if isinstance(plant, Network):
+        fitted = [with_model(s, *s.lft.close(s._plausible.member)) for s in plant]
+        plant = Plant.from_network(Network(fitted, plant.dt))
+    ax, A, B_d = _axes(ax), plant._closed(gain)[0], plant._B_d
+    states = [B_d @ np.eye(B_d.shape[1], 1, -int(np.argmax(abs(B_d).sum(axis=0) > 0)))[:, 0]]
+    for _ in range(as_count(steps, "steps")):
+        states.append(np.clip(A @ states[-1], -1e100, 1e100))
+    response, dt = np.array(states), plant.model.dt
+    largest = np.argsort(-np.abs(response).max(axis=0), kind="stable")[:MOST_CURVES]
+    lines = ax.plot(np.arange(steps + 1) * (dt or 1), response[:, largest])
+    ax.legend(lines, [_text(plant.model.states[k]) for k in largest], fontsize="small", ncols=2)
+    ax.set(xlabel="time" if dt else "step", ylabel="state")
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    return ax
+
+
+def _logarithmic(ax: Any, axis: str) -> None:
+    from matplotlib import ticker
+
+    ax.set(**{f"{axis}scale": "log"})
+    scale = getattr(ax, f"{axis}axis")
+    scale.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    scale.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    scale.set_minor_formatter(ticker.NullFormatter())
+
+
+def _text(name: str) -> str:
+    """Keep a name from being read as mathematics, or from swamping the figure."""
+    shown = printable(name if len(name) <= 30 else name[:29] + "\u2026").replace("$", r"\$")
+    # A legend hides labels that start with an underscore.
+    return f" {shown}" if shown.startswith("_") else shown

@@ -1,0 +1,37 @@
+"""Joining the results of several ranks."""
+
+from collections.abc import Sequence
+
+import attrs
+
+from h2synth._frozen import FrozenMapping
+from h2synth.certificates.kinds import DistributedCertificate
+from h2synth.errors import InputError
+from h2synth.results.result import Result
+
+
+def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
+    """Join certified shares that state the same bound, with the subsystems in this order."""
+    certificates = [
+        share.certificate for share in shares if isinstance(share.certificate, DistributedCertificate)
+    ]
+    if len(certificates) < len(shares) or len({share.h2_bound for share in shares}) > 1:
+        raise InputError(
+            "These results are not the certified shares of one design. Name the files of one run."
+        )
+    gains = {name: gain for share in shares for name, gain in (share.gains or {}).items()}
+    tables = [
+        {key: value for certificate in certificates for key, value in getattr(certificate, field).items()}
+        for field in ("P", "weights", "supply", "edge_P")
+    ]
+    position = {name: index for index, name in enumerate(order)}
+    names = sorted(gains, key=lambda name: position.get(name, len(order)))
+    return attrs.evolve(
+        shares[0],
+        gains=FrozenMapping({name: gains[name] for name in names}),
+        certificate=DistributedCertificate(*tables, black_box=certificates[0].black_box),  # type: ignore[misc]
+        fingerprints={name: pair for share in shares for name, pair in share._fingerprints.items()},
+        # A distributed gain lists its subsystem's own states first.
+        states=tuple(state for name in names for state in gains[name].states[: len(tables[0].get(name, ()))]),
+        inputs=tuple(signal for name in names for signal in gains[name].inputs),
+    )

@@ -1,0 +1,43 @@
+"""A result in words, for the terminal and the report."""
+
+from h2synth.results.result import Result, round_up
+
+FAILURE_WORDS = {
+    "no_guarantee": "No guarantee: this method gives gains, but no certificate.",
+    "infeasible": "Infeasible: this method can certify no controller.",
+    "not_converged": "Not converged: no certified controller was found.",
+    "solver_failed": "Solver failed: there is no certified controller.",
+}
+
+
+def verdict(result: Result) -> str:
+    if result.h2_bound is None:
+        return FAILURE_WORDS[result.status]
+    return (
+        f"Certified: the H2 norm is at most {round_up(result.h2_bound)} for every plant that fits the data."
+    )
+
+
+def effort(result: Result) -> str:
+    solver = f" by {result.solver}" if result.solver else ""
+    return (
+        f"{result.method}{solver}, "
+        + f"{result.rounds} rounds, " * bool(result.rounds)
+        + f"{result.seconds:.2f} s"
+    )
+
+
+def control_laws(result: Result, most: int) -> list[str]:
+    """Write out the first few inputs as sums of states."""
+    laws = []
+    for gain in (result.gains or result.uncertified_gains or {}).values():
+        for name, row in zip(gain.inputs, gain.K):
+            terms = [
+                f"{'-' if k > 0 else '+'} {abs(k):.6g} * {state}" for k, state in zip(row, gain.states) if k
+            ]
+            laws.append(
+                f"{name} = {' '.join(terms[:12]).removeprefix('+ ') or 0}{' ...' * (len(terms) > 12)}"
+            )
+            if len(laws) == most:
+                return laws + [f"... and {len(result.inputs) - most} more"] * (len(result.inputs) > most)
+    return laws
