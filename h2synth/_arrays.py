@@ -3,9 +3,10 @@
 import math
 import numbers
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import NDArray
 
@@ -89,3 +90,8 @@ def as_semidefinite(value: Any, field: str, size: int | None = None) -> Array:
     if matrix.size and np.linalg.eigvalsh(balanced)[0] < -1e-9:
         raise InputError(f"{field} must be positive semidefinite, but has a negative eigenvalue.")
     return matrix
+
+
+def checked(convert: Callable[..., Any], name: str, default: Any = attrs.NOTHING, **options: Any) -> Any:
+    """Declare an attrs field that one of the functions above validates under this name."""
+    return attrs.field(default=default, converter=lambda value: convert(value, name, **options))

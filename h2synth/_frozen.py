@@ -1,7 +1,7 @@
 """Helpers for immutable values."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 Key = TypeVar("Key")
@@ -38,3 +38,8 @@ def remembered(function: Callable[[Key], Value]) -> Callable[[Key], Value]:
         return memory[key]  # type: ignore[no-any-return]
 
     return wrapper
+
+
+def as_tuple(items: Iterable[Any]) -> tuple[Any, ...]:
+    """A converter for attrs; type checkers misread the bare ``tuple`` there."""
+    return tuple(items)

@@ -77,7 +77,8 @@ def gain_matrix(gains: Gains, states: Sequence[str], inputs: Sequence[str]) -> s
             for signal in signals:
                 if signal not in known:
                     raise InputError(
-                        f"The gain of {name!r} uses {signal!r}, which is unknown. {did_you_mean(signal, known)}"
+                        f"The gain of {name!r} uses {signal!r}, which is unknown. "
+                        f"{did_you_mean(signal, known)}"
                     )
         rows.append(np.repeat(np.array([row_of[u] for u in gain.inputs], int), len(gain.states)))
         columns.append(np.tile(np.array([column_of[x] for x in gain.states], int), len(gain.inputs)))

@@ -1,6 +1,6 @@
 """The two kinds of certificate. docs/mathematics.md proves what each one implies."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -16,15 +16,16 @@ def _vectors(value: Any) -> tuple[Array, ...]:
     return tuple(as_array(vector, "weights") for vector in value)
 
 
-def _each(convert: Callable[[Any], Any]) -> Callable[[Any], Mapping[Any, Any]]:
-    return lambda mapping: FrozenMapping({key: convert(value) for key, value in dict(mapping).items()})
-
-
 def _matrix(value: Any) -> Array:
     return as_matrix(value, "a matrix of the certificate")
 
 
-_matrices, _vector_lists = _each(_matrix), _each(_vectors)
+def _matrices(table: Any) -> Mapping[Any, Array]:
+    return FrozenMapping({key: _matrix(value) for key, value in dict(table).items()})
+
+
+def _vector_lists(table: Any) -> Mapping[str, tuple[Array, ...]]:
+    return FrozenMapping({key: _vectors(value) for key, value in dict(table).items()})
 
 
 @attrs.frozen(eq=False, repr=False)

@@ -5,7 +5,6 @@ import math
 import attrs
 import numpy as np
 
-from h2synth._linalg import nonzero
 from h2synth.diagnosis.data import diagnose
 from h2synth.errors import InputError, listing
 from h2synth.methods.distributed import DistributedGrayBox
@@ -22,7 +21,10 @@ from h2synth.subsystems.network import Network, require_network
 LARGEST_FACTOR = 1e8
 # Below this radius, the uncertainty is not what makes a design infeasible.
 SMALL_UNCERTAINTY = 0.01
-MORE_KNOWLEDGE = "Record more strongly excited data, tighten the noise bound (try per_sample), or add known entries or a prior."
+MORE_KNOWLEDGE = (
+    "Record more strongly excited data, tighten the noise bound (try per_sample), "
+    "or add known entries or a prior."
+)
 
 
 def explain_infeasible(network: Network) -> str:
@@ -35,19 +37,30 @@ def explain_infeasible(network: Network) -> str:
     helpless = [name for name in failing if not _stabilizable(_nominal(models[name]))]
     if helpless:
         return (
-            f"Likely cause: the inputs of {listing(helpless)} cannot stabilise their own states, even with the model "
-            "known. Add an input, merge each with a neighbour that can steer it, or use the structured method."
+            f"Likely cause: the inputs of {listing(helpless)} cannot stabilise their own states, "
+            "even with the model "
+            "known. Add an input, merge each with a neighbour that can steer it, "
+            "or use the structured method."
         )
     if failing:
-        return f"Likely cause: {listing(failing)} cannot be certified even alone, being too uncertain. {MORE_KNOWLEDGE}"
+        return (
+            f"Likely cause: {listing(failing)} cannot be certified even alone, being too uncertain. "
+            f"{MORE_KNOWLEDGE}"
+        )
     ranked = sorted(diagnosis, key=lambda one: -(one.uncertainty or 0.0))
     largest = ranked[0].uncertainty or 0.0
     wider = "The structured method, or merging strongly coupled subsystems, is less conservative."
     if largest < SMALL_UNCERTAINTY:
         coupled = sorted(network, key=lambda subsystem: -_coupling(subsystem))[:3]
-        return f"Likely cause: the coupling into {listing(s.name for s in coupled)} is too strong for this method. {wider}"
+        return (
+            f"Likely cause: the coupling into {listing(s.name for s in coupled)} is too strong for "
+            f"this method. {wider}"
+        )
     suspects = [one.name for one in ranked if (one.uncertainty or 0.0) >= 0.7 * largest]
-    return f"Likely cause: {listing(suspects)}, the most uncertain (up to {largest:.2g}). {MORE_KNOWLEDGE} {wider}"
+    return (
+        f"Likely cause: {listing(suspects)}, the most uncertain (up to {largest:.2g}). "
+        f"{MORE_KNOWLEDGE} {wider}"
+    )
 
 
 def _alone(subsystem: Subsystem) -> UncertainModel:
@@ -72,7 +85,7 @@ def _stabilizable(model: UncertainModel) -> bool:
 def _coupling(subsystem: Subsystem) -> float:
     nominal, n = local_model(subsystem).nominal, len(subsystem.states)
     return float(
-        np.linalg.norm(nominal[:, n : len(subsystem.neighborhood)]) / nonzero(np.linalg.norm(nominal[:, :n]))
+        np.linalg.norm(nominal[:, n : len(subsystem.neighborhood)]) / (np.linalg.norm(nominal[:, :n]) or 1.0)
     )
 
 

@@ -25,7 +25,8 @@ from h2synth.uncertainty.quadratic import EnergyBound
 HEADER = ("subsystem", "noise bound", "least that fits", "samples", "rank", "condition", "uncertainty")
 LEGEND = (
     "rank: of the signals that the unknown entries multiply. condition: of those signals, at equal size.\n"
-    "uncertainty: how far a plausible model can lie from the fitted one, free of units; near 1, little is known."
+    "uncertainty: how far a plausible model can lie from the fitted one, free of units; "
+    "near 1, little is known."
 )
 
 

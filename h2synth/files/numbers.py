@@ -91,7 +91,8 @@ def seconds(cells: Sequence[str], mark: str, lines: Sequence[int], name: str) ->
                 moment = datetime.datetime.fromisoformat(text)
             except ValueError:
                 raise InputError(
-                    f"line {lines[index]}, column {name!r}: {text[:40]!r} is no time that can be read without "
+                    f"line {lines[index]}, column {name!r}: "
+                    f"{text[:40]!r} is no time that can be read without "
                     "guessing. Use seconds, HH:MM:SS or YYYY-MM-DD HH:MM:SS."
                 ) from None
             values[index] = moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()

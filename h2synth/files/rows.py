@@ -157,7 +157,8 @@ def _body(rows: Iterable[Row], header: Sequence[str], places: list[int], aligned
             continue
         if short or (len(cells) > width and "".join(cells[width:]).strip()):
             raise InputError(
-                f"line {short or line} does not have the header's {width} fields. Write nan for a missing value, "
+                f"line {short or line} does not have the header's {width} fields. "
+                "Write nan for a missing value, "
                 "and use another separator if the numbers have decimal commas."
             )
         if len(cells) != width:

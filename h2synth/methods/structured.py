@@ -9,6 +9,7 @@ import numpy as np
 
 from h2synth._arrays import Array, as_count, as_matrix, as_names
 from h2synth.certificates.gains import as_gains, gain_matrix
+from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import InputError, UnsupportedProgramError, did_you_mean
 from h2synth.methods.centralized import WholeNetwork
 from h2synth.methods.distributed import TheoremOne
@@ -78,9 +79,9 @@ class Structured(SynthesisMethod):
     def _from_theorem_one(self, whole: WholeNetwork, pattern: Array) -> Outcome:
         network, theorem = whole.network, TheoremOne(whole.network)
         start = theorem.proposal(ADMMSolver(tolerance=0.05, max_rounds=300).solve(theorem.program()))
-        if start.gains is not None:
+        if isinstance(start.certificate, DistributedCertificate):
             K = gain_matrix(as_gains(network, start.gains), network.states, network.inputs).toarray()
-            raw = [w for subsystem in network for w in start.certificate.weights[subsystem.name]]  # type: ignore[union-attr]
+            raw = [w for subsystem in network for w in start.certificate.weights[subsystem.name]]
             weights = [w / unit for w, unit in zip(raw, whole.scaled.weight_units)]
             outcome = search(
                 self.solver, whole.model, whole.scaled.scaled_gain(K) * pattern, pattern, weights

@@ -42,6 +42,7 @@ def hide(
     seen, prior = LFT.from_entries(A, B), None
     if prior_margin is not None and not seen.is_known:
         prior = NormBound(np.sqrt(prior_margin) * norm2(lft._known - seen._known))
-    fields = common_fields(true) | {"data": data, "noise": noise, "prior": prior, "A": A[:, :n], "B": B}
+    fields = common_fields(true)
+    fields |= {"data": data, "noise": noise, "prior": prior, "A": A[:, :n], "B": B}
     subsystem = GrayBoxSubsystem(**fields, coupling={j: A[:, true._columns[j]] for j in true.neighbors})
     return forget_model(subsystem) if known == "nothing" and data is not None else subsystem

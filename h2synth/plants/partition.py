@@ -109,7 +109,7 @@ def _indices(signals: Any, labels: Sequence[str], key: str) -> list[int]:
             indices.append(labels.index(signal))
         else:
             raise InputError(
-                f"{key} lists {signal!r}, which the system does not have. {did_you_mean(signal, labels)}"
+                f"{key} lists {signal!r}, which the system does not have. {did_you_mean(str(signal), labels)}"
             )
     return indices
 
@@ -140,7 +140,8 @@ def _discretized(system: Any, places: Places, dt: float | None, method: str) -> 
     notes = [f"adds the coupling {listing(new, 10)}, which joins the graph"] if new else []
     if (dropped := np.abs(B * ~kept).max(initial=0.0)) > 1e-14 * np.abs(B).max(initial=0.0):
         notes.append(
-            f"lets inputs act on other subsystems (by up to {dropped / np.abs(B).max():.1g} of the largest entry of B). "
+            f"lets inputs act on other subsystems (by up to {dropped / np.abs(B).max():.1g} of the "
+            "largest entry of B). "
             "This plant leaves those terms out, and so does any guarantee for it"
         )
     if notes:

@@ -41,7 +41,7 @@ def swing_plant(
     if span.shape != (2,) or not 0 <= span[0] <= span[1] or span[1] == 0:
         raise InputError(f"inertia must be a range (low, high) with 0 <= low <= high, not {inertia!r}.")
     rng = np.random.default_rng(seed)
-    masses, dampings = rng.uniform(*span, len(buses)), rng.uniform(*DAMPING, len(buses))
+    masses, dampings = rng.uniform(span[0], span[1], len(buses)), rng.uniform(*DAMPING, len(buses))
     springs: dict[Any, dict[Any, float]] = {bus: {} for bus in buses}
     for i, j in lines:
         if i != j and j not in springs[i]:

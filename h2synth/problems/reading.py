@@ -128,12 +128,12 @@ class ProblemFile:
                 for key, read in [("noise", read_noise), ("prior", read_prior)]
                 if key in table
             }
-            model = {key: table[key] for key in ("A", "B", "coupling") if key in table}
+            model: dict[str, Any] = {key: table[key] for key in ("A", "B", "coupling") if key in table}
             if "lft" not in table:
                 return GrayBoxSubsystem(**fields, **model, neighbors=neighbors, data=data)
             require_keys(table["lft"], ("B_w", "C_z", "D_z", "pattern"), "lft")
             n = len(table["states"])
-            zeros = {"A": np.zeros((n, n)), "B": np.zeros((n, len(table["inputs"])))}
+            zeros: dict[str, Any] = {"A": np.zeros((n, n)), "B": np.zeros((n, len(table["inputs"])))}
             coupling = {j: np.zeros((n, len(states))) for j, states in neighbors.items()} | model.pop(
                 "coupling", {}
             )
@@ -198,7 +198,8 @@ def _subsystem_tables(top: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
             for neighbor in table.get("coupling", {}):
                 if neighbor not in lists["neighbors"]:
                     raise InputError(
-                        f"coupling.{neighbor} is not in neighbors. {did_you_mean(neighbor, lists['neighbors'])}"
+                        f"coupling.{neighbor} is not in neighbors. "
+                        f"{did_you_mean(neighbor, lists['neighbors'])}"
                     )
             tables[str(name)] = table | lists
     return tables

@@ -32,7 +32,11 @@ def require_keys(table: Any, allowed: Collection[str], what: str) -> None:
 def read_noise(table: Any) -> UncertaintySet:
     require_keys(table, NOISE_KEYS, "noise")
     with located("noise"):
-        single = {"energy": EnergyBound, "per_sample": PerSampleBound, "per_channel": PerChannelBound}
+        single: dict[str, Any] = {
+            "energy": EnergyBound,
+            "per_sample": PerSampleBound,
+            "per_channel": PerChannelBound,
+        }
         parts: list[UncertaintySet] = [kind(table[key]) for key, kind in single.items() if key in table]
         if "box" in table:
             width = as_array(table["box"], "box")

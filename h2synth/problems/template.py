@@ -27,14 +27,15 @@ INPUT_NAME = re.compile(
     r"u(?![a-z]).*|.*(input|heater|valve|command|cmd|pwm|throttle|actuator).*", re.IGNORECASE
 )
 NOISE_MARGIN = 1.2
-# Up to this many subsystems are all taken for neighbours. Beyond, a coefficient must be this many standard errors.
+# So few subsystems are all neighbours. Among more, a coupling must exceed this many standard errors.
 FEW_SUBSYSTEMS, SIGNIFICANT = 3, 5.0
 HEADING = """\
 # A first guess, from the data alone. Check each line, then run `h2synth check` on this file.
 # Add what you know of a subsystem as A, B, coupling.NAME and B_d, with nan for an unknown entry,
 # and what you care about as the weights Q and R."""
-NOISE_REMARK = f"""\
-# {NOISE_MARGIN} times the least that these data allow. The guarantee holds only if the real noise is within it."""
+NOISE_REMARK = (
+    f"# {NOISE_MARGIN} times the least that fits. The guarantee needs the real noise to be within it."
+)
 
 
 def problem_template(

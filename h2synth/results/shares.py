@@ -20,7 +20,7 @@ def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
             "These results are not the certified shares of one design. Name the files of one run."
         )
     gains = {name: gain for share in shares for name, gain in (share.gains or {}).items()}
-    tables = [
+    P, weights, supply, edge_P = [
         {key: value for certificate in certificates for key, value in getattr(certificate, field).items()}
         for field in ("P", "weights", "supply", "edge_P")
     ]
@@ -29,9 +29,9 @@ def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
     return attrs.evolve(
         shares[0],
         gains=FrozenMapping({name: gains[name] for name in names}),
-        certificate=DistributedCertificate(*tables, black_box=certificates[0].black_box),  # type: ignore[misc]
+        certificate=DistributedCertificate(P, weights, supply, edge_P, certificates[0].black_box),
         fingerprints={name: pair for share in shares for name, pair in share._fingerprints.items()},
         # A distributed gain lists its subsystem's own states first.
-        states=tuple(state for name in names for state in gains[name].states[: len(tables[0].get(name, ()))]),
+        states=tuple(state for name in names for state in gains[name].states[: len(P.get(name, ()))]),
         inputs=tuple(signal for name in names for signal in gains[name].inputs),
     )

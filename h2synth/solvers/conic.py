@@ -27,6 +27,10 @@ HOPELESS = 100.0
 WIDEST_FOR_CLARABEL = 160
 
 
+def cvxpy_name(name: str) -> str:
+    return str(name).upper()
+
+
 @attrs.frozen(eq=False)
 class CVXPYSolver(Solver):
     """Any conic solver that cvxpy has installed. It sees the whole program.
@@ -39,7 +43,7 @@ class CVXPYSolver(Solver):
         Passed on to that solver.
     """
 
-    solver: str = attrs.field(default="CLARABEL", converter=lambda name: str(name).upper())
+    solver: str = attrs.field(default="CLARABEL", converter=cvxpy_name)
     options: Any = attrs.field(factory=dict, converter=FrozenMapping)
 
     def __attrs_post_init__(self) -> None:

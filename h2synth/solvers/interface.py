@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 import attrs
 import numpy as np
 
-from h2synth._frozen import FrozenMapping
+from h2synth._frozen import FrozenMapping, as_tuple
 from h2synth.errors import InputError
 from h2synth.programs.program import Program
 
@@ -58,7 +58,7 @@ class Solution:
     status: SolverStatus = attrs.field()
     values: Any = attrs.field(default=None, converter=attrs.converters.optional(FrozenMapping))
     message: str = ""
-    history: tuple[Round, ...] = attrs.field(default=(), converter=tuple)
+    history: tuple[Round, ...] = attrs.field(default=(), converter=as_tuple)
     interrupted: bool = False
 
     @status.validator

@@ -10,7 +10,7 @@ from h2synth._arrays import Array, as_number
 from h2synth.agents.poll import Poll
 from h2synth.programs.program import Key, Part, Program
 from h2synth.solvers.budget import Budget, IterativeSolver
-from h2synth.solvers.conic import SETTINGS, attempt, read_values, require_installed
+from h2synth.solvers.conic import SETTINGS, attempt, cvxpy_name, read_values, require_installed
 from h2synth.solvers.interface import Solution
 
 
@@ -37,7 +37,7 @@ class PaperADMMSolver(IterativeSolver):
     alpha: float = 2.5
     margin: float = 2e-5
     tolerance: float = 1e-4
-    solver: str = attrs.field(default="CLARABEL", converter=lambda name: str(name).upper())
+    solver: str = attrs.field(default="CLARABEL", converter=cvxpy_name)
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()

@@ -117,7 +117,7 @@ def common_fields(subsystem: Subsystem) -> dict[str, Any]:
 
 def with_model(subsystem: Subsystem, A: Array, B: Array) -> Subsystem:
     """Return the subsystem with this A (over its neighbourhood) and B as its known model."""
-    nothing = {"data": None, "noise": None, "prior": None}
+    nothing: dict[str, Any] = {"data": None, "noise": None, "prior": None}
     return LFTSubsystem(**common_fields(subsystem) | nothing, model=LFT(A, B))
 
 

@@ -179,10 +179,9 @@ class PlausiblePlants:
 
         def inside(length: float) -> bool:
             Delta = start + length * direction
-            noisy = self.evidence is not None and self.noise is not None
-            return self.prior_gauge(Delta) <= 1 and (
-                not noisy or gauge(self.noise, self.implied_noise(Delta)) <= 1
-            )  # type: ignore[arg-type]
+            if self.evidence is None or self.noise is None:
+                return self.prior_gauge(Delta) <= 1
+            return self.prior_gauge(Delta) <= 1 and gauge(self.noise, self.implied_noise(Delta)) <= 1
 
         return start + reach(inside) * direction if direction.any() else start
 
@@ -269,12 +268,13 @@ def _contradiction(name: str, states: Sequence[str], plants: PlausiblePlants) ->
     if astray or plants.prior_gauge(best) > INSIDE:
         everywhere = attrs.evolve(plants.evidence, B_d=np.eye(len(states)))
         loose = attrs.evolve(plants, evidence=everywhere, noise=EnergyBound(1.0))
-        cause = (
-            f"the data contradict the model in {listing(astray)}, which the disturbance does not reach"
-            if astray
-            else f"the data contradict the prior ({plants.prior}) in rows that the disturbance does not reach, "
-            f"where the least prior that fits is {least_bound(plants.prior, plants.prior_gauge(best))}"  # type: ignore[arg-type]
-        )
+        cause = f"the data contradict the model in {listing(astray)}, which the disturbance does not reach"
+        if not astray and plants.prior is not None:
+            cause = (
+                f"the data contradict the prior ({plants.prior}) in rows that the disturbance does not "
+                "reach, where the least prior that fits is "
+                f"{least_bound(plants.prior, plants.prior_gauge(best))}"
+            )
         return InconsistentDataError(
             f"{cause}. No noise bound fits with this B_d; with B_d = I the least is noise."
             f"{least_bound(EnergyBound(1.0), loose.noise_gauge(loose.closest()))}. "

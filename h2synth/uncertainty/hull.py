@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from h2synth import limits
-from h2synth._arrays import Array, Shape, as_array
+from h2synth._arrays import Array, Shape, as_array, checked
 from h2synth._linalg import nonzero, norm2, symmetric_basis
 from h2synth.errors import InputError
 from h2synth.uncertainty.cone import Cone, Constraint, Entries, Weights, make_cone
@@ -35,7 +35,7 @@ class ConvexHull(BuiltInSet):
     ``[X I] P [X I]'`` is concave in X, so it is enough that it holds at each vertex.
     """
 
-    vertices: Any = attrs.field(converter=lambda value: as_array(value, "vertices"))
+    vertices: Any = checked(as_array, "vertices")
 
     def __attrs_post_init__(self) -> None:
         if self.vertices.ndim not in (2, 3) or self.vertices.size == 0:

@@ -206,7 +206,8 @@ def require_shape(uncertainty: UncertaintySet, shape: tuple[int, ...]) -> None:
     if any(size not in (None, actual) for size, actual in zip(wanted, shape)):
         sizes = " x ".join("any" if size is None else str(size) for size in wanted)
         raise InputError(
-            f"{type(uncertainty).__name__} describes {sizes} matrices, but {shape[0]} x {shape[1]} are needed."
+            f"{type(uncertainty).__name__} describes {sizes} matrices, "
+            f"but {shape[0]} x {shape[1]} are needed."
         )
 
 

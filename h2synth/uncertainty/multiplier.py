@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import attrs
 
 from h2synth._arrays import Shape
+from h2synth._frozen import as_tuple
 from h2synth.errors import InputError
 from h2synth.uncertainty.cone import Cone, add_cones
 
@@ -45,7 +46,7 @@ class Multiplier(ABC):
 class SumMultiplier(Multiplier):
     """P = P_1 + P_2 + ..., which describes the intersection of the parts' sets."""
 
-    parts: tuple[Multiplier, ...] = attrs.field(converter=tuple)
+    parts: tuple[Multiplier, ...] = attrs.field(converter=as_tuple)
 
     def __attrs_post_init__(self) -> None:
         if not self.parts or not all(isinstance(part, Multiplier) for part in self.parts):

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array, Shape, as_array, as_matrix, as_number, as_semidefinite
+from h2synth._arrays import Array, Shape, as_array, as_matrix, as_number, as_semidefinite, checked
 from h2synth._linalg import inverse_factor, norm2, symmetrize
 from h2synth.errors import InputError
 from h2synth.uncertainty.cone import Cone, Entries, make_cone
@@ -42,7 +42,7 @@ def singular_values(X: Array) -> Array:
 class EnergyBound(BuiltInSet):
     """D D' <= energy * I, over all samples together. An energy of 0 means noise-free data."""
 
-    energy: float = attrs.field(converter=lambda value: as_number(value, "energy"))
+    energy: float = checked(as_number, "energy")
 
     def _gauge(self, X: Array) -> Array:
         return singular_values(X) / max(np.sqrt(self.energy), NO_WIDTH)
@@ -71,8 +71,8 @@ class NormBound(BuiltInSet):
         A guess of X; zero by default.
     """
 
-    norm: float = attrs.field(converter=lambda value: as_number(value, "norm"))
-    nominal: Any = attrs.field(default=0.0, converter=lambda value: as_array(value, "nominal"))
+    norm: float = checked(as_number, "norm")
+    nominal: Any = checked(as_array, "nominal", 0.0)
 
     def __attrs_post_init__(self) -> None:
         as_matrix(self.nominal, "nominal")
@@ -107,6 +107,10 @@ class NormBound(BuiltInSet):
         return f"norm = {self.norm:.6g}"
 
 
+def _optional_matrix(value: Any, field: str) -> Array | None:
+    return None if value is None else as_matrix(value, field)
+
+
 @attrs.frozen(eq=False, slots=False)
 class QuadraticBound(BuiltInSet):
     """D Q D' + D S + S' D' + R >= 0: the paper's general bound (Q_d, S_d, R_d).
@@ -119,9 +123,9 @@ class QuadraticBound(BuiltInSet):
     R : (n_d, n_d) matrix
     """
 
-    Q: Any = attrs.field(converter=lambda value: as_array(value, "Q"))
-    S: Any = attrs.field(converter=lambda value: None if value is None else as_matrix(value, "S"))
-    R: Any = attrs.field(converter=lambda value: as_matrix(value, "R"))
+    Q: Any = checked(as_array, "Q")
+    S: Any = checked(_optional_matrix, "S")
+    R: Any = checked(as_matrix, "R")
 
     def __attrs_post_init__(self) -> None:
         as_matrix(self.R, "R", len(self.R), len(self.R))

@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array, Shape, as_array, as_number
+from h2synth._arrays import Array, Shape, as_array, as_number, checked
 from h2synth._linalg import norm2
 from h2synth.errors import InputError
 from h2synth.uncertainty.cone import Cone, Constraint, Entries, Weights, make_cone
@@ -50,7 +50,7 @@ class PerSampleBound(BuiltInSet):
     Its multiplier, diag(-diag(p), bound^2 sum(p) I) with p >= 0, gains from every new sample.
     """
 
-    bound: float = attrs.field(converter=lambda value: as_number(value, "per_sample"))
+    bound: float = checked(as_number, "per_sample")
 
     def _gauge(self, X: Array) -> Array:
         return np.linalg.norm(X, axis=0) / max(self.bound, NO_WIDTH)
@@ -77,7 +77,7 @@ class PerSampleBound(BuiltInSet):
 class PerChannelBound(BuiltInSet):
     """The squares of channel j, summed over all samples, are at most ``energies[j]``."""
 
-    energies: Any = attrs.field(converter=lambda value: _per_channel(value, "per_channel"))
+    energies: Any = checked(_per_channel, "per_channel")
 
     def __attrs_post_init__(self) -> None:
         if (self.energies < 0).any():
@@ -111,8 +111,8 @@ class PerChannelBound(BuiltInSet):
 class BoxBound(BuiltInSet):
     """lower[j] <= d_k[j] <= upper[j], for every sample k and channel j."""
 
-    lower: Any = attrs.field(converter=lambda value: _per_channel(value, "lower"))
-    upper: Any = attrs.field(converter=lambda value: _per_channel(value, "upper"))
+    lower: Any = checked(_per_channel, "lower")
+    upper: Any = checked(_per_channel, "upper")
 
     def __attrs_post_init__(self) -> None:
         require_ordered(self.lower, self.upper)

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array, Shape, as_array, as_count, as_matrix, as_number
+from h2synth._arrays import Array, Shape, as_array, as_count, as_matrix, as_number, checked
 from h2synth._linalg import norm2, spans, symmetric_basis
 from h2synth.errors import InputError
 from h2synth.uncertainty.cone import Cone, Constraint, Entries, Weights, add_cones, make_cone
@@ -20,8 +20,8 @@ from h2synth.uncertainty.search import entry_directions
 class IntervalBound(BuiltInSet):
     """lower <= X <= upper, entry by entry. Each bound is a matrix, or one number for all entries."""
 
-    lower: Any = attrs.field(converter=lambda value: as_array(value, "lower"))
-    upper: Any = attrs.field(converter=lambda value: as_array(value, "upper"))
+    lower: Any = checked(as_array, "lower")
+    upper: Any = checked(as_array, "upper")
 
     def __attrs_post_init__(self) -> None:
         require_ordered(self.lower, self.upper)
@@ -82,8 +82,8 @@ class RepeatedScalar(BuiltInSet):
     Its multiplier is kron(H, Lambda) with Lambda >= 0, where [delta 1] H [delta 1]' >= 0 is the interval.
     """
 
-    lower: float = attrs.field(converter=lambda value: as_number(value, "lower", signed=True))
-    upper: float = attrs.field(converter=lambda value: as_number(value, "upper", signed=True))
+    lower: float = checked(as_number, "lower", signed=True)
+    upper: float = checked(as_number, "upper", signed=True)
 
     def __attrs_post_init__(self) -> None:
         require_ordered(np.array(self.lower), np.array(self.upper))

@@ -47,7 +47,8 @@ class Checkpoint:
                 or self.fingerprints.get(name, fingerprint) != fingerprint
             ):
                 raise InputError(
-                    f"{source}: this checkpoint is from another problem or method (subsystem {name!r} differs). "
+                    f"{source}: this checkpoint is from another problem or method (subsystem {name!r} "
+                    "differs). "
                     "Delete it, or name another file."
                 )
 

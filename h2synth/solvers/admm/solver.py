@@ -114,7 +114,10 @@ def _conclude(path: Path, program: Program, budget: Budget, reason: str) -> Solu
         message = ""
         if path.hopeless.any():
             bound = math.sqrt(path.lower_bound[path.hopeless].max())
-            message = f"The LMIs have no solution with a bound below {bound:.1g}. They bind most at {listing(pressed)}."
+            message = (
+                f"The LMIs have no solution with a bound below {bound:.1g}. "
+                f"They bind most at {listing(pressed)}."
+            )
         return Solution("infeasible", None, message, history)
     stopped = f"{reason} after {budget.rounds} rounds"
     if host.anywhere(not np.isfinite(path.best).all()):

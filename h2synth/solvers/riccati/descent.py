@@ -54,7 +54,7 @@ class Descent:
                 self.pairs = [*self.pairs[-MEMORY:], (x - last[0], gradient - last[1])]
             last, before, fresh = (x, gradient), self._merit(self.game), not self.pairs
             direction = -self._two_loops(gradient, solve)
-            moved = self._search(x, direction, gradient @ direction)
+            moved = self._search(x, direction, float(gradient @ direction))
             self.budget.rounds += 1
             if self.game.discount == 1:
                 self.budget.record(self.game.bound, self.game.bound)

@@ -61,7 +61,8 @@ class RiccatiSolver(IterativeSolver):
         model = program._model
         if model is None:
             raise UnsupportedProgramError(
-                "riccati solves only the centralized programs, which have one Lyapunov matrix and a full gain. "
+                "riccati solves only the centralized programs, "
+                "which have one Lyapunov matrix and a full gain. "
                 "Use admm, clarabel or scs."
             )
         outcome = search(self, model)
@@ -87,7 +88,10 @@ def search(
         game = _feasible_start(model, weights, K, pattern, budget)
         if game is None or game.discount < 1:
             if budget.spent:
-                message = f"{budget.reason} after {budget.rounds} rounds, before any certified controller was found."
+                message = (
+                    f"{budget.reason} after {budget.rounds} rounds, "
+                    "before any certified controller was found."
+                )
                 return Outcome(None, Solution("not_converged", None, message, (), budget.interrupted))
             reached = "" if game is None else f" It could with A and B scaled by {game.discount:.3g}."
             return Outcome(
