@@ -36,7 +36,8 @@ def run_design(arguments: Namespace, console: Console) -> int:
     method = _prepare(arguments, console)
     network = load_problem(arguments.problem)
     with located(arguments.problem):
-        result = method.design(network)
+        # The base class's design runs the check, even if a subclass has overridden it.
+        result = SynthesisMethod.design(method, network)
     show(result, console)
     save(result, arguments.out, console)
     seen = black_box_view(network) if "black-box" in result.method else network

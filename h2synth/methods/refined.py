@@ -27,7 +27,7 @@ from h2synth.subsystems.network import Network
 SHARES = (1.0, 0.5, 0.0)
 MOST_VARIABLES = 4000
 # The certificate's bound lies tens of percent above the cost, so its last digits are not worth many rounds.
-CERTIFICATE_TOLERANCE = 1e-2
+CERTIFICATE_TOLERANCE, CERTIFICATE_ROUNDS = 1e-2, 200
 # The edge-coupled Lyapunov matrix is typically this share of Theorem 1's.
 EXPECTED_SHARE = 0.5
 # The gain is improved with this share of the price that Theorem 1 puts on the uncertainty.
@@ -53,7 +53,7 @@ class DistributedRefined(AgentMethod):
         theorem = TheoremOne(network, self.listener)
         first = self.solver.solve(theorem.program())
         kept = theorem.proposal(first)
-        if first.values is None or first.interrupted:
+        if first.values is None or first.interrupted or not any(theorem.post.graph.peers.values()):
             return kept
         refinement = Refinement(theorem, first.values)
         history, message, interrupted = (
@@ -80,7 +80,11 @@ class DistributedRefined(AgentMethod):
     def _remaining(self, started: float) -> Solver:
         solver = self.solver
         if isinstance(solver, ADMMSolver):
-            solver = attrs.evolve(solver, tolerance=max(solver.tolerance, CERTIFICATE_TOLERANCE))
+            solver = attrs.evolve(
+                solver,
+                tolerance=max(solver.tolerance, CERTIFICATE_TOLERANCE),
+                max_rounds=min(solver.max_rounds, CERTIFICATE_ROUNDS),
+            )
         if isinstance(solver, IterativeSolver) and solver.time_limit is not None:
             solver = attrs.evolve(
                 solver, time_limit=max(solver.time_limit - (time.perf_counter() - started), 0.0)

@@ -208,7 +208,10 @@ class PlausiblePlants:
 
         if limits(0 * slope).max() > 1:
             return start
-        return start + np.tensordot(minimax(lambda x: np.array([1 - slope @ x]), len(axes), limits), axes, 1)
+        steps = minimax(lambda x: np.array([1 - slope @ x]), len(axes), limits, steps=15, passes=1)
+        # The search is rough, so the way along the gradient itself is a candidate too.
+        found = [start + np.tensordot(steps, axes, 1), self.edge_from(start, np.tensordot(slope, axes, 1))]
+        return max(found, key=lambda Delta: float(np.vdot(Delta, gradient)))
 
 
 def plausible_plants(

@@ -25,7 +25,14 @@ def reach(inside: Callable[[float], bool]) -> float:
     return low
 
 
-def minimax(terms: Terms, size: int, limits: Terms | None = None, enough: float = -np.inf) -> Array:
+def minimax(
+    terms: Terms,
+    size: int,
+    limits: Terms | None = None,
+    enough: float = -np.inf,
+    steps: int = 150,
+    passes: int = 12,
+) -> Array:
     """Minimise the largest of ``terms(x)`` with all ``limits(x)`` at most 1, starting from x = 0.
 
     The start must satisfy the limits, and so does the answer. The search may stop once the
@@ -38,20 +45,21 @@ def minimax(terms: Terms, size: int, limits: Terms | None = None, enough: float 
         return best
     # A long recording has too many terms for one program: watch the largest, and add those that overtake.
     watched, least = np.zeros(0, int), unit
-    for _ in range(12):
+    for _ in range(passes):
         watched = np.union1d(watched, np.argsort(values)[-(20 * size + 20) :])
-        x, level = _epigraph_step(lambda x, rows=watched: terms(x)[rows] / unit, limits, best)  # type: ignore[misc]
+        x, level = _epigraph_step(lambda x, rows=watched: terms(x)[rows] / unit, limits, best, steps)  # type: ignore[misc]
         if limits is not None and limits(x).max() > 1:
             x = x * reach(lambda t, x=x: t <= 1 and limits(t * x).max() <= 1)  # type: ignore[misc]
         values = terms(x)
+        stalled = len(watched) == len(values) and values.max() > least - 1e-7 * unit
         if values.max() < least:
             best, least = x, values.max()
-        if least <= enough or values.max() <= level * unit * (1 + 1e-6):
+        if least <= enough or stalled or values.max() <= unit * (level + 1e-6 * abs(level)):
             break
     return best
 
 
-def _epigraph_step(terms: Terms, limits: Terms | None, start: Array) -> tuple[Array, float]:
+def _epigraph_step(terms: Terms, limits: Terms | None, start: Array, steps: int) -> tuple[Array, float]:
     from scipy.optimize import minimize
 
     def slack(point: Array) -> Array:
@@ -65,7 +73,7 @@ def _epigraph_step(terms: Terms, limits: Terms | None, start: Array) -> tuple[Ar
         jac=lambda _: gradient.copy(),
         constraints={"type": "ineq", "fun": slack},
         method="SLSQP",
-        options={"maxiter": 150, "ftol": 1e-9},
+        options={"maxiter": steps, "ftol": 1e-9},
     ).x
     return (found[:-1], float(found[-1])) if np.isfinite(found).all() else (start, np.inf)
 

@@ -13,7 +13,7 @@ OVER_RELAXATION = 1.4
 FIRST_PENALTY = 300.0
 # An end's stiffness counts as at most this factor from the old penalty, which keeps the mean steady.
 STIFFNESS_RANGE = 100.0
-# A penalty is lowered until the ends' mismatch is at most this, in its norm; else it can run away.
+# A penalty stops growing once the ends' mismatch is this large in its norm; else it can run away.
 LARGEST_MISMATCH = 12.0
 
 
@@ -80,8 +80,13 @@ class Links:
         M = theirs
         if leads.any():
             M = geometric_means(stiffness[leads], theirs) * boost[self.agent[leads], None, None]
-            squares = np.sum(self.mismatch[leads] * times(M, self.mismatch[leads]), axis=1)
-            M /= np.maximum(squares / LARGEST_MISMATCH**2, 1.0)[:, None, None]
+            mismatch = self.mismatch[leads]
+            new, old = (np.sum(mismatch * times(penalty, mismatch), axis=1) for penalty in (M, self.M[leads]))
+            # Where the ends are far apart, a softer penalty would let them drift further still.
+            allowed = np.clip(
+                new, np.where(old > LARGEST_MISMATCH**2, old, 0.0), np.maximum(old, LARGEST_MISMATCH**2)
+            )
+            M *= np.divide(allowed, new, out=np.ones(len(new)), where=new > 0)[:, None, None]
         self.M[leads], self.M[~leads] = M, self._carry(self.outwards, M)
 
     def rescale(self, factor: Array) -> None:

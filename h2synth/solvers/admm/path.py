@@ -49,7 +49,7 @@ class Path:
         self.done, self.hopeless = np.zeros((2, len(first)), bool)
         # Agents that still bought slack at the last poll: the likely cause of infeasibility.
         self.slack_cost = np.zeros(len(first))
-        self.rounds = 0
+        self.rounds, self.stuck = 0, np.zeros(len(first), int)
         for links in crew.links:
             links.start(x)
 
@@ -76,6 +76,7 @@ class Path:
         own = ~crew.holds(self.agreed), crew.costs(self.agreed), self.slack_cost, self.residual, self.behind
         failing, cost, slack_cost, residual, behind, *raised = self.poll.totals(*own, *flags)
         residual = np.where(behind > 0, np.inf, np.sqrt(np.abs(residual) / self.ends))
+        self.stuck = np.where((behind > 0) & ~self.done, self.stuck + 1, 0)
         first = (failing == 0) & ~np.isfinite(self.best)
         self.keep(self.agreed, crew.w, np.where(failing == 0, cost, np.inf))
         found, gap, relaxed = np.isfinite(self.best), self.mu * self.degree, cost + slack_cost

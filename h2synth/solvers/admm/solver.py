@@ -17,9 +17,12 @@ from h2synth.solvers.admm.checkpoint import Checkpoint
 from h2synth.solvers.admm.crew import Crew
 from h2synth.solvers.admm.path import Path
 from h2synth.solvers.budget import Budget, IterativeSolver
-from h2synth.solvers.interface import Solution
+from h2synth.solvers.interface import Solution, SolverStatus
 
 ROUNDS_PER_POLL = 2
+# The agents give up when, in this many polls running, some could not solve their own problems.
+STUCK_POLLS = 8
+IMPRECISE = "Stopped by a loss of precision"
 # With fewer Hessian entries than this, threads cost more than they gain.
 THREADED_ENTRIES = 10**6
 
@@ -87,8 +90,8 @@ class ADMMSolver(IterativeSolver):
             except np.linalg.LinAlgError:
                 if post.host.size > 1 or not np.isfinite(path.best).all():
                     raise
-                return _conclude(path, program, budget, "Stopped by a loss of precision")
-            return _conclude(path, program, budget, budget.reason)
+                return _conclude(path, program, budget, IMPRECISE)
+            return _conclude(path, program, budget, IMPRECISE if _stuck(path) else budget.reason)
 
     def _iterate(self, path: Path, program: Program, budget: Budget, checkpoint: Checkpoint | None) -> None:
         host, saved, stop = program._post.host, -math.inf, False
@@ -98,12 +101,18 @@ class ADMMSolver(IterativeSolver):
                 budget.rounds += 1
             due = budget.seconds - saved >= self.checkpoint_seconds
             cost, (spent, interrupted, due) = path.review(budget.spent, budget.interrupted, due)
-            stop = host.anywhere(spent or bool(path.hopeless.any())) or not host.anywhere(not path.done.all())
+            stop = host.anywhere(spent or bool(path.hopeless.any()) or _stuck(path)) or not host.anywhere(
+                not path.done.all()
+            )
             if checkpoint is not None and (due or stop):
                 checkpoint.save(path)
                 saved = budget.seconds
             budget.record(cost, path.poll.overall(path.best))
         budget.interrupted = host.anywhere(interrupted)
+
+
+def _stuck(path: Path) -> bool:
+    return bool(path.stuck.max() >= STUCK_POLLS)
 
 
 def _conclude(path: Path, program: Program, budget: Budget, reason: str) -> Solution:
@@ -122,7 +131,8 @@ def _conclude(path: Path, program: Program, budget: Budget, reason: str) -> Solu
     stopped = f"{reason} after {budget.rounds} rounds"
     if host.anywhere(not np.isfinite(path.best).all()):
         message = f"{stopped}, before any certified controller was found."
-        return Solution("not_converged", None, message, history, budget.interrupted)
+        status: SolverStatus = "solver_failed" if reason == IMPRECISE else "not_converged"
+        return Solution(status, None, message, history, budget.interrupted)
     values = path.crew.values(path.best_x, path.best_w)
     if host.anywhere(not path.done.all()):
         message = f"{stopped}. This is the best controller so far."

@@ -22,6 +22,8 @@ MARGINS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
 LEAST_ADVANCE = 0.02
 STEPS_PER_DISCOUNT = 12
 SEARCHING_GAP = 0.3
+# On a small model, more digits cost next to nothing.
+SMALL_MODEL_STATES, SMALL_MODEL_FINER = 4, 0.01
 SHRINKAGES = (1e-3, 0.03, 0.15, 0.5, 1.0)
 
 
@@ -101,7 +103,8 @@ def search(
                 ),
             )
         descent = Descent(attrs.evolve(game, source=source), pattern, budget)
-        converged = descent.run(solver.tolerance, solver.max_rounds)
+        finer = SMALL_MODEL_FINER if model.states <= SMALL_MODEL_STATES else 1.0
+        converged = descent.run(finer * solver.tolerance, solver.max_rounds)
         candidates = (
             _strictly_feasible(one, pattern is None) for one in [descent.game, *descent.stages[::-1]]
         )
@@ -170,7 +173,11 @@ def _strictly_feasible(game: Game, best_gain: bool) -> Game | None:
     for margin in MARGINS:
         for K in (game.K, None) if best_gain else (game.K,):
             strict = play(game.model, game.weights, K, game.source, margin)
-            noise = 1e-13 * len(game.P) * np.diag(np.diag(game.P))
-            if strict and is_positive_definite(strict.residual() - margin / 2 * np.eye(len(noise)) - noise):
+            if strict is None:
+                continue
+            # The program holds P^-1, so the margin must survive two inversions.
+            rounding = 1e-13 * len(game.P) + 1e-15 * np.linalg.cond(strict.P)
+            room = np.diag(margin / 2 + rounding * np.diag(strict.P))
+            if is_positive_definite(strict.residual() - room):
                 return strict
     return None

@@ -1,0 +1,133 @@
+"""Real processes, on this machine's loopback."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import attrs
+import psutil
+import pytest
+
+import h2synth as h2
+from h2synth.mpi.partition import partition
+
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="mpiexec is not installed")
+# Records which files a rank opens and which ranks it sends to.
+WATCHED = """
+import sys
+import h2synth as h2
+from h2synth.mpi import host
+from mpi4py import MPI
+
+opened, partners, trade = set(), set(), host.MPIHost.trade
+sys.addaudithook(lambda event, args: event == "open" and str(args[0]).endswith(".npz") and opened.add(str(args[0])))
+host.MPIHost.trade = lambda self, parcels: partners.update(parcels) or trade(self, parcels)
+result, rank = h2.design_with_mpi(sys.argv[1], collect=False), MPI.COMM_WORLD.rank
+assert result.certified and len(opened) == len(result.gains) == 2, opened
+assert partners == {rank - 1, rank + 1} & set(range(4)), partners
+own = [h2.load_problem(sys.argv[1])[name] for name in result.gains]
+assert abs(h2.design_with_mpi(own).h2_bound / result.h2_bound - 1) < 1e-9
+"""
+
+
+def command(ranks, *arguments):
+    return [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
+
+
+def design(ranks, problem, *options):
+    arguments = command(ranks, "-m", "h2synth", "design", problem, "--mpi", *options)
+    return subprocess.run(arguments, capture_output=True, text=True, timeout=120, cwd=problem.parent)
+
+
+def saved(tmp_path, network):
+    h2.save_problem(network, tmp_path / "problem.toml")
+    return tmp_path / "problem.toml"
+
+
+def chain(buses):
+    return h2.swing_plant([(k, k + 1) for k in range(buses - 1)]).experiment(0.01)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "method"),
+    [
+        (1, h2.DistributedGrayBox),
+        (2, h2.DistributedRefined),
+        (3, h2.DistributedBlackBox),
+        (5, h2.DistributedGrayBox),
+    ],
+)
+def test_ranks_reach_the_bound_of_one_process(problem, network, ranks, method):
+    done = design(ranks, problem, "--method", method().name, "--out", "r.json")
+    assert (done.returncode, done.stdout.count("Certified")) == (0, 1), done.stderr
+    bound = h2.load_result(problem.parent / "r.json").verify(network)
+    assert bound == pytest.approx(method().design(network).h2_bound, rel=1e-5)
+
+
+def test_a_disconnected_network_with_one_file_per_rank(run, tmp_path):
+    network = h2.swing_plant([(1, 2), (2, 3), (3, 4), (5, 6), (7, 7)]).experiment(0.01)
+    assert design(3, saved(tmp_path, network), "--out", "r.json", "--per-rank").returncode == 0
+    files = sorted(tmp_path.glob("r.rank*of3.json"))
+    assert sum(len(h2.load_result(file).gains) for file in files) == 7
+    assert run("verify", "problem.toml", *files)[0] == 0
+    assert run("verify", "problem.toml", *files[1:])[0] == 1
+
+
+def test_a_rank_opens_its_own_data_and_talks_to_its_neighbours(tmp_path):
+    done = subprocess.run(
+        command(4, "-c", WATCHED, saved(tmp_path, chain(8))), capture_output=True, text=True, timeout=120
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_an_error_on_one_rank_ends_all_with_its_message(tmp_path):
+    network = h2.Network(
+        [attrs.evolve(s, noise=h2.EnergyBound(1e-6)) if s.name == "bus0" else s for s in chain(6)]
+    )
+    done = design(3, saved(tmp_path, network))
+    assert (done.returncode, done.stderr.count("'bus0': the data contradict")) == (2, 1)
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("options", [{"samples": 2, "prior_margin": None}, {"known": "nothing"}])
+def test_infeasibility_reaches_all_ranks(ring, network, tmp_path, options):
+    bad = ring.experiment(1e3, **options)["bus4"]
+    done = design(2, saved(tmp_path, h2.Network([*network.subsystems[:3], bad])))
+    assert (done.returncode, done.stdout.count("Infeasible")) == (1, 1), done.stderr
+
+
+def test_a_run_resumes_after_a_rank_is_killed(tmp_path):
+    network = chain(150)
+    options = [
+        saved(tmp_path, network),
+        "--checkpoint",
+        tmp_path / "state",
+        "--checkpoint-seconds",
+        0,
+        "--out",
+        tmp_path / "r.json",
+    ]
+    with subprocess.Popen(
+        command(2, "-m", "h2synth", "design", "--mpi", *options), stdout=subprocess.DEVNULL
+    ) as launcher:
+        saves, deadline = set(), time.monotonic() + 100
+        while len(saves) < 8 and launcher.poll() is None and time.monotonic() < deadline:
+            saves.update(file.stat().st_mtime_ns for file in tmp_path.glob("state.rank1of2"))
+            time.sleep(0.005)
+        os.kill(psutil.Process(launcher.pid).children(recursive=True)[-1].pid, signal.SIGKILL)
+        assert launcher.wait(60) != 0
+    assert not (tmp_path / "r.json").exists()
+    assert design(2, *options).returncode == 0
+    resumed, whole = h2.load_result(tmp_path / "r.json"), h2.DistributedGrayBox().design(network)
+    assert resumed.verify(network) == pytest.approx(whole.h2_bound, rel=2e-4)
+    assert resumed.rounds < whole.rounds - 6
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 7, 38, 39])
+def test_every_rank_gets_agents(ranks):
+    assert set(partition(h2.swing_plant().model._graph, ranks).values()) == set(range(ranks))
