@@ -30,9 +30,9 @@ class Delegating(h2.Solver):
         return h2.ADMMSolver().solve(program)
 
 
-class FirstGuess(h2.Solver):
+class Zeros(h2.Solver):
     def _solve(self, program):
-        return h2.Solution("solved", {key: variable.start for key, variable in program.variables.items()})
+        return h2.Solution("solved", {key: 0 * variable.start for key, variable in program.variables.items()})
 
 
 class TooTight(h2.Multiplier):

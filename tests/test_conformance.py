@@ -39,7 +39,7 @@ def test_an_invalid_multiplier_certifies_nothing():
         (lambda: h2.check_method(plugins.WrongSign()), "wrong sign"),
         (lambda: h2.check_method(plugins.Crashing()), "out of ideas"),
         (lambda: h2.check_method(plugins.Boasting()), "overrides design"),
-        (lambda: h2.check_solver(plugins.FirstGuess()), "solver_failed"),
+        (lambda: h2.check_solver(plugins.Zeros()), "solver_failed"),
         (lambda: h2.check_solver(h2.ADMMSolver(tolerance=300)), "is optimal"),
     ],
 )

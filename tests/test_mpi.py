@@ -25,7 +25,7 @@ from h2synth.mpi import host
 from mpi4py import MPI
 
 opened, partners, trade = set(), set(), host.MPIHost.trade
-sys.addaudithook(lambda event, args: event == "open" and str(args[0]).endswith(".npz") and opened.add(str(args[0])))
+sys.addaudithook(lambda event, args: event == "open" and ".npz" in str(args[0]) and opened.add(str(args[0])))
 host.MPIHost.trade = lambda self, parcels: partners.update(parcels) or trade(self, parcels)
 result, rank = h2.design_with_mpi(sys.argv[1], collect=False), MPI.COMM_WORLD.rank
 assert result.certified and len(opened) == len(result.gains) == 2, opened

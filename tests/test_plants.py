@@ -48,7 +48,7 @@ def test_the_graph_is_read_off_a_and_the_norm_matches_python_control():
 def test_the_controller_closes_the_loop_by_name_with_the_right_sign():
     plant = h2.Plant(system(), PARTITION)
     result = h2.DistributedGrayBox().design(plant.experiment(1e-4))
-    loop = control.interconnect([system(), result.controller()], inputs=[], outlist=["a"], check_unused=False)
+    loop = control.interconnect([system(), result.controller()], inplist=["u"], outlist=["a"])
     np.testing.assert_allclose(loop.A, A - B @ result.K)
     assert np.abs(loop.poles()).max() < 1
     assert result.controller().dt == 0.5

@@ -114,25 +114,30 @@ def largest_noise(
 ) -> NoiseLimit | None:
     """Scale all noise bounds together, as far as a method can still certify, by bisection.
 
-    Returns None if it fails even at the least bounds that the data allow. The factor is found to
-    within the relative ``precision``.
+    No bound goes below the least that its data allow; if the method fails even there, it returns
+    None. The factor is found to within the relative ``precision``.
     """
     require_network(network)
     if not 0 < precision < 10:
         raise InputError(f"precision must be a small positive number, not {precision!r}.")
     method = method or DistributedGrayBox(ADMMSolver(tolerance=0.3, max_rounds=200))
-    factors = [one.noise_factor for one in diagnose(network) if one.noise_factor is not None]
-    if not factors:
+    floors = {one.name: 1.001 * one.noise_factor for one in diagnose(network) if one.noise_factor is not None}
+    if not floors:
         raise InputError("No subsystem has data with a noise bound to scale.")
 
     def attempt(factor: float) -> NoiseLimit | None:
-        scaled = [s if s.noise is None else attrs.evolve(s, noise=s.noise.scaled(factor)) for s in network]
+        scaled = [
+            s
+            if s.noise is None
+            else attrs.evolve(s, noise=s.noise.scaled(max(factor, floors.get(s.name, 0.0))))
+            for s in network
+        ]
         result = method.design(trial := Network(scaled, network.dt))
         if result.interrupted:
             raise KeyboardInterrupt
         return NoiseLimit(factor, trial, result) if result.certified else None
 
-    least, high = max(max(factors) * 1.001, 1e-8), math.inf
+    least, high = max(min(floors.values()), 1e-8), math.inf
     best = attempt(max(least, 1.0))
     if best is None and least < 1:
         best, high = attempt(least), 1.0

@@ -15,7 +15,7 @@ from h2synth.solvers.admm.links import Links
 from h2synth.solvers.admm.newton import Batch
 
 # Entries of the Hessians in one batch: small enough to stay in the processor's cache.
-BATCH_ENTRIES = 150_000
+BATCH_ENTRIES = 80_000
 
 
 class Crew:
@@ -25,6 +25,8 @@ class Crew:
     """
 
     def __init__(self, parts: Sequence[Part], post: Post) -> None:
+        # Freeing one large block teaches glibc to keep smaller ones, which saves a page fault per temporary.
+        np.empty(30 * 2**20, np.uint8)
         self.batches = [Batch(group) for group in _groups([compile_part(part) for part in parts])]
         self.parts = [part for batch in self.batches for part in batch.parts]
         self.names = [compiled.part.name for compiled in self.parts]
@@ -84,8 +86,8 @@ class Crew:
         for batch, span, members in zip(self.batches, self.vectors, self.members):
             batch.place(x[span].reshape(batch.x.shape), np.array(w[members]))
 
-    def improve(self, mu: Array, slack_price: Array) -> tuple[Array, Array]:
-        """Let each agent minimise. Returns those that fell short, and the inverse Hessians."""
+    def improve(self, mu: Array, slack_price: Array, invert: bool) -> tuple[Array, Array]:
+        """Let each agent minimise. Returns those that fell short, and if asked the inverse Hessians."""
         M, h = np.zeros(self.matrix_entries), np.zeros(len(self.cost))
         for links in self.links:
             np.add.at(M, links.pairs.ravel(), links.M.ravel())
@@ -98,7 +100,7 @@ class Crew:
                 behind = batch.improve(
                     mu[members], M[matrix].reshape(count, size, size), h[vector].reshape(count, size)
                 )
-                if self.links:
+                if invert and self.links:
                     M[matrix] = batch.covariance().ravel()
             return behind
 

@@ -9,10 +9,10 @@ from h2synth._linalg import triangle
 from h2synth.agents.mailbox import Port, Post, Route, one_way
 from h2synth.solvers.admm.stacks import cholesky_factors, geometric_means, inverses, times
 
-OVER_RELAXATION = 1.4
-FIRST_PENALTY = 300.0
+OVER_RELAXATION = 1.45
+FIRST_PENALTY = 2000.0
 # An end's stiffness counts as at most this factor from the old penalty, which keeps the mean steady.
-STIFFNESS_RANGE = 100.0
+STIFFNESS_RANGE = 200.0
 # A penalty stops growing once the ends' mismatch is this large in its norm; else it can run away.
 LARGEST_MISMATCH = 12.0
 

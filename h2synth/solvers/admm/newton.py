@@ -12,7 +12,6 @@ import copy
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from h2synth._arrays import Array
 from h2synth.solvers.admm.compile import CompiledPart
@@ -25,14 +24,13 @@ from h2synth.solvers.admm.stacks import (
     times,
     turn,
 )
+from h2synth.solvers.admm.terms import Terms
 
 # However many weights an agent has, together they count this much in its barrier.
 WEIGHTS_SHARE = 12.0
 FIRST_SLACK = 3e-3
 # No step goes further than this share of the way to the boundary.
 TO_BOUNDARY = 0.85
-# Below this size, relative to the distance to the boundary, a full step needs no search.
-SHORT_STEP = 0.8
 # While F Z is far above the identity, a step aims at this share of it, which keeps the iterate central.
 CENTERING = 0.3
 # An agent that could take this share of a step has done enough for the round.
@@ -47,16 +45,12 @@ class Batch:
 
     def __init__(self, parts: Sequence[CompiledPart]) -> None:
         self.parts = parts
-        count, size, terms = len(parts), len(parts[0].cost), max(part.p.shape[1] for part in parts)
-        self.F0 = np.array([part.F0 for part in parts])
-        self.pq = np.zeros((count, len(self.F0[0]), 2 * terms))
-        for own, part in zip(self.pq, parts):
-            own[:, : part.p.shape[1]], own[:, terms : terms + part.p.shape[1]] = part.p, part.q
-        self.terms = terms
-        self.cost = np.array([part.cost for part in parts])
-        self._join_coefficients()
+        size, self.terms = len(parts[0].cost), Terms(parts)
+        self.F0, self.cost = np.array([part.F0 for part in parts]), np.array([part.cost for part in parts])
         # Keeps directions that cost nothing from running away; its effect vanishes with mu.
-        self.restraint = self._adjoint(self.pq, self.pq) / [[part.part._spread] for part in parts]
+        self.restraint = self.terms.traces(
+            np.array([np.eye(len(part.F0)) / part.part._spread for part in parts])
+        )
         self.mixing = np.array([part.mixing for part in parts])
         self.mixed = slice(size - self.mixing.shape[1], size)
         self.share = min(1.0, WEIGHTS_SHARE / max(self.mixing.shape[2], 1))
@@ -68,12 +62,12 @@ class Batch:
     def place(self, x: Array, w: Array) -> None:
         """Move to a point, with as much slack as it needs."""
         self.x, self.w, self.dual = x.copy(), w, self.share / w
-        self.F = self.F0 + self._linear(x)
+        self.F = self.F0 + self.terms.combine(x)
         self.W, failed = inverse_factors(self.F)
         if failed.any():
             least = np.linalg.eigvalsh(self.F[failed])[:, 0]
             self.x[failed, 0] += FIRST_SLACK + 1.5 * np.abs(least)
-            self.F = self.F0 + self._linear(self.x)
+            self.F = self.F0 + self.terms.combine(self.x)
             self.W = inverse_factors(self.F)[0]
         self.Z = turn(self.W) @ self.W
 
@@ -84,7 +78,7 @@ class Batch:
     def holds(self, x: Array) -> Array:
         """Tell which agents' inequalities hold strictly at x, with no slack."""
         unaided = x * (np.arange(x.shape[1]) > 0)
-        return succeeds((self.F0 + self._linear(unaided))[:, :-1, :-1]) & np.isfinite(x).all(axis=1)
+        return succeeds((self.F0 + self.terms.combine(unaided))[:, :-1, :-1]) & np.isfinite(x).all(axis=1)
 
     def pressure(self) -> Array:
         """Return trace Z, the price at which an agent would buy slack."""
@@ -110,19 +104,11 @@ class Batch:
 
     def _subset(self, who: Array) -> "Batch":
         some = copy.copy(self)
-        for name in (*STATE, "F0", "pq", "cost", "restraint", "mixing"):
+        for name in (*STATE, "F0", "cost", "restraint", "mixing"):
             setattr(some, name, getattr(self, name)[who])
         some.parts = [self.parts[k] for k in who]
-        some._join_coefficients()
+        some.terms = Terms(some.parts)
         return some
-
-    def _join_coefficients(self) -> None:
-        count, size = self.cost.shape
-        rows = np.concatenate([part.C[0] + k * size for k, part in enumerate(self.parts)])
-        columns = np.concatenate([part.C[1] + k * self.terms for k, part in enumerate(self.parts)])
-        values = np.concatenate([part.C[2] for part in self.parts])
-        self.C = sparse.csr_array((values, (rows, columns)), (count * size, count * self.terms))
-        self.C_transposed = self.C.T
 
     def _step(self, mu: Array, M: Array, h: Array) -> Array:
         """Take one step, and return what share of the way each agent could go."""
@@ -131,12 +117,13 @@ class Batch:
         balance, rotation = np.linalg.eigh(turn(root) @ self.Z @ root)
         balance = np.maximum(balance, 1e-6)
         G, stretch = turn(rotation) @ self.W, np.sqrt(balance)
-        gradient, hessian = self._barrier_derivatives(G, stretch)
+        gradient = -self.terms.traces(turn(G) @ G.copy())
+        hessian = self.terms.hessian(turn(G) @ (G * stretch[..., None]))
         smooth = self.cost / mu[:, None] + self.restraint + times(M, self.x) - h
         aim = np.maximum(CENTERING * balance.mean(axis=1), 1.0)[:, None]
         hessian += M
         dx, dw = self._direction(aim * gradient + smooth, hessian, aim)
-        dF = self._linear(dx)
+        dF = self.terms.combine(dx)
         relative = G @ dF @ turn(G)
         length = np.ones(len(dx))
         far = np.flatnonzero(_long(relative) | (dw < -0.5 * self.w).any(axis=1))
@@ -147,41 +134,6 @@ class Batch:
         self._advance_dual(G * stretch[..., None], balance / aim, relative)
         self._advance(length, dx, dw, dF, aim)
         return length / aim[:, 0]
-
-    def _linear(self, x: Array) -> Array:
-        """Return F(x) - F0."""
-        weights = (self.C_transposed @ x.ravel()).reshape(len(x), 1, -1)
-        half = (self.pq[..., : self.terms] * weights) @ turn(self.pq[..., self.terms :])
-        F = half + turn(half)
-        F.reshape(len(x), -1)[:, :: F.shape[1] + 1] += x[:, :1]
-        return F
-
-    def _adjoint(self, left: Array, right: Array) -> Array:
-        """Return trace(U A_k V') for each variable's matrix A_k, from U pq and V pq with U'V symmetric."""
-        traces = np.einsum("bnt,bnt->bt", left[..., : self.terms], right[..., self.terms :])
-        return 2 * (self.C @ traces.ravel()).reshape(len(left), -1)
-
-    def _barrier_derivatives(self, G: Array, stretch: Array) -> tuple[Array, Array]:
-        """Return the gradient of -log det F, and its Hessian at the Nesterov-Todd point."""
-        (count, size), terms = self.x.shape, self.terms
-        white = G @ self.pq
-        gradient = -self._adjoint(white, white)
-        gradient[:, 0] = -np.einsum("bij,bij->b", G, G)
-        scale = np.sqrt(stretch)[..., None]
-        white *= scale
-        p, q = white[..., :terms], white[..., terms:]
-        p_transposed = np.ascontiguousarray(turn(p))
-        pairs = p_transposed @ p
-        pairs *= np.ascontiguousarray(turn(q)) @ q
-        cross = p_transposed @ q
-        pairs += cross * turn(cross)
-        half = (self.C @ pairs.reshape(-1, terms)).reshape(count, size, terms)
-        hessian = (self.C @ turn(half).reshape(-1, size)).reshape(count, size, size)
-        hessian *= 2
-        identity = (G * scale) @ turn(G * scale)
-        hessian[:, 0] = hessian[:, :, 0] = self._adjoint(identity @ white, white)
-        hessian[:, 0, 0] = np.einsum("bij,bij->b", identity, identity)
-        return gradient, hessian
 
     def _direction(self, gradient: Array, hessian: Array, aim: Array) -> tuple[Array, Array]:
         """Solve the Newton system, with the many weights (if any) eliminated."""
@@ -235,7 +187,11 @@ class Batch:
 
 
 def _long(relative: Array) -> Array:
-    return np.einsum("bij,bij->b", relative, relative) > SHORT_STEP**2
+    """Tell which steps go too near the boundary; a small norm saves the factorisation."""
+    long = np.einsum("bij,bij->b", relative, relative) > TO_BOUNDARY**2
+    if long.any():
+        long[long] = ~succeeds(relative[long] + TO_BOUNDARY * np.eye(relative.shape[1]))
+    return long
 
 
 def _safe_length(least_eigenvalue: Array) -> Array:

@@ -8,11 +8,11 @@ from h2synth.agents.poll import Poll
 from h2synth.solvers.admm.crew import Crew
 
 # mu times the barrier's degree, relative to the first guess's cost.
-FIRST_GAP = 1.5
-MU_STEP = 4.0
+FIRST_GAP = 0.4
+MU_STEP = 6.0
 # Root mean square residuals, in the penalties' norms, at which the path counts as reached.
 CENTERED_SEARCHING, CENTERED, CENTERED_FINALLY = 2.5, 1.0, 0.3
-# Stiffer penalties reach a first certificate sooner; later they would slow the descent.
+# Stiffer penalties, adapted in every round, reach a first certificate sooner. Later they do not pay.
 EARLY_BOOST, EARLY_ROUNDS, SEARCHING_BOOST = 2.5, 20, 1.3
 FIRST_SLACK_PRICE, SLACK_PRICE_STEP = 2e4, 8.0
 # While the relaxed optimum rises, the gap keeps up with this share of it.
@@ -57,13 +57,14 @@ class Path:
         """One round: minimise, swap copies, update the duals and the penalties."""
         crew = self.crew
         self.rounds += 1
-        self.behind, covariances = crew.improve(self.mu, self.slack_price)
+        adapt = self.rounds % 2 == 0 or self.rounds < EARLY_ROUNDS
+        self.behind, covariances = crew.improve(self.mu, self.slack_price, adapt)
         x = crew.x
         updates = [links.update(x) for links in crew.links]
         self.agreed = crew.with_agreed(x, [agreed for agreed, _ in updates])
         self.residual = crew.over_ends([residual for _, residual in updates])
         searching = EARLY_BOOST if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
-        for links in crew.links:
+        for links in crew.links if adapt else ():
             links.adapt(covariances, np.where(np.isfinite(self.best), 1.0, searching))
 
     def review(self, *flags: bool) -> tuple[float, list[bool]]:

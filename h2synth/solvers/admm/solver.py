@@ -51,7 +51,7 @@ class ADMMSolver(IterativeSolver):
         By default all cores, or one under MPI.
     """
 
-    tolerance: float = 5e-4
+    tolerance: float = 1e-3
     checkpoint: Any = None
     checkpoint_seconds: float = 5.0
     threads: int | None = None

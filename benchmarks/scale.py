@@ -1,0 +1,111 @@
+"""Large grids in one process, and on MPI ranks."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+from common import data_of, grid_plant, in_new_process, peak_megabytes, table, timed
+
+import h2synth as h2
+
+# The wide-area estimate: one-way latency, each link's speed, and the size of the network.
+LATENCY_SECONDS, BITS_PER_SECOND, SUBSYSTEMS = 0.03, 1e7, 100_000
+
+
+def design_grid(buses):
+    plant = grid_plant(buses)
+    result = h2.DistributedGrayBox().design(data_of(plant))
+    megabytes, norm = peak_megabytes(), plant.h2_norm(result)
+    degree, depth = max(len(s.neighbors) for s in plant.model), tree_depth(plant)
+    return [
+        buses,
+        degree,
+        depth,
+        result.status,
+        result.rounds,
+        result.seconds,
+        megabytes,
+        result.h2_bound,
+        "~" * norm.estimated + f"{norm:.4g}",
+    ]
+
+
+def tree_depth(plant):
+    return max(depth for _, depth in plant.model._graph.forest.values())
+
+
+def on_ranks(problem, ranks):
+    launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    out = problem.with_name("result.json")
+    command = [
+        launcher,
+        "-n",
+        str(ranks),
+        sys.executable,
+        "-m",
+        "h2synth",
+        "design",
+        problem,
+        "--mpi",
+        "--out",
+        out,
+    ]
+    seconds = timed(subprocess.run, command, check=True, capture_output=True)[1]
+    return seconds, h2.load_result(out).h2_bound
+
+
+def mpi():
+    with tempfile.TemporaryDirectory() as folder:
+        problem = Path(folder, "problem.toml")
+        h2.save_problem(data_of(grid_plant(1354)), problem)
+        (one, bound), (two, other) = on_ranks(problem, 1), on_ranks(problem, 2)
+    table(
+        "MPI at 1,354 buses, whole command",
+        ["1 rank, s", "2 ranks, s", "speed-up", "bounds differ by"],
+        [[one, two, one / two, abs(other / bound - 1)]],
+    )
+
+
+def traffic(largest):
+    """Count the bytes at 118 buses, and extrapolate rounds and depth from the largest grid."""
+    plant, sent = grid_plant(118), Counter()
+    method = h2.DistributedGrayBox(listener=lambda _, __, kind, array: sent.update({kind: array.nbytes}))
+    rounds = method.design(data_of(plant)).rounds
+    per_edge = sent.total() / rounds / (sum(len(s.neighbors) for s in plant.model) / 2)
+    buses, degree, depth, _, rounds, *_ = largest
+    depth *= (SUBSYSTEMS / buses) ** 0.5
+    # A round has one exchange of iterates; every other round adds two of penalties, and a poll in and out.
+    waiting = rounds * (2 + depth) * LATENCY_SECONDS
+    sending = rounds * degree * per_edge / 2 * 8 / BITS_PER_SECOND
+    header = ["bytes per edge per round", "rounds", "tree depth", "latency, s", "busiest link, s"]
+    table(
+        "Traffic, and an estimate for 100,000 subsystems",
+        header,
+        [[per_edge, rounds, round(depth), waiting, sending]],
+    )
+
+
+def main():
+    mpi()
+    rows = [in_new_process(design_grid, buses) for buses in (300, 2869)]
+    header = [
+        "buses",
+        "most neighbours",
+        "tree depth",
+        "status",
+        "rounds",
+        "seconds",
+        "peak MB",
+        "bound",
+        "true norm",
+    ]
+    table("Large grids", header, rows)
+    table(
+        "From 300 to 2,869 buses", ["size", "time", "memory"], [[rows[1][k] / rows[0][k] for k in (0, 5, 6)]]
+    )
+    largest = in_new_process(design_grid, 9241)
+    table("The largest grid", header, [largest])
+    traffic(largest)
