@@ -68,7 +68,7 @@ def noise_figure(executor):
 
 
 def convergence(inertia, seed):
-    """Return rows of (inertia, seed, solver, round, cost). admm-paper's gains are uncertified local copies."""
+    """Return rows of (inertia, seed, solver, round, cost). admm-paper's gains are not certified."""
     plant = h2.swing_plant(seed=seed, inertia=inertia)
     network, rows = plant.experiment(1e-5, seed + 100), []
     theorem = TheoremOne(network)

@@ -12,7 +12,7 @@ def partition(graph: Graph, ranks: int) -> dict[str, int]:
     ]
     degrees = np.array([len(graph.peers[name]) for name in order])
     # A round's time for an agent, as measured on power grids.
-    work = 1 + 0.6 * degrees + 0.07 * degrees**2 + 0.002 * degrees**3
+    work = 7 + 4 * degrees + 1.4 * degrees**2 + 0.03 * degrees**3
     ideal = ((np.cumsum(work) - work / 2) / work.sum() * ranks).astype(int)
     assigned, rank = {}, -1
     for index, name in enumerate(order):

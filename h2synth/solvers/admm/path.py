@@ -10,6 +10,8 @@ from h2synth.solvers.admm.crew import Crew
 # mu times the barrier's degree, relative to the first guess's cost.
 FIRST_GAP = 0.4
 MU_STEP = 6.0
+# A blend with the anchor has about this many times the margin of the central path.
+BLEND_MARGIN = 3.0
 # Root mean square residuals, in the penalties' norms, at which the path counts as reached.
 CENTERED_SEARCHING, CENTERED, CENTERED_FINALLY = 2.5, 1.0, 0.3
 # Stiffer penalties, adapted in every round, reach a first certificate sooner. Later they do not pay.
@@ -46,6 +48,8 @@ class Path:
         self.mu = FIRST_GAP * self.first_cost / self.degree
         self.slack_price = np.full(len(first), FIRST_SLACK_PRICE)
         self.best, self.best_x, self.best_w = np.full(len(first), np.inf), x, crew.w
+        # The first point that held, which lies deep inside.
+        self.anchor_mu, self.anchor_x, self.anchor_w = np.full(len(first), np.inf), x, crew.w
         self.done, self.hopeless = np.zeros((2, len(first)), bool)
         # Agents that still bought slack at the last poll: the likely cause of infeasibility.
         self.slack_cost = np.zeros(len(first))
@@ -74,12 +78,21 @@ class Path:
         """
         crew = self.crew
         self.slack_cost = self.mu * self.slack_price * self.agreed[crew.starts]
-        own = ~crew.holds(self.agreed), crew.costs(self.agreed), self.slack_cost, self.residual, self.behind
-        failing, cost, slack_cost, residual, behind, *raised = self.poll.totals(*own, *flags)
+        blend_x, blend_w = self._towards_anchor()
+        failing, cost, blend_failing, blend_cost, slack_cost, residual, behind, *raised = self.poll.totals(
+            *(~crew.holds(self.agreed), crew.costs(self.agreed), ~crew.holds(blend_x), crew.costs(blend_x)),
+            *(self.slack_cost, self.residual, self.behind, *flags),
+        )
         residual = np.where(behind > 0, np.inf, np.sqrt(np.abs(residual) / self.ends))
         self.stuck = np.where((behind > 0) & ~self.done, self.stuck + 1, 0)
         first = (failing == 0) & ~np.isfinite(self.best)
         self.keep(self.agreed, crew.w, np.where(failing == 0, cost, np.inf))
+        self.keep(blend_x, blend_w, np.where(blend_failing == 0, blend_cost, np.inf))
+        anchored = (failing == 0) & np.isinf(self.anchor_mu)
+        self.anchor_mu = np.where(anchored, self.mu, self.anchor_mu)
+        self.anchor_x, self.anchor_w = self._choose(
+            anchored, self.agreed, crew.w, self.anchor_x, self.anchor_w
+        )
         found, gap, relaxed = np.isfinite(self.best), self.mu * self.degree, cost + slack_cost
         goal = np.maximum(self.tolerance * np.abs(cost), NEGLIGIBLE * self.first_cost)
         self.done |= self.alone & found & (behind > 0) & (MU_STEP * gap <= goal)
@@ -104,5 +117,19 @@ class Path:
         """Keep a point in the components where it costs less than the best so far."""
         better = cost < self.best
         self.best = np.where(better, cost, self.best)
-        self.best_x = np.where(np.repeat(better, self.crew.sizes), x, self.best_x)
-        self.best_w = [new.copy() if take else old for take, new, old in zip(better, w, self.best_w)]
+        self.best_x, self.best_w = self._choose(better, x, w, self.best_x, self.best_w)
+
+    def _towards_anchor(self) -> tuple[Array, list[Array]]:
+        """Before the ends agree closely, the agreed values often fail where a blend with the anchor holds."""
+        share = np.minimum(BLEND_MARGIN * self.mu / self.anchor_mu, 0.5)
+        x = self.agreed + np.repeat(share, self.crew.sizes) * (self.anchor_x - self.agreed)
+        return x, [
+            w + own * (anchor - w) if w.size else w
+            for w, own, anchor in zip(self.crew.w, share, self.anchor_w)
+        ]
+
+    def _choose(
+        self, take: Array, x: Array, w: list[Array], old_x: Array, old_w: list[Array]
+    ) -> tuple[Array, list[Array]]:
+        weights = [new.copy() if flag else old for flag, new, old in zip(take, w, old_w)]
+        return np.where(np.repeat(take, self.crew.sizes), x, old_x), weights
