@@ -10,8 +10,6 @@ from h2synth.solvers.admm.crew import Crew
 # mu times the barrier's degree, relative to the first guess's cost.
 FIRST_GAP = 0.4
 MU_STEP = 6.0
-# A blend with the anchor has about this many times the margin of the central path.
-BLEND_MARGIN = 3.0
 # Root mean square residuals, in the penalties' norms, at which the path counts as reached.
 CENTERED_SEARCHING, CENTERED, CENTERED_FINALLY = 2.5, 1.0, 0.3
 # Stiffer penalties, adapted in every round, reach a first certificate sooner. Later they do not pay.
@@ -121,7 +119,7 @@ class Path:
 
     def _towards_anchor(self) -> tuple[Array, list[Array]]:
         """Before the ends agree closely, the agreed values often fail where a blend with the anchor holds."""
-        share = np.minimum(BLEND_MARGIN * self.mu / self.anchor_mu, 0.5)
+        share = np.minimum(np.sqrt(self.mu / self.anchor_mu), 0.5)
         x = self.agreed + np.repeat(share, self.crew.sizes) * (self.anchor_x - self.agreed)
         return x, [
             w + own * (anchor - w) if w.size else w

@@ -1,0 +1,10 @@
+from h2synth import __version__
+
+project, release, author = "h2synth", __version__, "The h2synth developers"
+copyright = f"2026, {author}"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+html_theme_options = {"page_width": "1150px"}

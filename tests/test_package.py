@@ -1,0 +1,90 @@
+"""The package's shape: its public names, its layers, and the examples in its docs."""
+
+import argparse
+import ast
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from test_mpi import MPIEXEC
+
+import h2synth as h2
+from h2synth.cli.arguments import parser
+
+ROOT = Path(__file__).parents[1]
+LAYERS = re.findall(
+    r"`(\w+)`", " ".join(re.findall(r"(?m)^\| (`\w+`[^|]*)\|", (ROOT / "docs/architecture.md").read_text()))
+)
+
+
+def public_surface():
+    """One line per name, attribute, parameter and flag, so that additions leave the old lines alone."""
+    for name in h2.__all__:
+        value = getattr(h2, name)
+        yield name
+        callables = {name: value} if callable(value) else {}
+        if inspect.isclass(value):
+            ours = [kind for kind in value.__mro__ if kind.__module__.startswith("h2synth")]
+            members = {
+                m
+                for kind in ours
+                for m in (*vars(kind), *vars(kind).get("__annotations__", ()))
+                if m[0] != "_"
+            }
+            yield from (f"{name}.{member}" for member in members)
+            routines = [member for member in members if inspect.isroutine(getattr(value, member, None))]
+            callables = {f"{name}.{m}": getattr(value, m) for m in routines if callable(getattr(value, m))}
+            callables |= {name: value.__init__} if inspect.isfunction(value.__init__) else {}
+        for label, function in callables.items():
+            for position, one in enumerate(inspect.signature(function).parameters.values()):
+                if one.name != "self" and not (name == "Program" and one.name in ("post", "label", "model")):
+                    place = "keyword" if one.kind is one.KEYWORD_ONLY else position
+                    yield f"{label}({one.name}) {place}{' optional' * (one.default is not one.empty)}"
+    commands = next(action for action in parser()._actions if isinstance(action, argparse._SubParsersAction))
+    for name, command in commands.choices.items():
+        yield from (f"h2synth {name} {flag}" for action in command._actions for flag in action.option_strings)
+
+
+def test_the_public_surface_is_the_listed_one():
+    assert set(public_surface()) == set((ROOT / "tests/stored/public-api.txt").read_text().splitlines())
+
+
+def test_imports_run_one_way():
+    package = ROOT / "h2synth"
+    assert set(LAYERS) == {folder.parent.name for folder in package.glob("*/__init__.py")}
+    for file in package.glob("*/**/*.py"):
+        layer = file.relative_to(package).parts[0]
+        modules = [
+            node.module for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)
+        ]
+        used = {module.split(".")[1] for module in modules if module.startswith("h2synth.")} & set(LAYERS)
+        assert all(LAYERS.index(other) <= LAYERS.index(layer) for other in used), file
+        assert layer != "certificates" or not used & {"programs", "solvers"}, file
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/recordings.md"])
+def test_python_examples_in_the_docs_run(page):
+    (example,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / page).read_text())
+    names = {}
+    exec(example, names)
+    assert names["result"].certified
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda script: script.stem)
+def test_tutorials_run(script, tmp_path):
+    if "mpi" in script.stem and MPIEXEC is None:
+        pytest.skip("mpiexec is not installed")
+    launcher = [MPIEXEC, "-n", "2"] if "mpi" in script.stem else []
+    options = {
+        "cwd": tmp_path,
+        "env": os.environ | {"MPLBACKEND": "Agg"},
+        "capture_output": True,
+        "text": True,
+    }
+    done = subprocess.run([*launcher, sys.executable, script], timeout=300, **options)
+    assert done.returncode == 0, done.stderr
+    assert not re.search("solver_failed|not_converged| error ", done.stdout)
