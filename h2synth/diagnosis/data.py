@@ -26,7 +26,7 @@ HEADER = ("subsystem", "noise bound", "least that fits", "samples", "rank", "con
 LEGEND = (
     "rank: of the signals that the unknown entries multiply. condition: of those signals, at equal size.\n"
     "uncertainty: how far a plausible model can lie from the fitted one, free of units; "
-    "near 1, little is known."
+    "what a design can bear depends on the plant."
 )
 
 

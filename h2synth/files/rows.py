@@ -153,7 +153,7 @@ def _body(rows: Iterable[Row], header: Sequence[str], places: list[int], aligned
         if not (cells[0].strip() or "".join(cells).strip()):
             empty = empty or (line if started else 0)
             continue
-        if cells[0].lstrip().startswith("#") and len(cells) < width:
+        if cells[0].lstrip().startswith(("#", "```")) and len(cells) < width:
             continue
         if short or (len(cells) > width and "".join(cells[width:]).strip()):
             raise InputError(
@@ -171,11 +171,9 @@ def _body(rows: Iterable[Row], header: Sequence[str], places: list[int], aligned
             warnings.warn(message, DataWarning, stacklevel=2)
             empty = -1
         if not started:
-            texts = [cells[place].strip() for place in places]
-            if not any(map(is_number, texts)) and sum(text.casefold() not in MISSING for text in texts) > 1:
-                warnings.warn(
-                    f"Line {line} holds no numbers, and is taken for units.", DataWarning, stacklevel=2
-                )
+            filled = [cells[place] for place in places if cells[place].strip().casefold() not in MISSING]
+            if len(filled) != 1 and not any(map(is_number, filled)):
+                warnings.warn(f"Line {line} holds no numbers, and is taken for units.", DataWarning, stacklevel=2)
                 continue
         elif cells == header:
             warnings.warn(

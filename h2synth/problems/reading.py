@@ -188,7 +188,9 @@ def _subsystem_tables(top: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
             for key in ("name", "states"):
                 if key not in table:
                     raise InputError(f"{key} is missing. Add it.")
-            if as_names([name], "name")[0] in tables:
+            if not isinstance(name, str) or not name.strip():
+                raise InputError(f"name must be non-empty text, not {name!r}.")
+            if name in tables:
                 raise InputError("two subsystems have this name. Rename one.")
             lists = {key: as_names(table.get(key, ()), key) for key in ("states", "inputs", "neighbors")}
             if name in lists["neighbors"]:

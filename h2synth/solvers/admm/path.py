@@ -14,6 +14,8 @@ MU_STEP = 6.0
 CENTERED_SEARCHING, CENTERED, CENTERED_FINALLY = 2.5, 1.0, 0.3
 # Stiffer penalties, adapted in every round, reach a first certificate sooner. Later they do not pay.
 EARLY_BOOST, EARLY_ROUNDS, SEARCHING_BOOST = 2.5, 20, 1.3
+# So they do at the end, once the optimum is near and only agreement is lacking.
+FINAL_BOOST, FINISHING = 8.0, 0.6
 FIRST_SLACK_PRICE, SLACK_PRICE_STEP = 2e4, 8.0
 # While the relaxed optimum rises, the gap keeps up with this share of it.
 SEARCHING_GAP = 0.8
@@ -48,7 +50,7 @@ class Path:
         self.best, self.best_x, self.best_w = np.full(len(first), np.inf), x, crew.w
         # The first point that held, which lies deep inside.
         self.anchor_mu, self.anchor_x, self.anchor_w = np.full(len(first), np.inf), x, crew.w
-        self.done, self.hopeless = np.zeros((2, len(first)), bool)
+        self.finishing, self.done, self.hopeless = np.zeros((3, len(first)), bool)
         # Agents that still bought slack at the last poll: the likely cause of infeasibility.
         self.slack_cost = np.zeros(len(first))
         self.rounds, self.stuck = 0, np.zeros(len(first), int)
@@ -67,7 +69,7 @@ class Path:
         self.residual = crew.over_ends([residual for _, residual in updates])
         searching = EARLY_BOOST if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
         for links in crew.links if adapt else ():
-            links.adapt(covariances, np.where(np.isfinite(self.best), 1.0, searching))
+            links.adapt(covariances, np.where(np.isfinite(self.best), np.where(self.finishing, FINAL_BOOST, 1.0), searching))
 
     def review(self, *flags: bool) -> tuple[float, list[bool]]:
         """Poll the agents, keep the iterate if all hold, and move along the path.
@@ -96,6 +98,7 @@ class Path:
         self.done |= self.alone & found & (behind > 0) & (MU_STEP * gap <= goal)
         goal = np.where(self.alone, ALONE * goal, goal)
         self.done |= (failing == 0) & (gap <= goal) & (residual < CENTERED_FINALLY)
+        self.finishing = (gap <= goal) & (self.finishing | (residual < FINISHING))
         centered = residual < np.where(found, CENTERED, CENTERED_SEARCHING)
         self.lower_bound = relaxed - gap
         self.hopeless |= ~found & centered & (self.lower_bound > self.ceiling)
