@@ -16,55 +16,24 @@ def build_and_solve(build, arguments, solver, **options):
     return printed.solve(build(*arguments), solver, **options)
 
 
-def rounds_to_within(plant, gap):
-    precise = h2.DistributedGrayBox(h2.ADMMSolver(tolerance=1e-4)).design(data_of(plant))
-    near = (
-        entry
-        for entry in precise.history
-        if entry.bound and entry.bound**2 <= (1 + gap) * precise.h2_bound**2
-    )
-    return next(near).number, precise.h2_bound**2
-
-
 def against_clarabel():
     rows = []
     for buses in (39, 118, 300):
         plant, runs = grid_plant(buses), []
-        rounds, optimum = rounds_to_within(plant, 1e-3)
+        optimum = h2.DistributedGrayBox(h2.ADMMSolver(tolerance=1e-4)).design(data_of(plant)).h2_bound ** 2
         for _ in range(REPEATS if buses == 39 else 1):
-            stopped = h2.DistributedGrayBox(h2.ADMMSolver(tolerance=1e-4, max_rounds=rounds)).design(
-                data_of(plant)
-            )
-            default = h2.DistributedGrayBox().design(data_of(plant))
+            result = h2.DistributedGrayBox().design(data_of(plant))
             (status, claimed), seconds = timed(
                 build_and_solve, printed.distributed, [data_of(plant)], "CLARABEL"
             )
-            runs.append((stopped.seconds, default.seconds, seconds))
-        ours, by_default, theirs = map(float, np.median(runs, axis=0))
-        rows.append(
-            [
-                buses,
-                rounds,
-                ours,
-                theirs,
-                theirs / ours,
-                default.rounds,
-                theirs / by_default,
-                status,
-                float(claimed / optimum),
-            ]
-        )
-    header = [
-        "buses",
-        "rounds to 0.1%",
-        "admm, s",
-        "Clarabel, s",
-        "speed-up",
-        "rounds by default",
-        "speed-up by default",
-        "Clarabel's status",
-        "its bound / optimum",
-    ]
+            runs.append((result.seconds, seconds))
+        ours, theirs = map(float, np.median(runs, axis=0))
+        gaps = [
+            f"{bound / optimum - 1:.3%}" if np.isfinite(bound) else "-"
+            for bound in (result.h2_bound**2, claimed)
+        ]
+        rows.append([buses, result.rounds, gaps[0], ours, theirs, theirs / ours, status, gaps[1]])
+    header = ["buses", "rounds", "gap", "admm, s", "Clarabel, s", "speed-up", "Clarabel's status", "its gap"]
     table("admm against Clarabel on the printed LMI", header, rows)
 
 

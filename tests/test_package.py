@@ -21,6 +21,10 @@ LAYERS = re.findall(
 )
 
 
+# attrs drops the underscore of a private field in the constructor.
+INTERNAL = {("Program", "post"), ("Program", "label"), ("Program", "model"), ("Result", "fingerprints")}
+
+
 def public_surface():
     """One line per name, attribute, parameter and flag, so that additions leave the old lines alone."""
     for name in h2.__all__:
@@ -41,7 +45,7 @@ def public_surface():
             callables |= {name: value.__init__} if inspect.isfunction(value.__init__) else {}
         for label, function in callables.items():
             for position, one in enumerate(inspect.signature(function).parameters.values()):
-                if one.name != "self" and not (name == "Program" and one.name in ("post", "label", "model")):
+                if one.name != "self" and (name, one.name) not in INTERNAL:
                     place = "keyword" if one.kind is one.KEYWORD_ONLY else position
                     yield f"{label}({one.name}) {place}{' optional' * (one.default is not one.empty)}"
     commands = next(action for action in parser()._actions if isinstance(action, argparse._SubParsersAction))

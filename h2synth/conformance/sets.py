@@ -32,7 +32,7 @@ def check_multiplier(
         )
     if violation is not None:
         raise ConformanceError(f"{name} is not valid for {uncertainty}: {violation[0]}.", violation[1])
-    if not np.array_equal(cone.entries.value, multiplier.cone(shape).entries.value):
+    if not np.array_equal(cone._entries.value, multiplier.cone(shape)._entries.value):
         raise ConformanceError(f"{name} gives another cone each time, so its certificates cannot be checked.")
 
 

@@ -173,7 +173,9 @@ def _body(rows: Iterable[Row], header: Sequence[str], places: list[int], aligned
         if not started:
             filled = [cells[place] for place in places if cells[place].strip().casefold() not in MISSING]
             if len(filled) != 1 and not any(map(is_number, filled)):
-                warnings.warn(f"Line {line} holds no numbers, and is taken for units.", DataWarning, stacklevel=2)
+                warnings.warn(
+                    f"Line {line} holds no numbers, and is taken for units.", DataWarning, stacklevel=2
+                )
                 continue
         elif cells == header:
             warnings.warn(

@@ -62,8 +62,8 @@ def condition(cone: Cone, change: Array, z: Array, state_size: Array, blame: str
     n, n_z = change.shape
     center = np.hstack([change, np.eye(n)])
     # Each summand starts with a weight that gives its ellipsoid a unit radius.
-    labels = np.unique(cone.summand)
-    parts = [np.where(cone.summand == label, cone.weights.interior, 0.0) for label in labels]
+    labels = np.unique(cone._summand)
+    parts = [np.where(cone._summand == label, cone._weights.interior, 0.0) for label in labels]
     radii = np.array([np.abs(np.diag(combine(cone, center, part))) @ state_size**-2.0 for part in parts])
     radii = np.maximum(radii, 1e-40)
     for _ in range(12):
@@ -71,8 +71,8 @@ def condition(cone: Cone, change: Array, z: Array, state_size: Array, blame: str
         W = _whiten(cone, interior, n_z)
         if W is not None:
             basis = symmetrize(project(cone, np.vstack([center, np.pad(W, ((0, 0), (0, n)))])))
-            weights = attrs.evolve(cone.weights, interior=interior)
-            return Channel(np.arange(n), change @ z, W @ z, basis, weights, cone.summand)
+            weights = attrs.evolve(cone._weights, interior=interior)
+            return Channel(np.arange(n), change @ z, W @ z, basis, weights, cone._summand)
         if len(parts) == 1:
             break
         # Where the data are silent, their rounding term can outweigh the prior: trust them less.

@@ -71,9 +71,9 @@ def data_cone(evidence: Evidence, noise: UncertaintySet) -> Cone:
     """
     channels, samples = evidence.noise_shape
     cone = trusted_cone(noise, evidence.noise_shape)
-    weight, row, column, value = cone.entries
+    weight, row, column, value = cone._entries
     error = np.concatenate([evidence.Z_error, evidence.M_error])
-    size, count = len(error), len(cone.weights)
+    size, count = len(error), len(cone._weights)
 
     # Any alpha and beta are valid; these balance the two costs. Powers of two reproduce everywhere.
     beta = _power_of_two(np.sqrt(size) * np.linalg.norm(np.abs(evidence.split[0]) @ evidence.M_error))
@@ -87,7 +87,7 @@ def data_cone(evidence: Evidence, noise: UncertaintySet) -> Cone:
     spread = np.where(np.isin(row[on_diagonal], coupled), len(coupled), 1)
     H_weight = (1 / alpha - 1) * np.bincount(weight[on_diagonal], -value[on_diagonal] * spread, count + 1)
 
-    weights, summand = cone.weights, cone.summand
+    weights, summand = cone._weights, cone._summand
     magnitude = np.where(weights.nonnegative[weight[in_S]], weight[in_S], count)
     H_weight = H_weight + np.bincount(magnitude, np.abs(value[in_S]), count + 1) / beta
     if (magnitude == count).any():

@@ -98,12 +98,12 @@ class Cone:
     """
 
     size: int
-    entries: Entries
-    weights: Weights
+    _entries: Entries
+    _weights: Weights
     # Weights of one summand share a label; summands are scaled against each other later.
-    summand: Array
+    _summand: Array
     # P = outer P0 outer', kept as a factor because squaring data loses half its digits.
-    outer: Array | None
+    _outer: Array | None
 
     def __init__(
         self,
@@ -173,23 +173,23 @@ def add_cones(cones: Sequence[Cone]) -> Cone:
         raise InputError(f"Cones of different sizes cannot be added: {[cone.size for cone in cones]}.")
     if len(cones) == 1:
         return cones[0]
-    factored = any(cone.outer is not None for cone in cones)
+    factored = any(cone._outer is not None for cone in cones)
     entries, summands, outers = [], [], []
     constraints: list[Constraint] = []
     count = inner = label = 0
     for cone in cones:
-        weight, row, column, value = cone.entries
+        weight, row, column, value = cone._entries
         entries.append((weight + count, row + inner, column + inner, value))
-        constraints += [Constraint(c.weights + count, c.matrices) for c in cone.weights.constraints]
-        summands.append(cone.summand + label)
-        count, label = count + len(cone.weights), int(summands[-1].max()) + 1
+        constraints += [Constraint(c.weights + count, c.matrices) for c in cone._weights.constraints]
+        summands.append(cone._summand + label)
+        count, label = count + len(cone._weights), int(summands[-1].max()) + 1
         if factored:
-            outers.append(np.eye(size) if cone.outer is None else cone.outer)
+            outers.append(np.eye(size) if cone._outer is None else cone._outer)
             inner += outers[-1].shape[1]
     weights = Weights(
-        np.concatenate([cone.weights.nonnegative for cone in cones]),
+        np.concatenate([cone._weights.nonnegative for cone in cones]),
         tuple(constraints),
-        np.concatenate([cone.weights.interior for cone in cones]),
+        np.concatenate([cone._weights.interior for cone in cones]),
     )
     outer = np.hstack(outers) if factored else None
     return make_cone(size, Entries.join(entries), weights, np.concatenate(summands), outer)
@@ -197,12 +197,12 @@ def add_cones(cones: Sequence[Cone]) -> Cone:
 
 def congruent(cone: Cone, T: Array) -> Cone:
     """Return the cone of the matrices T P T'."""
-    return make_cone(len(T), cone.entries, cone.weights, cone.summand, _factor(cone, T))
+    return make_cone(len(T), cone._entries, cone._weights, cone._summand, _factor(cone, T))
 
 
 def combine(cone: Cone, T: Array, w: Array) -> Array:
     """Return T P(w) T' without forming P."""
-    weight, row, column, value = cone.entries
+    weight, row, column, value = cone._entries
     factor, scaled = _factor(cone, T), value * w[weight]
     if len(value) > 4 * factor.shape[1]:
         return factor @ (sparse.coo_array((scaled, (row, column)), (factor.shape[1],) * 2) @ factor.T)
@@ -211,14 +211,14 @@ def combine(cone: Cone, T: Array, w: Array) -> Array:
 
 def project(cone: Cone, T: Array) -> Array:
     """Return the stack of T P_k T' over the basis."""
-    count = len(cone.weights)
+    count = len(cone._weights)
     limits.require_at_most(
         "The number of entries in the multiplier's basis",
         count * len(T) ** 2,
         limits.MULTIPLIER_ENTRIES,
         "Use an energy bound or fewer samples.",
     )
-    weight, row, column, value = cone.entries
+    weight, row, column, value = cone._entries
     factor = np.ascontiguousarray(_factor(cone, T).T)
     ends = np.searchsorted(weight, np.arange(count + 1)).tolist()
     stack = np.empty((count, len(T), len(T)))
@@ -229,4 +229,4 @@ def project(cone: Cone, T: Array) -> Array:
 
 
 def _factor(cone: Cone, T: Array) -> Array:
-    return T if cone.outer is None else T @ cone.outer
+    return T if cone._outer is None else T @ cone._outer

@@ -59,7 +59,7 @@ class UncertaintySet(ABC):
     def _radius(self, shape: Shape) -> float:
         """Return a bound on the 2-norm of every member."""
         cone, columns = self.multiplier.cone(shape), shape[1]
-        P = cone.matrix(cone.weights.interior)
+        P = cone.matrix(cone._weights.interior)
         least = np.linalg.eigvalsh(-P[:columns, :columns])[0]
         if least <= 0:
             raise InputError(f"The multiplier of {self} does not bound the set: Q must be negative definite.")

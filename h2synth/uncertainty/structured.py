@@ -177,8 +177,8 @@ class BlockDiagonal(BuiltInSet):
         for block, size, rows, columns in self._placed():
             cone = block.multiplier.cone(size)
             place = np.concatenate([np.arange(shape[1])[columns], shape[1] + np.arange(shape[0])[rows]])
-            entries = cone.entries._replace(row=place[cone.entries.row], column=place[cone.entries.column])
-            cones.append(make_cone(sum(shape), entries, cone.weights, cone.summand))
+            entries = cone._entries._replace(row=place[cone._entries.row], column=place[cone._entries.column])
+            cones.append(make_cone(sum(shape), entries, cone._weights, cone._summand))
         return add_cones(cones)
 
     def _radius(self, shape: Shape) -> float:

@@ -18,7 +18,7 @@ def find_violation(
     """Sample the cone and the edge of the set; return what is wrong and the arrays that show it."""
     columns, center = shape[1], uncertainty._center(shape)
     for trial in range(trials):
-        weights = cone.weights.sample(rng) if trial else cone.weights.interior
+        weights = cone._weights.sample(rng) if trial else cone._weights.interior
         P = _member(cone, weights)
         Q = P[:columns, :columns]
         top = np.linalg.eigvalsh(Q.toarray())[-1] if columns <= DENSE_COLUMNS else Q.diagonal().max()
@@ -37,9 +37,9 @@ def find_violation(
 
 
 def _member(cone: Cone, weights: Array) -> sparse.csr_array:
-    if cone.outer is not None:
+    if cone._outer is not None:
         return sparse.csr_array(cone.matrix(weights))
-    weight, row, column, value = cone.entries
+    weight, row, column, value = cone._entries
     return sparse.csr_array((value * weights[weight], (row, column)), (cone.size, cone.size))
 
 

@@ -69,7 +69,10 @@ class Path:
         self.residual = crew.over_ends([residual for _, residual in updates])
         searching = EARLY_BOOST if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
         for links in crew.links if adapt else ():
-            links.adapt(covariances, np.where(np.isfinite(self.best), np.where(self.finishing, FINAL_BOOST, 1.0), searching))
+            links.adapt(
+                covariances,
+                np.where(np.isfinite(self.best), np.where(self.finishing, FINAL_BOOST, 1.0), searching),
+            )
 
     def review(self, *flags: bool) -> tuple[float, list[bool]]:
         """Poll the agents, keep the iterate if all hold, and move along the path.

@@ -24,7 +24,7 @@ ROUNDS_PER_POLL = 2
 STUCK_POLLS = 8
 IMPRECISE = "Stopped by a loss of precision"
 # With fewer Hessian entries than this, threads cost more than they gain.
-THREADED_ENTRIES = 10**6
+THREADED_ENTRIES = 200_000
 
 
 @attrs.frozen(kw_only=True, eq=False)
