@@ -171,6 +171,20 @@ def test_refined_keeps_theorem_one_when_its_certificate_fails(network, result):
     assert "Theorem 1" in kept.message
 
 
+def test_refined_keeps_theorem_one_when_interrupted_between_stages(network, result):
+    def listener(sender, receiver, kind, array):
+        if kind == "simulated state":
+            raise KeyboardInterrupt
+
+    kept = h2.DistributedRefined(listener=listener).design(network)
+    assert (kept.h2_bound, kept.interrupted) == (result.h2_bound, True)
+
+
+def test_an_agent_too_large_for_admm_is_refused():
+    with pytest.raises(h2.InputError, match=r"'big'.*Split the subsystem"):
+        h2.DistributedGrayBox().design(h2.Network([known("big", 0.5 * np.eye(80), np.ones((80, 1)))]))
+
+
 def test_least_squares_has_no_guarantee(ring, network):
     result = h2.LeastSquaresLQR().design(network)
     assert (result.status, result.gains, result.h2_bound) == ("no_guarantee", None, None)

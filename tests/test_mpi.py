@@ -33,6 +33,15 @@ assert partners == {rank - 1, rank + 1} & set(range(4)), partners
 own = [h2.load_problem(sys.argv[1])[name] for name in result.gains]
 assert abs(h2.design_with_mpi(own).h2_bound / result.h2_bound - 1) < 1e-9
 """
+SWAPPED = """
+import sys, attrs
+import h2synth as h2
+from mpi4py import MPI
+
+first, *others = h2.load_problem(sys.argv[1])
+first = attrs.evolve(first, neighbors={**first.neighbors, "bus2": ["omega2", "theta2"]})
+h2.design_with_mpi(others if MPI.COMM_WORLD.rank else [first])
+"""
 
 
 def command(ranks, *arguments):
@@ -99,6 +108,11 @@ def test_infeasibility_reaches_all_ranks(ring, network, tmp_path, options):
     bad = ring.experiment(1e3, **options)["bus4"]
     done = design(2, saved(tmp_path, h2.Network([*network.subsystems[:3], bad])))
     assert (done.returncode, done.stdout.count("Infeasible")) == (1, 1), done.stderr
+
+
+def test_ranks_must_agree_on_the_order_of_a_neighbours_states(problem):
+    done = subprocess.run(command(2, "-c", SWAPPED, problem), capture_output=True, text=True, timeout=120)
+    assert done.returncode != 0 and "but they are ['theta2', 'omega2']" in done.stderr
 
 
 def test_a_run_resumes_after_a_rank_is_killed(tmp_path):

@@ -32,6 +32,7 @@ CERTIFICATE_TOLERANCE, CERTIFICATE_ROUNDS = 1e-2, 200
 EXPECTED_SHARE = 0.5
 # The gain is improved with this share of the price that Theorem 1 puts on the uncertainty.
 CAUTION = 0.5
+INTERRUPTED = "Interrupted."
 
 
 @attrs.frozen(eq=False)
@@ -55,27 +56,35 @@ class DistributedRefined(AgentMethod):
         kept = theorem.proposal(first)
         if first.values is None or first.interrupted or not any(theorem.post.graph.peers.values()):
             return kept
-        refinement = Refinement(theorem, first.values)
-        history, message, interrupted = (
-            list(first.history),
-            "Some agent has too many neighbours' states.",
-            False,
-        )
-        if not refinement.too_large():
-            with Budget(_limits(self._remaining(started)), "gain") as budget, np.errstate(all="ignore"):
-                improved = improve_gains(refinement.simulated_agents(), theorem.post, budget)
-            history += budget.history
-            interrupted = theorem.post.host.anywhere(budget.interrupted)
-            message = "No improved gain could be certified with a lower bound."
-            for number, share in enumerate(() if interrupted else SHARES, 1):
-                gains = {name: K + share * (improved[name] - K) for name, K in refinement.gains.items()}
-                solution = self._remaining(started).solve(refinement.program(gains, f"certificate {number}"))
-                history += solution.history
-                if solution.values is not None and (proposal := refinement.proposal(gains, solution.values)):
-                    return attrs.evolve(proposal, solution=attrs.evolve(solution, history=history))
-                if interrupted := solution.interrupted:
-                    break
-        return attrs.evolve(kept, solution=_kept(history, message, interrupted))
+        history = list(first.history)
+        try:
+            refined = self._refine(Refinement(theorem, first.values), history, started)
+        except KeyboardInterrupt:
+            # Between two stages no solver is there to catch it. One rank alone cannot turn back.
+            if theorem.post.host.size > 1:
+                raise
+            refined = _kept(INTERRUPTED)
+        solution = attrs.evolve(refined.solution, history=history)
+        return attrs.evolve(kept if refined.gains is None else refined, solution=solution)
+
+    def _refine(self, refinement: "Refinement", history: list[Round], started: float) -> Proposal:
+        """Return the refined design, or no gains and the reason. Each stage adds to the history."""
+        if refinement.too_large():
+            return _kept("Some agent has too many neighbours' states.")
+        with Budget(_limits(self._remaining(started)), "gain") as budget, np.errstate(all="ignore"):
+            improved = improve_gains(refinement.simulated_agents(), refinement.post, budget)
+        history += budget.history
+        if refinement.post.host.anywhere(budget.interrupted):
+            return _kept(INTERRUPTED)
+        for number, share in enumerate(SHARES, 1):
+            gains = {name: K + share * (improved[name] - K) for name, K in refinement.gains.items()}
+            solution = self._remaining(started).solve(refinement.program(gains, f"certificate {number}"))
+            history += solution.history
+            if solution.values is not None and (proposal := refinement.proposal(gains, solution.values)):
+                return attrs.evolve(proposal, solution=solution)
+            if solution.interrupted:
+                return _kept(INTERRUPTED)
+        return _kept("No improved gain could be certified with a lower bound.")
 
     def _remaining(self, started: float) -> Solver:
         solver = self.solver
@@ -96,9 +105,9 @@ def _limits(solver: Solver) -> IterativeSolver:
     return solver if isinstance(solver, IterativeSolver) else ADMMSolver()
 
 
-def _kept(history: list[Round], message: str, interrupted: bool) -> Solution:
-    reason = "Interrupted." if interrupted else message
-    return Solution("not_converged", None, f"{reason} This is Theorem 1's controller.", history, interrupted)
+def _kept(reason: str) -> Proposal:
+    message = f"{reason} This is Theorem 1's controller."
+    return Proposal(solution=Solution("not_converged", None, message, (), reason == INTERRUPTED))
 
 
 class Refinement:

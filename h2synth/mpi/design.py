@@ -21,7 +21,7 @@ from h2synth.results.shares import join_shares
 from h2synth.subsystems.fingerprint import digest
 from h2synth.subsystems.graph import Graph
 from h2synth.subsystems.interface import Subsystem
-from h2synth.subsystems.network import Network
+from h2synth.subsystems.network import Network, require_same_states
 
 
 @attrs.frozen(eq=False)
@@ -121,27 +121,44 @@ def _verdict(share: Result) -> tuple[Result, float]:
 
 
 def _layout(problem: Any, comm: Any) -> _Layout:
-    def whole() -> _Layout | None:
-        if isinstance(problem, Network):
-            graph, dt, build = problem._graph, problem.dt, lambda names: [problem[name] for name in names]
-        elif isinstance(problem, str | os.PathLike):
-            file = ProblemFile(problem)
-            graph, dt, build = file.graph, file.dt, file.subsystems
-        elif isinstance(problem, Sequence) and problem and all(isinstance(one, Subsystem) for one in problem):
-            return None
-        else:
-            raise InputError("problem must be a path, a Network, or this rank's subsystems (one or more).")
-        return _Layout(graph, partition(graph, min(comm.size, len(graph.neighbors))), build, dt)
+    """Agree on the graph, and on the names of the states that cross its edges."""
+    known = on_all_ranks(comm, lambda: _whole(problem, comm.size))
+    if len(set(comm.allgather(known and known[1]))) > 1:
+        raise InputError("The ranks were given different problems. Give each the same graph and states.")
+    if known is not None:
+        return known[0]
+    held = comm.allgather([(s.name, s.states, dict(s.neighbors)) for s in problem])
+    entries = [entry for own in held for entry in own]
+    as_names([name for name, *_ in entries], "The network")
+    graph, states = (
+        Graph({name: tuple(seen) for name, _, seen in entries}),
+        {name: own for name, own, _ in entries},
+    )
+    for name, _, seen in entries:
+        require_same_states(name, seen, states)
+    return _Layout(
+        graph, {name: rank for rank, own in enumerate(held) for name, *_ in own}, lambda _: problem
+    )
 
-    layout = on_all_ranks(comm, whole)
-    if len(set(comm.allgather(layout and digest(layout.graph.neighbors)))) > 1:
-        raise InputError("The ranks were given different problems. Give each the same graph.")
-    if layout is not None:
-        return layout
-    held = comm.allgather([(subsystem.name, tuple(subsystem.neighbors)) for subsystem in problem])
-    as_names([name for own in held for name, _ in own], "The network")
-    ranks = {name: rank for rank, own in enumerate(held) for name, _ in own}
-    return _Layout(Graph(dict(pair for own in held for pair in own)), ranks, lambda _: problem)
+
+def _whole(problem: Any, ranks: int) -> tuple[_Layout, str] | None:
+    """Return the layout of a whole problem with a digest of its names; None for one rank's subsystems."""
+    if isinstance(problem, Network):
+        graph, dt, states, build = (
+            problem._graph,
+            problem.dt,
+            problem.states,
+            lambda own: [problem[k] for k in own],
+        )
+    elif isinstance(problem, str | os.PathLike):
+        file = ProblemFile(problem)
+        graph, dt, states, build = file.graph, file.dt, tuple(file.signals), file.subsystems
+    elif isinstance(problem, Sequence) and problem and all(isinstance(one, Subsystem) for one in problem):
+        return None
+    else:
+        raise InputError("problem must be a path, a Network, or this rank's subsystems (one or more).")
+    layout = _Layout(graph, partition(graph, min(ranks, len(graph.neighbors))), build, dt)
+    return layout, digest([graph.neighbors, states])
 
 
 def _design_share(method: SynthesisMethod, layout: _Layout, comm: Any) -> Result:

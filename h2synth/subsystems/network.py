@@ -1,6 +1,6 @@
 """A network of subsystems: the problem that a method is given."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -44,13 +44,9 @@ class Network:
         as_names((*self.states, *self.inputs), "The network, among its states and inputs,")
         if not self._graph.neighbors:
             raise InputError("A network needs at least one subsystem.")
+        states = {subsystem.name: subsystem.states for subsystem in self}
         for subsystem in self:
-            for name, states in subsystem.neighbors.items():
-                if name in self._by_name and states != self[name].states:
-                    raise InputError(
-                        f"{subsystem._place}: neighbors gives {name!r} the states {list(states)}, "
-                        f"but they are {list(self[name].states)}."
-                    )
+            require_same_states(subsystem.name, subsystem.neighbors, states)
 
     @cached_property
     def states(self) -> tuple[str, ...]:
@@ -91,6 +87,18 @@ class Network:
 
     def __repr__(self) -> str:
         return f"Network({len(self)} subsystems, {len(self.states)} states, {len(self.inputs)} inputs)"
+
+
+def require_same_states(
+    name: str, neighbors: Mapping[str, tuple[str, ...]], states: Mapping[str, tuple[str, ...]]
+) -> None:
+    """Refuse a subsystem that lists a neighbour's states otherwise than that neighbour does."""
+    for neighbor, listed in neighbors.items():
+        if states.get(neighbor, listed) != listed:
+            raise InputError(
+                f"subsystem {name!r}: neighbors gives {neighbor!r} the states {list(listed)}, "
+                f"but they are {list(states[neighbor])}."
+            )
 
 
 def require_network(network: object) -> None:

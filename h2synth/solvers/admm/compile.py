@@ -70,12 +70,7 @@ def compile_part(part: Part) -> CompiledPart:
     inequalities = [*part.inequalities, *_sign_inequalities(part, bulk)]
     F0 = block_diagonal([*(inequality.constant for inequality in inequalities), np.zeros((1, 1))])
     places, size = _number_entries(part, bulk)
-    limits.require_at_most(
-        f"subsystem {part.name!r}: the number of variables",
-        size,
-        limits.AGENT_VARIABLES,
-        "Split the subsystem, or use a centralized method.",
-    )
+    _require_small(part, size)
     count = 0 if bulk is None else int(_signed(part.variables[bulk]).sum())
     vectors, coefficients, total = [], [], 0
     for inequality, rows in zip(inequalities, spans(len(inequality.constant) for inequality in inequalities)):
@@ -83,6 +78,7 @@ def compile_part(part: Part) -> CompiledPart:
             vectors.append((rows, slice(total, total + p.shape[1]), p, q))
             coefficients.append((variable, term + total, value))
             total += p.shape[1]
+    _require_small(part, total)
     P, Q = np.zeros((2, len(F0), total))
     for rows, columns, p, q in vectors:
         P[rows, columns], Q[rows, columns] = p, q
@@ -107,6 +103,13 @@ def compile_part(part: Part) -> CompiledPart:
     )
     places[bulk] = np.where(places[bulk] < size, places[bulk], places[bulk] + len(mixing))
     return CompiledPart(part, F0, P, Q, C, np.append(cost[:size], through[:, total]), mixing, places)
+
+
+def _require_small(part: Part, size: int) -> None:
+    remedy = "Split the subsystem, or use a centralized method."
+    limits.require_at_most(
+        f"subsystem {part.name!r}: the size of its Newton system", size, limits.AGENT_VARIABLES, remedy
+    )
 
 
 def _spanning_columns(matrix: Array) -> tuple[Array, Array]:
