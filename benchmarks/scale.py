@@ -13,11 +13,13 @@ import h2synth as h2
 
 # The wide-area estimate: one-way latency, each link's speed, and the size of the network.
 LATENCY_SECONDS, BITS_PER_SECOND, SUBSYSTEMS = 0.03, 1e7, 100_000
+# Only the largest grid reaches this limit.
+MOST_ROUNDS = 286
 
 
 def design_grid(buses):
     plant = grid_plant(buses)
-    result = h2.DistributedGrayBox().design(data_of(plant))
+    result = h2.DistributedGrayBox(h2.ADMMSolver(max_rounds=MOST_ROUNDS)).design(data_of(plant))
     megabytes, norm = peak_megabytes(), plant.h2_norm(result)
     degree, depth = max(len(s.neighbors) for s in plant.model), tree_depth(plant)
     return [

@@ -165,7 +165,7 @@ def _design_share(method: SynthesisMethod, layout: _Layout, comm: Any) -> Result
     host = MPIHost(comm, layout.graph, layout.ranks)
     try:
         own = layout.build([name for name in layout.graph.neighbors if layout.ranks[name] == comm.rank])
-        share = NetworkShare(own, layout.dt, graph=layout.graph, host=host)
+        share = NetworkShare(subsystems=own, dt=layout.dt, graph=layout.graph, host=host)
         if not (isinstance(method, SynthesisMethod) and method._distributed):
             raise InputError(
                 f"{getattr(method, 'name', method)} cannot run on MPI. Use a distributed method."
