@@ -84,6 +84,9 @@ class Checkpoint:
                 raise InputError(f"{self.file}: the state of {name!r} does not fit. Delete the checkpoint.")
             for piece, place in zip(pieces, places):
                 piece[...] = vector[place].reshape(piece.shape)
+        for joined, weights in ((x, w), (best_x, best_w)):
+            for part, own, own_weights in zip(crew.parts, crew.split(joined), weights):
+                own[len(own) - len(part.mixing) :] = part.mixing @ own_weights
         crew.place(x, w)
         logarithm, count = path.poll.totals(np.log(path.mu), 1.0)
         common = np.exp(logarithm / count)
@@ -103,7 +106,12 @@ def _iterates(path: Path) -> tuple[Array, list[Array], Array, list[Array]]:
 def _state(path: Path, x: Array, w: list[Array], best_x: Array, best_w: list[Array]) -> list[list[Array]]:
     """List views of each agent's numbers, in the order of the file."""
     crew = path.crew
-    columns = path.mu[:, None], path.slack_price[:, None], crew.split(x), w, crew.split(best_x), best_w
+    # The combinations of many weights are left out: their basis depends on the machine's LAPACK.
+    plain, best_plain = (
+        [own[: len(own) - len(part.mixing)] for own, part in zip(crew.split(joined), crew.parts)]
+        for joined in (x, best_x)
+    )
+    columns = path.mu[:, None], path.slack_price[:, None], plain, w, best_plain, best_w
     state = [list(pieces) for pieces in zip(*columns)]
     for links in crew.links:
         for agent, *pieces in zip(links.agent, links.z, links.force, links.M):
