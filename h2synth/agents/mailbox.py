@@ -16,7 +16,7 @@ Listener = Callable[[str, str, str, Any], None]
 
 @attrs.define
 class Post:
-    """Carries the messages of one design, and counts them.
+    """Carries the messages of one design.
 
     A port is a pair (agent, peer): what the agent sends to that peer, or has received from it.
     """
@@ -24,8 +24,6 @@ class Post:
     graph: Graph
     host: Host = attrs.field(factory=Host)
     listener: Listener | None = None
-    bytes_sent: int = 0
-    exchanges: int = 0
 
     def require_edge(self, port: Port) -> None:
         if port[1] not in self.graph.peers[port[0]]:
@@ -39,7 +37,6 @@ class Post:
             self.require_edge((agent, peer))
             if self.listener is not None:
                 self.listener(agent, peer, kind, payload.copy())
-            self.bytes_sent += payload.nbytes
             rank = self.host.rank_of(peer)
             if rank == self.host.rank:
                 inbox[peer, agent] = payload
@@ -47,7 +44,6 @@ class Post:
                 parcels.setdefault(rank, {})[peer, agent] = payload
         for parcel in self.host.trade(parcels).values():
             inbox.update(parcel)
-        self.exchanges += 1
         return inbox
 
 
@@ -92,8 +88,6 @@ class Route:
             for (agent, peer), start, stop in zip(self.ports, self.starts, self.starts[1:]):
                 if stop > start:
                     post.listener(agent, peer, self.kind, outbox[start:stop].copy())
-        post.bytes_sent += outbox.nbytes
-        post.exchanges += 1
         inbox = outbox[self.source] if len(outbox) else np.zeros((len(self.source), *outbox.shape[1:]))
         if self.leaving:
             for rank, parcel in post.host.trade(
