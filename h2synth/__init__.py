@@ -30,7 +30,8 @@ from h2synth.methods.interface import Proposal, SynthesisMethod
 from h2synth.methods.refined import DistributedRefined
 from h2synth.methods.structured import Structured
 from h2synth.mpi.design import design_with_mpi
-from h2synth.multipliers.learned import DataMultiplier, PriorMultiplier
+from h2synth.multipliers.cone import Cone
+from h2synth.multipliers.interface import Multiplier, SumMultiplier
 from h2synth.plants.norms import H2Norm
 from h2synth.plants.plant import Plant
 from h2synth.plants.swing import swing_plant
@@ -52,11 +53,10 @@ from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.kinds import BlackBoxSubsystem, GrayBoxSubsystem, KnownSubsystem, LFTSubsystem
 from h2synth.subsystems.lft import LFT
 from h2synth.subsystems.network import Network
-from h2synth.uncertainty.cone import Cone
+from h2synth.uncertain_models.multipliers import DataMultiplier, PriorMultiplier
 from h2synth.uncertainty.hull import ConvexHull
 from h2synth.uncertainty.interface import UncertaintySet
 from h2synth.uncertainty.intersection import Intersection
-from h2synth.uncertainty.multiplier import Multiplier, SumMultiplier
 from h2synth.uncertainty.quadratic import EnergyBound, NormBound, QuadraticBound
 from h2synth.uncertainty.samplewise import BoxBound, PerChannelBound, PerSampleBound
 from h2synth.uncertainty.structured import BlockDiagonal, IntervalBound, RepeatedScalar

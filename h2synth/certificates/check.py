@@ -15,10 +15,10 @@ from h2synth.certificates.dissipation import Form, close_loop, disturbance_cost,
 from h2synth.certificates.gains import Gain, Gains, as_gains, gain_matrix
 from h2synth.certificates.kinds import CentralizedCertificate, Certificate, DistributedCertificate
 from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError
-from h2synth.multipliers.central import MODELS
-from h2synth.multipliers.local import local_model
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network, black_box_view, require_network
+from h2synth.uncertain_models.central import MODELS
+from h2synth.uncertain_models.local import local_model
 
 Edge = tuple[str, str]
 

@@ -7,7 +7,7 @@ import numpy as np
 from h2synth._arrays import Array
 from h2synth._linalg import psd_factor, symmetrize
 from h2synth.errors import CertificateError
-from h2synth.multipliers.local import UncertainModel
+from h2synth.uncertain_models.local import UncertainModel
 
 # The least eigenvalue must exceed this times the matrix's size, relative to the terms that formed it.
 ROUNDING = 50 * np.finfo(float).eps

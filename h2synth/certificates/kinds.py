@@ -9,7 +9,7 @@ import numpy as np
 from h2synth._arrays import Array, as_array, as_matrix
 from h2synth._frozen import FrozenMapping
 from h2synth.errors import InputError
-from h2synth.multipliers.central import MODELS
+from h2synth.uncertain_models.central import MODELS
 
 
 def _vectors(value: Any) -> tuple[Array, ...]:

@@ -8,8 +8,8 @@ import numpy as np
 from h2synth._arrays import Shape, as_count
 from h2synth._linalg import norm2
 from h2synth.errors import ConformanceError, InputError
+from h2synth.multipliers.interface import Multiplier
 from h2synth.uncertainty.interface import UncertaintySet, gauge, require_shape
-from h2synth.uncertainty.multiplier import Multiplier
 from h2synth.uncertainty.validity import find_violation
 
 

@@ -9,13 +9,13 @@ from h2synth.diagnosis.data import diagnose
 from h2synth.errors import InputError, listing
 from h2synth.methods.distributed import DistributedGrayBox
 from h2synth.methods.interface import SynthesisMethod
-from h2synth.multipliers.local import UncertainModel, local_model
 from h2synth.programs.scaling import natural_units, rescale
 from h2synth.results.result import Result
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network, require_network
+from h2synth.uncertain_models.local import UncertainModel, local_model
 
 # Beyond this factor on the amplitude, the data no longer count and the priors carry the design.
 LARGEST_FACTOR = 1e8

@@ -12,13 +12,13 @@ from h2synth._linalg import norm2
 from h2synth._tables import printable, text_table
 from h2synth._threads import single_threaded_blas
 from h2synth.errors import InconsistentDataError, InputError, UnboundedUncertaintyError
-from h2synth.multipliers.local import local_model
 from h2synth.problems.reading import ProblemFile
 from h2synth.programs.scaling import natural_units
 from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import require_network
 from h2synth.subsystems.plausible import PlausiblePlants
+from h2synth.uncertain_models.local import local_model
 from h2synth.uncertainty.interface import UncertaintySet, gauge
 from h2synth.uncertainty.quadratic import EnergyBound
 

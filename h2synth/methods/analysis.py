@@ -15,10 +15,10 @@ from h2synth.certificates.gains import as_gains, gain_matrix
 from h2synth.errors import InputError, UnboundedUncertaintyError
 from h2synth.methods.centralized import WholeNetwork
 from h2synth.methods.interface import Proposal, SynthesisMethod
-from h2synth.multipliers.central import separate_model
 from h2synth.results.result import Result
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
 from h2synth.subsystems.network import Network, require_network
+from h2synth.uncertain_models.central import separate_model
 
 ASCENT_STEPS = 6
 

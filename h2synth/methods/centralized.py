@@ -13,7 +13,6 @@ from h2synth.certificates.gains import as_gains
 from h2synth.certificates.kinds import CentralizedCertificate
 from h2synth.errors import InputError
 from h2synth.methods.interface import Proposal, SynthesisMethod, require_solver
-from h2synth.multipliers.central import MODELS
 from h2synth.programs.program import Program
 from h2synth.programs.scaling import in_user_units, natural_units, rescale
 from h2synth.programs.synthesis import best_gain, channel_weights, lyapunov_matrix, synthesis_part
@@ -22,6 +21,7 @@ from h2synth.solvers.riccati.solver import RiccatiSolver
 from h2synth.subsystems.fingerprint import digest, fingerprint
 from h2synth.subsystems.graph import Graph
 from h2synth.subsystems.network import Network
+from h2synth.uncertain_models.central import MODELS
 
 NAME = "network"
 

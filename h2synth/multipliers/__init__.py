@@ -1,1 +1,1 @@
-"""From a subsystem's data and sets to well-conditioned uncertainty channels."""
+"""Multipliers: cones of matrices that describe a set in an LMI."""

@@ -16,9 +16,9 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import psd_factor, spans
-from h2synth.multipliers.channel import Enclosure
-from h2synth.multipliers.local import UncertainModel
 from h2synth.programs.program import Inequality, Key, Part, Product, Variable, Weighted, congruence
+from h2synth.uncertain_models.channel import Enclosure
+from h2synth.uncertain_models.local import UncertainModel
 
 # The first guess keeps this share of P_i for the edges, and charges this much for a free signal.
 START_D = 0.3

@@ -9,7 +9,7 @@ import numpy as np
 from h2synth._arrays import Array
 from h2synth._linalg import is_positive_definite
 from h2synth.agents.mailbox import Post
-from h2synth.multipliers.local import UncertainModel
+from h2synth.uncertain_models.local import UncertainModel
 
 Key = tuple[str, ...]
 Values = Mapping[Key, Array]

@@ -5,8 +5,8 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import doubling, gramian, nonzero, norm2, spectral_radius, symmetrize
-from h2synth.multipliers.channel import Channel
-from h2synth.multipliers.local import UncertainModel
+from h2synth.uncertain_models.channel import Channel
+from h2synth.uncertain_models.local import UncertainModel
 
 # The local cost is summed over 2^10 steps: enough to judge its size.
 DOUBLINGS = 10

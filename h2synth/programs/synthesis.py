@@ -13,10 +13,10 @@ import numpy as np
 from h2synth._arrays import Array
 from h2synth._linalg import inverse_factor, nonzero, psd_factor, spans, symmetrize
 from h2synth.errors import CertificateError
-from h2synth.multipliers.channel import Channel
-from h2synth.multipliers.local import UncertainModel
 from h2synth.programs.program import Inequality, Key, Part, Product, Values, Variable, Weighted, congruence
 from h2synth.programs.scaling import one_step_gain
+from h2synth.uncertain_models.channel import Channel
+from h2synth.uncertain_models.local import UncertainModel
 
 # The first guess, in units where the agent's uncoupled regulator has E near I.
 START_E = 0.1

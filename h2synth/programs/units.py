@@ -3,9 +3,9 @@
 import numpy as np
 
 from h2synth.agents.mailbox import Post
-from h2synth.multipliers.local import local_model
 from h2synth.programs.scaling import ScaledModel, natural_units, rescale, state_prices
 from h2synth.subsystems.network import Network
+from h2synth.uncertain_models.local import local_model
 
 # A weight spreads one edge upstream in each pass.
 PASSES = 3

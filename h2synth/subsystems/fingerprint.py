@@ -11,9 +11,9 @@ import attrs
 import numpy as np
 
 from h2synth._frozen import remembered
+from h2synth.multipliers.interface import Multiplier
 from h2synth.subsystems.interface import Subsystem
 from h2synth.uncertainty.interface import OwnMultiplier, UncertaintySet
-from h2synth.uncertainty.multiplier import Multiplier
 
 
 def digest(value: Any) -> str:

@@ -10,7 +10,7 @@ from h2synth import limits
 from h2synth._arrays import Array, Shape, as_array, checked
 from h2synth._linalg import nonzero, norm2, symmetric_basis
 from h2synth.errors import InputError
-from h2synth.uncertainty.cone import Cone, Constraint, Entries, Weights, make_cone
+from h2synth.multipliers.cone import Cone, Constraint, Entries, Weights, make_cone
 from h2synth.uncertainty.interface import BuiltInSet
 from h2synth.uncertainty.quadratic import column_entries
 

@@ -10,8 +10,8 @@ import numpy as np
 from h2synth._arrays import Array, Shape, as_matrix
 from h2synth._linalg import norm2
 from h2synth.errors import InputError
-from h2synth.uncertainty.cone import Cone
-from h2synth.uncertainty.multiplier import Multiplier
+from h2synth.multipliers.cone import Cone
+from h2synth.multipliers.interface import Multiplier
 from h2synth.uncertainty.search import reach
 
 TOLERANCE = 1e-9

@@ -7,8 +7,8 @@ import numpy as np
 
 from h2synth._arrays import Array, Shape
 from h2synth.errors import InputError
+from h2synth.multipliers.interface import Multiplier, SumMultiplier
 from h2synth.uncertainty.interface import UncertaintySet, gauge, gauge_terms, is_built_in, require_shape
-from h2synth.uncertainty.multiplier import Multiplier, SumMultiplier
 from h2synth.uncertainty.search import entry_directions, intersect_flats, minimax
 
 

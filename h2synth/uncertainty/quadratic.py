@@ -9,7 +9,7 @@ import numpy as np
 from h2synth._arrays import Array, Shape, as_array, as_matrix, as_number, as_semidefinite, checked
 from h2synth._linalg import inverse_factor, norm2, symmetrize
 from h2synth.errors import InputError
-from h2synth.uncertainty.cone import Cone, Entries, make_cone
+from h2synth.multipliers.cone import Cone, Entries, make_cone
 from h2synth.uncertainty.interface import NO_WIDTH, BuiltInSet
 
 

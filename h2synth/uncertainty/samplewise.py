@@ -8,7 +8,7 @@ import numpy as np
 from h2synth._arrays import Array, Shape, as_array, as_number, checked
 from h2synth._linalg import norm2
 from h2synth.errors import InputError
-from h2synth.uncertainty.cone import Cone, Constraint, Entries, Weights, make_cone
+from h2synth.multipliers.cone import Cone, Constraint, Entries, Weights, make_cone
 from h2synth.uncertainty.interface import NO_WIDTH, BuiltInSet
 from h2synth.uncertainty.quadratic import column_entries
 

@@ -9,7 +9,7 @@ import numpy as np
 from h2synth._arrays import Array, Shape, as_array, as_count, as_matrix, as_number, checked
 from h2synth._linalg import norm2, spans, symmetric_basis
 from h2synth.errors import InputError
-from h2synth.uncertainty.cone import Cone, Constraint, Entries, Weights, add_cones, make_cone
+from h2synth.multipliers.cone import Cone, Constraint, Entries, Weights, add_cones, make_cone
 from h2synth.uncertainty.interface import BuiltInSet, UncertaintySet, gauge_terms, require_shape
 from h2synth.uncertainty.quadratic import column_entries
 from h2synth.uncertainty.samplewise import require_ordered

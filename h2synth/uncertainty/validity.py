@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from h2synth._arrays import Array, Shape
-from h2synth.uncertainty.cone import Cone
+from h2synth.multipliers.cone import Cone
 from h2synth.uncertainty.interface import UncertaintySet, gauge
 from h2synth.uncertainty.search import reach
 

@@ -12,9 +12,9 @@ from scipy import linalg
 
 from h2synth._arrays import Array
 from h2synth._linalg import inverse_factor, nonzero, spans
+from h2synth.multipliers.cone import Weights
 from h2synth.solvers.budget import Budget
 from h2synth.solvers.riccati.game import Game, play
-from h2synth.uncertainty.cone import Weights
 
 MEMORY = 10
 # The barrier's weight, as a relative gap to the optimum. It falls when a step gains little of that gap.

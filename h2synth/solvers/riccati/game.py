@@ -14,8 +14,8 @@ from scipy import linalg
 
 from h2synth._arrays import Array
 from h2synth._linalg import doubling, gramian, inverse_factor, psd_factor, symmetrize
-from h2synth.multipliers.channel import Channel
-from h2synth.multipliers.local import UncertainModel
+from h2synth.uncertain_models.channel import Channel
+from h2synth.uncertain_models.local import UncertainModel
 
 # Lets doubling take an input that costs nothing. The gain that results is then evaluated exactly.
 LEAST_EFFORT = 1e-9

@@ -9,13 +9,13 @@ from h2synth._arrays import Array, as_number
 from h2synth._linalg import is_positive_definite
 from h2synth._threads import single_threaded_blas
 from h2synth.errors import UnsupportedProgramError
-from h2synth.multipliers.local import UncertainModel
 from h2synth.programs.program import Program
 from h2synth.programs.synthesis import centralized_values
 from h2synth.solvers.budget import Budget, IterativeSolver
 from h2synth.solvers.interface import Solution
 from h2synth.solvers.riccati.descent import SEARCH_MARGIN, Descent
 from h2synth.solvers.riccati.game import Game, play
+from h2synth.uncertain_models.local import UncertainModel
 
 MARGINS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
 # The continuation gives up when its next step would cover less than this share of what remains.

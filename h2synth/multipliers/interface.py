@@ -7,7 +7,7 @@ import attrs
 from h2synth._arrays import Shape
 from h2synth._frozen import as_tuple
 from h2synth.errors import InputError
-from h2synth.uncertainty.cone import Cone, add_cones
+from h2synth.multipliers.cone import Cone, add_cones
 
 
 class Multiplier(ABC):

@@ -9,10 +9,10 @@ from h2synth._arrays import Array
 from h2synth._frozen import remembered
 from h2synth._linalg import block_diagonal
 from h2synth.errors import located
-from h2synth.multipliers.channel import Channel, Enclosure, condition
-from h2synth.multipliers.learned import DataMultiplier, PriorMultiplier
+from h2synth.multipliers.cone import Cone, add_cones, congruent
 from h2synth.subsystems.interface import Subsystem
-from h2synth.uncertainty.cone import Cone, add_cones, congruent
+from h2synth.uncertain_models.channel import Channel, Enclosure, condition
+from h2synth.uncertain_models.multipliers import DataMultiplier, PriorMultiplier
 
 
 @attrs.frozen(eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from h2synth._arrays import Array
 from h2synth._linalg import inverse_factor, nonzero, symmetrize
 from h2synth.errors import UnboundedUncertaintyError
-from h2synth.uncertainty.cone import Cone, Weights, combine, project
+from h2synth.multipliers.cone import Cone, Weights, combine, project
 
 
 @attrs.frozen(eq=False)

@@ -6,11 +6,11 @@ import numpy as np
 from h2synth._arrays import Array, Shape
 from h2synth._linalg import block_diagonal, nonzero
 from h2synth.errors import InputError
+from h2synth.multipliers.cone import Cone, Constraint, Entries, Weights, congruent, make_cone
+from h2synth.multipliers.interface import Multiplier
 from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.interface import Subsystem
-from h2synth.uncertainty.cone import Cone, Constraint, Entries, Weights, congruent, make_cone
 from h2synth.uncertainty.interface import UncertaintySet, is_built_in
-from h2synth.uncertainty.multiplier import Multiplier
 from h2synth.uncertainty.validity import find_violation
 
 # Samples that a user's multiplier must survive before a certificate rests on it.

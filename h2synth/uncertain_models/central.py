@@ -10,15 +10,15 @@ from h2synth._arrays import Array
 from h2synth._frozen import remembered
 from h2synth._linalg import block_diagonal, spans
 from h2synth.errors import InputError, located
-from h2synth.multipliers.channel import Channel, condition
-from h2synth.multipliers.learned import PriorMultiplier, data_cone
-from h2synth.multipliers.local import UncertainModel, local_model
+from h2synth.multipliers.cone import add_cones, congruent
 from h2synth.subsystems.dataset import assemble, usable_steps
 from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.kinds import model_radius, round_bound
 from h2synth.subsystems.network import Network, black_box_view
-from h2synth.uncertainty.cone import add_cones, congruent
+from h2synth.uncertain_models.channel import Channel, condition
+from h2synth.uncertain_models.local import UncertainModel, local_model
+from h2synth.uncertain_models.multipliers import PriorMultiplier, data_cone
 from h2synth.uncertainty.quadratic import EnergyBound, ball_cone
 
 

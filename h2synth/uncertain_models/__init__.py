@@ -1,0 +1,1 @@
+"""From a subsystem's data and sets to a model with well-conditioned uncertainty channels."""
