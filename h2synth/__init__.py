@@ -22,6 +22,8 @@ from h2synth.errors import (
     InputError,
     UnsupportedProgramError,
 )
+from h2synth.export.writing import export_controller
+from h2synth.identification.confidence import ConfidenceSet
 from h2synth.methods.analysis import Analysis, analyze
 from h2synth.methods.baseline import LeastSquaresLQR, least_squares_network
 from h2synth.methods.centralized import CentralizedBlackBox, CentralizedGrayBox, ModelBased
@@ -53,6 +55,7 @@ from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.kinds import BlackBoxSubsystem, GrayBoxSubsystem, KnownSubsystem, LFTSubsystem
 from h2synth.subsystems.lft import LFT
 from h2synth.subsystems.network import Network
+from h2synth.subsystems.outputs import OutputSubsystem
 from h2synth.uncertain_models.multipliers import DataMultiplier, PriorMultiplier
 from h2synth.uncertainty.hull import ConvexHull
 from h2synth.uncertainty.interface import UncertaintySet
@@ -60,6 +63,7 @@ from h2synth.uncertainty.intersection import Intersection
 from h2synth.uncertainty.quadratic import EnergyBound, NormBound, QuadraticBound
 from h2synth.uncertainty.samplewise import BoxBound, PerChannelBound, PerSampleBound
 from h2synth.uncertainty.structured import BlockDiagonal, IntervalBound, RepeatedScalar
+from h2synth.validation.model_check import ModelCheck
 
 __all__ = [
     "LFT",
@@ -76,6 +80,7 @@ __all__ = [
     "CertificateError",
     "Comparison",
     "Cone",
+    "ConfidenceSet",
     "ConformanceError",
     "ConvexHull",
     "DataMultiplier",
@@ -99,10 +104,12 @@ __all__ = [
     "LFTSubsystem",
     "LeastSquaresLQR",
     "ModelBased",
+    "ModelCheck",
     "Multiplier",
     "Network",
     "NoiseLimit",
     "NormBound",
+    "OutputSubsystem",
     "PaperADMMSolver",
     "PerChannelBound",
     "PerSampleBound",
@@ -135,6 +142,7 @@ __all__ = [
     "design_with_mpi",
     "diagnose",
     "explain_infeasible",
+    "export_controller",
     "largest_noise",
     "least_squares_network",
     "load_data",

@@ -3,14 +3,14 @@
 import math
 import numbers
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from h2synth.errors import InputError
+from h2synth.errors import InputError, did_you_mean
 
 Array = NDArray[Any]
 Shape = tuple[int, int]
@@ -90,6 +90,16 @@ def as_semidefinite(value: Any, field: str, size: int | None = None) -> Array:
     if matrix.size and np.linalg.eigvalsh(balanced)[0] < -1e-9:
         raise InputError(f"{field} must be positive semidefinite, but has a negative eigenvalue.")
     return matrix
+
+
+def require_keys(table: Any, allowed: Collection[str], what: str) -> None:
+    """Refuse anything but a table, and a key that would be ignored."""
+    if not isinstance(table, Mapping):
+        example = next(iter(allowed), "name")
+        raise InputError(f"{what} must be a table with keys such as {example!r}, not {table!r:.40}.")
+    for key in table:
+        if key not in allowed:
+            raise InputError(f"{what} has the unknown key {key!r}. {did_you_mean(key, allowed, 24)}")
 
 
 def checked(convert: Callable[..., Any], name: str, default: Any = attrs.NOTHING, **options: Any) -> Any:

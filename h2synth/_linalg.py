@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from h2synth._arrays import Array
@@ -54,6 +55,22 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
     for block, row, column in zip(blocks, rows, columns):
         matrix[row, column] = block
     return matrix
+
+
+def block_matrix(blocks: Sequence[Array]) -> sparse.csr_array:
+    """Build a sparse block-diagonal matrix; SciPy's own is slow for thousands of blocks."""
+    columns = spans(block.shape[1] for block in blocks)
+    indices = np.concatenate([np.tile(np.arange(c.start, c.stop), len(b)) for b, c in zip(blocks, columns)])
+    ends = np.cumsum([0, *(block.shape[1] for block in blocks for _ in block)])
+    values = np.concatenate([block.ravel() for block in blocks])
+    matrix = sparse.csr_array((values, indices, ends), (len(ends) - 1, columns[-1].stop))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def triangular_factor(rows: Array) -> Array:
+    """Return the lower triangular L with L L' = rows rows', without forming that product."""
+    return np.asarray(np.linalg.qr(rows.T, mode="r")).T
 
 
 def spans(sizes: Iterable[int]) -> list[slice]:

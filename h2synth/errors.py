@@ -56,6 +56,10 @@ class UnboundedUncertaintyError(H2SynthError):
     """The plants that fit form an unbounded set. Methods report this as an infeasible design."""
 
 
+class ShortLogError(UnboundedUncertaintyError):
+    """A log has too few samples for its confidence set to bound anything."""
+
+
 class DataWarning(UserWarning):
     """Input was used, but not quite as given."""
 

@@ -20,11 +20,11 @@ def write_csv(path, data, rows_per_episode):
 
 
 def test_the_hardware_recording_from_the_raw_file_to_the_report(run, cases):
-    assert run("init", cases / "tclab/recording.txt")[0] == 0
+    assert run("init", cases / "tclab/recording.txt", "--states", "Temperature 1", "Temperature 2")[0] == 0
     network = h2.load_problem("problem.toml")
     assert (network.dt, network.inputs) == (3.0, ("Heater 1", "Heater 2"))
     assert [s.noise.energy for s in network] == pytest.approx([11.2, 4.3], rel=0.02)
-    assert "largest noise" in run("check", "problem.toml")[1]
+    assert "none can make up for a wrong model class" in run("check", "problem.toml", "--largest-noise")[1]
     assert run("design", "problem.toml", "--out", "r.json", "--report", "r.html")[0] == 0
     assert run("verify", "problem.toml", "r.json")[0] == 0
     assert Path("r.html").read_text().count("<img") == 4
@@ -32,7 +32,7 @@ def test_the_hardware_recording_from_the_raw_file_to_the_report(run, cases):
 
 def test_init_finds_the_subsystems_and_their_graph(run, ring):
     write_csv("log.csv", ring.simulate(noise=1e-3), 21)
-    assert run("init", "log.csv", "--dt", 0.2)[0] == 0
+    assert run("init", "log.csv", "--dt", 0.2, "--states", *ring.model.states)[0] == 0
     network = h2.load_problem("problem.toml")
     assert {s.name: set(s.neighbors) for s in network} == {
         "s1": {"s2", "s4"},
@@ -83,7 +83,7 @@ def test_an_infeasible_design_names_the_cause_and_keeps_the_earlier_result(run, 
         False,
         False,
     )
-    assert "Likely cause: 'bus3' " in output and "largest noise bounds" in output
+    assert "Likely cause: 'bus3' " in output and "largest noise" not in output
     assert Path("r.previous.json").read_text() == earlier
     assert run("verify", "p.toml", "r.json")[0] == 1
 

@@ -11,8 +11,10 @@ from pathlib import Path
 import attrs
 import psutil
 import pytest
+from rigs import chain_problem, rooms
 
 import h2synth as h2
+from h2synth.methods.catalog import make_method
 from h2synth.mpi.partition import partition
 
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
@@ -76,6 +78,25 @@ def test_ranks_reach_the_bound_of_one_process(problem, network, ranks, method):
     assert (done.returncode, done.stdout.count("Certified")) == (0, 1), done.stderr
     bound = h2.load_result(problem.parent / "r.json").verify(network)
     assert bound == pytest.approx(method().design(network).h2_bound, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["distributed-gray-box", "distributed-refined"])
+def test_output_feedback_on_ranks_is_that_of_one_process(tmp_path, method):
+    problem = chain_problem(rooms(4), tmp_path, rows=1000)
+    text = problem.read_text().replace("dt = 1.0", 'dt = 1.0\noperating_point = "fit"')
+    problem.write_text(text.replace('["u2"]', '["u2"]\nintegral = ["y2"]\nload.u2 = 0.2'))
+    network = h2.load_problem(problem)
+    done = design(3, saved(tmp_path, network), "--method", method, "--out", "r.json")
+    assert done.returncode == 0, done.stderr
+    ranked, alone = h2.load_result(tmp_path / "r.json"), make_method(method).design(network)
+    assert ranked.verify(network) == pytest.approx(alone.h2_bound, rel=5e-3)
+    assert ranked.operating_point == pytest.approx(alone.operating_point, abs=1e-6)
+    assert (ranked.lags, ranked.model_check.status, ranked.confidence) == (
+        alone.lags,
+        "passed",
+        alone.confidence,
+    )
+    assert ranked.controller().nstates == alone.controller().nstates
 
 
 def test_a_disconnected_network_with_one_file_per_rank(run, tmp_path):

@@ -22,7 +22,12 @@ LAYERS = re.findall(
 
 
 # attrs drops the underscore of a private field in the constructor.
-INTERNAL = {("Program", "post"), ("Program", "label"), ("Program", "model"), ("Result", "fingerprints")}
+INTERNAL = {
+    ("Program", "post"),
+    ("Program", "label"),
+    ("Program", "model"),
+    *(("Result", name) for name in ("fingerprints", "structures", "forgotten", "levels")),
+}
 
 
 def public_surface():

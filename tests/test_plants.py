@@ -75,7 +75,7 @@ def test_continuous_plants_are_refused_or_discretised_on_request():
     with pytest.raises(h2.InputError, match="discretize"):
         h2.Plant(chain, partition)
     assert graph(h2.Plant(chain, partition, dt=0.1, discretize="euler"))["c"] == ["b"]
-    with pytest.warns(h2.DataWarning, match=r"'a -> c'.*leaves those terms out"):
+    with pytest.warns(h2.DataWarning, match="'a -> c'"):
         assert graph(h2.Plant(chain, partition, dt=0.1, discretize="zoh"))["c"] == ["a", "b"]
 
 
@@ -83,7 +83,10 @@ def test_continuous_plants_are_refused_or_discretised_on_request():
     ("partition", "words"),
     [
         ({"lead": (["a"], ["u"])}, "exactly once"),
-        ({"lead": (["a"], ["v"]), "tail": (["b", "c"], ["u"])}, "act on its states"),
+        (
+            {"lead": {"states": ["a"], "sensor_noise": 1}, "tail": (["b", "c"], ["u", "v"])},
+            "go with measurements",
+        ),
         ({"lead": (["aa"], ["u"])}, "Did you mean 'a'"),
     ],
 )

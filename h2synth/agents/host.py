@@ -30,6 +30,10 @@ class Host:
         """Tell whether any process that this one must keep in step with has raised a flag."""
         return flag
 
+    def spread(self, news: dict[Any, Any]) -> dict[Any, Any]:
+        """Return a table joined with those of all processes that this one must keep in step with."""
+        return news
+
 
 @attrs.frozen(eq=False, slots=False, repr=False, kw_only=True)
 class NetworkShare(Network):

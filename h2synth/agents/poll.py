@@ -36,7 +36,12 @@ class Poll:
         ]
         # One agent of each component that has any here.
         firsts = (next((number[a] for a in part if a in number), None) for part in post.graph.components)
-        self.representatives = np.array([index for index in firsts if index is not None], int)
+        here = {component: index for component, index in enumerate(firsts) if index is not None}
+        self.host, self.components, self.representatives = (
+            post.host,
+            list(here),
+            np.array(list(here.values()), int),
+        )
 
     def totals(self, *columns: Array | float) -> Array:
         """Sum each column, which has one entry per agent, over each agent's component."""
@@ -47,6 +52,11 @@ class Poll:
         for outer, inner, _, outwards in self.levels:
             sums[outer] = outwards.exchange(sums[inner])
         return sums.T
+
+    def network_totals(self, *columns: Array | float) -> Array:
+        """Sum each column over all agents that must take the same decision: those of linked processes."""
+        known = self.host.spread(dict(zip(self.components, self.totals(*columns).T[self.representatives])))
+        return np.sum([known[component] for component in sorted(known)], axis=0)
 
     def overall(self, totals: Array) -> float:
         """Add up a column of totals over the components that have agents here."""

@@ -54,11 +54,11 @@ def sized(matrix: Array | None, size: int, name: str) -> Array:
 
 
 def close_loop(
-    form: Form, model: UncertainModel, weights: Sequence[Array], K: Array, x: Array, p: Array
+    form: Form, model: UncertainModel, weights: Sequence[Array], signals: Array, p: Array
 ) -> Array:
     """Add |y|^2 + |z|^2 - |p|^2 to a form, and return the next state of the model's own rows.
 
-    ``x`` and ``p`` pick the states and the uncertainty's output from the form's variables. Every
+    ``signals`` and ``p`` give (x, u) and the uncertainty's output in the form's variables. Every
     plant that fits has x+ = center (x, u) + R^(1/2) p for some p with |p| <= |z|.
     """
     if len(weights) != len(model.channels):
@@ -68,7 +68,6 @@ def close_loop(
     enclosed = model.enclosed(weights)
     if enclosed is None:
         raise CertificateError("a multiplier does not bound the uncertainty")
-    signals = np.vstack([x, -K @ x])
     form.add(1.0, np.vstack([model.output, enclosed.output]) @ signals)
     form.add(-1.0, p)
     return enclosed.center @ signals + psd_factor(enclosed.R) @ p

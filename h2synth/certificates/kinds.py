@@ -64,7 +64,8 @@ class DistributedCertificate:
     weights : mapping from subsystem to tuple of arrays
         The weights of its multiplier's cone.
     supply : mapping from (i, j) to array
-        A quadratic form that i subtracts and j adds: in x_j, or in (x_i, x_j, x_i+, x_j+).
+        A quadratic form that i subtracts and j adds: in (x_j, u_j), or in (x_i, x_j, x_i+, x_j+, u_i, u_j).
+        An end's inputs count only if they act on the other end.
     edge_P : mapping from (i, j) to array
         A positive definite form in (x_i, x_j) whose off-diagonal block is the Lyapunov matrix's.
     black_box : bool

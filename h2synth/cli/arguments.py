@@ -79,6 +79,15 @@ def parser() -> argparse.ArgumentParser:
     add = command("verify", "check a result's certificate again, with no solver").add_argument
     add("results", nargs="+", metavar="RESULT.json", help="a result, or the files of all ranks")
 
+    add = command("export", "verify a result, and write its controller as a Python file").add_argument
+    add("results", nargs="+", metavar="RESULT.json", help="a result, or the files of all ranks")
+    add("--out", default="controller.py", metavar="FILE.py")
+
+    add = command("experiment", "write input signals for the next recording").add_argument
+    add("--out", default="inputs.csv", metavar="FILE.csv")
+    add("--samples", type=int, metavar="COUNT", help="by default as many as the log seems to lack")
+    add("--seed", type=int, default=0)
+
     add = command("analyze", "certify a gain that was designed elsewhere").add_argument
     add(
         "gain", metavar="GAIN", help="a result file, or a CSV of K (u = -K x) with the states as column names"
@@ -86,18 +95,26 @@ def parser() -> argparse.ArgumentParser:
     add("--out", metavar="RESULT.json")
     add("--bad-plant", metavar="PLANT.toml", help="write the worst plant found as a problem file")
 
-    add = command("check", "report on the data and the noise bounds").add_argument
+    add = command("check", "report on the data and test the model class").add_argument
     add(
         "--largest-noise",
         action=argparse.BooleanOptionalAction,
-        help="search for it; by default on small problems",
+        help="search for the largest bound that can be certified, which need not be true",
     )
 
     add = command("init", "write a problem file for a recording", problem=False).add_argument
     add("data", metavar="DATA.csv")
     add("--out", default="problem.toml", metavar="PROBLEM.toml")
     add("--force", action="store_true", help="replace an existing file")
-    add("--states", nargs="+", default=(), metavar="COLUMN")
+    add("--outputs", nargs="+", default=(), metavar="COLUMN", help="what is measured, with noise")
+    add(
+        "--states",
+        nargs="+",
+        default=(),
+        metavar="COLUMN",
+        help="in place of outputs: all states, with no noise",
+    )
+    add("--disturbances", nargs="+", default=(), metavar="COLUMN", help="recorded, and not yours to set")
     add("--inputs", nargs="+", default=(), metavar="COLUMN")
     add("--time", metavar="COLUMN")
     add("--dt", type=float)

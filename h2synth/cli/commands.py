@@ -14,25 +14,31 @@ import numpy as np
 from h2synth._arrays import as_count
 from h2synth._storage import write_atomically
 from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
-from h2synth.cli.design import QUICK_STATES, describe_largest_noise, problem_files, require_destinations, save
+from h2synth.cli.design import SHOWN_LAWS, problem_files, require_destinations, save
 from h2synth.comparison.harness import DEFAULT_NOISE_ENERGY, compare
 from h2synth.comparison.table import Attempt
+from h2synth.diagnosis.advice import explain_infeasible, largest_noise
 from h2synth.diagnosis.data import diagnose
+from h2synth.diagnosis.excitation import plan_excitation
 from h2synth.errors import CertificateError, InputError, located
+from h2synth.export.writing import export_controller
+from h2synth.identification.confidence import ConfidenceSet
 from h2synth.methods.analysis import analyze
 from h2synth.methods.catalog import COMPARED_BY_DEFAULT, make_method, make_solver
+from h2synth.methods.selection import least_bound_alone
 from h2synth.plants.swing import swing_plant
 from h2synth.problems.reading import ProblemFile, load_problem
 from h2synth.problems.recordings import load_data
-from h2synth.problems.template import problem_template
 from h2synth.problems.writing import save_problem
 from h2synth.report.page import write_report
-from h2synth.results.file import load_gains, load_result
-from h2synth.results.result import round_up
+from h2synth.results.file import load_gains, load_result, read_json
+from h2synth.results.result import Result
 from h2synth.results.shares import join_shares
-from h2synth.results.wording import verdict
+from h2synth.results.wording import claim, verdict
 from h2synth.subsystems.kinds import with_model
 from h2synth.subsystems.network import Network
+from h2synth.templates.problem import problem_template
+from h2synth.validation.model_check import model_warning
 
 
 def run_compare(arguments: Namespace, console: Console) -> int:
@@ -67,17 +73,47 @@ def run_compare(arguments: Namespace, console: Console) -> int:
     return CERTIFIED if any(row.status == "certified" for row in comparison) else NO_CERTIFICATE
 
 
-def run_verify(arguments: Namespace, console: Console) -> int:
+def _load_design(arguments: Namespace) -> tuple[Result, Network]:
     results, network = [load_result(path) for path in arguments.results], load_problem(arguments.problem)
-    result = (
-        results[0] if len(results) == 1 else join_shares(results, [subsystem.name for subsystem in network])
-    )
+    return results[0] if len(results) == 1 else join_shares(results, [s.name for s in network]), network
+
+
+def run_verify(arguments: Namespace, console: Console) -> int:
+    result, network = _load_design(arguments)
     try:
-        bound = result.verify(network)
+        bound, check = result._verify(network)
     except CertificateError as error:
         console.say(f"Not verified: {error}.")
         return NO_CERTIFICATE
-    console.say(f"Verified: the H2 norm is at most {round_up(bound)} for every plant that fits the data.")
+    doubted = check is not None and check.status in ("doubtful", "failed")
+    console.say(f"Verified: {claim(bound, result.confidence)}", check and doubted and model_warning(check))
+    return CERTIFIED
+
+
+def run_export(arguments: Namespace, console: Console) -> int:
+    require_destinations([arguments.out], [*arguments.results, *problem_files(arguments.problem)])
+    result, network = _load_design(arguments)
+    try:
+        export_controller(arguments.out, result, network)
+    except CertificateError as error:
+        console.say(f"Not verified, so nothing is written: {error}.")
+        return NO_CERTIFICATE
+    period = f" every {network.dt:g}, in the log's unit of time" if network.dt else " once a sample"
+    console.say(f"Verified, and wrote {arguments.out}. Call Controller().step{period}.")
+    return CERTIFIED
+
+
+def run_experiment(arguments: Namespace, console: Console) -> int:
+    require_destinations([arguments.out], problem_files(arguments.problem))
+    with located(arguments.problem):
+        plan = plan_excitation(ProblemFile(arguments.problem), arguments.samples, arguments.seed)
+    write_atomically(arguments.out, plan.csv())
+    console.say(
+        *plan.notes,
+        f"Wrote {plan.values.shape[1]:,} rows to {arguments.out}. Apply them, log all signals, "
+        "and add that log to data.",
+        "If the plant is unstable or drifts, keep its present controller on, and add them less their mean.",
+    )
     return CERTIFIED
 
 
@@ -87,7 +123,8 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
     )
     network = load_problem(arguments.problem)
     if arguments.gain.lower().endswith(".json"):
-        gains: Any = load_gains(arguments.gain)
+        dynamic = "structures" in read_json(arguments.gain)
+        gains: Any = load_result(arguments.gain) if dynamic else load_gains(arguments.gain)
     else:
         # One row per input, in the problem's order. A blank is a zero.
         gains = np.nan_to_num(load_data(arguments.gain, network.states).signals.T)
@@ -103,7 +140,7 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
         console.say(f"The worst plant found among those that fit {effect}.")
     save(result, arguments.out, console)
     if arguments.bad_plant and analysis.bad_plant is not None:
-        subsystems = [with_model(subsystem, *analysis.bad_plant[subsystem.name]) for subsystem in network]
+        subsystems = [with_model(s, *analysis.bad_plant[s.name]) for s in result.fitted(network)]
         save_problem(Network(subsystems, network.dt), arguments.bad_plant)
     return CERTIFIED if result.certified else NO_CERTIFICATE
 
@@ -113,31 +150,49 @@ def run_check(arguments: Namespace, console: Console) -> int:
         diagnosis = diagnose(arguments.problem)
     console.say(diagnosis)
     file = ProblemFile(arguments.problem)
-    small = sum(len(table["states"]) for table in file.tables.values()) <= QUICK_STATES
-    if arguments.largest_noise or (small and arguments.largest_noise is None):
+    if arguments.largest_noise and any(one.refuted for one in diagnosis):
+        console.say("No noise bound is searched for, since none can make up for a wrong model class.")
+    elif arguments.largest_noise:
         for one in diagnosis:
             if one.noise is None and one.least_noise is not None:
                 file.tables[one.name]["noise"] = {"energy": one.least_noise.energy}  # type: ignore[attr-defined]
         with contextlib.suppress(InputError):
-            console.say(describe_largest_noise(file.network()))
-    elif arguments.largest_noise is None:
-        console.say("Add --largest-noise for the largest noise bound that can be certified.")
+            console.say(_describe_largest_noise(file.network()))
+    if diagnosis.consistent and any(isinstance(one.noise, ConfidenceSet) for one in diagnosis):
+        file.assume_no_noise()
+        if least_bound_alone(network := file.network()) == np.inf:
+            console.say(explain_infeasible(network))
     if not diagnosis.consistent:
         console.error(f"{arguments.problem}: {next(one.message for one in diagnosis if not one.consistent)}")
     return CERTIFIED if diagnosis.consistent else BAD_INPUT
+
+
+def _describe_largest_noise(network: Network) -> str:
+    limit = largest_noise(network)
+    if limit is None:
+        return "No noise bound that the data allow can be certified."
+    if limit.factor == float("inf"):
+        return "Any noise bound can be certified: what is known beside the data is enough."
+    bounds = [f"  {s.name}: {s.noise}" for s in limit.network if s.noise is not None]
+    more = [f"  ... and {len(bounds) - SHOWN_LAWS} more"] * (len(bounds) > SHOWN_LAWS)
+    stated = f", {limit.factor:.3g} times the stated amplitudes" if limit.factor < 1e30 else ""
+    heading = f"The largest noise bounds that {limit.result.method} can certify{stated}:"
+    caveat = (
+        "This is the design's margin, and no advice: state only a bound that the real noise keeps within."
+    )
+    return "\n".join([heading, *bounds[:SHOWN_LAWS], *more, caveat])
 
 
 def run_init(arguments: Namespace, console: Console) -> int:
     require_destinations([arguments.out], [arguments.data])
     if os.path.isfile(arguments.out) and not arguments.force:
         raise InputError(f"{arguments.out}: this file exists. Choose another with --out, or add --force.")
-    names = ("states", "inputs", "time", "dt", "decimal", "encoding", "sheet")
+    names = ("states", "outputs", "inputs", "disturbances", "time", "dt", "decimal", "encoding", "sheet")
     with located(arguments.data):
-        text = problem_template(
+        text, notes = problem_template(
             arguments.data, arguments.out, **{name: getattr(arguments, name) for name in names}
         )
     write_atomically(arguments.out, text)
-    console.say(
-        f"Wrote {arguments.out}. Check its guesses, then run: h2synth check {shlex.quote(arguments.out)}"
-    )
+    following = f"{'check' if arguments.states else 'design --out result.json'} {shlex.quote(arguments.out)}"
+    console.say(*notes, f"Wrote {arguments.out}. Check its guesses, then run: h2synth {following}")
     return CERTIFIED

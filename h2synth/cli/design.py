@@ -10,8 +10,9 @@ import attrs
 
 from h2synth._storage import read_bytes, require_writable, write_atomically
 from h2synth.cli.console import CERTIFIED, NO_CERTIFICATE, Console
-from h2synth.diagnosis.advice import explain_infeasible, largest_noise
-from h2synth.errors import InputError, located
+from h2synth.diagnosis.advice import explain_infeasible
+from h2synth.diagnosis.shortfall import describe_shortfall
+from h2synth.errors import InconsistentDataError, InputError, located
 from h2synth.limits import RESULT_FILE_BYTES
 from h2synth.methods.catalog import make_method, make_solver
 from h2synth.methods.interface import SynthesisMethod
@@ -20,13 +21,12 @@ from h2synth.problems.reading import ProblemFile, load_problem
 from h2synth.report.page import write_report
 from h2synth.results.file import read_json
 from h2synth.results.result import Result
-from h2synth.results.wording import control_laws, effort, verdict
+from h2synth.results.wording import control_laws, effort, grounds, verdict
 from h2synth.solvers.budget import IterativeSolver
-from h2synth.subsystems.network import Network, black_box_view
+from h2synth.subsystems.network import black_box_view
+from h2synth.validation.model_check import achieves_little, describe_causes, finding
 
 SOLVER_OPTIONS = ("tolerance", "max_rounds", "time_limit", "checkpoint", "checkpoint_seconds")
-# The search for the largest noise takes some ten designs, so it runs unasked only up to this many states.
-QUICK_STATES = 24
 SHOWN_LAWS = 8
 
 
@@ -37,18 +37,32 @@ def run_design(arguments: Namespace, console: Console) -> int:
     network = load_problem(arguments.problem)
     with located(arguments.problem):
         # The base class's design runs the check, even if a subclass has overridden it.
-        result = SynthesisMethod.design(method, network)
+        try:
+            result = SynthesisMethod.design(method, network)
+        except InconsistentDataError as error:
+            if causes := describe_causes(
+                {error.subsystem: finding(network[error.subsystem], len(network)).cause}
+            ):
+                error.args = (
+                    f"{error} But the data contradict the model class too, which no bound mends. {causes}",
+                )
+            raise
     show(result, console)
     save(result, arguments.out, console)
-    seen = black_box_view(network) if "black-box" in result.method else network
-    if result.status == "infeasible":
-        console.say(explain_infeasible(seen))
-        if len(network.states) <= QUICK_STATES:
-            console.say(describe_largest_noise(seen, None if arguments.checkpoint else method))
-        else:
-            console.say(
-                "`h2synth check --largest-noise` finds the largest noise bound that can be certified."
-            )
+    refused = result.model_check is not None and "Likely cause" in result.message
+    if result.status == "infeasible" or (
+        result.confidence and not (result.gains or result.uncertified_gains or result.interrupted)
+    ):
+        advice = explain_infeasible(black_box_view(network) if "black-box" in result.method else network)
+        console.say("" if refused and advice.startswith("The data contradict") else advice)
+    elif result.confidence and achieves_little(result.model_check):
+        missing = describe_shortfall(network, None)
+        remedy = (
+            "`h2synth experiment` writes better inputs."
+            if missing
+            else "A larger load or a smaller R asks for more."
+        )
+        console.say("This controller does little better than none.", *missing, remedy)
     if arguments.report:
         write_report(arguments.report, result, network)
     return CERTIFIED if result.certified else NO_CERTIFICATE
@@ -124,6 +138,7 @@ def show(result: Result, console: Console) -> None:
     console.say(
         verdict(result),
         result.message,
+        *grounds(result),
         effort(result),
         *(f"  {law}" for law in control_laws(result, SHOWN_LAWS)),
     )
@@ -146,19 +161,3 @@ def _holds_certified(path: Any) -> bool:
         return read_json(path).get("status") == "certified"
     except InputError:
         return False
-
-
-def describe_largest_noise(network: Network, method: SynthesisMethod | None = None) -> str:
-    try:
-        limit = largest_noise(network, method)
-    except InputError:
-        return ""
-    if limit is None:
-        return "No noise bound that the data allow can be certified."
-    if limit.factor == float("inf"):
-        return "Any noise bound can be certified: what is known beside the data is enough."
-    bounds = [f"  {s.name}: {s.noise}" for s in limit.network if s.noise is not None]
-    more = [f"  ... and {len(bounds) - SHOWN_LAWS} more"] * (len(bounds) > SHOWN_LAWS)
-    stated = f", {limit.factor:.3g} times the stated amplitudes" if limit.factor < 1e30 else ""
-    heading = f"The largest noise bounds that {limit.result.method} can certify{stated}:"
-    return "\n".join([heading, *bounds[:SHOWN_LAWS], *more])

@@ -15,6 +15,8 @@ COMMANDS = {
     "compare": commands.run_compare,
     "design": design.run_design,
     "verify": commands.run_verify,
+    "export": commands.run_export,
+    "experiment": commands.run_experiment,
     "analyze": commands.run_analyze,
     "check": commands.run_check,
     "init": commands.run_init,

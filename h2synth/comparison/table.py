@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 
 from h2synth._storage import PathLike, write_atomically
-from h2synth._tables import printable, text_table
+from h2synth._tables import inert, printable, text_table
 from h2synth.errors import InputError
 from h2synth.results.result import round_up
 
@@ -86,7 +86,7 @@ class Comparison:
         text = io.StringIO()
         writer = csv.writer(text)
         writer.writerow(field.name for field in attrs.fields(Attempt))
-        writer.writerows([_inert(value) for value in attrs.astuple(row)] for row in self)
+        writer.writerows([inert(value) for value in attrs.astuple(row)] for row in self)
         write_atomically(path, text.getvalue())
 
     def to_frame(self) -> Any:
@@ -131,10 +131,3 @@ def _norm(row: Attempt) -> str | None:
     if row.h2_norm is None:
         return None
     return "~" * row.estimated + ("unstable" if row.h2_norm == float("inf") else f"{row.h2_norm:.4g}")
-
-
-def _inert(value: Any) -> Any:
-    risky = isinstance(value, str) and (
-        value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r")
-    )
-    return f"'{value}" if risky else value

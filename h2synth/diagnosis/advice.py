@@ -6,9 +6,12 @@ import attrs
 import numpy as np
 
 from h2synth.diagnosis.data import diagnose
+from h2synth.diagnosis.shortfall import describe_shortfall, needed_factor
 from h2synth.errors import InputError, listing
+from h2synth.fitting.network import confidence_of, needs_fitting
 from h2synth.methods.distributed import DistributedGrayBox
 from h2synth.methods.interface import SynthesisMethod
+from h2synth.methods.selection import asymptotic, best_fit
 from h2synth.programs.scaling import natural_units, rescale
 from h2synth.results.result import Result
 from h2synth.solvers.admm.solver import ADMMSolver
@@ -16,6 +19,7 @@ from h2synth.solvers.riccati.solver import RiccatiSolver, search
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network, require_network
 from h2synth.uncertain_models.local import UncertainModel, local_model
+from h2synth.validation.model_check import describe_causes, finding
 
 # Beyond this factor on the amplitude, the data no longer count and the priors carry the design.
 LARGEST_FACTOR = 1e8
@@ -27,8 +31,32 @@ MORE_KNOWLEDGE = (
 )
 
 
+MORE_DATA = (
+    "Record more strongly excited data (`h2synth experiment` writes inputs), or downsample a slow plant."
+)
+
+
 def explain_infeasible(network: Network) -> str:
     """Say which subsystems are the likely cause of an infeasible design, and what would help."""
+    require_network(network)
+    if causes := describe_causes({s.name: finding(s, len(network)).cause for s in network}):
+        return f"The data contradict the model class. {causes}"
+    if not needs_fitting(network):
+        return "\n".join([_explain(network), *describe_shortfall(network, None)])
+    confidence = confidence_of(network)
+    factor = needed_factor(network, least=2) if confidence else None
+    lines = describe_shortfall(network, factor)
+    if factor is None:
+        try:
+            lines.insert(0, _explain(best_fit(network), MORE_DATA if confidence else MORE_KNOWLEDGE))
+        except InputError as error:
+            lines.insert(0, str(error))
+    if confidence and not confidence.asymptotic and needed_factor(asymptotic(network), most=1):
+        lines.append("The log may be enough for an approximate set: add noise.asymptotic = true.")
+    return "\n".join(["The log is not enough."] * bool(factor) + lines)
+
+
+def _explain(network: Network, more: str = MORE_KNOWLEDGE) -> str:
     diagnosis = diagnose(network)
     if blocked := [one.message for one in diagnosis if not one.consistent or one.uncertainty == math.inf]:
         return "\n".join(blocked[:5])
@@ -43,10 +71,7 @@ def explain_infeasible(network: Network) -> str:
             "or use the structured method."
         )
     if failing:
-        return (
-            f"Likely cause: {listing(failing)} cannot be certified even alone, being too uncertain. "
-            f"{MORE_KNOWLEDGE}"
-        )
+        return f"Likely cause: {listing(failing)} cannot be certified even alone, being too uncertain. {more}"
     ranked = sorted(diagnosis, key=lambda one: -(one.uncertainty or 0.0))
     largest = ranked[0].uncertainty or 0.0
     wider = "The structured method, or merging strongly coupled subsystems, is less conservative."
@@ -57,20 +82,12 @@ def explain_infeasible(network: Network) -> str:
             f"this method. {wider}"
         )
     suspects = [one.name for one in ranked if (one.uncertainty or 0.0) >= 0.7 * largest]
-    return (
-        f"Likely cause: {listing(suspects)}, the most uncertain (up to {largest:.2g}). "
-        f"{MORE_KNOWLEDGE} {wider}"
-    )
+    return f"Likely cause: {listing(suspects)}, the most uncertain (up to {largest:.2g}). {more} {wider}"
 
 
 def _alone(subsystem: Subsystem) -> UncertainModel:
     """Return the scaled model with all neighbours' states held at zero."""
-    model, n = local_model(subsystem), len(subsystem.states)
-    kept = np.r_[:n, model.states : model.states + model.inputs]
-    channels = tuple(
-        attrs.evolve(c, center=c.center[:, kept], output=c.output[:, kept]) for c in model.channels
-    )
-    alone = attrs.evolve(model, known=model.known[:, kept], output=model.output[:, kept], channels=channels)
+    alone = local_model(subsystem).alone()
     return rescale(alone, *natural_units(alone)).model
 
 
@@ -114,6 +131,7 @@ def largest_noise(
 ) -> NoiseLimit | None:
     """Scale all noise bounds together, as far as a method can still certify, by bisection.
 
+    That a bound can be certified says nothing about whether the real noise keeps within it.
     No bound goes below the least that its data allow; if the method fails even there, it returns
     None. The factor is found to within the relative ``precision``.
     """

@@ -11,16 +11,22 @@ import numpy as np
 from h2synth._linalg import norm2
 from h2synth._tables import printable, text_table
 from h2synth._threads import single_threaded_blas
-from h2synth.errors import InconsistentDataError, InputError, UnboundedUncertaintyError
+from h2synth.errors import InconsistentDataError, InputError, UnboundedUncertaintyError, listing
+from h2synth.fitting.estimate import design_log
+from h2synth.fitting.network import Fitting, needs_fitting
+from h2synth.identification.confidence import ConfidenceSet
+from h2synth.methods.selection import ranked_fits
 from h2synth.problems.reading import ProblemFile
 from h2synth.programs.scaling import natural_units
 from h2synth.subsystems.evidence import Evidence
+from h2synth.subsystems.fitted import FittedSubsystem
 from h2synth.subsystems.interface import Subsystem
-from h2synth.subsystems.network import require_network
+from h2synth.subsystems.network import Network, require_network
 from h2synth.subsystems.plausible import PlausiblePlants
 from h2synth.uncertain_models.local import local_model
 from h2synth.uncertainty.interface import UncertaintySet, gauge
 from h2synth.uncertainty.quadratic import EnergyBound
+from h2synth.validation.model_check import finding, fits_better
 
 HEADER = ("subsystem", "noise bound", "least that fits", "samples", "rank", "condition", "uncertainty")
 LEGEND = (
@@ -49,10 +55,14 @@ class SubsystemDiagnosis:
         A radius of the plausible [A B], in units that suit the subsystem; inf if they are unbounded.
     consistent : bool
     message : str
+    model_class : str
+        What a richer model says of the assumed one; empty if the log is too short to tell.
+    refuted : bool
+        Whether the data contradict the model class.
     """
 
     name: str
-    noise: UncertaintySet | None = None
+    noise: UncertaintySet | ConfidenceSet | None = None
     least_noise: UncertaintySet | None = None
     noise_factor: float | None = None
     samples: int = 0
@@ -62,6 +72,8 @@ class SubsystemDiagnosis:
     uncertainty: float | None = None
     consistent: bool = True
     message: str = ""
+    model_class: str = ""
+    refuted: bool = False
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -99,7 +111,25 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         messages = [printable(one.message) for one in self if one.message]
-        return "\n".join([text_table(HEADER, self._cells(), left=3), "", LEGEND, *messages])
+        return "\n".join(
+            [
+                text_table(HEADER, self._cells(), left=3),
+                "",
+                LEGEND,
+                *messages,
+                *map(printable, self._model_classes()),
+            ]
+        )
+
+    def _model_classes(self) -> list[str]:
+        groups: dict[str, list[str]] = {}
+        for one in self:
+            if one.samples:
+                verdict = one.model_class or "untested, since the log is too short"
+                groups.setdefault(
+                    f"{'Warning: model' if one.refuted else 'Model'} class of NAMES: {verdict}.", []
+                ).append(one.name)
+        return [text.replace("NAMES", listing(names), 1) for text, names in groups.items()]
 
 
 def diagnose(problem: Any) -> Diagnosis:
@@ -114,7 +144,66 @@ def diagnose(problem: Any) -> Diagnosis:
         problem = file.network()
     require_network(problem)
     with single_threaded_blas():
-        return Diagnosis(tuple(_diagnose(subsystem, subsystem.name in unstated) for subsystem in problem))
+        rows = (
+            _diagnose_fit(problem)
+            if needs_fitting(problem)
+            else [_diagnose(s, s.name in unstated) for s in problem]
+        )
+        return Diagnosis(tuple(_with_model_class(row, s, len(problem)) for row, s in zip(rows, problem)))
+
+
+def _with_model_class(row: SubsystemDiagnosis, subsystem: Subsystem, count: int) -> SubsystemDiagnosis:
+    found = finding(subsystem, count)
+    if found.cause:
+        return attrs.evolve(
+            row, refuted=True, model_class=f"the data contradict it. Likely cause: {found.cause}"
+        )
+    if found.model is None:
+        return row
+    return attrs.evolve(
+        row, model_class=row.model_class or "more lags and an offset explain the data no better"
+    )
+
+
+def _diagnose_fit(network: Network) -> list[SubsystemDiagnosis]:
+    """Report on the structure that a design would try first."""
+    rows = [
+        SubsystemDiagnosis(s.name, s.noise, samples=len(log.steps(1)) if (log := design_log(s)) else 0)
+        for s in network
+    ]
+    try:
+        fit = next(ranked_fits(Fitting(network)))
+    except (UnboundedUncertaintyError, InconsistentDataError) as error:
+        problem = (
+            {"consistent": False} if isinstance(error, InconsistentDataError) else {"uncertainty": math.inf}
+        )
+        blamed = next((k for k, s in enumerate(network) if s._place in str(error)), 0)
+        rows[blamed] = attrs.evolve(rows[blamed], message=str(error), **problem)  # type: ignore[arg-type]
+        return rows
+    for k, (s, fitted) in enumerate(zip(network, fit.network)):
+        one, structure, evidence = (
+            _diagnose(fitted, False),
+            fit.structures[s.name],
+            fitted._plausible.evidence,
+        )
+        fields = {
+            "uncertainty": one.uncertainty,
+            "message": one.message,
+            **(_excitation(evidence) if evidence and not s.lft.is_known else {}),
+        }
+        if structure.lags:
+            better = fits_better(finding(s, len(network)), fit.estimates[s.name], len(network))
+            fields["model_class"] = f"{structure}; a richer model fits " + (
+                "better, so each design is tested on it" if better else "no better"
+            )
+        rows[k] = attrs.evolve(rows[k], **fields)
+    return rows
+
+
+def _excitation(evidence: Evidence) -> dict[str, Any]:
+    full = evidence.rank == len(evidence.Z)
+    condition = float(evidence.excitation[0] / evidence.excitation[-1]) if full else math.inf
+    return {"rank": evidence.rank, "needed_rank": len(evidence.Z), "condition": condition}
 
 
 def _diagnose(subsystem: Subsystem, unstated: bool) -> SubsystemDiagnosis:
@@ -128,15 +217,17 @@ def _diagnose(subsystem: Subsystem, unstated: bool) -> SubsystemDiagnosis:
         fields |= {"consistent": False, "message": str(error)}
         if unstated and math.isfinite(error.noise_factor):
             fields = {
-                "message": f"{s._place}: it has no noise bound yet. Set one safely above the least that fits."
+                "message": f"{s._place}: it has no noise bound yet. Add noise.confidence, "
+                "or a bound that you vouch for."
             }
     if s.data is not None:
-        evidence, noise = evidence or Evidence.of(s.lft, s.B_d, s.data), None if unstated else s.noise
+        evidence, noise = (
+            evidence or Evidence.of(s.lft, s.B_d, s.data, None, s.sensor_error),
+            None if unstated else s.noise,
+        )
         fields |= {"samples": evidence.M.shape[1], "noise": noise, **_least_noise(s, evidence, noise)}
         if not s.lft.is_known:
-            full = evidence.rank == len(evidence.Z)
-            condition = float(evidence.excitation[0] / evidence.excitation[-1]) if full else math.inf
-            fields |= {"rank": evidence.rank, "needed_rank": len(evidence.Z), "condition": condition}
+            fields |= _excitation(evidence)
     return SubsystemDiagnosis(s.name, **fields)
 
 
@@ -162,10 +253,13 @@ def uncertainty_radius(subsystem: Subsystem) -> float:
         return 0.0
     (channel,), n = model.channels, len(subsystem.states)
     own, inputs = natural_units(model)
-    columns = np.concatenate([own, np.ones(model.states - n), inputs])
+    columns = np.concatenate([own, np.ones(model.states - n), inputs, np.ones(model.foreign)])
+    size = subsystem.sizes if isinstance(subsystem, FittedSubsystem) else None
     if subsystem.data is not None:
         size = np.sqrt(np.nanmean(subsystem.data.signals**2, axis=1))
-        columns[n : model.states] = size[n : model.states] * np.min(own / np.maximum(size[:n], 1e-100))
+    if size is not None:
+        others = np.r_[n : model.states, model.own_inputs.stop : len(columns)]
+        columns[others] = size[others] * np.min(own / np.maximum(size[:n], 1e-100))
     interior, radii = channel.weights.interior, []
     for w in [interior, *(interior * (channel.summand == label) for label in np.unique(channel.summand))]:
         if enclosure := channel.enclosure(w):

@@ -1,7 +1,7 @@
 """The worst case of a given gain, over all plants that fit the data."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -9,15 +9,17 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._frozen import FrozenMapping
-from h2synth._linalg import block_diagonal, gramian, spectral_radius
+from h2synth._linalg import gramian, spectral_radius
 from h2synth._threads import single_threaded_blas
 from h2synth.certificates.gains import as_gains, gain_matrix
-from h2synth.errors import InputError, UnboundedUncertaintyError
+from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError
+from h2synth.fitting.network import Fit, Fitting, needs_fitting
 from h2synth.methods.centralized import WholeNetwork
 from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.methods.selection import ranked_fits
 from h2synth.results.result import Result
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
-from h2synth.subsystems.network import Network, require_network
+from h2synth.subsystems.network import Network, disturbance_matrix, require_network
 from h2synth.uncertain_models.central import separate_model
 
 ASCENT_STEPS = 6
@@ -32,7 +34,8 @@ class Analysis:
     result : Result
         Certified, with a full Lyapunov matrix, if a bound was found.
     bad_plant : mapping from subsystem to (A, B), or None
-        The worst plant found among those that fit. A spans the subsystem's neighbourhood.
+        The worst plant found among those that fit. A spans the subsystem's neighbourhood, in
+        ``result.fitted(network)``.
     bad_h2_norm : float or None
         The closed loop's H2 norm with that plant; inf if it is unstable.
     """
@@ -60,10 +63,15 @@ def analyze(
     require_network(network)
     if not isinstance(solver, RiccatiSolver | None):
         raise InputError("The analysis needs a RiccatiSolver.")
-    gains = as_gains(network, gains._offered() if isinstance(gains, Result) else gains)
-    result = _FixedGain(gains, solver or RiccatiSolver()).design(network)
-    if bad_plant:
+    if isinstance(gains, Result) and gains._structures:
+        result = _FixedGain(gains._offered(), solver or RiccatiSolver(), gains._structures).design(network)
+        gains = gains._offered()
+    else:
+        gains = as_gains(network, gains._offered() if isinstance(gains, Result) else gains)
+        result = _FixedGain(gains, solver or RiccatiSolver()).design(network)
+    if bad_plant and (result._structures or not needs_fitting(network)):
         try:
+            network = result.fitted(network) if result._structures else network
             with single_threaded_blas():
                 return Analysis(
                     result, *_bad_plant(network, gain_matrix(gains, network.states, network.inputs).toarray())
@@ -77,10 +85,20 @@ def analyze(
 class _FixedGain(SynthesisMethod):
     gains: Any
     solver: RiccatiSolver
+    # Those of a dynamic controller, which its gains are about.
+    structures: Any = None
 
     @property
     def name(self) -> str:
         return "analysis"
+
+    def _fits(self, fitting: Fitting) -> Iterator[Fit]:
+        if self.structures is None:
+            return ranked_fits(fitting)
+        try:
+            return iter([fitting.refit(self.structures)])
+        except (CertificateError, KeyError):
+            raise InputError("This dynamic controller is for other signals, lags or neighbours.") from None
 
     def _design(self, network: Network) -> Proposal:
         whole = WholeNetwork(network, "separate")
@@ -95,9 +113,9 @@ def _bad_plant(network: Network, K: Array) -> tuple[Mapping[str, tuple[Array, Ar
     """Climb the H2 norm: each subsystem goes as far along the gradient as its set allows."""
     model = separate_model(network)
     closing = np.vstack([np.eye(len(network.states)), -K])
-    C, B_d = model.output @ closing, block_diagonal([subsystem.B_d for subsystem in network])
+    C, B_d = model.output @ closing, disturbance_matrix(network).toarray()
     rows = [network._locate(subsystem.states) for subsystem in network]
-    signals = [closing[network._locate((*s.neighborhood, *s.inputs))] for s in network]
+    signals = [closing[network._locate(s._signals)] for s in network]
     blocks = worst = [subsystem._plausible.member for subsystem in network]
     highest = -1.0
     for step in range(ASCENT_STEPS + 1):

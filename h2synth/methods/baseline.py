@@ -1,5 +1,7 @@
 """The usual practice, for comparison: fit a model, and trust it."""
 
+from typing import ClassVar
+
 import attrs
 import numpy as np
 
@@ -7,6 +9,7 @@ from h2synth._arrays import Array
 from h2synth._linalg import nonzero
 from h2synth.methods.centralized import WholeNetwork
 from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.methods.selection import best_fit
 from h2synth.solvers.riccati.solver import RiccatiSolver
 from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.interface import Subsystem
@@ -16,7 +19,9 @@ from h2synth.subsystems.network import Network
 
 @attrs.frozen(eq=False)
 class LeastSquaresLQR(SynthesisMethod):
-    """Least-squares identification of the unknown entries, then LQR. It has no guarantee."""
+    """Least squares for the unknown entries, then LQR; for outputs, that is LQG. It has no guarantee."""
+
+    _robust: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -32,6 +37,7 @@ def least_squares_network(network: Network) -> Network:
 
     The noise bound plays no part. A subsystem with no data takes the centre of its prior.
     """
+    network = best_fit(network, robust=False)
     return attrs.evolve(network, subsystems=[with_model(s, *s.lft.close(_estimate(s))) for s in network])
 
 

@@ -12,6 +12,7 @@ from h2synth.agents.mailbox import Post
 from h2synth.certificates.gains import as_gains
 from h2synth.certificates.kinds import CentralizedCertificate
 from h2synth.errors import InputError
+from h2synth.fitting.views import Forgotten
 from h2synth.methods.interface import Proposal, SynthesisMethod, require_solver
 from h2synth.programs.program import Program
 from h2synth.programs.scaling import in_user_units, natural_units, rescale
@@ -20,7 +21,7 @@ from h2synth.solvers.interface import Solution, Solver
 from h2synth.solvers.riccati.solver import RiccatiSolver
 from h2synth.subsystems.fingerprint import digest, fingerprint
 from h2synth.subsystems.graph import Graph
-from h2synth.subsystems.network import Network
+from h2synth.subsystems.network import Network, stage_label
 from h2synth.uncertain_models.central import MODELS
 
 NAME = "network"
@@ -39,7 +40,7 @@ class WholeNetwork:
         """Theorem 1 for one agent with no neighbours is the centralized LMI."""
         identity = partial(digest, [self.uncertainty, *map(fingerprint, self.network)])
         part = synthesis_part(NAME, self.model, {}, (), identity)
-        return Program((part,), Post(Graph({NAME: ()})), model=self.model)
+        return Program((part,), Post(Graph({NAME: ()})), stage_label(self.network, "design"), self.model)
 
     def solve(self, solver: Solver) -> Proposal:
         solution = solver.solve(self.program())
@@ -100,6 +101,8 @@ class CentralizedBlackBox(CentralMethod):
     solver : Solver
         :class:`RiccatiSolver` by default.
     """
+
+    _forgets: ClassVar[Forgotten] = "graph"
 
     @property
     def name(self) -> str:

@@ -8,9 +8,11 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array
+from h2synth._linalg import block_diagonal
 from h2synth.agents.host import host_of
 from h2synth.agents.mailbox import Listener, Post
 from h2synth.certificates.kinds import DistributedCertificate
+from h2synth.fitting.views import Forgotten
 from h2synth.methods.interface import Proposal, SynthesisMethod, require_solver
 from h2synth.programs.program import Program, Values
 from h2synth.programs.scaling import in_user_units
@@ -19,7 +21,7 @@ from h2synth.programs.units import scaled_models
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.interface import Solution, Solver
 from h2synth.subsystems.fingerprint import fingerprint
-from h2synth.subsystems.network import Network, black_box_view, require_consistent
+from h2synth.subsystems.network import Network, black_box_view, require_consistent, stage_label
 
 
 class TheoremOne:
@@ -28,7 +30,7 @@ class TheoremOne:
     def __init__(self, network: Network, listener: Listener | None = None) -> None:
         require_consistent(network)
         self.network, self.post = network, Post(network._graph, host_of(network), listener)
-        self.scaled = scaled_models(network, self.post)
+        self.scaled, self.driven = scaled_models(network, self.post)
 
     def program(self) -> Program:
         parts = [
@@ -38,10 +40,12 @@ class TheoremOne:
                 {name: len(states) for name, states in subsystem.neighbors.items()},
                 self.post.graph.followers[subsystem.name],
                 self.fingerprint(subsystem.name),
+                {name: len(inputs) for name, inputs in subsystem.neighbor_inputs.items()},
+                self.driven[subsystem.name],
             )
             for subsystem in self.network
         ]
-        return Program(tuple(parts), self.post)
+        return Program(tuple(parts), self.post, stage_label(self.network, "design"))
 
     def fingerprint(self, name: str) -> Callable[[], str]:
         return partial(fingerprint, self.network[name])
@@ -50,7 +54,18 @@ class TheoremOne:
         return channel_weights(name, self.scaled[name].model, values)
 
     def scaled_gain(self, name: str, values: Values) -> Array:
-        return best_gain(self.scaled[name].model, values["E", name], self.weights(name, values))
+        own = [values["T", name, j] for j in self.network[name].neighbor_inputs]
+        followers = [values["T", j, name] for j in self.driven[name]]
+        return best_gain(
+            self.scaled[name].model, values["E", name], self.weights(name, values), own, followers
+        )
+
+    def input_units(self, name: str, member: str, reader: str) -> Array:
+        """Return the units of a member's inputs if they act on the reader. The agent is one of the two."""
+        scaled = self.scaled[name]
+        if member == name:
+            return scaled.input_units if reader in self.driven[name] else np.zeros(0)
+        return scaled.foreign_units[self.network[name]._foreign_columns.get(member, slice(0))]
 
     def units(self, name: str, member: str) -> Array:
         """Return the units of a member of an agent's neighbourhood."""
@@ -67,7 +82,10 @@ class TheoremOne:
             weights[name] = scaled.user_weights(self.weights(name, values))
             for j in graph.neighbors[name]:
                 P_j = lyapunov_matrix(values["E", j])
-                supply[name, j] = in_user_units(P_j @ values["S", name, j] @ P_j, self.units(name, j))
+                blocks = [P_j @ values["S", name, j] @ P_j]
+                blocks += [lyapunov_matrix(values["T", name, j])] if ("T", name, j) in values else []
+                units = self.units(name, j), self.input_units(name, j, name)
+                supply[name, j] = in_user_units(block_diagonal(blocks), *units)
         certificate = DistributedCertificate(P, weights, self.shared(supply), black_box=black_box)
         return Proposal(gains, certificate, solution)
 
@@ -119,6 +137,8 @@ class DistributedBlackBox(AgentMethod):
 
     It forgets A, B and the coupling, replaces B_d by its norm times I, and widens any prior.
     """
+
+    _forgets: ClassVar[Forgotten] = "model"
 
     @property
     def name(self) -> str:

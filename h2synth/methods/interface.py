@@ -1,7 +1,10 @@
 """The interface of synthesis methods."""
 
+import itertools
+import math
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, ClassVar, final
 
 import attrs
@@ -13,12 +16,24 @@ from h2synth.certificates.check import check_certificate
 from h2synth.certificates.gains import as_gains
 from h2synth.certificates.kinds import Certificate
 from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError, located
+from h2synth.fitting.network import Fit, Fitting, confidence_of, needs_fitting
+from h2synth.fitting.operating_point import operating_points, stated_levels
+from h2synth.fitting.views import Forgotten
+from h2synth.identification.confidence import ConfidenceSet
+from h2synth.methods.selection import asymptotic, ranked_fits
 from h2synth.results.result import Result, fingerprints
 from h2synth.solvers.interface import Solution, Solver
 from h2synth.subsystems.network import Network, require_network
+from h2synth.subsystems.options import FIT
+from h2synth.validation.model_check import check_model, does_harm, model_warning
 
 # Errors that mean "no controller", which is a result and not a fault of the input.
 FAILURES = (UnboundedUncertaintyError, CertificateError, np.linalg.LinAlgError)
+MOST_STRUCTURES = 6
+HARMFUL = (
+    "Warning: on a richer model this controller costs more than no control, since it guards against all that "
+    "the log leaves open. Try distributed-refined or structured, or record more."
+)
 
 
 @attrs.frozen(eq=False)
@@ -44,7 +59,8 @@ class SynthesisMethod(ABC):
     """Turns a network into a :class:`Result`.
 
     A subclass takes its options in the constructor and writes ``_design``. It cannot declare a
-    result certified: :meth:`design` does, if the independent check accepts its certificate.
+    result certified: :meth:`design` does, if the independent check accepts its certificate. Outputs,
+    confidence sets and integrators reach ``_design`` as ordinary subsystems, once per structure tried.
     Test it with :func:`check_method`.
 
     Attributes
@@ -56,6 +72,10 @@ class SynthesisMethod(ABC):
     needs_model: ClassVar[bool] = False
     # Whether its agents can run in separate processes.
     _distributed: ClassVar[bool] = False
+    # What it forgets of a network, which must be forgotten before a confidence set is fitted.
+    _forgets: ClassVar[Forgotten] = "nothing"
+    # Whether it heeds the uncertainty. If not, it is handed the structure that fits best.
+    _robust: ClassVar[bool] = True
 
     @property
     def name(self) -> str:
@@ -67,23 +87,100 @@ class SynthesisMethod(ABC):
         """Design a controller. Bad input raises InputError; finding no controller is a status."""
         started = time.perf_counter()
         require_network(network)
-        try:
-            with single_threaded_blas():
-                proposal = self._design(network)
-            if not isinstance(proposal, Proposal):
-                raise InputError(
-                    f"{self.name}._design must return a Proposal, not {type(proposal).__name__}."
-                )
-            result = _judge(self, network, proposal)
-        except FAILURES as error:
-            if host_of(network).size > 1:
-                raise
-            result = failure(self, network, error)
+        with single_threaded_blas():
+            result = _design_fitted(self, network) if needs_fitting(network) else _design_plain(self, network)
         return attrs.evolve(result, seconds=time.perf_counter() - started)
 
     @abstractmethod
     def _design(self, network: Network) -> Proposal:
         """Propose gains, and a certificate if the method has one."""
+
+    def _fits(self, fitting: Fitting) -> Iterator[Fit]:
+        """Yield the fitted networks to try, in order."""
+        return ranked_fits(fitting, robust=self._robust, local=self._distributed)
+
+
+def _attempt(method: SynthesisMethod, network: Network) -> Result:
+    """Run a method on ordinary subsystems, and check its certificate."""
+    try:
+        proposal = method._design(network)
+        if not isinstance(proposal, Proposal):
+            raise InputError(f"{method.name}._design must return a Proposal, not {type(proposal).__name__}.")
+        return _judge(method, network, proposal)
+    except FAILURES as error:
+        if host_of(network).size > 1:
+            raise
+        return failure(method, network, error)
+
+
+def _design_plain(method: SynthesisMethod, network: Network) -> Result:
+    result = attrs.evolve(_attempt(method, network), levels=stated_levels(network))
+    if result.gains is None or not host_of(network).anywhere(any(s.data is not None for s in network)):
+        return result
+    return _with_model_check(
+        result, Fitting(network, result._unknown_to_it, getattr(method, "listener", None)), None
+    )
+
+
+def _design_fitted(method: SynthesisMethod, network: Network) -> Result:
+    listener = getattr(method, "listener", None)
+    fitting = Fitting(network if method._robust else asymptotic(network), method._forgets, listener)
+    try:
+        tried = list(_try_structures(method, fitting, confidence_of(network)))
+    except UnboundedUncertaintyError as error:
+        return attrs.evolve(failure(method, network, error), confidence=confidence_of(network))
+    # Of the failures, a controller that was certified and then refused tells the most.
+    result, fit = min(tried, key=lambda pair: (_cost(pair[0]), pair[0].model_check is None))
+    result = attrs.evolve(result, interrupted=tried[-1][0].interrupted)
+    if (gains := result.gains or result.uncertified_gains) is None:
+        return result
+    fitted_point = fitting.post.host.anywhere(any(s.operating_point == FIT for s in network))
+    result = attrs.evolve(
+        result, levels=operating_points(fitting, fit) if fitted_point else stated_levels(network)
+    )
+    if does_harm(result.model_check):
+        result = attrs.evolve(result, message=f"{result.message} {HARMFUL}".strip())
+    return attrs.evolve(result, fingerprints=fingerprints(network, gains, result) if result.certified else {})
+
+
+def _try_structures(
+    method: SynthesisMethod, fitting: Fitting, confidence: ConfidenceSet | None
+) -> Iterator[tuple[Result, Fit]]:
+    """Go on until a controller is certified, passes the check of the model class, and beats no control."""
+    started, limit = time.perf_counter(), getattr(getattr(method, "solver", None), "time_limit", None)
+    for fit in itertools.islice(method._fits(fitting), MOST_STRUCTURES):
+        result = _attempt(method, fit.network)
+        result = attrs.evolve(
+            result, structures=fit.structures, forgotten=method._forgets, confidence=confidence
+        )
+        result = _with_model_check(result, fitting, fit) if result.certified else result
+        yield result, fit
+        late = limit is not None and time.perf_counter() - started >= limit
+        if (_cost(result) < math.inf and not does_harm(result.model_check)) or fitting.post.host.anywhere(
+            result.interrupted or late
+        ):
+            return
+
+
+def _cost(result: Result) -> float:
+    if result.gains is None and result.uncertified_gains is None:
+        return math.inf
+    return (result.model_check and result.model_check.h2_norm) or 0.0
+
+
+def _with_model_check(result: Result, fitting: Fitting, fit: Fit | None) -> Result:
+    assert result.gains is not None and result.h2_bound is not None
+    check = check_model(fitting, fit, result.gains, result.h2_bound)
+    result = attrs.evolve(result, model_check=check)
+    if check is None or check.status in ("passed", "untested"):
+        return result
+    if check.status == "failed" and fitting.post.host.anywhere(result.confidence is not None):
+        message = f"The controller fails the check of the model class. {check.message}"
+        nothing: dict[str, Any] = dict.fromkeys(["h2_bound", "gains", "certificate"])
+        return attrs.evolve(
+            result, status="infeasible", message=message, converged=False, fingerprints={}, **nothing
+        )
+    return attrs.evolve(result, message=f"{result.message} {model_warning(check)}".strip())
 
 
 def require_solver(solver: object) -> None:

@@ -6,9 +6,10 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array
-from h2synth._linalg import psd_factor, symmetrize
+from h2synth._linalg import nonzero, psd_factor, symmetrize
 from h2synth.agents.poll import Poll
-from h2synth.certificates.check import check_certificate
+from h2synth.certificates.distributed import agent_costs
+from h2synth.certificates.gains import as_gains
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import CertificateError
 from h2synth.methods.distributed import AgentMethod, TheoremOne
@@ -20,8 +21,8 @@ from h2synth.programs.synthesis import lyapunov_matrix
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.budget import Budget, IterativeSolver
 from h2synth.solvers.interface import Round, Solution, Solver
-from h2synth.solvers.simulation import SimulatedAgent, improve_gains
-from h2synth.subsystems.network import Network
+from h2synth.solvers.simulation import SimulatedAgent, improve_gains, simulated_costs
+from h2synth.subsystems.network import Network, stage_label
 
 # How far to go from Theorem 1's gain towards the improved one, in the order tried.
 SHARES = (1.0, 0.5, 0.0)
@@ -30,7 +31,7 @@ MOST_VARIABLES = 4000
 CERTIFICATE_TOLERANCE, CERTIFICATE_ROUNDS = 1e-2, 200
 # The edge-coupled Lyapunov matrix is typically this share of Theorem 1's.
 EXPECTED_SHARE = 0.5
-# The gain is improved with this share of the price that Theorem 1 puts on the uncertainty.
+# The gain is improved with at most this share of the price that Theorem 1 puts on the uncertainty.
 CAUTION = 0.5
 INTERRUPTED = "Interrupted."
 
@@ -135,17 +136,35 @@ class Refinement:
         return self.post.host.anywhere(max(counts) > MOST_VARIABLES)
 
     def simulated_agents(self) -> dict[str, SimulatedAgent]:
-        """Give each agent its central model, with the price of its uncertainty as a further output."""
+        """Give each agent its central model, with the price of its uncertainty as a further output.
+
+        That price is on the scale of Theorem 1's bound, so it shrinks by as much as that bound is loose.
+        """
+        costs = simulated_costs(self._agents(np.zeros(len(self.models))), self.post)
+        (bounds,) = self.poll.totals(np.array(list(self.costs.values())))
+        return self._agents(np.minimum(costs / nonzero(bounds), CAUTION))
+
+    def _agents(self, cautions: Array) -> dict[str, SimulatedAgent]:
         agents = {}
-        for name, model in self.models.items():
+        for (name, model), caution in zip(self.models.items(), cautions):
             enclosed, P = self.enclosed[name], self.P[name]
             spread = psd_factor(enclosed.R).T @ P @ enclosed.center
-            output = np.vstack([model.output, np.sqrt(CAUTION) * np.vstack([enclosed.output, spread])])
+            output = np.vstack([model.output, np.sqrt(caution) * np.vstack([enclosed.output, spread])])
             neighbors = {j: len(self.units[name, j]) for j in self.post.graph.neighbors[name]}
             agents[name] = SimulatedAgent(
-                enclosed.center, output, model.B_d, EXPECTED_SHARE * P, self.gains[name], neighbors
+                enclosed.center,
+                output,
+                model.B_d,
+                EXPECTED_SHARE * P,
+                self.gains[name],
+                neighbors,
+                *self._crossing(name),
             )
         return agents
+
+    def _crossing(self, name: str) -> tuple[dict[str, int], list[str]]:
+        acting = self.theorem.network[name].neighbor_inputs
+        return {j: len(inputs) for j, inputs in acting.items()}, self.theorem.driven[name]
 
     def program(self, gains: dict[str, Array], label: str) -> Program:
         graph, parts = self.post.graph, []
@@ -153,31 +172,42 @@ class Refinement:
             P_start = {name: self.P[name], **{peer: self.peer_P[name, peer] for peer in graph.peers[name]}}
             own = model, self.enclosed[name], gains[name], (name, *graph.neighbors[name])
             parts.append(
-                edge_certificate_part(name, *own, P_start, self.costs[name], self.theorem.fingerprint(name))
+                edge_certificate_part(
+                    name,
+                    *own,
+                    P_start,
+                    self.costs[name],
+                    self.theorem.fingerprint(name),
+                    *self._crossing(name),
+                )
             )
-        return Program(tuple(parts), self.post, label)
+        return Program(tuple(parts), self.post, stage_label(self.theorem.network, label))
 
     def proposal(self, gains: dict[str, Array], values: Values) -> Proposal | None:
         """Return the refined design if it passes the check and has the lower bound."""
-        P, weights, supply, edge_P, user_gains, gained = {}, {}, {}, {}, {}, []
+        P, weights, supply, edge_P, user_gains = {}, {}, {}, {}, {}
         for name, scaled in self.theorem.scaled.items():
             user_gains[name] = scaled.user_gain(gains[name])
             P[name] = in_user_units(values["P", name], self.units[name, name])
             sigma = max(float(values["sigma", name][0]), 1e-30) if scaled.model.channels else 1.0
             weights[name] = scaled.user_weights([w / sigma for w in self.weights[name]])
-            gained.append(self.costs[name] - np.vdot(scaled.model.B_d, values["P", name] @ scaled.model.B_d))
             for j in self.post.graph.peers[name]:
                 if edge_of(name, j)[0] == name:
                     units, C = (self.units[name, name], self.units[name, j]), values["C", name, j]
                     V = np.block([[values["D", name, j], C], [C.T, values["D", j, name]]])
                     edge_P[name, j] = in_user_units(symmetrize(V), *units)
-                    supply[name, j] = in_user_units(values["W", name, j], *units, *units)
+                    inputs = self.theorem.input_units(name, name, j), self.theorem.input_units(name, j, name)
+                    supply[name, j] = in_user_units(values["W", name, j], *units, *units, *inputs)
         certificate = DistributedCertificate(
             P, weights, self.theorem.shared(supply), self.theorem.shared(edge_P)
         )
-        lower = self.poll.overall(self.poll.totals(np.array(gained))[0]) > 0
         try:
-            check_certificate(self.theorem.network, user_gains, certificate)
+            shares, failed = (
+                agent_costs(self.theorem.network, as_gains(self.theorem.network, user_gains), certificate),
+                False,
+            )
         except CertificateError:
-            lower = False
+            shares, failed = dict.fromkeys(self.costs, 0.0), True
+        gained = np.array([self.costs[name] - shares[name] for name in self.costs])
+        lower = self.poll.overall(self.poll.totals(gained)[0]) > 0 and not failed
         return None if self.post.host.anywhere(not lower) else Proposal(user_gains, certificate)

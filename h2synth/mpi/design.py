@@ -11,6 +11,7 @@ import attrs
 from h2synth._arrays import as_names
 from h2synth.agents.host import NetworkShare
 from h2synth.errors import H2SynthError, InputError
+from h2synth.identification.confidence import weakest
 from h2synth.methods.distributed import DistributedGrayBox
 from h2synth.methods.interface import FAILURES, SynthesisMethod, failure
 from h2synth.mpi.host import MPIHost, PeerStoppedError
@@ -21,7 +22,8 @@ from h2synth.results.shares import join_shares
 from h2synth.subsystems.fingerprint import digest
 from h2synth.subsystems.graph import Graph
 from h2synth.subsystems.interface import Subsystem
-from h2synth.subsystems.network import Network, require_same_states
+from h2synth.subsystems.network import Network, require_same_signals
+from h2synth.validation.model_check import severity
 
 
 @attrs.frozen(eq=False)
@@ -73,7 +75,12 @@ def design_with_mpi(
     failed = [verdict for verdict, _ in verdicts if verdict.status != "no_guarantee"]
     lead = max(
         failed or [verdict for verdict, _ in verdicts],
-        key=lambda one: (one.status == "infeasible", one.message),
+        key=lambda one: (
+            one.status == "infeasible",
+            severity(one.model_check),
+            len(one.message),
+            one.message,
+        ),
     )
     seconds = time.perf_counter() - started
     if failed:
@@ -83,7 +90,12 @@ def design_with_mpi(
         share or attrs.evolve(lead, status="certified", h2_bound=bound, gains={}), h2_bound=bound
     )
     share = attrs.evolve(
-        share, seconds=seconds, converged=all(v.converged for v, _ in verdicts), message=lead.message
+        share,
+        seconds=seconds,
+        converged=all(v.converged for v, _ in verdicts),
+        message=lead.message,
+        model_check=lead.model_check,
+        confidence=weakest(v.confidence for v, _ in verdicts),
     )
     shares = comm.gather(share) if collect else None
     return (
@@ -115,7 +127,16 @@ def _verdict(share: Result) -> tuple[Result, float]:
     status = "no_guarantee" if share.certified else share.status
     public = {
         field: getattr(share, field)
-        for field in ("method", "solver", "message", "converged", "interrupted", "dt")
+        for field in (
+            "method",
+            "solver",
+            "message",
+            "converged",
+            "interrupted",
+            "dt",
+            "confidence",
+            "model_check",
+        )
     }
     return Result(status=status, history=share.history, **public), share.h2_bound or 0.0
 
@@ -127,15 +148,15 @@ def _layout(problem: Any, comm: Any) -> _Layout:
         raise InputError("The ranks were given different problems. Give each the same graph and states.")
     if known is not None:
         return known[0]
-    held = comm.allgather([(s.name, s.states, dict(s.neighbors)) for s in problem])
-    entries = [entry for own in held for entry in own]
-    as_names([name for name, *_ in entries], "The network")
-    graph, states = (
-        Graph({name: tuple(seen) for name, _, seen in entries}),
-        {name: own for name, own, _ in entries},
-    )
-    for name, _, seen in entries:
-        require_same_states(name, seen, states)
+    held = comm.allgather([(s.name, s.states, s.inputs, s.neighbors, s.neighbor_inputs) for s in problem])
+    names, states, inputs, neighbors, acting = zip(*(entry for own in held for entry in own))
+    graph = Graph(dict(zip(as_names(names, "The network"), map(tuple, neighbors))))
+    for kind, actual, listed in [
+        ("states", dict(zip(names, states)), neighbors),
+        ("inputs", dict(zip(names, inputs)), acting),
+    ]:
+        for name, seen in zip(names, listed):
+            require_same_signals(name, seen, actual, kind)
     return _Layout(
         graph, {name: rank for rank, own in enumerate(held) for name, *_ in own}, lambda _: problem
     )
@@ -152,7 +173,7 @@ def _whole(problem: Any, ranks: int) -> tuple[_Layout, str] | None:
         )
     elif isinstance(problem, str | os.PathLike):
         file = ProblemFile(problem)
-        graph, dt, states, build = file.graph, file.dt, tuple(file.signals), file.subsystems
+        graph, dt, states, build = file.graph, file.period, tuple(file.signals), file.subsystems
     elif isinstance(problem, Sequence) and problem and all(isinstance(one, Subsystem) for one in problem):
         return None
     else:

@@ -52,6 +52,12 @@ class MPIHost(Host):
             flag = any(self.trade(dict.fromkeys(self.neighbors, bool(flag))).values()) or flag
         return flag
 
+    def spread(self, news: dict[Any, Any]) -> dict[Any, Any]:
+        for _ in range(self.diameter):
+            for theirs in self.trade(dict.fromkeys(self.neighbors, news)).values():
+                news = news | theirs
+        return news
+
     def leave(self) -> None:
         """Say goodbye, and take in whatever the neighbours still send until they have too."""
         self.pending += [self.comm.isend(None, rank) for rank in self.neighbors]

@@ -1,16 +1,19 @@
 """A true subsystem as an engineer with less knowledge would see it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
-from h2synth._linalg import norm2
+from h2synth._linalg import norm2, spans
 from h2synth.errors import InputError, did_you_mean
+from h2synth.plants.sensors import Station
 from h2synth.subsystems.dataset import Dataset
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.kinds import GrayBoxSubsystem, common_fields, forget_model
 from h2synth.subsystems.lft import LFT
-from h2synth.uncertainty.interface import UncertaintySet
+from h2synth.subsystems.network import Network
+from h2synth.subsystems.outputs import OutputSubsystem
 from h2synth.uncertainty.quadratic import NormBound
 
 MATRICES = ("A", "B", "coupling")
@@ -29,12 +32,15 @@ def hide(
     true: Subsystem,
     known: str | Collection[str],
     data: Dataset | None,
-    noise: UncertaintySet | None,
+    noise: Any,
     prior_margin: float | None,
 ) -> Subsystem:
     """Keep only the known matrices. The prior's square is ``prior_margin`` times that of the true block."""
     shown, n, lft = known_matrices(known), len(true.states), true.lft
-    A, B = lft.A.copy(), np.where("B" in shown, lft.B, np.nan)
+    A, B = lft.A.copy(), lft.B.copy()
+    own, *foreign = spans(map(len, (true.inputs, *true.neighbor_inputs.values())))
+    B[:, own] = np.where("B" in shown, B[:, own], np.nan)
+    B[:, own.stop :] = np.where("coupling" in shown, B[:, own.stop :], np.nan)
     A[:, :n], A[:, n:] = (
         np.where("A" in shown, A[:, :n], np.nan),
         np.where("coupling" in shown, A[:, n:], np.nan),
@@ -43,6 +49,31 @@ def hide(
     if prior_margin is not None and not seen.is_known:
         prior = NormBound(np.sqrt(prior_margin) * norm2(lft._known - seen._known))
     fields = common_fields(true)
-    fields |= {"data": data, "noise": noise, "prior": prior, "A": A[:, :n], "B": B}
+    fields |= {"data": data, "noise": noise, "prior": prior, "A": A[:, :n], "B": B[:, own]}
+    fields["input_coupling"] = {j: B[:, columns] for j, columns in zip(true.neighbor_inputs, foreign)}
     subsystem = GrayBoxSubsystem(**fields, coupling={j: A[:, true._columns[j]] for j in true.neighbors})
     return forget_model(subsystem) if known == "nothing" and data is not None else subsystem
+
+
+def measured(
+    model: Network,
+    name: str,
+    stations: Mapping[str, Station],
+    data: Dataset | None,
+    noise: Any,
+    lags: int | str,
+) -> OutputSubsystem:
+    """Keep only the names of what is measured and set, and the weights."""
+    station = stations[name]
+    return OutputSubsystem(
+        name=name,
+        outputs=station.names,
+        inputs=model[name].inputs,
+        neighbors={j: stations[j].names for j in station.neighbors},
+        neighbor_inputs={j: model[j].inputs for j in station.neighbors},
+        lags=lags,
+        data=data,
+        noise=noise,
+        Q=station.Q,
+        R=station.R,
+    )

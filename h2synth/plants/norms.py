@@ -32,6 +32,14 @@ class H2Norm(float):
         )
 
 
+def with_feedthrough(norm: H2Norm, D: sparse.csr_array) -> H2Norm:
+    if not D.nnz:
+        return norm
+    whole = H2Norm(math.hypot(norm, np.linalg.norm(D.data)))
+    whole.estimated, whole.standard_error = norm.estimated, norm.standard_error
+    return whole
+
+
 def h2_norm(A: sparse.csr_array, B: sparse.csr_array, C: sparse.csr_array) -> H2Norm:
     """Return the norm of x+ = A x + B d, y = C x; inf if A is not stable."""
     if A.shape[0] > EXACT_STATES:

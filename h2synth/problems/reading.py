@@ -8,25 +8,50 @@ from typing import Any
 import numpy as np
 
 from h2synth import limits
-from h2synth._arrays import as_names, as_number
+from h2synth._arrays import Array, as_count, as_names, as_number, require_keys
 from h2synth._storage import PathLike, read_bytes
 from h2synth.errors import InputError, did_you_mean, located
 from h2synth.files.text import decode, unicode_encoding
 from h2synth.problems.recordings import load_data, require_reading_options
-from h2synth.problems.sets import read_noise, read_prior, require_keys
+from h2synth.problems.sets import read_noise, read_prior
 from h2synth.subsystems.dataset import Dataset, concatenate
 from h2synth.subsystems.graph import Graph
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.kinds import GrayBoxSubsystem, KnownSubsystem, LFTSubsystem
 from h2synth.subsystems.lft import LFT
 from h2synth.subsystems.network import Network
+from h2synth.subsystems.options import FIT
+from h2synth.subsystems.outputs import AUTO, OutputSubsystem
 
 FORMAT = 1
 READING_KEYS = ("time", "decimal", "encoding", "sheet")
 DATA_KEYS = ("data", "resolution", *READING_KEYS)
-TOP_KEYS = ("format", "dt", "operating_point", "subsystem", *DATA_KEYS)
+TOP_KEYS = (
+    "format",
+    "dt",
+    "operating_point",
+    "downsample",
+    "input_shift",
+    "sensor_error",
+    "centered_on",
+    "subsystem",
+    *DATA_KEYS,
+)
 WEIGHT_KEYS = ("B_d", "Q", "R", "C", "D")
-SUBSYSTEM_KEYS = ("name", "states", "inputs", "neighbors", "A", "B", "coupling", "lft", "noise", "prior")
+MODEL_KEYS = ("A", "B", "coupling", "input_coupling", "B_m")
+SERVICE_KEYS = ("disturbances", "channels", "integral", "load", "limits")
+SUBSYSTEM_KEYS = (
+    "name",
+    "states",
+    "outputs",
+    "lags",
+    "inputs",
+    "neighbors",
+    "lft",
+    "noise",
+    "prior",
+    "input_shift",
+)
 
 
 def load_problem(path: PathLike) -> Network:
@@ -48,12 +73,22 @@ class ProblemFile:
                 name for table in self.tables.values() for name in (*table["states"], *table["inputs"])
             ]
             self.signals = dict.fromkeys(as_names(signals, "The problem, among its states and inputs,"))
-            self.operating_point = self.top.get("operating_point", {})
-            require_keys(self.operating_point, self.signals, "operating_point")
+            self.signals |= dict.fromkeys(w for table in self.tables.values() for w in table["disturbances"])
+            if "operating_point" in self.top and "centered_on" in self.top:
+                raise InputError(
+                    "centered_on is an operating_point that the data are already measured from. Keep one."
+                )
+            self.operating_point = self.top.get("operating_point", self.top.get("centered_on", {}))
+            if not isinstance(self.operating_point, str):
+                require_keys(self.operating_point, self.signals, "operating_point")
+            require_keys(self.top.get("sensor_error", {}), self.signals, "sensor_error")
+            self.downsample = as_count(self.top.get("downsample", 1), "downsample")
+            # The controller's period; dt is the log's.
+            self.period = None if self.dt is None else self.dt * self.downsample
 
     def network(self) -> Network:
         with located(str(self.path)):
-            return Network(self.subsystems(self.tables), self.dt)
+            return Network(self.subsystems(self.tables), self.period)
 
     def data_files(self) -> set[Path]:
         return set(map(self._find, {file for name in self.tables for file in self._source(name)["data"]}))
@@ -64,7 +99,9 @@ class ProblemFile:
             name for name, table in self.tables.items() if "noise" not in table and self._source(name)["data"]
         ]
         for name in names:
-            self.tables[name]["noise"] = {"energy": 0.0}
+            self.tables[name]["noise"] = (
+                {"confidence": 0.99} if "outputs" in self.tables[name] else {"energy": 0.0}
+            )
         return names
 
     def subsystems(self, names: Collection[str]) -> list[Subsystem]:
@@ -81,12 +118,28 @@ class ProblemFile:
                     datasets[repr(source)] = self._read(source, list(wanted[repr(source)]))
             return [self._subsystem(name, datasets.get(repr(source))) for name, source in sources.items()]
 
+    def recorded_inputs(self, name: str) -> dict[str, Array]:
+        """Return a subsystem's inputs as they were logged; nothing if its data files do not exist yet."""
+        source, inputs = self._source(name), list(self.tables[name]["inputs"])
+        if not inputs or not source["data"] or not all(self._find(file).exists() for file in source["data"]):
+            return {}
+        levels = self._levels(inputs)
+        return {u: row + levels.get(u, 0.0) for u, row in zip(inputs, self._read(source, inputs).signals)}
+
     def _signals(self, name: str) -> list[str]:
         table = self.tables[name]
         return [
             *(state for j in (name, *table["neighbors"]) for state in self.tables[j]["states"]),
             *table["inputs"],
+            *(signal for inputs in self._acting(name).values() for signal in inputs),
+            *table["disturbances"],
         ]
+
+    def _acting(self, name: str) -> dict[str, tuple[str, ...]]:
+        """A model of outputs takes in the inputs of all neighbours; one of states, those that it lists."""
+        table = self.tables[name]
+        listed = table["neighbors"] if "outputs" in table else table.get("input_coupling", {})
+        return {j: self.tables[j]["inputs"] for j in table["neighbors"] if j in listed}
 
     def _source(self, name: str) -> dict[str, Any]:
         """Return where a subsystem's data are and how to read them; its own keys override the file's."""
@@ -94,7 +147,13 @@ class ProblemFile:
         source = {key: table.get(key, self.top.get(key)) for key in DATA_KEYS}
         with located(f"subsystem {name!r}"):
             require_reading_options({key: source[key] for key in READING_KEYS}, self.dt)
-            unused = "noise" not in table and "data" not in table and _is_known(table)
+            unused = (
+                "noise" not in table
+                and "data" not in table
+                and _is_known(table)
+                and self.operating_point != FIT
+                and not table["disturbances"]
+            )
             source["data"] = () if source["data"] is None or unused else as_names(source["data"], "data")
             if isinstance(source["resolution"], Mapping):
                 require_keys(source["resolution"], self.signals, "resolution")
@@ -109,8 +168,12 @@ class ProblemFile:
         dataset = concatenate(
             [load_data(self._find(file), signals, dt=self.dt, **options) for file in source["data"]]
         )
-        offsets = {name: value for name, value in self.operating_point.items() if name in present}
+        offsets = {} if "centered_on" in self.top else self._levels(present)
         return dataset.centered(offsets) if offsets else dataset
+
+    def _levels(self, signals: Collection[str]) -> dict[str, Any]:
+        stated = {} if isinstance(self.operating_point, str) else self.operating_point
+        return {name: stated[name] for name in signals if name in stated}
 
     def _find(self, file: str) -> Path:
         if "\0" in file or len(file) > 4000:
@@ -122,30 +185,50 @@ class ProblemFile:
         table = self.tables[name]
         neighbors = {j: self.tables[j]["states"] for j in table["neighbors"]}
         with located(f"subsystem {name!r}"):
-            fields = {key: table[key] for key in ("name", "states", "inputs", *WEIGHT_KEYS) if key in table}
+            signals, errors = self._signals(name), self.top.get("sensor_error", {})
+            fields = {
+                key: table[key] for key in ("name", "inputs", *WEIGHT_KEYS, *SERVICE_KEYS) if key in table
+            }
+            fields |= {
+                "neighbors": neighbors,
+                "neighbor_inputs": self._acting(name),
+                "operating_point": self.operating_point
+                if isinstance(self.operating_point, str)
+                else self._levels(signals),
+                "downsample": self.downsample,
+                "input_shift": table.get("input_shift", self.top.get("input_shift", 0)),
+                "sensor_error": {signal: errors[signal] for signal in signals if signal in errors},
+            }
             fields |= {
                 key: read(table[key])
                 for key, read in [("noise", read_noise), ("prior", read_prior)]
                 if key in table
             }
-            model: dict[str, Any] = {key: table[key] for key in ("A", "B", "coupling") if key in table}
+            if "outputs" in table:
+                return OutputSubsystem(
+                    **fields, outputs=table["outputs"], lags=table.get("lags", AUTO), data=data
+                )
+            fields["states"] = table["states"]
+            model: dict[str, Any] = {key: table[key] for key in MODEL_KEYS if key in table}
             if "lft" not in table:
-                return GrayBoxSubsystem(**fields, **model, neighbors=neighbors, data=data)
+                return GrayBoxSubsystem(**fields, **model, data=data)
             require_keys(table["lft"], ("B_w", "C_z", "D_z", "pattern"), "lft")
             n = len(table["states"])
-            zeros: dict[str, Any] = {"A": np.zeros((n, n)), "B": np.zeros((n, len(table["inputs"])))}
+            zeros: dict[str, Any] = {
+                key: np.zeros((n, len(table[signals])))
+                for key, signals in [("A", "states"), ("B", "inputs"), ("B_m", "disturbances")]
+            }
             coupling = {j: np.zeros((n, len(states))) for j, states in neighbors.items()} | model.pop(
                 "coupling", {}
             )
-            known = KnownSubsystem(**fields, **zeros | model, coupling=coupling, neighbors=neighbors).lft
-            return LFTSubsystem(
-                **fields, neighbors=neighbors, data=data, model=LFT(known.A, known.B, **table["lft"])
-            )
+            known = KnownSubsystem(**fields, **zeros | model, coupling=coupling, data=data).lft
+            return LFTSubsystem(**fields, data=data, model=LFT(known.A, known.B, **table["lft"]))
 
 
 def _is_known(table: Mapping[str, Any]) -> bool:
     matrices = [table.get("A"), table.get("B", None if table["inputs"] else [])]
     matrices += [table.get("coupling", {}).get(name) for name in table["neighbors"]]
+    matrices += table.get("input_coupling", {}).values()
     return "lft" not in table and all(matrix is not None and "nan" not in repr(matrix) for matrix in matrices)
 
 
@@ -184,24 +267,49 @@ def _subsystem_tables(top: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     for number, table in enumerate(listed, 1):
         name = table.get("name") if isinstance(table, dict) else None
         with located(f"subsystem {name!r}" if isinstance(name, str) else f"subsystem number {number}"):
-            require_keys(table, (*SUBSYSTEM_KEYS, *WEIGHT_KEYS, *DATA_KEYS), "it")
-            for key in ("name", "states"):
-                if key not in table:
-                    raise InputError(f"{key} is missing. Add it.")
+            require_keys(table, (*SUBSYSTEM_KEYS, *MODEL_KEYS, *WEIGHT_KEYS, *SERVICE_KEYS, *DATA_KEYS), "it")
+            if "name" not in table:
+                raise InputError("name is missing. Add it.")
+            table = _with_states(table)
             if not isinstance(name, str) or not name.strip():
                 raise InputError(f"name must be non-empty text, not {name!r}.")
             if name in tables:
                 raise InputError("two subsystems have this name. Rename one.")
-            lists = {key: as_names(table.get(key, ()), key) for key in ("states", "inputs", "neighbors")}
+            lists = {
+                key: as_names(table.get(key, ()), key)
+                for key in ("states", "inputs", "neighbors", "disturbances")
+            }
             if name in lists["neighbors"]:
                 raise InputError("neighbors lists the subsystem itself. Remove it.")
-            if not isinstance(table.get("coupling", {}), dict):
-                raise InputError("coupling needs a neighbour's name, as in coupling.bus2 = [[...]].")
-            for neighbor in table.get("coupling", {}):
-                if neighbor not in lists["neighbors"]:
-                    raise InputError(
-                        f"coupling.{neighbor} is not in neighbors. "
-                        f"{did_you_mean(neighbor, lists['neighbors'])}"
-                    )
+            for key in ("coupling", "input_coupling"):
+                if not isinstance(table.get(key, {}), dict):
+                    raise InputError(f"{key} needs a neighbour's name, as in {key}.bus2 = [[...]].")
+                for neighbor in table.get(key, {}):
+                    if neighbor not in lists["neighbors"]:
+                        raise InputError(
+                            f"{key}.{neighbor} is not in neighbors. "
+                            f"{did_you_mean(neighbor, lists['neighbors'])}"
+                        )
             tables[str(name)] = table | lists
     return tables
+
+
+def _with_states(table: dict[str, Any]) -> dict[str, Any]:
+    """Let outputs stand in for states, and refuse the keys that belong to the other kind of model."""
+    if "outputs" not in table:
+        if "states" not in table:
+            raise InputError("states is missing. Add it, or outputs if not all states are measured.")
+        if "lags" in table:
+            raise InputError("lags goes with outputs, not states. Write outputs for states, or remove lags.")
+        return table
+    if "states" in table:
+        raise InputError(
+            "it has both states and outputs. Keep states only if all of them are measured, with no noise."
+        )
+    for key in (*MODEL_KEYS, "lft", "B_d", "prior", "channels"):
+        if key in table:
+            raise InputError(
+                f"{key} describes a model of the states, and outputs have none. "
+                "Remove it, or name the signals as states."
+            )
+    return table | {"states": as_names(table["outputs"], "outputs")}

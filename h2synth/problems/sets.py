@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from h2synth._arrays import Array, as_array
-from h2synth.errors import InputError, did_you_mean, located
+from h2synth._arrays import Array, as_array, require_keys
+from h2synth.errors import InputError, located
+from h2synth.identification.confidence import ConfidenceSet
 from h2synth.uncertainty.hull import ConvexHull
 from h2synth.uncertainty.interface import UncertaintySet
 from h2synth.uncertainty.intersection import Intersection
@@ -14,24 +15,32 @@ from h2synth.uncertainty.quadratic import EnergyBound, NormBound, QuadraticBound
 from h2synth.uncertainty.samplewise import BoxBound, PerChannelBound, PerSampleBound
 from h2synth.uncertainty.structured import BlockDiagonal, IntervalBound, RepeatedScalar
 
-NOISE_KEYS = ("energy", "per_sample", "per_channel", "box", "lower", "upper", "vertices", "Q", "S", "R")
+NOISE_KEYS = (
+    "energy",
+    "per_sample",
+    "per_channel",
+    "box",
+    "lower",
+    "upper",
+    "vertices",
+    "Q",
+    "S",
+    "R",
+    "confidence",
+    "asymptotic",
+)
 PRIOR_KEYS = ("norm", "nominal", "lower", "upper", "repeated", "vertices", "blocks")
 
 
-def require_keys(table: Any, allowed: Collection[str], what: str) -> None:
-    """Refuse anything but a table, and a key that would be ignored."""
-    if not isinstance(table, Mapping):
-        raise InputError(
-            f"{what} must be a table with keys such as {next(iter(allowed))!r}, not {table!r:.40}."
-        )
-    for key in table:
-        if key not in allowed:
-            raise InputError(f"{what} has the unknown key {key!r}. {did_you_mean(key, allowed, 24)}")
-
-
-def read_noise(table: Any) -> UncertaintySet:
+def read_noise(table: Any) -> UncertaintySet | ConfidenceSet:
     require_keys(table, NOISE_KEYS, "noise")
     with located("noise"):
+        if _has(table, ("confidence",), "asymptotic"):
+            if bounds := [key for key in table if key not in ("confidence", "asymptotic")]:
+                raise InputError(
+                    f"confidence takes the place of a bound, so it cannot go with {bounds[0]}. Keep one."
+                )
+            return ConfidenceSet(table["confidence"], table.get("asymptotic", False))
         single: dict[str, Any] = {
             "energy": EnergyBound,
             "per_sample": PerSampleBound,
@@ -103,7 +112,7 @@ def _together(parts: list[UncertaintySet]) -> UncertaintySet:
     return parts[0] if len(parts) == 1 else Intersection(parts)
 
 
-def set_table(uncertainty: UncertaintySet, allowed: Collection[str]) -> dict[str, Any]:
+def set_table(uncertainty: UncertaintySet | ConfidenceSet, allowed: Collection[str]) -> dict[str, Any]:
     """Return the keys that describe a built-in set."""
     s: Any = uncertainty
     if type(s) is Intersection:
@@ -112,6 +121,7 @@ def set_table(uncertainty: UncertaintySet, allowed: Collection[str]) -> dict[str
         if len(table) == sum(map(len, tables)):
             return table
     forms = {
+        ConfidenceSet: lambda: {"confidence": s.probability} | ({"asymptotic": True} if s.asymptotic else {}),
         EnergyBound: lambda: {"energy": s.energy},
         PerSampleBound: lambda: {"per_sample": s.bound},
         PerChannelBound: lambda: {"per_channel": s.energies},

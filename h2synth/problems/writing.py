@@ -12,13 +12,16 @@ import numpy as np
 
 from h2synth._storage import PathLike, require_writable, write_atomically
 from h2synth.errors import InputError, located
-from h2synth.problems.reading import FORMAT, WEIGHT_KEYS
+from h2synth.problems.reading import FORMAT, MODEL_KEYS, WEIGHT_KEYS
 from h2synth.problems.sets import NOISE_KEYS, PRIOR_KEYS, set_table
 from h2synth.subsystems.dataset import Dataset
 from h2synth.subsystems.fingerprint import digest
+from h2synth.subsystems.fitted import FittedSubsystem
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.kinds import BlackBoxSubsystem, GrayBoxSubsystem
 from h2synth.subsystems.network import Network, require_network
+from h2synth.subsystems.options import FIT
+from h2synth.subsystems.outputs import AUTO, OutputSubsystem
 from h2synth.subsystems.rounding import infer_rounding
 
 
@@ -27,10 +30,10 @@ def save_problem(network: Network, path: PathLike) -> None:
     require_network(network)
     require_writable(path)
     folder = Path(path).with_name(f"{Path(path).stem}-data")
-    lines, recordings = assignments({"format": FORMAT, "dt": network.dt}), {}
+    lines, recordings = assignments(_top(network)), {}
     for subsystem in network:
         with located(subsystem._place):
-            table = _table(subsystem)
+            table = _table(subsystem, network)
         if (data := subsystem.data) is not None:
             # Named by content, so that an earlier problem file keeps its data if this write fails.
             name = f"{digest([data.names, data.signals, data._continues])[:16]}.npz"
@@ -47,6 +50,29 @@ def save_problem(network: Network, path: PathLike) -> None:
     for file, data in recordings.items():
         write_atomically(file, _archive(data))
     write_atomically(path, "\n".join(lines) + "\n")
+
+
+def _top(network: Network) -> dict[str, Any]:
+    factor = max((s.downsample for s in network if s.data is not None), default=1)
+    errors = {name: error for s in network for name, error in s.sensor_error.items()}
+    if any(
+        errors.get(name) != s.sensor_error.get(name)
+        for s in network
+        if s.data is not None
+        for name in s._signals
+    ):
+        raise InputError("A problem file has one sensor_error for each signal. Give all subsystems the same.")
+    levels = {
+        name: level for s in network if s.operating_point != FIT for name, level in s.operating_point.items()
+    }
+    return {
+        "format": FORMAT,
+        "dt": network.dt and network.dt / factor,
+        "downsample": factor if factor > 1 else None,
+        "operating_point": FIT if network.subsystems[0].operating_point == FIT else None,
+        "centered_on": levels,
+        "sensor_error": errors,
+    }
 
 
 def assignments(table: Mapping[str, Any], prefix: str = "") -> list[str]:
@@ -71,10 +97,12 @@ def _value(value: Any) -> str:
         return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
     if isinstance(value, Mapping):
         return "{" + ", ".join(assignments(value)) + "}"
+    if isinstance(value, bool):
+        return str(value).lower()
     return "[" + ", ".join(map(_value, value)) + "]" if isinstance(value, list | tuple) else repr(value)
 
 
-def _table(subsystem: Subsystem) -> dict[str, Any]:
+def _table(subsystem: Subsystem, network: Network) -> dict[str, Any]:
     s, lft = subsystem, subsystem.lft
     table: dict[str, Any] = {
         "name": s.name,
@@ -82,11 +110,32 @@ def _table(subsystem: Subsystem) -> dict[str, Any]:
         "inputs": s.inputs,
         "neighbors": tuple(s.neighbors),
     }
-    if isinstance(s, GrayBoxSubsystem):
-        table |= {"A": s.A, "B": s.B, "coupling": s.coupling}
-    elif not isinstance(s, BlackBoxSubsystem):
+    if isinstance(s, FittedSubsystem):
+        raise InputError("A fitted network holds no data. Save the network that it was fitted from.")
+    table |= {
+        key: getattr(s, key) or None for key in ("disturbances", "channels", "load", "limits", "input_shift")
+    }
+    weighted = {name: AUTO if weight is None else weight for name, weight in s.integral.items()}
+    table["integral"] = weighted if any(s.integral.values()) else tuple(s.integral) or None
+    if isinstance(s, OutputSubsystem):
+        if dict(s.neighbor_inputs) != {j: network[j].inputs for j in s.neighbors if network[j].inputs}:
+            raise InputError(
+                "In a problem file, a model of outputs takes in the inputs of all its neighbours."
+            )
+        table = {key if key != "states" else "outputs": value for key, value in table.items()} | {
+            "lags": s.lags
+        }
+    elif isinstance(s, GrayBoxSubsystem):
+        table |= {key: getattr(s, key) for key in MODEL_KEYS}
+    elif isinstance(s, BlackBoxSubsystem):
+        table["input_coupling"] = {
+            j: np.full((len(s.states), len(u)), np.nan) for j, u in s.neighbor_inputs.items()
+        }
+    else:
         blocks = {name: lft.A[:, columns] for name, columns in s._columns.items()}
-        table |= {"A": blocks.pop(s.name), "B": lft.B, "coupling": blocks}
+        B, foreign, B_m = np.hsplit(lft.B, np.cumsum([len(s.inputs), len(s._foreign_inputs)]))
+        table |= {"A": blocks.pop(s.name), "B": B, "coupling": blocks, "B_m": B_m if s.disturbances else None}
+        table["input_coupling"] = {j: foreign[:, columns] for j, columns in s._foreign_columns.items()}
         if not lft.is_known:
             table["lft"] = {
                 "B_w": lft.B_w,
@@ -94,7 +143,7 @@ def _table(subsystem: Subsystem) -> dict[str, Any]:
                 "D_z": lft.D_z,
                 "pattern": lft.pattern.astype(int),
             }
-    table |= {key: getattr(s, key) for key in WEIGHT_KEYS}
+    table |= {key: getattr(s, key) for key in WEIGHT_KEYS if key != "B_d" or "lags" not in table}
     for key, uncertainty, allowed in [("noise", s.noise, NOISE_KEYS), ("prior", s.prior, PRIOR_KEYS)]:
         table[key] = None if uncertainty is None else set_table(uncertainty, allowed)
     return table

@@ -7,6 +7,7 @@ requires
 
 with its own dynamics for v_i and each neighbour's v_j left free. On the edge (i, j), agent i takes
 the change of the cross term and subtracts a free form W_ij in (x_i, x_j, v_i, v_j), which j adds.
+An input that acts across the edge is one more signal of W_ij, and is free for the agent that it acts on.
 V is positive because [[D_ij, C_ij], [C_ij', D_ji]] > 0 and P_i exceeds the sum of its D_ij.
 """
 
@@ -46,15 +47,22 @@ def edge_certificate_part(
     P_start: Mapping[str, Array],
     ceiling: float,
     fingerprint: Callable[[], str],
+    acting: Mapping[str, int],
+    driven: Sequence[str],
 ) -> Part:
-    """Write one agent's LMIs. ``P_start`` guesses the block of the agent, and then of each peer."""
+    """Write one agent's LMIs. ``P_start`` guesses the block of the agent, and then of each peer.
+
+    ``acting`` counts the inputs of the neighbours that act on it, and its own act on ``driven``.
+    """
     sizes = {member: len(P) for member, P in P_start.items()}
     n, total = sizes[name], sum(sizes.values())
     # Each agent orders (x, v) by member; its own v gives way to p, the output of the uncertainty.
-    halves = np.split(np.eye(2 * total), 2)
+    size = 2 * total + model.foreign
+    *halves, foreign = np.split(np.eye(size), [total, 2 * total])
     x, v = ({j: half[span] for j, span in zip(sizes, spans(sizes.values()))} for half in halves)
     x_N = np.vstack([x[j] for j in neighborhood])
-    signals, p = np.vstack([x_N, -K @ x_N]), v[name]
+    signals, p = np.vstack([x_N, -K @ x_N, foreign]), v[name]
+    received = {j: foreign[span] for j, span in zip(acting, spans(acting.values()))}
     v[name] = enclosed.center @ signals + psd_factor(enclosed.R) @ p
     y, z = model.output @ signals, enclosed.output @ signals
 
@@ -64,18 +72,20 @@ def edge_certificate_part(
     constant = -y.T @ y
     if model.channels:
         variables[sigma] = Variable("vector", np.ones(1), np.ones(1, bool))
-        terms.append(Weighted(sigma, np.zeros(1, int), np.arange(2 * total), (p.T @ p - z.T @ z)[None]))
+        terms.append(Weighted(sigma, np.zeros(1, int), np.arange(size), (p.T @ p - z.T @ z)[None]))
     else:
         constant = constant + p.T @ p
     positive, edges, shared = [congruence(P, np.eye(n))], [], {}
     for peer in list(sizes)[1:]:
         i, j = edge_of(name, peer)
         W, C, D_i, D_j = ("W", i, j), ("C", i, j), ("D", i, j), ("D", j, i)
+        u = {name: -K @ x_N if peer in driven else foreign[:0], peer: received.get(peer, foreign[:0])}
+        crossing = [x[i], x[j], v[i], v[j], u[i], u[j]]
         # Each end is paid for the other's signals, which it can neither predict nor bound.
-        paid = np.tile(np.repeat([-START_W, START_W], [sizes[i], sizes[j]]), 2)
+        paid = np.repeat([-START_W, START_W] * 3, list(map(len, crossing)))
         variables[W] = Variable("symmetric", np.diag(paid))
         variables[D_j] = Variable("symmetric", START_D * P_start[j], owner=j)
-        terms.append(congruence(W, np.vstack([x[i], x[j], v[i], v[j]]), 1 if name == i else -1))
+        terms.append(congruence(W, np.vstack(crossing), 1 if name == i else -1))
         positive.append(congruence(D_i if name == i else D_j, np.eye(n), -1))
         shared[peer] = (W, D_j)
         if name == i:

@@ -12,23 +12,25 @@ from h2synth.uncertain_models.local import UncertainModel
 DOUBLINGS = 10
 
 
-def natural_units(model: UncertainModel, price: Array | float = 0.0) -> tuple[Array, Array]:
+def natural_units(
+    model: UncertainModel, price: Array | float = 0.0, input_price: Array | float = 0.0
+) -> tuple[Array, Array]:
     """Return units for the model's own states and inputs, from its regulator with no coupling.
 
-    ``price`` is a further weight on each state, for what it costs the subsystems that it drives.
+    The prices are further weights on each state and input, for what they cost other subsystems.
     The units are powers of two, so that scaling loses no digit.
     """
     n, nominal = len(model.known), model.nominal
     A, B, C, D = (
         nominal[:, :n],
-        nominal[:, model.states :],
+        nominal[:, model.own_inputs],
         model.output[:, :n],
-        model.output[:, model.states :],
+        model.output[:, model.own_inputs],
     )
     size = _typical_size(A, B, model) if model.state_size is None else model.state_size
     A, B, C = A * size / size[:, None], B / size[:, None], C * size
     Q = C.T @ C + np.diag(price * size**2)
-    effort = np.sum(D**2, axis=0)
+    effort = np.sum(D**2, axis=0) + input_price
     if not Q.any():
         # With no weight on the states, steering them by their usual size is what costs.
         reach = np.sum(B**2, axis=0)
@@ -41,7 +43,7 @@ def natural_units(model: UncertainModel, price: Array | float = 0.0) -> tuple[Ar
         P = doubling(A / max(1.05 * spectral_radius(A), 1.0), G, Q, DOUBLINGS)[0]
     weight = np.diag(P)
     weight = np.where(weight > 1e-10 * weight.max(), weight, weight.max())
-    input_weight = nonzero(np.sum(D**2, axis=0) + np.sum(B**2 * weight[:, None], axis=0))
+    input_weight = nonzero(np.sum(D**2, axis=0) + input_price + np.sum(B**2 * weight[:, None], axis=0))
     return _power_of_two(size / np.sqrt(weight)), _power_of_two(input_weight**-0.5)
 
 
@@ -50,11 +52,11 @@ def one_step_gain(stacked: Array, states: int) -> Array:
     return np.linalg.lstsq(stacked[:, states:], stacked[:, :states], rcond=1e-12)[0]
 
 
-def state_prices(model: UncertainModel, own_units: Array, input_units: Array) -> Array:
-    """Return what each state in the neighbourhood costs in one step, to a power of two."""
+def signal_prices(model: UncertainModel, own_units: Array, input_units: Array) -> Array:
+    """Return what each column of the model costs in one step, to a power of two."""
     stacked = np.vstack([model.nominal / own_units[:, None], model.output])
-    stacked[:, model.states :] *= input_units
-    left = stacked[:, : model.states] - stacked[:, model.states :] @ one_step_gain(stacked, model.states)
+    steering = stacked[:, model.own_inputs] * input_units
+    left = stacked - steering @ np.linalg.lstsq(steering, stacked, rcond=1e-12)[0]
     return _power_of_two(np.maximum(np.sum(left**2, axis=0), 1e-200))
 
 
@@ -79,6 +81,7 @@ class ScaledModel:
     state_units: Array
     input_units: Array
     weight_units: tuple[Array, ...]
+    foreign_units: Array
 
     def user_gain(self, K: Array) -> Array:
         return self.input_units[:, None] * K / self.state_units
@@ -96,15 +99,27 @@ def in_user_units(form: Array, *units: Array) -> Array:
     return symmetrize(form) / np.outer(joined, joined)
 
 
-def rescale(model: UncertainModel, state_units: Array, input_units: Array) -> ScaledModel:
+def rescale(
+    model: UncertainModel, state_units: Array, input_units: Array, *foreign_units: Array
+) -> ScaledModel:
     """Express a model in these units, and balance the two sides of each uncertainty channel."""
-    columns, own = np.concatenate([state_units, input_units]), state_units[: len(model.known), None]
+    columns, own = (
+        np.concatenate([state_units, input_units, *foreign_units]),
+        state_units[: len(model.known), None],
+    )
     balanced = [_balance(channel, state_units[channel.rows], columns) for channel in model.channels]
     channels = tuple(channel for channel, _ in balanced)
     scaled = UncertainModel(
-        model.known * columns / own, model.B_d / own, model.output * columns, model.inputs, channels
+        model.known * columns / own,
+        model.B_d / own,
+        model.output * columns,
+        model.inputs,
+        channels,
+        None,
+        model.foreign,
     )
-    return ScaledModel(scaled, state_units, input_units, tuple(unit for _, unit in balanced))
+    weight_units = tuple(unit for _, unit in balanced)
+    return ScaledModel(scaled, state_units, input_units, weight_units, columns[model.own_inputs.stop :])
 
 
 def _balance(channel: Channel, rows: Array, columns: Array) -> tuple[Channel, Array]:

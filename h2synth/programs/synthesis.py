@@ -4,6 +4,9 @@ With no neighbours they are the centralized LMIs, and with no uncertainty the te
 Here, as in the paper, u = K x with K = Y E^-1. Two simplifications lose nothing: F equals S, and
 the coupling constraint is an equality, so that an agent's own block of S is minus the sum of its
 followers' blocks. That sum runs over the followers, where the paper has the neighbours.
+
+Where the input u_j acts on subsystem i, it is one more signal on that arc, at the price T_ij^-1:
+a column of i's LMI, and a row of j's as if it were a performance output.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +14,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from h2synth._arrays import Array
-from h2synth._linalg import inverse_factor, nonzero, psd_factor, spans, symmetrize
+from h2synth._linalg import block_diagonal, inverse_factor, nonzero, psd_factor, spans, symmetrize
 from h2synth.errors import CertificateError
 from h2synth.programs.program import Inequality, Key, Part, Product, Values, Variable, Weighted, congruence
 from h2synth.programs.scaling import one_step_gain
@@ -21,6 +24,7 @@ from h2synth.uncertain_models.local import UncertainModel
 # The first guess, in units where the agent's uncoupled regulator has E near I.
 START_E = 0.1
 START_S = 0.03
+START_T = 1.0
 
 
 def synthesis_part(
@@ -29,8 +33,14 @@ def synthesis_part(
     neighbors: Mapping[str, int],
     followers: Sequence[str],
     fingerprint: Callable[[], str] | None = None,
+    acting: Mapping[str, int] | None = None,
+    driven: Sequence[str] = (),
 ) -> Part:
-    """Write one agent's LMIs, given the number of states of each of its neighbours."""
+    """Write one agent's LMIs, given the number of states of each of its neighbours.
+
+    ``acting`` counts the inputs of the neighbours that act on it, and its own act on ``driven``.
+    """
+    acting = acting or {}
     n, m = len(model.known), model.inputs
     sizes = {name: n, **neighbors}
     E = {j: ("E", j) for j in sizes}
@@ -38,24 +48,44 @@ def synthesis_part(
     S_own = {j: ("S", name, j) for j in neighbors}
     S_followers = {j: ("S", j, name) for j in followers}
 
-    # The stability LMI, negated so that it reads "> 0". Its block rows are (x+, z, x_N, y).
-    *heads, x_rows, y_rows = spans(
-        [n, *(len(c.output) for c in model.channels), model.states, len(model.output)]
+    T_own: dict[str, Key] = {j: ("T", name, j) for j in acting}
+    T_followers = {j: ("T", j, name) for j in driven}
+
+    # The stability LMI, negated so that it reads "> 0". Its block rows are (x+, z, x_N, u_j, y, u).
+    *heads, x_rows, foreign_rows, y_rows, u_rows = spans(
+        [
+            n,
+            *(len(c.output) for c in model.channels),
+            model.states,
+            model.foreign,
+            len(model.output),
+            m * len(driven),
+        ]
     )
-    pick = np.eye(y_rows.stop)
+    pick = np.eye(u_rows.stop)
     block = dict(zip(sizes, (pick[x_rows][span] for span in spans(sizes.values()))))
-    # [[A', B'], [C_z, D_z], [0, 0], [C_y, D_y]], which multiplies [E_N; Y].
-    idle = np.zeros((model.states, model.states + m))
-    system = np.vstack([model.nominal, *(channel.output for channel in model.channels), idle, model.output])
+    # [[A', B'], [C_z, D_z], [0, 0], [C_y, D_y], [0, I]], which multiplies [E_N; Y] and T.
+    width = model.known.shape[1]
+    idle, sent = np.zeros((model.states + model.foreign, width)), np.eye(width)[model.own_inputs]
+    system = np.vstack(
+        [model.nominal, *(c.output for c in model.channels), idle, model.output, *[sent] * len(driven)]
+    )
     # Y is counted from a nominal gain, so that E_N and Y do not have to cancel in floating point.
-    system[:, : model.states] -= system[:, model.states :] @ _nominal_gain(model)
+    system[:, : model.states] -= system[:, model.own_inputs] @ _nominal_gain(model)
     terms: list[Product | Weighted] = [
         congruence(E[name], pick[:n]),
         congruence(E[name], block[name]),
         *(Product(E[j], -system[:, columns], block[j]) for j, columns in zip(sizes, spans(sizes.values()))),
-        *([Product(Y, -system[:, model.states :], pick[x_rows])] if m else []),
+        *([Product(Y, -system[:, model.own_inputs], pick[x_rows])] if m else []),
         *(congruence(key, block[j]) for j, key in S_own.items()),
         *(congruence(key, block[name], -1) for key in S_followers.values()),
+    ]
+    for key, span in zip(T_own.values(), spans(acting.values())):
+        rows, effect = pick[foreign_rows][span], system[:, model.own_inputs.stop :][:, span]
+        terms += [congruence(key, rows), Product(key, -effect, rows)]
+    terms += [
+        congruence(key, pick[u_rows][span])
+        for key, span in zip(T_followers.values(), spans([m] * len(driven)))
     ]
     variables: dict[Key, Variable] = {
         E[j]: Variable("symmetric", START_E * np.eye(sizes[j]), owner=j) for j in sizes
@@ -88,6 +118,9 @@ def synthesis_part(
         shared[j] |= {E[j], key}
     for j, key in S_followers.items():
         shared[j] |= {E[name], key}
+    for j, key in (*T_own.items(), *T_followers.items()):
+        variables[key] = Variable("symmetric", START_T * np.eye(acting[j] if key[1] == name else m))
+        shared[j].add(key)
     agreed = {j: tuple(sorted(keys)) for j, keys in shared.items()}
     return Part(
         name, variables, {Phi: weight * np.eye(d)}, (stability, performance, *cones), agreed, fingerprint
@@ -128,7 +161,13 @@ def channel_weights(name: str, model: UncertainModel, values: Values) -> list[Ar
     return [values[weight_key(name, number)] for number in range(len(model.channels))]
 
 
-def best_gain(model: UncertainModel, E: Array, weights: Sequence[Array]) -> Array:
+def best_gain(
+    model: UncertainModel,
+    E: Array,
+    weights: Sequence[Array],
+    T_own: Sequence[Array] = (),
+    T_followers: Sequence[Array] = (),
+) -> Array:
     """Return the gain (u = -K x) that is best in the matrix order for this E and multiplier.
 
     Many gains reach the optimal bound. Taking this one makes all solvers agree.
@@ -139,7 +178,17 @@ def best_gain(model: UncertainModel, E: Array, weights: Sequence[Array]) -> Arra
     W = inverse_factor(symmetrize(E) - enclosed.R)
     if W is None:
         raise CertificateError("E does not exceed the multiplier")
-    stacked = np.vstack([W @ enclosed.center, enclosed.output, model.output])
+    sent = [
+        psd_factor(lyapunov_matrix(T)).T @ np.eye(model.known.shape[1])[model.own_inputs] for T in T_followers
+    ]
+    stacked = np.vstack([W @ enclosed.center, enclosed.output, model.output, *sent])
+    if T_own:
+        # The neighbours' inputs do their worst, at their price.
+        stacked, foreign = np.hsplit(stacked, [model.own_inputs.stop])
+        room = inverse_factor(np.eye(len(stacked)) - foreign @ block_diagonal(T_own) @ foreign.T)
+        if room is None:
+            raise CertificateError("a neighbour's input costs more than its price")
+        stacked = room @ stacked
     return one_step_gain(stacked, model.states)
 
 
@@ -157,4 +206,4 @@ def centralized_values(
 
 def _nominal_gain(model: UncertainModel) -> Array:
     stacked = [model.nominal, *(channel.output for channel in model.channels), model.output]
-    return one_step_gain(np.vstack(stacked), model.states)
+    return one_step_gain(np.vstack(stacked)[:, : model.own_inputs.stop], model.states)

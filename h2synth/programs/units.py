@@ -2,45 +2,63 @@
 
 import numpy as np
 
-from h2synth.agents.mailbox import Post
-from h2synth.programs.scaling import ScaledModel, natural_units, rescale, state_prices
+from h2synth._arrays import Array
+from h2synth.agents.mailbox import Port, Post
+from h2synth.programs.scaling import ScaledModel, natural_units, rescale, signal_prices
+from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network
 from h2synth.uncertain_models.local import local_model
 
 # A weight spreads one edge upstream in each pass.
 PASSES = 3
-# A follower's price for a state matters only if it is this far above the owner's own.
+# A follower's price for a signal matters only if it is this far above the owner's own.
 OUTBID = 4.0
 
 
-def scaled_models(network: Network, post: Post) -> dict[str, ScaledModel]:
-    """Scale each agent's model. Only powers of two pass between neighbours."""
-    graph, nothing = post.graph, np.zeros(0)
+def scaled_models(network: Network, post: Post) -> tuple[dict[str, ScaledModel], dict[str, list[str]]]:
+    """Scale each agent's model. Only powers of two pass between neighbours.
+
+    Also returns, for each agent, the followers on which its inputs act.
+    """
+    graph = post.graph
     models = {subsystem.name: local_model(subsystem) for subsystem in network}
     units = {name: natural_units(model) for name, model in models.items()}
-    prices = {name: state_prices(model, *units[name]) for name, model in models.items()}
+    prices = {name: signal_prices(model, *units[name]) for name, model in models.items()}
     for _ in range(PASSES):
-        offers = {
-            (s.name, peer): prices[s.name][s._columns[peer]] if peer in s.neighbors else nothing
-            for s in network
-            for peer in graph.peers[s.name]
-        }
+        offers = {(s.name, j): _offer(s, j, prices[s.name]) for s in network for j in graph.peers[s.name]}
         bids = post.swap("price", offers)
         for name, model in models.items():
-            price = sum(
-                (bids[name, follower] for follower in graph.followers[name]), np.zeros(len(model.known))
-            )
-            if (price * units[name][0] ** 2 > OUTBID).any():
-                units[name] = natural_units(model, price)
-                prices[name] = state_prices(model, *units[name])
-    heard = post.swap(
-        "units", {(name, peer): units[name][0] for name in models for peer in graph.peers[name]}
-    )
-    return {
-        name: rescale(
-            model,
-            np.concatenate([units[name][0], *(heard[name, neighbor] for neighbor in graph.neighbors[name])]),
-            units[name][1],
-        )
+            n, price = len(model.known), np.zeros(len(model.known) + model.inputs)
+            for follower in graph.followers[name]:
+                price[: len(bids[name, follower])] += bids[name, follower]
+            if (price * np.concatenate(units[name]) ** 2 > OUTBID).any():
+                units[name] = natural_units(model, price[:n], price[n:])
+                prices[name] = signal_prices(model, *units[name])
+    driven = {
+        name: [j for j in graph.followers[name] if len(bids[name, j]) > len(model.known)]
         for name, model in models.items()
     }
+    heard = post.swap(
+        "units",
+        {
+            (name, peer): np.concatenate(units[name][: 1 + (peer in driven[name])])
+            for name in models
+            for peer in graph.peers[name]
+        },
+    )
+    return {s.name: _rescaled(s, units[s.name], heard) for s in network}, driven
+
+
+def _offer(subsystem: Subsystem, peer: str, prices: Array) -> Array:
+    """Return what the peer's states cost this agent, and then its inputs if they act here."""
+    foreign = prices[len(prices) - len(subsystem._foreign_inputs) :]
+    nothing = slice(0)
+    return np.append(
+        prices[subsystem._columns.get(peer, nothing)], foreign[subsystem._foreign_columns.get(peer, nothing)]
+    )
+
+
+def _rescaled(subsystem: Subsystem, own: tuple[Array, Array], heard: dict[Port, Array]) -> ScaledModel:
+    split = [np.split(heard[subsystem.name, j], [len(states)]) for j, states in subsystem.neighbors.items()]
+    states = np.concatenate([own[0], *(pair[0] for pair in split)])
+    return rescale(local_model(subsystem), states, own[1], *(pair[1] for pair in split))

@@ -17,7 +17,7 @@ from h2synth.diagnosis.advice import explain_infeasible
 from h2synth.errors import CertificateError, InputError
 from h2synth.report.plots import plot_comparison, plot_convergence, plot_gain, plot_network, plot_response
 from h2synth.results.result import Result
-from h2synth.results.wording import control_laws, effort, verdict
+from h2synth.results.wording import control_laws, effort, grounds, verdict
 from h2synth.subsystems.network import Network
 
 MOST_ROWS = 500
@@ -34,10 +34,6 @@ th:nth-child(-n+2), td:nth-child(-n+2) { text-align: left }
 figure { margin: 1rem 0 0 } img { width: 100%; max-width: 52rem }
 figcaption, .note { color: #556070; font-size: .9rem }
 """
-ASSUMPTIONS = (
-    "The guarantee assumes a linear plant, exactly measured states, the stated graph and known entries, "
-    "and a disturbance that stayed within its bound during the recording."
-)
 
 
 def write_report(path: PathLike, outcome: Result | table.Comparison, network: Network | None = None) -> None:
@@ -74,11 +70,9 @@ def _design(result: Result, network: Network) -> list[str]:
     diagnosis = data.diagnose(network)
     advice = explain_infeasible(network) if result.status == "infeasible" else ""
     body = [_tag("p", verdict(result), "verdict good" if result.certified else "verdict")]
-    body += [
-        _tag("p", text)
-        for text in (effort(result), result.message, advice, ASSUMPTIONS * result.certified)
-        if text
-    ]
+    doubted = result.model_check is not None and result.model_check.status in ("doubtful", "failed")
+    body += [_tag("p", result.message, "verdict" if doubted else "")] * bool(result.message)
+    body += [_tag("p", text) for text in (*grounds(result), advice, effort(result)) if text]
     figures = [_figure("The coupling between subsystems.", partial(plot_network, network))]
     if result.history:
         figures.append(_figure("The solver's progress.", partial(plot_convergence, result)))

@@ -8,6 +8,7 @@ from h2synth._arrays import as_count
 from h2synth._tables import printable
 from h2synth.certificates.gains import gain_matrix
 from h2synth.comparison.table import Comparison
+from h2synth.methods.selection import best_fit
 from h2synth.plants.plant import Plant
 from h2synth.report.layout import positions
 from h2synth.results.result import Result
@@ -135,15 +136,21 @@ def plot_response(plant: Plant | Network, gain: Any, ax: Any = None, *, steps: i
 
     For a network, the plant is one near the centre of those that fit.
     """
+    hidden = set()
     if isinstance(plant, Network):
+        if isinstance(gain, Result):
+            plant, gain = gain.fitted(plant), gain._offered()
+        plant = best_fit(plant)
+        hidden = {x for s in plant for x in s.states[len(getattr(s, "origin", s).states) :]}
         fitted = [with_model(s, *s.lft.close(s._plausible.member)) for s in plant]
         plant = Plant.from_network(Network(fitted, plant.dt))
-    ax, A, B_d = _axes(ax), plant._closed(gain)[0], plant._B_d
+    ax, (A, B_d, *_) = _axes(ax), plant._closed(gain)
     states = [B_d @ np.eye(B_d.shape[1], 1, -int(np.argmax(abs(B_d).sum(axis=0) > 0)))[:, 0]]
     for _ in range(as_count(steps, "steps")):
         states.append(np.clip(A @ states[-1], -1e100, 1e100))
-    response, dt = np.array(states), plant.model.dt
-    largest = np.argsort(-np.abs(response).max(axis=0), kind="stable")[:MOST_CURVES]
+    response, dt = np.array(states)[:, : len(plant.model.states)], plant.model.dt
+    largest = np.argsort(-np.abs(response).max(axis=0), kind="stable")
+    largest = largest[[plant.model.states[k] not in hidden for k in largest]][:MOST_CURVES]
     lines = ax.plot(np.arange(steps + 1) * (dt or 1), response[:, largest])
     ax.legend(lines, [_text(plant.model.states[k]) for k in largest], fontsize="small", ncols=2)
     ax.set(xlabel="time" if dt else "step", ylabel="state")

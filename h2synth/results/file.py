@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
 
 import attrs
 
@@ -14,8 +14,12 @@ from h2synth._version import __version__
 from h2synth.certificates.gains import Gain, Gains
 from h2synth.certificates.kinds import CentralizedCertificate, Certificate, DistributedCertificate
 from h2synth.errors import InputError, located
+from h2synth.fitting.views import Forgotten
+from h2synth.identification.confidence import ConfidenceSet
+from h2synth.identification.memory import Memory, Structure
 from h2synth.results.result import Result
 from h2synth.solvers.interface import Round
+from h2synth.validation.model_check import ModelCheck
 
 FORMAT = 1
 PLAIN_FIELDS = {"solver": str, "message": str, "converged": bool, "interrupted": bool}
@@ -29,10 +33,13 @@ def save_result(result: Result, path: PathLike) -> None:
         "method": result.method,
         "h2_bound": result.h2_bound,
         **{field: getattr(result, field) for field in (*PLAIN_FIELDS, "seconds", "dt", "states", "inputs")},
+        **_evidence_content(result),
         "written_by": f"h2synth {__version__}",
         "gains": _gains_content(result.gains),
         "uncertified_gains": _gains_content(result.uncertified_gains),
         "certificate": _certificate_content(result.certificate),
+        "structures": {name: attrs.asdict(one) for name, one in result._structures.items()} or None,
+        "forgotten": result._forgotten if result._structures else None,
         "fingerprints": dict(result._fingerprints),
         "history": [attrs.asdict(entry) for entry in result.history],
     }
@@ -42,6 +49,17 @@ def save_result(result: Result, path: PathLike) -> None:
         if value is not None
     ]
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _evidence_content(result: Result) -> dict[str, Any]:
+    confidence, check = result.confidence, result.model_check
+    return {
+        "confidence": confidence and confidence.probability,
+        "approximate": confidence and confidence.asymptotic,
+        "assumptions": result.assumptions if result.certified else None,
+        "model_check": check and attrs.asdict(check),
+        "operating_point": dict(result._levels) or None,
+    }
 
 
 def load_result(path: PathLike) -> Result:
@@ -107,9 +125,18 @@ def _result(content: dict[str, Any]) -> Result:
         "fingerprints": lambda table: {
             name: (str(known), str(gain)) for name, (known, gain) in table.items()
         },
+        "confidence": lambda value: ConfidenceSet(value, content.get("approximate", False)),
+        "model_check": _model_check,
+        "structures": lambda table: {name: _structure(one) for name, one in table.items()},
+        "forgotten": _forgotten,
+        "operating_point": lambda table: {
+            name: {signal: as_number(level, "operating_point", signed=True) for signal, level in own.items()}
+            for name, own in table.items()
+        },
         **PLAIN_FIELDS,
     }
     fields = {key: read(content[key]) for key, read in readers.items() if content.get(key) is not None}
+    fields["levels"] = fields.pop("operating_point", {})
     gains = fields.get("gains") or fields.get("uncertified_gains") or {}
     if "fingerprints" in fields and fields["fingerprints"] and set(fields["fingerprints"]) != set(gains):
         raise InputError("gains and fingerprints name different subsystems. Write the file again.")
@@ -118,6 +145,28 @@ def _result(content: dict[str, Any]) -> Result:
             signals, tuple(dict.fromkeys(s for gain in gains.values() for s in getattr(gain, signals)))
         )
     return Result(status=content["status"], method=content["method"], **fields)
+
+
+def _model_check(content: dict[str, Any]) -> ModelCheck:
+    norms = {
+        key: as_number(content[key], key)
+        for key in ("h2_norm", "uncontrolled_h2_norm")
+        if content.get(key) is not None
+    }
+    return ModelCheck(content["status"], content["message"], **norms)
+
+
+def _structure(content: dict[str, Any]) -> Structure:
+    with located("structures"):
+        return Structure(
+            Memory(**content["memory"]), content["lags"], content["noise_filter"], content["direct"]
+        )
+
+
+def _forgotten(value: Any) -> Any:
+    if value not in get_args(Forgotten):
+        raise InputError(f"forgotten is one of {get_args(Forgotten)}, not {value!r:.40}.")
+    return value
 
 
 def _round(entry: dict[str, Any]) -> Round:

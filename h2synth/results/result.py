@@ -3,22 +3,32 @@
 from typing import Any, Literal, get_args
 
 import attrs
-import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._frozen import FrozenMapping
 from h2synth._storage import PathLike
+from h2synth._threads import single_threaded_blas
 from h2synth.certificates.check import check_certificate
 from h2synth.certificates.gains import Gains, gain_matrix
 from h2synth.certificates.kinds import Certificate
-from h2synth.errors import CertificateError, InputError, listing
+from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError, listing
+from h2synth.fitting.network import Fit, Fitting, confidence_of, needs_fitting
+from h2synth.fitting.views import Forgotten
+from h2synth.identification.confidence import ConfidenceSet
+from h2synth.results.assumptions import assumptions
+from h2synth.results.law import ControlLaw
 from h2synth.solvers.interface import Round
 from h2synth.subsystems.fingerprint import digest, fingerprint
 from h2synth.subsystems.network import Network, require_network
+from h2synth.subsystems.options import FIT
+from h2synth.validation.model_check import ModelCheck, check_model
 
 Status = Literal["certified", "no_guarantee", "infeasible", "not_converged", "solver_failed"]
 # Another machine may round the same bound differently in its last digits.
 BOUND_ROUNDING = 1e-12
+# And this much more so where the size of the noise is itself computed from the data.
+FIT_ROUNDING = 1e6
+OTHER_SIGNALS = "the result is for other subsystems or signals (or is one rank's share)"
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
@@ -37,6 +47,10 @@ class Result:
     certificate : CentralizedCertificate, DistributedCertificate or None
     uncertified_gains : mapping from subsystem to Gain, or None
         If the status is ``no_guarantee``.
+    confidence : ConfidenceSet or None
+        If the plants that fit are a confidence set: its probability, and whether that is approximate.
+    model_check : ModelCheck or None
+        After a design from data: how the controller fared on a richer model.
     converged : bool
         False if the solver stopped early, so that a lower bound may exist.
     interrupted : bool
@@ -45,7 +59,7 @@ class Result:
     history : tuple of Round
     seconds : float
     states, inputs : tuple of str
-        The columns and rows of ``K``.
+        The columns and rows of ``K``. A dynamic controller's states include its lags and integrators.
     dt : float or None
     """
 
@@ -64,6 +78,13 @@ class Result:
     states: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
     dt: float | None = None
+    confidence: ConfidenceSet | None = None
+    model_check: ModelCheck | None = None
+    # Per subsystem of a fitted network: the structure chosen, and what the method forgot first.
+    _structures: Any = attrs.field(factory=dict, converter=FrozenMapping)
+    _forgotten: Forgotten = "nothing"
+    # Per subsystem, the operating point of its own signals.
+    _levels: Any = attrs.field(factory=dict, converter=FrozenMapping)
     # Per subsystem, digests of what it knew and of the gain that it got.
     _fingerprints: Any = attrs.field(factory=dict, converter=FrozenMapping)
 
@@ -88,46 +109,105 @@ class Result:
         """The network's dense gain, with u = -K x as in ``control.dlqr``."""
         return gain_matrix(self._offered(), self.states, self.inputs).toarray()
 
-    def controller(self, name: str = "controller") -> Any:
-        """Return the static python-control system from the states to the inputs, with the minus sign in it.
+    @property
+    def lags(self) -> dict[str, int]:
+        """The lags of each subsystem that has outputs."""
+        return {name: structure.lags for name, structure in self._structures.items() if structure.lags}
 
-        Its signals have the network's names, so that ``control.interconnect`` closes the loop.
+    @property
+    def operating_point(self) -> dict[str, float]:
+        """The stated or fitted levels from which the controller's signals are measured; zero if left out."""
+        return {signal: level for own in self._levels.values() for signal, level in own.items()}
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What must be true for the bound to hold for the real plant."""
+        return assumptions(self.confidence, self._structures.values())
+
+    def controller(self, name: str = "controller") -> Any:
+        """Return the python-control system from what is measured to the inputs, with the minus sign in it.
+
+        It reads the states, or the outputs and then any disturbances, all measured from the operating
+        point. Its signals have the network's names, so that ``control.interconnect`` closes the loop.
         """
         import control
 
-        K = self.K
-        require_undotted((*self.states, *self.inputs))
-        empty = np.zeros((0, 0)), np.zeros((0, K.shape[1])), np.zeros((len(K), 0))
-        names = {"inputs": list(self.states), "outputs": list(self.inputs), "name": name}
-        return control.ss(*empty, -K, self.dt or True, **names)
+        law = self._law()
+        require_undotted((*law.measured, *self.inputs))
+        names = {"inputs": list(law.measured), "outputs": list(self.inputs), "name": name}
+        return control.ss(
+            *(matrix.toarray() for matrix in (law.A, law.B, law.C, law.D)), self.dt or True, **names
+        )
+
+    def fitted(self, network: Network) -> Network:
+        """Return the ordinary network that the gains and the certificate are about.
+
+        That is the network itself, unless it has outputs, a confidence set, integrators or the like.
+        """
+        require_network(network)
+        fit = self._refit(network)[1] if self._structures or needs_fitting(network) else None
+        return network if fit is None else fit.network
 
     def verify(self, network: Network) -> float:
         """Check the certificate again, with no solver, and return the bound that it proves.
 
         Raises CertificateError if it fails, or if the network or the gains are not those of the design.
+        With a confidence set, the controller must pass the check of the model class again too.
         """
+        return self._verify(network, always_check_model=False)[0]
+
+    def _verify(self, network: Network, always_check_model: bool = True) -> tuple[float, ModelCheck | None]:
         require_network(network)
         if self.gains is None or self.certificate is None or self.h2_bound is None:
             raise CertificateError(f"the result has no certificate (its status is {self.status})")
-        if set(self.gains) != set(network._by_name) or (self.states, self.inputs) != (
-            network.states,
-            network.inputs,
-        ):
-            raise CertificateError("the result is for other subsystems or signals (or is one rank's share)")
-        current = fingerprints(network, self.gains)
+        if set(self.gains) != set(network._by_name) or self.inputs != network.inputs:
+            raise CertificateError(OTHER_SIGNALS)
+        current = fingerprints(network, self.gains, self)
         for part, what in enumerate(["data, model or bounds", "gains"]):
             changed = [name for name, pair in self._fingerprints.items() if current[name][part] != pair[part]]
             if changed:
                 raise CertificateError(f"the {what} of {listing(changed)} have changed since the design")
+        if self.confidence != confidence_of(network):
+            raise CertificateError("the result states another confidence than the problem")
         try:
-            bound = check_certificate(network, self.gains, self.certificate)
-        except InputError as error:
+            fitting, fit = self._refit(network)
+            if self.states != (network if fit is None else fit.network).states:
+                raise CertificateError(OTHER_SIGNALS)
+            bound = check_certificate(network if fit is None else fit.network, self.gains, self.certificate)
+        except (InputError, UnboundedUncertaintyError) as error:
             raise CertificateError(str(error)) from None
-        if not bound <= self.h2_bound * (1 + BOUND_ROUNDING):
+        if not bound <= self.h2_bound * (1 + BOUND_ROUNDING * (1 if fit is None else FIT_ROUNDING)):
             raise CertificateError(
                 f"the certificate proves only {bound:.9g}, not the stated {self.h2_bound:.9g}"
             )
-        return bound
+        if self.confidence is None and not always_check_model:
+            return bound, None
+        with single_threaded_blas():
+            check = check_model(fitting, fit, self.gains, bound)
+        if self.confidence is not None and check is not None and check.status == "failed":
+            raise CertificateError(f"it fails the check of the model class. {check.message.rstrip('.')}")
+        return bound, check
+
+    def _refit(self, network: Network) -> tuple[Fitting, Fit | None]:
+        if not self._structures and not needs_fitting(network):
+            return Fitting(network, self._unknown_to_it), None
+        if set(self._structures) != set(network._by_name):
+            raise CertificateError(OTHER_SIGNALS)
+        with single_threaded_blas():
+            fitting = Fitting(network, self._forgotten)
+            return fitting, fitting.refit(self._structures)
+
+    @property
+    def _unknown_to_it(self) -> Forgotten:
+        """What the certificate of an ordinary network does not rely on."""
+        whole = getattr(self.certificate, "uncertainty", "") == "unstructured"
+        return "model" if whole or getattr(self.certificate, "black_box", False) else "nothing"
+
+    def _law(self) -> ControlLaw:
+        memories = [structure.memory for structure in self._structures.values()]
+        return ControlLaw.of(
+            gain_matrix(self._offered(), self.states, self.inputs), self.states, self.inputs, memories
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the result, with its certificate, as JSON. An existing file is replaced in one step."""
@@ -148,9 +228,16 @@ class Result:
         return f"Result({self.status!r}, method={self.method!r}{bound}{message})"
 
 
-def fingerprints(network: Network, gains: Gains) -> dict[str, tuple[str, str]]:
-    """Hash what each subsystem knows, and its gain."""
-    return {s.name: (fingerprint(s), digest(attrs.astuple(gains[s.name], recurse=False))) for s in network}
+def fingerprints(network: Network, gains: Gains, result: Result | None = None) -> dict[str, tuple[str, str]]:
+    """Hash what each subsystem knows, and its controller."""
+    hashed = {}
+    for s in network:
+        controller: list[Any] = [*attrs.astuple(gains[s.name], recurse=False)]
+        if result is not None and s.name in result._structures:
+            fitted_levels = result._levels.get(s.name) if s.operating_point == FIT else None
+            controller += [attrs.astuple(result._structures[s.name]), fitted_levels]
+        hashed[s.name] = fingerprint(s), digest(controller)
+    return hashed
 
 
 def require_undotted(signals: tuple[str, ...]) -> None:

@@ -7,6 +7,7 @@ import attrs
 from h2synth._frozen import FrozenMapping
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import InputError
+from h2synth.identification.confidence import weakest
 from h2synth.results.result import Result
 
 
@@ -24,6 +25,7 @@ def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
         {key: value for certificate in certificates for key, value in getattr(certificate, field).items()}
         for field in ("P", "weights", "supply", "edge_P")
     ]
+    structures = {name: one for share in shares for name, one in share._structures.items()}
     position = {name: index for index, name in enumerate(order)}
     names = sorted(gains, key=lambda name: position.get(name, len(order)))
     return attrs.evolve(
@@ -31,6 +33,9 @@ def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
         gains=FrozenMapping({name: gains[name] for name in names}),
         certificate=DistributedCertificate(P, weights, supply, edge_P, certificates[0].black_box),
         fingerprints={name: pair for share in shares for name, pair in share._fingerprints.items()},
+        confidence=weakest(share.confidence for share in shares),
+        structures={name: structures[name] for name in names if name in structures},
+        levels={name: own for share in shares for name, own in share._levels.items()},
         # A distributed gain lists its subsystem's own states first.
         states=tuple(state for name in names for state in gains[name].states[: len(P.get(name, ()))]),
         inputs=tuple(signal for name in names for signal in gains[name].inputs),

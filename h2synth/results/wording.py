@@ -1,5 +1,6 @@
 """A result in words, for the terminal and the report."""
 
+from h2synth.identification.confidence import ConfidenceSet
 from h2synth.results.result import Result, round_up
 
 FAILURE_WORDS = {
@@ -13,9 +14,25 @@ FAILURE_WORDS = {
 def verdict(result: Result) -> str:
     if result.h2_bound is None:
         return FAILURE_WORDS[result.status]
-    return (
-        f"Certified: the H2 norm is at most {round_up(result.h2_bound)} for every plant that fits the data."
-    )
+    return f"Certified: {claim(result.h2_bound, result.confidence)}"
+
+
+def claim(bound: float, confidence: ConfidenceSet | None) -> str:
+    promise = f"the H2 norm is at most {round_up(bound)}"
+    if confidence is None:
+        return f"{promise} for every plant that fits the data."
+    level = f"{100 * confidence.probability:.10g}%"
+    kind = f"an approximate {level}" if confidence.asymptotic else f"a finite-sample {level}"
+    return f"{promise} for every plant in {kind} confidence set."
+
+
+def grounds(result: Result) -> list[str]:
+    """Say what a certified result assumes, and how its model class fared. A warning is in its message."""
+    check = result.model_check
+    if not result.certified or check is None:
+        return []
+    lines = [f"Model check {check.status}. {check.message}"] * (check.status in ("passed", "untested"))
+    return [*lines, "It assumes:", *(f"  {assumption}" for assumption in result.assumptions)]
 
 
 def effort(result: Result) -> str:

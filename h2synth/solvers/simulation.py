@@ -10,14 +10,15 @@ from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
-from scipy import sparse
 
 from h2synth._arrays import Array
-from h2synth._linalg import spans
-from h2synth.agents.mailbox import Post, Route
+from h2synth._linalg import block_matrix, spans
+from h2synth.agents.mailbox import Post
 from h2synth.agents.poll import Poll
+from h2synth.agents.relay import Relay, interleave
 from h2synth.solvers.budget import Budget
 
+KINDS = ("simulated state", "simulated costate")
 PROBES = 24
 SHORTEST_HORIZON, LONGEST_HORIZON = 16, 256
 # The horizon is long enough when the cost still to come is below this share.
@@ -36,6 +37,9 @@ class SimulatedAgent:
     P: Array
     K: Array
     neighbors: Mapping[str, int]
+    # The neighbours' inputs that act on it, which follow its own in u, and the followers that its own act on.
+    acting: Mapping[str, int]
+    driven: Sequence[str]
 
 
 class Simulation:
@@ -44,36 +48,34 @@ class Simulation:
     def __init__(self, agents: Mapping[str, SimulatedAgent], post: Post) -> None:
         self.agents, self.poll = list(agents.values()), Poll(post, list(agents))
         self.rows = spans(len(agent.system) for agent in self.agents)
-        self.columns = spans(agent.K.shape[1] for agent in self.agents)
-        ports, leaving, sent, received, gather = [], [], [], [], []
-        arrival = self.rows[-1].stop
-        for (name, agent), rows in zip(agents.items(), self.rows):
-            own, places = np.arange(rows.start, rows.stop), {}
-            for peer in post.graph.peers[name]:
-                ports.append((name, peer))
-                leaving.append(own if name in post.graph.neighbors[peer] else own[:0])
-                sent.append(len(leaving[-1]))
-                received.append(agent.neighbors.get(peer, 0))
-                places[peer], arrival = arrival + np.arange(received[-1]), arrival + received[-1]
-            gather += [own, *(places[neighbor] for neighbor in agent.neighbors)]
-        self.leaving, self.gather = np.concatenate([np.zeros(0, int), *leaving]), np.concatenate(gather)
-        self.scatter = np.argsort(self.gather)
-        entries = np.ones(len(self.leaving)), (self.leaving, np.arange(len(self.leaving)))
-        self.add_up = sparse.csr_array(entries, (self.rows[-1].stop, len(self.leaving)))
-        self.forwards = Route(post, "simulated state", ports, sent, received)
-        self.backwards = Route(post, "simulated costate", ports, received, sent)
+        inputs = {name: len(agent.K) for name, agent in agents.items()}
+        states = {name: len(agent.system) for name, agent in agents.items()}
+        neighbors, acting = (
+            {name: getattr(a, field) for name, a in agents.items()} for field in ("neighbors", "acting")
+        )
+        self.states = Relay(post, KINDS, states, neighbors, post.graph.followers)
+        self.inputs = Relay(post, KINDS, inputs, acting, {name: a.driven for name, a in agents.items()})
+        self.crossing = post.host.anywhere(any(agent.acting for agent in self.agents))
+        # An agent sees x_N, and then the foreign inputs.
+        foreign = [sum(agent.acting.values()) for agent in self.agents]
+        self.to_x_N = interleave(states.values(), [sum(own.values()) for own in neighbors.values()])
+        self.to_seen = interleave([agent.K.shape[1] for agent in self.agents], foreign)
+        self.columns = spans(agent.K.shape[1] + count for agent, count in zip(self.agents, foreign))
+        self.input_rows = spans(inputs.values())
         self.probes = np.vstack([_probes(name, agent.B_d) for name, agent in agents.items()])
-        self.final = _blocks([agent.P for agent in self.agents])
+        self.final = block_matrix([agent.P for agent in self.agents])
 
     def run(self, gains: Sequence[Array], horizon: int) -> tuple[Array, Array]:
         """Simulate. Returns each agent's component's total cost, and the part of it that is final."""
-        self.gains = gains
-        self.dynamics = _blocks([_closed(agent.system, K) for agent, K in zip(self.agents, gains)])
+        self.gain = block_matrix(gains)
+        self.dynamics = block_matrix([_closed(agent.system, K) for agent, K in zip(self.agents, gains)])
         self.outputs = [_closed(agent.output, K) for agent, K in zip(self.agents, gains)]
-        self.seen, x = np.empty((len(self.gather), horizon, PROBES)), self.probes
+        self.seen, x = np.empty((len(self.to_seen), horizon, PROBES)), self.probes
         for step in range(horizon):
-            self.seen[:, step] = x_N = np.vstack([x, self.forwards.exchange(x[self.leaving])])[self.gather]
-            x = self.dynamics @ x_N
+            seen = np.vstack([x, self.states.read(x)])[self.to_x_N]
+            if self.crossing:
+                seen = np.vstack([seen, self.inputs.read(-(self.gain @ seen))])[self.to_seen]
+            self.seen[:, step], x = seen, self.dynamics @ seen
         self.last = x
         flat = self.seen.reshape(len(self.seen), -1)
         self.moments = [flat[columns] @ flat[columns].T for columns in self.columns]
@@ -85,21 +87,35 @@ class Simulation:
     def gradients(self) -> list[Array]:
         """Run the adjoint of the last simulation, and return half the gradient of each agent's gain."""
         count, horizon = len(self.last), self.seen.shape[1]
-        weight, transposed = _blocks([C.T @ C for C in self.outputs]), self.dynamics.T.tocsr()
+        weight, transposed = block_matrix([C.T @ C for C in self.outputs]), self.dynamics.T.tocsr()
         costates, costate = np.empty((count, horizon, PROBES)), self.final @ self.last
+        # What each input costs at the followers that it acts on.
+        effects = np.zeros((self.gain.shape[0], horizon, PROBES))
+        from_x_N, from_seen = np.argsort(self.to_x_N), np.argsort(self.to_seen)
         for step in reversed(range(horizon)):
             costates[:, step] = costate
-            shares = (weight @ self.seen[:, step] + transposed @ costate)[self.scatter]
-            costate = shares[:count] + self.add_up @ self.backwards.exchange(shares[count:])
+            shares = weight @ self.seen[:, step] + transposed @ costate
+            if self.crossing:
+                shares, foreign = np.split(shares[from_seen], [len(from_x_N)])
+                effects[:, step] = self.inputs.refund(foreign)
+                shares = shares - self.gain.T @ effects[:, step]
+            shares = shares[from_x_N]
+            costate = shares[:count] + self.states.refund(shares[count:])
         gradients = []
-        for agent, rows, columns, C, moment in zip(
-            self.agents, self.rows, self.columns, self.outputs, self.moments
-        ):
-            cross = np.tensordot(costates[rows], self.seen[columns], ((1, 2), (1, 2)))
-            gradients.append(
-                -(agent.system[:, len(moment) :].T @ cross + agent.output[:, len(moment) :].T @ C @ moment)
+        for k, agent in enumerate(self.agents):
+            n, own = agent.K.shape[1], _own_inputs(agent)
+            pull = (
+                np.tensordot(agent.system[:, own].T, costates[self.rows[k]], 1) + effects[self.input_rows[k]]
             )
+            cross = np.tensordot(pull, self.seen[self.columns[k]][:n], ((1, 2), (1, 2)))
+            gradients.append(-(cross + agent.output[:, own].T @ self.outputs[k] @ self.moments[k][:, :n]))
         return gradients
+
+
+def simulated_costs(agents: Mapping[str, SimulatedAgent], post: Post) -> Array:
+    """Return the cost of each agent's component under the gains that the agents have."""
+    with np.errstate(all="ignore"):
+        return Simulation(agents, post).run([agent.K for agent in agents.values()], 4 * SHORTEST_HORIZON)[0]
 
 
 def improve_gains(agents: Mapping[str, SimulatedAgent], post: Post, budget: Budget) -> dict[str, Array]:
@@ -147,8 +163,12 @@ def improve_gains(agents: Mapping[str, SimulatedAgent], post: Post, budget: Budg
 
 
 def _precondition(agent: SimulatedAgent, gradient: Array, moment: Array) -> Array:
-    B, D = agent.system[:, len(moment) :], agent.output[:, len(moment) :]
-    return _inverse(D.T @ D + B.T @ agent.P @ B) @ gradient @ _inverse(moment)
+    n, B, D = agent.K.shape[1], agent.system[:, _own_inputs(agent)], agent.output[:, _own_inputs(agent)]
+    return _inverse(D.T @ D + B.T @ agent.P @ B) @ gradient @ _inverse(moment[:n, :n])
+
+
+def _own_inputs(agent: SimulatedAgent) -> slice:
+    return slice(agent.K.shape[1], sum(agent.K.shape))
 
 
 def _inverse(matrix: Array) -> Array:
@@ -165,16 +185,8 @@ def _probes(name: str, B_d: Array) -> Array:
 
 
 def _closed(matrix: Array, K: Array) -> Array:
-    return matrix[:, : K.shape[1]] - matrix[:, K.shape[1] :] @ K
-
-
-def _blocks(blocks: Sequence[Array]) -> sparse.csr_array:
-    """Build a sparse block-diagonal matrix; SciPy's own is slow for thousands of blocks."""
-    columns = spans(block.shape[1] for block in blocks)
-    indices = np.concatenate([np.tile(np.arange(c.start, c.stop), len(b)) for b, c in zip(blocks, columns)])
-    ends = np.cumsum([0, *(block.shape[1] for block in blocks for _ in block)])
-    values = np.concatenate([block.ravel() for block in blocks])
-    return sparse.csr_array((values, indices, ends), (len(ends) - 1, columns[-1].stop))
+    states, inputs, foreign = np.hsplit(matrix, [K.shape[1], sum(K.shape)])
+    return np.hstack([states - inputs @ K, foreign])
 
 
 def _dots(first: Sequence[Array], second: Sequence[Array]) -> Array:

@@ -194,6 +194,25 @@ def concatenate(datasets: Sequence[Dataset]) -> Dataset:
     return assemble(datasets[0].names, np.hstack([d.signals for d in datasets]), continues, rounding)
 
 
+def joint_recording(recordings: Mapping[str, Dataset]) -> Dataset:
+    """Join the recordings of several subsystems, which must be of the same experiment."""
+    first, rows = next(iter(recordings.values())), dict[str, tuple[Array, Array]]()
+    for subsystem, data in recordings.items():
+        for name, values, rounding in zip(data.names, data.signals, data._rounding):
+            known, coarsest = rows.get(name, (values, rounding))
+            if not (
+                np.array_equal(data._continues, first._continues)
+                and np.array_equal(known, values, equal_nan=True)
+            ):
+                raise InputError(
+                    f"subsystem {subsystem!r}: its data are not from the same experiment as the others', "
+                    "which the centralized black-box method needs. Use another method."
+                )
+            rows[name] = values, np.maximum(rounding, coarsest)
+    signals, roundings = map(np.array, zip(*rows.values()))
+    return assemble(tuple(rows), signals, first._continues, roundings)
+
+
 def usable_steps(dataset: Dataset, successors: int) -> Array:
     """Return the samples k at which all signals are present, and at k + 1 the first few are."""
     present = ~np.isnan(dataset.signals)

@@ -1,5 +1,6 @@
 """The data matrices of one subsystem, with the rounding that they carry."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import attrs
@@ -22,24 +23,73 @@ class Evidence:
     B_d: Array
     # The size of each own state, as a unit that does not depend on the user's.
     state_size: Array
+    # Where sensors have hard error bounds: a column for each, by which its error enters [-Z; M].
+    sensors: Array | None = None
 
     @classmethod
     def gather(
         cls, known: Array, z: Array, B_d: Array, data: Dataset, rounding: Array | None = None
     ) -> "Evidence":
         """Form the paper's M and Z from signals ordered as (x_N, u)."""
-        n = len(known)
-        steps = usable_steps(data, n)
-        now, after = data.signals[:, steps], data.signals[:n, steps + 1]
-        error = data._rounding[:, 0] if rounding is None else rounding
-        size = nonzero(np.sqrt(np.mean(after**2, axis=1)))
-        return cls(
-            after - known @ now, z @ now, error[:n] + np.abs(known) @ error, np.abs(z) @ error, B_d, size
+        steps = usable_steps(data, len(known))
+        now, after = data.signals[:, steps], data.signals[: len(known), steps + 1]
+        return cls.from_steps(
+            known, z, B_d, now, after, data._rounding[:, 0] if rounding is None else rounding
         )
 
     @classmethod
-    def of(cls, lft: LFT, B_d: Array, data: Dataset, rounding: Array | None = None) -> "Evidence":
-        return cls.gather(lft._known, lft._z, B_d, data, rounding)
+    def from_steps(
+        cls, known: Array, z: Array, B_d: Array, now: Array, after: Array, error: Array
+    ) -> "Evidence":
+        size = nonzero(np.sqrt(np.mean(after**2, axis=1)))
+        return cls(
+            after - known @ now,
+            z @ now,
+            error[: len(known)] + np.abs(known) @ error,
+            np.abs(z) @ error,
+            B_d,
+            size,
+        )
+
+    @classmethod
+    def of(
+        cls,
+        lft: LFT,
+        B_d: Array,
+        data: Dataset,
+        rounding: Array | None = None,
+        sensor_error: Mapping[str, float] | None = None,
+    ) -> "Evidence":
+        rounding = data._rounding[:, 0] if rounding is None else rounding
+        if not sensor_error:
+            return cls.gather(lft._known, lft._z, B_d, data, rounding)
+        error = rounding + np.array([sensor_error.get(name, 0.0) for name in data.names])
+        return cls.gather(lft._known, lft._z, B_d, data, error).with_sensors(lft, error)
+
+    def with_sensors(self, lft: LFT, error: Array) -> "Evidence":
+        """Note how each signal's error enters the data: once as it is now, and a state's once more as x+."""
+        n = len(lft.A)
+        now, after = -np.vstack([lft._z, lft._known]) * error, np.eye(len(self.Z) + n)[:, -n:] * error[:n]
+        return attrs.evolve(self, sensors=np.hstack([now, after]))
+
+    def padded(self, sizes: Array) -> "Evidence":
+        """Add states of these sizes, whose dynamics are exact."""
+        rows = (0, len(sizes)), (0, 0)
+        sensors = None if self.sensors is None else np.pad(self.sensors, rows)
+        return Evidence(
+            np.pad(self.M, rows),
+            self.Z,
+            np.pad(self.M_error, rows[0]),
+            self.Z_error,
+            np.pad(self.B_d, rows),
+            np.append(self.state_size, sizes),
+            sensors,
+        )
+
+    @property
+    def identifies_noise(self) -> bool:
+        """Whether B_d has full column rank, so that a residual has only one noise behind it."""
+        return len(self.B_d) - len(self.split[1]) == self.B_d.shape[1]
 
     @property
     def noise_shape(self) -> tuple[int, int]:

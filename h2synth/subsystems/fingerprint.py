@@ -11,9 +11,23 @@ import attrs
 import numpy as np
 
 from h2synth._frozen import remembered
+from h2synth.identification.confidence import ConfidenceSet
 from h2synth.multipliers.interface import Multiplier
+from h2synth.subsystems.fitted import FittedSubsystem
 from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.options import FIT
 from h2synth.uncertainty.interface import OwnMultiplier, UncertaintySet
+
+LATER_FIELDS = (
+    "neighbor_inputs",
+    "channels",
+    "disturbances",
+    "integral",
+    "load",
+    "input_shift",
+    "sensor_error",
+    "lags",
+)
 
 
 def digest(value: Any) -> str:
@@ -28,9 +42,16 @@ def digest(value: Any) -> str:
 @remembered
 def fingerprint(subsystem: Subsystem) -> str:
     """Hash all that a subsystem knows."""
+    if isinstance(subsystem, FittedSubsystem):
+        return fingerprint(subsystem.origin)
     data, s = subsystem.data, subsystem
     recording = None if data is None else [data.signals, data._continues]
     model = attrs.astuple(s.lft, recurse=False)
+    # What format 1 did not have at first counts only where it is used.
+    later = [(field, getattr(s, field)) for field in LATER_FIELDS if getattr(s, field, None)]
+    later += [("downsample", s.downsample)] * (s.downsample > 1) + [("operating_point", FIT)] * (
+        s.operating_point == FIT
+    )
     return digest(
         [
             s.name,
@@ -46,6 +67,7 @@ def fingerprint(subsystem: Subsystem) -> str:
             recording,
             s.noise,
             s.prior,
+            *later,
         ]
     )
 
@@ -66,7 +88,9 @@ def _chunks(value: Any) -> Iterable[bytes]:
             yield from _chunks(item)
     else:
         yield type(value).__name__.encode()
-        described = isinstance(value, UncertaintySet | Multiplier) and not isinstance(value, OwnMultiplier)
+        described = isinstance(value, UncertaintySet | Multiplier | ConfidenceSet) and not isinstance(
+            value, OwnMultiplier
+        )
         if described and attrs.has(type(value)):
             yield from _chunks(attrs.astuple(value, recurse=False))  # type: ignore[arg-type]
         elif described:

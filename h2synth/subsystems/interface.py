@@ -8,14 +8,16 @@ from typing import Any
 import attrs
 import numpy as np
 
-from h2synth import limits
-from h2synth._arrays import Array, as_matrix, as_names, as_semidefinite
+from h2synth._arrays import Array, as_matrix, as_names, as_semidefinite, require_keys
 from h2synth._frozen import FrozenMapping
 from h2synth._linalg import block_diagonal, psd_factor, spans
 from h2synth.errors import InputError, located
+from h2synth.identification.confidence import ConfidenceSet
+from h2synth.limits import NEIGHBORHOOD_STATES, SUBSYSTEM_SIGNALS, require_at_most
 from h2synth.subsystems.dataset import Dataset, usable_steps, warn_of_missing_values
 from h2synth.subsystems.lft import LFT
-from h2synth.subsystems.plausible import PlausiblePlants, plausible_plants
+from h2synth.subsystems.options import FIT, service_options
+from h2synth.subsystems.plausible import PlausiblePlants, recorded_plants
 from h2synth.uncertainty.interface import UncertaintySet, require_shape
 
 
@@ -23,7 +25,8 @@ from h2synth.uncertainty.interface import UncertaintySet, require_shape
 class Subsystem(ABC):
     """What one agent knows of  x+ = A x_N + B u + B_d d,  y = C x_N + D u.
 
-    x_N stacks the subsystem's own states and then its neighbours', in the order given.
+    x_N stacks the subsystem's own states and then its neighbours', in the order given. B spans its
+    own inputs and then any ``neighbor_inputs``.
     A subclass writes ``_lft``, which says what is known of A and B.
 
     Parameters
@@ -33,32 +36,64 @@ class Subsystem(ABC):
         Names of its own signals, as in the data.
     neighbors : mapping from name to sequence of str
         The subsystems whose states drive this one, each with the names of its states.
+    neighbor_inputs : mapping from name to sequence of str, optional
+        The neighbours whose inputs act on this subsystem within one step, each with all its inputs.
     data : Dataset, optional
         A recording. Only the signals named here are kept.
-    noise : UncertaintySet, optional
-        Bounds the disturbance during that recording.
+    noise : UncertaintySet or ConfidenceSet, optional
+        Bounds the disturbance during that recording, or takes it as white noise of unknown size.
     prior : UncertaintySet, optional
         Bounds the unknown block Delta of the LFT.
     B_d : matrix, optional
         The identity by default.
+    channels : sequence of str, optional
+        Names for the columns of B_d. A name that several subsystems use is one disturbance.
     Q, R : matrix, optional
         Semidefinite weights on its own states and inputs; identities by default.
     C, D : matrix, optional
         The performance output, in place of Q and R. C spans its own states, or all of x_N.
+    disturbances : sequence of str, optional
+        Recorded signals that act on it and are not ours to set. The controller reads them too, and
+        their effect is a last block of B.
+    integral : sequence of str, or mapping from name to weight, optional
+        The states, or outputs, that are to follow a set point with no offset.
+    load : mapping from input to float, optional
+        The root mean square of a white load at that input in service, which is not measured.
+    limits : mapping from input to (low, high), optional
+        In the log's units. The exported controller clips to them; the design ignores them.
+    operating_point : "fit" or mapping, optional
+        "fit" makes a constant offset one more unknown. A mapping tells the exported controller from
+        which values the signals and the data are measured (see :meth:`Dataset.centered`).
+    downsample : int, optional
+        Design for this many periods of the data. The model and the noise bound are then for that step.
+    input_shift : int, optional
+        The number of rows by which the inputs were logged late.
+    sensor_error : mapping from state to float, optional
+        A hard bound on the error of each recorded state, its neighbours' too.
     """
 
     name: str
     states: Any
     inputs: Any = ()
     neighbors: Any = attrs.field(factory=dict)
+    neighbor_inputs: Any = attrs.field(factory=dict)
     data: Dataset | None = None
-    noise: UncertaintySet | None = None
+    noise: Any = None
     prior: UncertaintySet | None = None
     B_d: Any = None
+    channels: Any = None
     Q: Any = None
     R: Any = None
     C: Any = None
     D: Any = None
+    disturbances: Any = ()
+    integral: Any = ()
+    load: Any = attrs.field(factory=dict)
+    limits: Any = attrs.field(factory=dict)
+    operating_point: Any = attrs.field(factory=dict)
+    downsample: int = 1
+    input_shift: int = 0
+    sensor_error: Any = attrs.field(factory=dict)
 
     @abstractmethod
     def _lft(self) -> LFT:
@@ -68,6 +103,8 @@ class Subsystem(ABC):
         with located(self._place):
             self._settle_names()
             self._settle_weights()
+            for field, value in service_options(self).items():
+                self._set(field, value)
             self._settle_knowledge()
 
     @cached_property
@@ -77,7 +114,7 @@ class Subsystem(ABC):
         if not isinstance(lft, LFT):
             raise InputError(f"{type(self).__name__}._lft must return an LFT.")
         as_matrix(lft.A, "A (over own, then neighbours' states)", len(self.states), len(self.neighborhood))
-        as_matrix(lft.B, "B", len(self.states), len(self.inputs))
+        as_matrix(lft.B, "B", len(self.states), len(self._signals) - len(self.neighborhood))
         return lft
 
     @cached_property
@@ -100,6 +137,27 @@ class Subsystem(ABC):
         return dict(zip(members, spans(map(len, members.values()))))
 
     @cached_property
+    def _foreign_inputs(self) -> tuple[str, ...]:
+        return tuple(name for names in self.neighbor_inputs.values() for name in names)
+
+    @cached_property
+    def _foreign_columns(self) -> dict[str, slice]:
+        """Where the inputs of each neighbour that acts on it sit among the foreign ones."""
+        return dict(zip(self.neighbor_inputs, spans(map(len, self.neighbor_inputs.values()))))
+
+    @cached_property
+    def _signals(self) -> tuple[str, ...]:
+        """The names of the columns of [A B]."""
+        return (*self.neighborhood, *self.inputs, *self._foreign_inputs, *self.disturbances)
+
+    @property
+    def _needs_fitting(self) -> bool:
+        """Whether it must be turned into an ordinary subsystem before a method can take it."""
+        resampled = self.data is not None and (self.downsample > 1 or self.input_shift > 0)
+        in_service = bool(self.disturbances or self.integral or self.load)
+        return isinstance(self.noise, ConfidenceSet) or self.operating_point == FIT or resampled or in_service
+
+    @cached_property
     def _output(self) -> Array:
         """[C D], over x_N and u."""
         n, m = len(self.states), len(self.inputs)
@@ -111,14 +169,27 @@ class Subsystem(ABC):
             C = np.zeros((len(self.D), n)) if self.C is None else self.C
             D = np.zeros((len(C), m)) if self.D is None else self.D
         output = np.hstack([C, np.zeros((len(C), len(self.neighborhood) - C.shape[1])), D])
-        return output[output.any(axis=1)]
+        return np.pad(
+            output[output.any(axis=1)], ((0, 0), (0, len(self._foreign_inputs) + len(self.disturbances)))
+        )
 
     @cached_property
     def _plausible(self) -> PlausiblePlants:
         """The plants that fit. Raises InconsistentDataError if there are none."""
         with located(self._place):
-            return plausible_plants(
-                self.name, self.states, self.lft, self.B_d, self.data, self.noise, self.prior
+            if self._needs_fitting:
+                raise InputError(
+                    "its plants depend on a fit of the network. Use result.fitted(network) or Plant.sample."
+                )
+            return recorded_plants(
+                self.name,
+                self.lft,
+                self.states,
+                self.B_d,
+                self.data,
+                self.noise,
+                self.prior,
+                self.sensor_error,
             )
 
     def _set(self, field: str, value: Any) -> None:
@@ -128,6 +199,7 @@ class Subsystem(ABC):
         as_names([self.name], "name")
         self._set("states", as_names(self.states, "states"))
         self._set("inputs", as_names(self.inputs, "inputs"))
+        self._set("disturbances", as_names(self.disturbances, "disturbances"))
         if not self.states:
             raise InputError("states is empty. Name at least one.")
         if not isinstance(self.neighbors, Mapping):
@@ -138,19 +210,26 @@ class Subsystem(ABC):
             name: as_names(states, f"the states of {name!r}") for name, states in self.neighbors.items()
         }
         self._set("neighbors", FrozenMapping(neighbors))
+        require_keys(self.neighbor_inputs, neighbors, "neighbor_inputs, which must name neighbours,")
+        acting = {j: as_names(self.neighbor_inputs.get(j, ()), f"the inputs of {j!r}") for j in neighbors}
+        self._set("neighbor_inputs", FrozenMapping({j: names for j, names in acting.items() if names}))
         for what, size, limit in [
-            ("The number of states", len(self.states), limits.SUBSYSTEM_SIGNALS),
-            ("The number of inputs", len(self.inputs), limits.SUBSYSTEM_SIGNALS),
-            ("The number of states in its neighbourhood", len(self.neighborhood), limits.NEIGHBORHOOD_STATES),
+            ("The number of states", len(self.states), SUBSYSTEM_SIGNALS),
+            ("The number of inputs", len(self.inputs), SUBSYSTEM_SIGNALS),
+            ("The number of states in its neighbourhood", len(self.neighborhood), NEIGHBORHOOD_STATES),
         ]:
-            limits.require_at_most(what, size, limit, "Split the subsystem.")
-        as_names((*self.neighborhood, *self.inputs), "The subsystem with its neighbours")
+            require_at_most(what, size, limit, "Split the subsystem.")
+        as_names(self._signals, "The subsystem with its neighbours")
 
     def _settle_weights(self) -> None:
         n, m = len(self.states), len(self.inputs)
         self._set("B_d", as_matrix(np.eye(n) if self.B_d is None else self.B_d, "B_d", n))
         if self.B_d.shape[1] == 0:
             raise InputError("B_d has no columns. For no disturbance, give one column of zeros.")
+        if self.channels is not None:
+            self._set("channels", as_names(self.channels, "channels"))
+            if len(self.channels) != self.B_d.shape[1]:
+                raise InputError(f"channels needs {self.B_d.shape[1]} names, one for each column of B_d.")
         if (self.Q is not None or self.R is not None) and (self.C is not None or self.D is not None):
             raise InputError("Give either Q and R, or C and D, not both.")
         for field, size in [("Q", n), ("R", m)]:
@@ -168,7 +247,9 @@ class Subsystem(ABC):
 
     def _settle_knowledge(self) -> None:
         for field, kind in [("data", Dataset), ("noise", UncertaintySet), ("prior", UncertaintySet)]:
-            if not isinstance(getattr(self, field), kind | None):
+            if not isinstance(
+                getattr(self, field), kind | None if field != "noise" else kind | ConfidenceSet | None
+            ):
                 raise InputError(
                     f"{field} must be of type {kind.__name__}, not {type(getattr(self, field)).__name__}."
                 )
@@ -178,20 +259,24 @@ class Subsystem(ABC):
                 require_shape(self.prior, lft.pattern.shape)
                 self.prior._center(lft.pattern.shape)
         if self.data is None:
+            if isinstance(self.noise, ConfidenceSet) or self.operating_point == FIT or self.disturbances:
+                raise InputError(
+                    "A confidence set, a fitted operating point and disturbances each need data."
+                )
             if self.prior is None and not lft.is_known:
                 raise InputError("Part of the model is unknown. Give data with a noise bound, or a prior.")
             return
         if self.noise is None and not lft.is_known:
             raise InputError(
-                "The data need a noise bound, such as noise.energy. `h2synth check` helps to find it."
+                "The data need a noise bound that you vouch for, such as noise.energy, or noise.confidence."
             )
-        data = self.data.select((*self.neighborhood, *self.inputs))
+        data = self.data.select(self._signals)
         warn_of_missing_values(data, len(self.states), self._place)
         self._set("data", data)
         samples = len(usable_steps(data, len(self.states)))
         if samples == 0:
             raise InputError("The data hold no step: an episode needs two or more complete rows.")
-        if self.noise is not None:
+        if isinstance(self.noise, UncertaintySet) and not self._needs_fitting:
             with located("noise (channels of B_d x samples)"):
                 require_shape(self.noise, (self.B_d.shape[1], samples))
 

@@ -6,13 +6,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array, as_matrix
+from h2synth._arrays import Array, as_matrix, require_keys
 from h2synth._frozen import FrozenMapping, remembered
-from h2synth._linalg import norm2
+from h2synth._linalg import norm2, spans
 from h2synth.errors import InputError, did_you_mean, located
 from h2synth.subsystems.dataset import usable_steps
+from h2synth.subsystems.fitted import FittedSubsystem
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.lft import LFT
+from h2synth.subsystems.outputs import OutputSubsystem
 from h2synth.uncertainty.interface import UncertaintySet
 from h2synth.uncertainty.quadratic import EnergyBound, NormBound
 from h2synth.uncertainty.samplewise import PerSampleBound
@@ -23,7 +25,7 @@ class BlackBoxSubsystem(Subsystem):
     """Nothing of the model is known: Delta = [A B]. See :class:`Subsystem` for the parameters."""
 
     def _lft(self) -> LFT:
-        return LFT.from_entries(*model_entries(self, None, None, {}))
+        return LFT.from_entries(*model_entries(self, None, None, {}, {}, None))
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False, repr=False)
@@ -31,13 +33,17 @@ class GrayBoxSubsystem(Subsystem):
     """Some entries of the model are known.
 
     A nan is an unknown entry, and a matrix left out is all unknown. Delta, which a prior bounds,
-    spans the rows and columns of [A, coupling..., B] that hold a nan, and is zero at known entries.
+    spans the rows and columns of [A, coupling..., B, input_coupling..., B_m] that hold a nan, and is
+    zero at known entries.
 
     Parameters
     ----------
     A, B : matrix, optional
         The dynamics of its own states and inputs.
-    coupling : mapping from neighbour to matrix, optional
+    coupling, input_coupling : mapping from neighbour to matrix, optional
+        How that neighbour's states act on this subsystem, and how its ``neighbor_inputs`` do.
+    B_m : matrix, optional
+        How the measured ``disturbances`` act on it.
     **others
         As for :class:`Subsystem`.
     """
@@ -45,12 +51,19 @@ class GrayBoxSubsystem(Subsystem):
     A: Any = None
     B: Any = None
     coupling: Any = attrs.field(factory=dict)
+    input_coupling: Any = attrs.field(factory=dict)
+    B_m: Any = None
 
     def _lft(self) -> LFT:
-        A, B = model_entries(self, self.A, self.B, self.coupling)
-        A.flags.writeable = False
+        A, B = model_entries(self, self.A, self.B, self.coupling, self.input_coupling, self.B_m)
+        A.flags.writeable = B.flags.writeable = False
         self._set("A", A[:, : len(A)])
-        self._set("B", B)
+        own, *foreign, measured = spans(
+            map(len, (self.inputs, *self.neighbor_inputs.values(), self.disturbances))
+        )
+        self._set("B_m", B[:, measured] if self.disturbances else None)
+        self._set("B", B[:, own])
+        self._set("input_coupling", FrozenMapping(zip(self.neighbor_inputs, (B[:, k] for k in foreign))))
         self._set("coupling", FrozenMapping({name: A[:, self._columns[name]] for name in self.neighbors}))
         return LFT.from_entries(A, B)
 
@@ -64,7 +77,9 @@ class KnownSubsystem(GrayBoxSubsystem):
         for field, matrix in {
             "A": self.A,
             "B": self.B,
+            "B_m": 0.0 if self.B_m is None else self.B_m,
             **{f"coupling.{k}": v for k, v in self.coupling.items()},
+            **{f"input_coupling.{k}": v for k, v in self.input_coupling.items()},
         }.items():
             if np.isnan(matrix).any():
                 raise InputError(f"{field} is missing or holds nan. Fill it in, or use GrayBoxSubsystem.")
@@ -88,7 +103,9 @@ class LFTSubsystem(Subsystem):
         return self.model
 
 
-def model_entries(subsystem: Any, A: Any, B: Any, coupling: Any) -> tuple[Array, Array]:
+def model_entries(
+    subsystem: Any, A: Any, B: Any, coupling: Any, input_coupling: Any, B_m: Any
+) -> tuple[Array, Array]:
     """Return A over x_N, and B, with nan for whatever is left out."""
     if not isinstance(coupling, Mapping):
         raise InputError("coupling must map each neighbour's name to a matrix.")
@@ -97,6 +114,9 @@ def model_entries(subsystem: Any, A: Any, B: Any, coupling: Any) -> tuple[Array,
             raise InputError(
                 f"coupling.{name} is not in neighbors. {did_you_mean(name, subsystem.neighbors)}"
             )
+    require_keys(
+        input_coupling, subsystem.neighbor_inputs, "input_coupling, which goes with neighbor_inputs,"
+    )
     n = len(subsystem.states)
 
     def block(value: Any, field: str, columns: int) -> Array:
@@ -107,7 +127,13 @@ def model_entries(subsystem: Any, A: Any, B: Any, coupling: Any) -> tuple[Array,
     couplings = [
         block(coupling.get(k), f"coupling.{k}", len(states)) for k, states in subsystem.neighbors.items()
     ]
-    return np.hstack([block(A, "A", n), *couplings]), block(B, "B", len(subsystem.inputs))
+    acting = [
+        block(input_coupling.get(k), f"input_coupling.{k}", len(inputs))
+        for k, inputs in subsystem.neighbor_inputs.items()
+    ]
+    return np.hstack([block(A, "A", n), *couplings]), np.hstack(
+        [block(B, "B", len(subsystem.inputs)), *acting, block(B_m, "B_m", len(subsystem.disturbances))]
+    )
 
 
 def common_fields(subsystem: Subsystem) -> dict[str, Any]:
@@ -117,7 +143,7 @@ def common_fields(subsystem: Subsystem) -> dict[str, Any]:
 
 def with_model(subsystem: Subsystem, A: Array, B: Array) -> Subsystem:
     """Return the subsystem with this A (over its neighbourhood) and B as its known model."""
-    nothing: dict[str, Any] = {"data": None, "noise": None, "prior": None}
+    nothing: dict[str, Any] = {"data": None, "noise": None, "prior": None, "sensor_error": {}}
     return LFTSubsystem(**common_fields(subsystem) | nothing, model=LFT(A, B))
 
 
@@ -126,8 +152,10 @@ def forget_model(subsystem: Subsystem) -> Subsystem:
     """Return the subsystem as the black-box methods see it.
 
     A and B are forgotten, B_d becomes its norm times I, and the noise bound and the prior are
-    widened so that they still hold.
+    widened so that they still hold. A fitted subsystem has been through this already.
     """
+    if isinstance(subsystem, OutputSubsystem | FittedSubsystem):
+        return subsystem
     with located(subsystem._place):
         if subsystem.data is None or subsystem.noise is None:
             raise InputError(
@@ -136,7 +164,7 @@ def forget_model(subsystem: Subsystem) -> Subsystem:
     lft, noise, prior = subsystem.lft, subsystem.noise, subsystem.prior
     n, size = len(subsystem.states), norm2(subsystem.B_d)
     spherical = np.array_equal(subsystem.B_d, subsystem.B_d[0, 0] * np.eye(n))
-    if not spherical:
+    if not spherical and isinstance(noise, UncertaintySet):
         shape = (subsystem.B_d.shape[1], len(usable_steps(subsystem.data, n)))
         noise = round_bound(noise._radius(shape), noise._sample_radius(shape), shape[1])
     identities = np.array_equal(lft.B_w, np.eye(n)) and np.array_equal(lft._z, np.eye(lft._z.shape[1]))
@@ -145,7 +173,13 @@ def forget_model(subsystem: Subsystem) -> Subsystem:
     elif spherical:
         return subsystem
     B_d = subsystem.B_d if spherical else size * np.eye(n)
-    return BlackBoxSubsystem(**{**common_fields(subsystem), "noise": noise, "prior": prior, "B_d": B_d})
+    changed = {
+        "noise": noise,
+        "prior": prior,
+        "B_d": B_d,
+        "channels": subsystem.channels if spherical else None,
+    }
+    return BlackBoxSubsystem(**common_fields(subsystem) | changed)
 
 
 def model_radius(subsystem: Subsystem) -> float:

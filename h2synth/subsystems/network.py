@@ -6,13 +6,16 @@ from typing import Any
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 from h2synth._arrays import Array, as_names, as_number
 from h2synth._frozen import remembered
 from h2synth.errors import InputError, did_you_mean
+from h2synth.identification.confidence import ConfidenceSet
 from h2synth.subsystems.graph import Graph
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.kinds import forget_model
+from h2synth.subsystems.options import FIT
 
 
 def _subsystems(value: Any) -> tuple[Subsystem, ...]:
@@ -31,7 +34,7 @@ class Network:
     subsystems : sequence of Subsystem
         Their order is the order of the network's states and inputs.
     dt : float, optional
-        The sampling period. It only labels the controller.
+        The controller's period, after any downsampling. It only labels the controller.
     """
 
     subsystems: tuple[Subsystem, ...] = attrs.field(converter=_subsystems)
@@ -45,8 +48,28 @@ class Network:
         if not self._graph.neighbors:
             raise InputError("A network needs at least one subsystem.")
         states = {subsystem.name: subsystem.states for subsystem in self}
+        inputs = {subsystem.name: subsystem.inputs for subsystem in self}
         for subsystem in self:
-            require_same_states(subsystem.name, subsystem.neighbors, states)
+            require_same_signals(subsystem.name, subsystem.neighbors, states, "states")
+            require_same_signals(subsystem.name, subsystem.neighbor_inputs, inputs, "inputs")
+
+        owned = set(self._position)
+        for subsystem in self:
+            for name in subsystem.disturbances:
+                if name in owned:
+                    raise InputError(
+                        f"{subsystem._place}: the disturbance {name!r} is a signal of another subsystem. "
+                        "List that one under neighbors."
+                    )
+        for what, values in {
+            "noise.confidence": [s.noise.probability for s in self if isinstance(s.noise, ConfidenceSet)],
+            'whether operating_point is "fit"': [s.operating_point == FIT for s in self],
+            "downsample": [s.downsample for s in self if s.data is not None],
+        }.items():
+            if len(set(values)) > 1:
+                raise InputError(
+                    f"The subsystems differ in {what}, which is for the whole network. Make them agree."
+                )
 
     @cached_property
     def states(self) -> tuple[str, ...]:
@@ -89,16 +112,36 @@ class Network:
         return f"Network({len(self)} subsystems, {len(self.states)} states, {len(self.inputs)} inputs)"
 
 
-def require_same_states(
-    name: str, neighbors: Mapping[str, tuple[str, ...]], states: Mapping[str, tuple[str, ...]]
+def require_same_signals(
+    name: str, listed: Mapping[str, tuple[str, ...]], actual: Mapping[str, tuple[str, ...]], kind: str
 ) -> None:
-    """Refuse a subsystem that lists a neighbour's states otherwise than that neighbour does."""
-    for neighbor, listed in neighbors.items():
-        if states.get(neighbor, listed) != listed:
+    """Refuse a subsystem that lists a neighbour's states or inputs otherwise than that neighbour does."""
+    for neighbor, signals in listed.items():
+        if actual.get(neighbor, signals) != signals:
             raise InputError(
-                f"subsystem {name!r}: neighbors gives {neighbor!r} the states {list(listed)}, "
-                f"but they are {list(states[neighbor])}."
+                f"subsystem {name!r}: it gives {neighbor!r} the {kind} {list(signals)}, "
+                f"but they are {list(actual[neighbor])}."
             )
+
+
+def channel_labels(subsystem: Subsystem) -> Sequence[Any]:
+    """Label the columns of B_d, so that only shared disturbances have equal labels."""
+    return subsystem.channels or [(subsystem.name, k) for k in range(subsystem.B_d.shape[1])]
+
+
+def disturbance_matrix(network: Network) -> sparse.csr_array:
+    """Return the network's B_d, with one column for each channel that subsystems share."""
+    blocks = sparse.csr_array(sparse.block_diag([sparse.coo_array(subsystem.B_d) for subsystem in network]))
+    labels = [label for s in network for label in channel_labels(s)]
+    column = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    places = np.arange(len(labels)), np.array([column[label] for label in labels])
+    return blocks @ sparse.csr_array((np.ones(len(labels)), places))
+
+
+def stage_label(network: Network, stage: str) -> str:
+    """Name a stage of a design, so that a checkpoint keeps the structures that were tried apart."""
+    variant = getattr(network.subsystems[0], "variant", "")
+    return f"{stage} ({variant})" if variant else stage
 
 
 def require_network(network: object) -> None:

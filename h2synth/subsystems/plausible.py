@@ -1,7 +1,7 @@
 """The set of plants that fit one subsystem's data, noise bound, prior and known entries."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import attrs
@@ -214,29 +214,51 @@ class PlausiblePlants:
         return max(found, key=lambda Delta: float(np.vdot(Delta, gradient)))
 
 
-def plausible_plants(
+def recorded_plants(
     name: str,
-    states: Sequence[str],
     lft: LFT,
+    states: Sequence[str],
     B_d: Array,
     data: Dataset | None,
     noise: UncertaintySet | None,
     prior: UncertaintySet | None,
+    sensor_error: Mapping[str, float],
 ) -> PlausiblePlants:
-    """Describe the plants that fit, or raise InconsistentDataError if there are none."""
+    """Describe the plants that fit a recording as it stands."""
+    if data is None or noise is None:
+        return plausible_plants(name, lft, states, iter(()), noise, prior)
+    readings = (
+        (Evidence.of(lft, B_d, data, rounding, sensor_error), rounding)
+        for rounding in possible_roundings(data)
+    )
+    return plausible_plants(name, lft, states, readings, noise, prior)
+
+
+def plausible_plants(
+    name: str,
+    lft: LFT,
+    states: Sequence[str],
+    readings: Iterator[tuple[Evidence, Array]],
+    noise: UncertaintySet | None,
+    prior: UncertaintySet | None,
+) -> PlausiblePlants:
+    """Describe the plants that fit, or raise InconsistentDataError if there are none.
+
+    ``readings`` gives the evidence under ever coarser rounding, each with that rounding.
+    """
     prior = None if prior is None or lft.is_known else prior._restricted(lft.pattern)
-    evidence = None if data is None or noise is None else Evidence.of(lft, B_d, data)
+    evidence, _ = next(readings, (None, None))
     round_noise = isinstance(noise, EnergyBound | PerSampleBound)
-    if evidence is not None and not round_noise and len(B_d) - len(evidence.split[1]) < B_d.shape[1]:
+    if evidence is not None and not round_noise and not evidence.identifies_noise:
         raise InputError("This noise bound needs a B_d of full column rank. Drop the dependent columns.")
     plants = PlausiblePlants(lft, evidence, noise, prior)
     if plants.admits(plants.member):
         return plants
-    if data is None or evidence is None or noise is None:
+    if evidence is None or noise is None:
         raise InputError("The prior admits no model with the known entries. Widen it.")
     if plants.unexplained(plants.member).any() or noise._radius(evidence.noise_shape) == 0:
-        for rounding in _coarser_roundings(data):
-            coarse = attrs.evolve(plants, evidence=Evidence.of(lft, B_d, data, rounding))
+        for reading, rounding in readings:
+            coarse = attrs.evolve(plants, evidence=reading)
             if not coarse.unexplained(coarse.member).any():
                 if coarse.admits(coarse.member):
                     message = (
@@ -248,7 +270,9 @@ def plausible_plants(
     raise _contradiction(name, states, plants)
 
 
-def _coarser_roundings(data: Dataset) -> Iterator[Array]:
+def possible_roundings(data: Dataset) -> Iterator[Array]:
+    """Yield the rounding that the numbers show, and then coarser ones."""
+    yield data._rounding[:, 0]
     size = np.fmax.reduce(np.abs(data.signals), axis=1, initial=0.0)
     for relative in HIDDEN_ROUNDING:
         yield np.maximum(data._rounding[:, 0], relative * size)
@@ -288,7 +312,7 @@ def _contradiction(name: str, states: Sequence[str], plants: PlausiblePlants) ->
     blame = f" within the prior ({plants.prior})" if plants.prior_gauge(best) > 0.999 else ""
     return InconsistentDataError(
         f"the data contradict the noise bound ({plants.noise}){blame}. The least noise bound that fits is "
-        f"{least_bound(plants.noise, factor)}. Raise it above that, or {suspects}.",
+        f"{least_bound(plants.noise, factor)}. Raise it if the noise can be that large, or {suspects}.",
         name,
         factor,
     )

@@ -11,11 +11,12 @@ from h2synth._frozen import remembered
 from h2synth._linalg import block_diagonal, spans
 from h2synth.errors import InputError, located
 from h2synth.multipliers.cone import add_cones, congruent
-from h2synth.subsystems.dataset import assemble, usable_steps
+from h2synth.subsystems.dataset import joint_recording, usable_steps
 from h2synth.subsystems.evidence import Evidence
+from h2synth.subsystems.fitted import FittedSubsystem
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.kinds import model_radius, round_bound
-from h2synth.subsystems.network import Network, black_box_view
+from h2synth.subsystems.network import Network, black_box_view, disturbance_matrix
 from h2synth.uncertain_models.channel import Channel, condition
 from h2synth.uncertain_models.local import UncertainModel, local_model
 from h2synth.uncertain_models.multipliers import PriorMultiplier, data_cone
@@ -35,7 +36,7 @@ def pooled_model(network: Network) -> UncertainModel:
     Only plain energy bounds are pooled. Any other subsystem keeps its own multiplier.
     """
     pooled = [s for s in network if type(s._plausible.noise) is EnergyBound and s.data is not None]
-    pooled = [subsystem for subsystem in pooled if not subsystem.lft.is_known]
+    pooled = [s for s in pooled if not s.lft.is_known and not s.sensor_error]
     pooled = pooled if len(pooled) > 1 else []
     names = {subsystem.name for subsystem in pooled}
     channels = _own_channels(network, [subsystem for subsystem in network if subsystem.name not in names])
@@ -45,8 +46,14 @@ def pooled_model(network: Network) -> UncertainModel:
 @remembered
 def unstructured_model(network: Network) -> UncertainModel:
     """The paper's method (iii): all of the network's [A B] is unknown, and so is the graph."""
-    network = black_box_view(network)
+    if all(isinstance(subsystem, FittedSubsystem) for subsystem in network):
+        # The fit has already made every subsystem a neighbour of all others.
+        return separate_model(network)
+    known, stated, network = network, disturbance_matrix(network), black_box_view(network)
     model = _with_channels(network, [])
+    if stated.shape[1] < sum(subsystem.B_d.shape[1] for subsystem in known):
+        # A round B_d for each subsystem does not cover a disturbance that they share.
+        model = attrs.evolve(model, B_d=np.hstack([model.B_d, stated.toarray()]))
     evidence = _joint_evidence(network, model)
     n, width = model.known.shape
     change, radii, sample_radii = np.zeros((n, width)), [], []
@@ -77,7 +84,7 @@ MODELS = {"separate": separate_model, "pooled": pooled_model, "unstructured": un
 
 
 def _place(network: Network, subsystem: Subsystem) -> tuple[Array, Array]:
-    return network._locate(subsystem.states), network._locate((*subsystem.neighborhood, *subsystem.inputs))
+    return network._locate(subsystem.states), network._locate(subsystem._signals)
 
 
 def _width(network: Network) -> int:
@@ -101,7 +108,7 @@ def _spread(network: Network, subsystem: Subsystem, matrix: Array) -> Array:
 def _with_channels(network: Network, channels: Sequence[Channel]) -> UncertainModel:
     known = np.vstack([_spread(network, subsystem, subsystem.lft._known) for subsystem in network])
     output = np.vstack([_spread(network, subsystem, subsystem._output) for subsystem in network])
-    B_d = block_diagonal([subsystem.B_d for subsystem in network])
+    B_d = disturbance_matrix(network).toarray()
     evidence = [subsystem._plausible.evidence for subsystem in network]
     size = (
         None if None in evidence else np.concatenate([one.state_size for one in evidence if one is not None])
@@ -152,33 +159,16 @@ def _pooled_channel(network: Network, subsystems: Sequence[Subsystem]) -> Channe
 
 def _joint_evidence(network: Network, model: UncertainModel) -> Evidence:
     """Join the subsystems' recordings, which must be of the same experiment."""
-    recordings = {subsystem.name: subsystem.data for subsystem in network if subsystem.data is not None}
-    first = next(iter(recordings.values()))
-    own = {
-        name: (recordings[s.name], recordings[s.name]._rows[name])
-        for s in network
-        for name in (*s.states, *s.inputs)
-    }
-    for name, data in recordings.items():
-        same = (
-            np.array_equal(data.signals[k], own[s][0].signals[own[s][1]], equal_nan=True)
-            for s, k in data._rows.items()
-        )
-        if not np.array_equal(data._continues, first._continues) or not all(same):
-            raise InputError(
-                f"subsystem {name!r}: its data are not from the same experiment as the others', "
-                "which the centralized black-box method needs. Use another method."
-            )
     names = (*network.states, *network.inputs)
-    signals = np.array([own[name][0].signals[own[name][1]] for name in names])
-    rounding = np.array([own[name][0]._rounding[own[name][1]] for name in names])
+    joint = joint_recording({s.name: s.data for s in network if s.data is not None}).select(names)
+    rounding = joint._rounding.copy()
     for subsystem in network:
         evidence = subsystem._plausible.evidence
         assert evidence is not None
         # A black box has z = (x_N, u), so this is the rounding that its own data were found to have.
         columns = _place(network, subsystem)[1]
         rounding[columns, 0] = np.maximum(rounding[columns, 0], evidence.Z_error)
-    joint = assemble(names, signals, first._continues, rounding)
     if len(usable_steps(joint, len(network.states))) == 0:
         raise InputError("No step has all the network's signals present. Use a distributed method.")
-    return Evidence.gather(model.known, np.eye(len(names)), model.B_d, joint)
+    B_d = block_diagonal([subsystem.B_d for subsystem in network])
+    return Evidence.gather(model.known, np.eye(len(names)), B_d, joint, rounding[:, 0])

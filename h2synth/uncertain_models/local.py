@@ -20,6 +20,7 @@ class UncertainModel:
     """x+ = known (x, u) + B_d d + the channels' terms, and y = output (x, u).
 
     x is a neighbourhood's states, led by those that the rows describe, or a whole network's.
+    u is its own inputs, and then any ``foreign`` ones that its neighbours set.
     """
 
     known: Array
@@ -29,10 +30,15 @@ class UncertainModel:
     channels: tuple[Channel, ...]
     # A size for each described state that changes with its unit, where the data give one.
     state_size: Array | None = None
+    foreign: int = 0
 
     @property
     def states(self) -> int:
-        return int(self.known.shape[1]) - self.inputs
+        return int(self.known.shape[1]) - self.inputs - self.foreign
+
+    @property
+    def own_inputs(self) -> slice:
+        return slice(self.states, self.states + self.inputs)
 
     @property
     def nominal(self) -> Array:
@@ -41,6 +47,16 @@ class UncertainModel:
         for channel in self.channels:
             nominal[channel.rows] += channel.center
         return nominal
+
+    def alone(self) -> "UncertainModel":
+        """Return the model with all its neighbours' signals held at zero."""
+        kept = np.r_[: len(self.known), self.own_inputs]
+        channels = tuple(
+            attrs.evolve(c, center=c.center[:, kept], output=c.output[:, kept]) for c in self.channels
+        )
+        return attrs.evolve(
+            self, known=self.known[:, kept], output=self.output[:, kept], channels=channels, foreign=0
+        )
 
     def enclosed(self, weights: Sequence[Array]) -> Enclosure | None:
         """Return the ellipsoid of [A B] for one multiplier per channel; None if it is unbounded."""
@@ -64,7 +80,9 @@ def local_model(subsystem: Subsystem) -> UncertainModel:
         channels = () if subsystem.lft.is_known else (_channel(subsystem),)
     size = None if evidence is None else evidence.state_size
     known, inputs = subsystem.lft._known, len(subsystem.inputs)
-    return UncertainModel(known, subsystem.B_d, subsystem._output, inputs, channels, size)
+    return UncertainModel(
+        known, subsystem.B_d, subsystem._output, inputs, channels, size, len(subsystem._foreign_inputs)
+    )
 
 
 def _channel(subsystem: Subsystem) -> Channel:

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array, Shape
-from h2synth._linalg import block_diagonal, nonzero
+from h2synth._linalg import block_diagonal, nonzero, triangular_factor
 from h2synth.errors import InputError
 from h2synth.multipliers.cone import Cone, Constraint, Entries, Weights, congruent, make_cone
 from h2synth.multipliers.interface import Multiplier
@@ -30,7 +30,8 @@ class DataMultiplier(Multiplier):
         plants = self.subsystem._plausible
         if plants.evidence is None or plants.noise is None:
             raise InputError(f"{self.subsystem._place}: a data multiplier needs data and a noise bound.")
-        return data_cone(plants.evidence, plants.noise)
+        cone = data_cone(plants.evidence, plants.noise)
+        return cone if plants.evidence.sensors is None else cone + sensor_cone(plants.evidence, plants.noise)
 
 
 @attrs.frozen(eq=False)
@@ -102,6 +103,25 @@ def data_cone(evidence: Evidence, noise: UncertaintySet) -> Cone:
     ]
     outer = np.block([[-evidence.Z, np.zeros((len(evidence.Z), channels))], [evidence.M, evidence.B_d]])
     return make_cone(size, Entries.join(entries), weights, summand, np.hstack([outer, np.eye(size)]))
+
+
+def sensor_cone(evidence: Evidence, noise: UncertaintySet) -> Cone:
+    """Describe B_w Delta when the residual is the noise plus the sensors' errors (docs/mathematics.md).
+
+    With G = [-Z; M], [Delta I] G is a sum of terms [Delta I] H_c E_c with E_c E_c' <= I. So its square
+    is below the sum of r_c H_c H_c' whenever the 1 / r_c add up to at most 1, which is diag(r) >= 1 1'.
+    """
+    assert evidence.sensors is not None
+    samples, sensors = evidence.M.shape[1], evidence.sensors[:, evidence.sensors.any(axis=0)]
+    disturbance = np.pad(noise._radius(evidence.noise_shape) * evidence.B_d, ((len(evidence.Z), 0), (0, 0)))
+    terms = [*(np.sqrt(samples) * sensors).T[..., None], *[disturbance] * bool(disturbance.any())]
+    G = triangular_factor(np.vstack([-evidence.Z, evidence.M]))
+    owner = np.repeat(np.arange(len(terms) + 1), [block.shape[1] for block in (G, *terms)])
+    place, every = np.arange(len(owner)), np.arange(len(terms) + 1)
+    matrices = np.array([-np.ones((len(terms),) * 2), *map(np.diag, np.eye(len(terms)))])
+    weights = Weights(every == 0, (Constraint(every, matrices),), np.where(every, 1.1 * len(terms), 1.0))
+    entries = Entries.join([(owner, place, place, np.where(owner, 1.0, -1.0))])
+    return make_cone(len(G), entries, weights, outer=np.hstack([G, *terms]))
 
 
 def _with_magnitude(weights: Weights, signed: Array) -> Weights:

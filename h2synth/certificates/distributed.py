@@ -1,0 +1,199 @@
+"""Each agent's check of its own share of a distributed certificate."""
+
+import hashlib
+from collections.abc import Collection, Mapping
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import spans, symmetrize
+from h2synth.agents.host import host_of
+from h2synth.agents.mailbox import Post
+from h2synth.certificates.dissipation import Form, close_loop, disturbance_cost, require_positive, sized
+from h2synth.certificates.gains import Gain, Gains
+from h2synth.certificates.kinds import DistributedCertificate
+from h2synth.errors import CertificateError
+from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.network import Network, black_box_view
+from h2synth.uncertain_models.local import local_model
+
+Edge = tuple[str, str]
+
+
+@attrs.frozen(eq=False)
+class Peer:
+    """What an agent must know of the other end of an edge."""
+
+    states: int
+    # Whether the agent's inputs act on it.
+    driven: bool
+    # The columns of its B_d for the disturbances that the two share, if V couples them.
+    shared: Mapping[str, Array]
+
+
+def agent_costs(network: Network, gains: Gains, certificate: DistributedCertificate) -> dict[str, float]:
+    """Return each agent's share of the squared bound, or raise CertificateError."""
+    if certificate.black_box:
+        if certificate.edge_P and any(subsystem.channels for subsystem in network):
+            raise CertificateError("with shared disturbances, a black-box certificate may have no edge_P")
+        network = black_box_view(network)
+    edges: dict[str, list[Edge]] = {subsystem.name: [] for subsystem in network}
+    for edge in sorted({*certificate.supply, *certificate.edge_P}):
+        if edge[1] not in network._graph.peers.get(edge[0], ()):
+            raise CertificateError(f"it couples {edge[0]!r} and {edge[1]!r}, which are not neighbours")
+        for name in edge:
+            edges.get(name, []).append(edge)
+    post = Post(network._graph, host_of(network))
+    _require_agreement(network, post, certificate, edges)
+    peers = _introduce(network, post, certificate.edge_P)
+    costs = {}
+    for subsystem in network:
+        name = subsystem.name
+        try:
+            _require_dissipation(subsystem, gains[name], certificate, edges[name], peers[name])
+            _require_positive_share(subsystem, certificate, edges[name])
+        except CertificateError as error:
+            raise CertificateError(f"{subsystem._place}: {error}") from None
+        costs[name] = _cost(subsystem, certificate, edges[name], peers[name])
+    return costs
+
+
+def _introduce(network: Network, post: Post, coupled: Collection[Edge]) -> dict[str, dict[str, Peer]]:
+    ports = [(s, peer) for s in network for peer in post.graph.peers[s.name]]
+    labels = {s.name: {_label(channel): channel for channel in s.channels or ()} for s in network}
+    heard = post.swap(
+        "certificate",
+        {
+            (s.name, j): np.array([len(s.states), j in s.neighbor_inputs, *labels[s.name]], float)
+            for s, j in ports
+        },
+    )
+    shared = {
+        (s.name, j): [labels[s.name][label] for label in sorted({*labels[s.name]} & {*heard[s.name, j][2:]})]
+        if (s.name, j) in coupled or (j, s.name) in coupled
+        else []
+        for s, j in ports
+    }
+    columns = post.swap(
+        "certificate",
+        {(s.name, j): s.B_d.T[[s.channels.index(c) for c in shared[s.name, j]]] for s, j in ports},
+    )
+    peers: dict[str, dict[str, Peer]] = {subsystem.name: {} for subsystem in network}
+    for (name, j), (states, driven, *_) in ((port, heard[port]) for port in shared):
+        peers[name][j] = Peer(int(states), bool(driven), dict(zip(shared[name, j], columns[name, j])))
+    return peers
+
+
+def _label(channel: str) -> float:
+    return float(int.from_bytes(hashlib.sha256(channel.encode("utf-8", "surrogatepass")).digest()[:6]))
+
+
+def _require_agreement(
+    network: Network, post: Post, certificate: DistributedCertificate, edges: Mapping[str, list[Edge]]
+) -> None:
+    """The edges' terms cancel only if both ends hold the same ones."""
+    outbox = {}
+    for subsystem in network:
+        for peer in post.graph.peers[subsystem.name]:
+            blocks = [
+                np.append([kind, edge[0] < edge[1]], table[edge])
+                for kind, table in enumerate((certificate.supply, certificate.edge_P))
+                for edge in edges[subsystem.name]
+                if peer in edge and edge in table
+            ]
+            outbox[subsystem.name, peer] = np.concatenate([[], *blocks])
+    inbox = post.swap("certificate", outbox)
+    for port, sent in outbox.items():
+        if not np.array_equal(sent, inbox[port]):
+            raise CertificateError(f"{port[0]!r} and {port[1]!r} hold different terms for their edge")
+
+
+def _require_dissipation(
+    subsystem: Subsystem,
+    gain: Gain,
+    certificate: DistributedCertificate,
+    edges: list[Edge],
+    peers: Mapping[str, Peer],
+) -> None:
+    """Check that the agent's share of V(x+) - V(x) + |y|^2 is negative, whatever its neighbours do."""
+    name, model = subsystem.name, local_model(subsystem)
+    sizes = {name: len(subsystem.states), **{j: peer.states for j, peer in peers.items()}}
+    P, total = sized(certificate.P.get(name), sizes[name], "P"), sum(sizes.values())
+    form = Form(2 * total + model.foreign)
+    *halves, foreign = np.split(np.eye(len(form.total)), [total, 2 * total])
+    now, after = ({j: half[span] for j, span in zip(sizes, spans(sizes.values()))} for half in halves)
+    x_N = np.vstack([now[j] for j in subsystem._columns])
+    u = -_local_gain(subsystem, gain) @ x_N
+    # The variables that would be the agent's own next state serve as the uncertainty's output.
+    weights = certificate.weights.get(name, ())
+    after[name] = close_loop(form, model, weights, np.vstack([x_N, u, foreign]), after[name])
+    form.add(P, after[name])
+    form.add(-P, now[name])
+    for i, j in edges:
+        other, n = j if name == i else i, sizes[i]
+        crossing = {
+            name: u if peers[other].driven else u[:0],
+            other: foreign[subsystem._foreign_columns.get(other, slice(0))],
+        }
+        pair, pair_after = np.vstack([now[i], now[j]]), np.vstack([after[i], after[j]])
+        if (supply := certificate.supply.get((i, j))) is not None:
+            signals = np.vstack([now[j], crossing[j]])
+            if len(supply) != len(signals):
+                signals = np.vstack([pair, pair_after, crossing[i], crossing[j]])
+            form.add(sized(supply, len(signals), "a supply") * (-1 if name == i else 1), signals)
+        if (i, j) in certificate.edge_P:
+            cross = sized(certificate.edge_P[i, j], len(pair), "an edge_P")
+            cross[:n, :n] = cross[n:, n:] = 0
+            if name == i:
+                form.add(cross, pair_after)
+                form.add(-cross, pair)
+    form.require_negative(sizes[name], "the dissipation inequality does not hold")
+
+
+def _own_blocks(subsystem: Subsystem, certificate: DistributedCertificate, edges: list[Edge]) -> list[Array]:
+    n = len(subsystem.states)
+    coupled = [(i, symmetrize(certificate.edge_P[i, j])) for i, j in edges if (i, j) in certificate.edge_P]
+    return [V[:n, :n] if i == subsystem.name else V[-n:, -n:] for i, V in coupled]
+
+
+def _require_positive_share(
+    subsystem: Subsystem, certificate: DistributedCertificate, edges: list[Edge]
+) -> None:
+    """V is a sum of positive definite forms: one on each edge, and what they leave of each P."""
+    for edge in edges:
+        if edge in certificate.edge_P:
+            require_positive("an edge_P is not positive definite", symmetrize(certificate.edge_P[edge]))
+    taken = [-block for block in _own_blocks(subsystem, certificate, edges)]
+    require_positive(
+        "the Lyapunov function is not positive definite", symmetrize(certificate.P[subsystem.name]), *taken
+    )
+
+
+def _cost(
+    subsystem: Subsystem, certificate: DistributedCertificate, edges: list[Edge], peers: Mapping[str, Peer]
+) -> float:
+    """Add up V over the columns of B_d. For a shared column, an edge's whole form counts at its first end."""
+    name = subsystem.name
+    cost = disturbance_cost(symmetrize(certificate.P[name]), subsystem.B_d)
+    coupled = [edge for edge in edges if edge in certificate.edge_P]
+    for (i, j), block in zip(coupled, _own_blocks(subsystem, certificate, edges)):
+        for channel, theirs in peers[j if name == i else i].shared.items():
+            own = subsystem.B_d[:, [subsystem.channels.index(channel)]]
+            cost += disturbance_cost(-block, own)
+            if name == i:
+                cost += disturbance_cost(
+                    symmetrize(certificate.edge_P[i, j]), np.append(own, theirs)[:, None]
+                )
+    return cost
+
+
+def _local_gain(subsystem: Subsystem, gain: Gain) -> Array:
+    if gain.states == subsystem.neighborhood:
+        return gain.K
+    K = np.zeros((len(gain.inputs), len(subsystem.neighborhood)))
+    for state, column in zip(gain.states, gain.K.T):
+        if state not in subsystem.neighborhood:
+            raise CertificateError(f"its gain uses {state!r}, which is no neighbour's state")
+        K[:, subsystem.neighborhood.index(state)] = column
+    return K

@@ -1,0 +1,1 @@
+"""A verified controller as a file that runs without h2synth."""

@@ -1,0 +1,86 @@
+"""A controller as plain tables, in the log's own units."""
+
+import itertools
+import math
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from h2synth._arrays import LARGEST
+from h2synth.certificates.gains import gain_matrix
+from h2synth.fitting.estimate import design_log
+from h2synth.fitting.operating_point import stated_levels
+from h2synth.results.law import memory_update
+from h2synth.results.result import Result
+from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.network import Network
+from h2synth.subsystems.options import FIT
+
+Row = list[tuple[int, float]]
+
+
+@attrs.frozen
+class Tables:
+    """The signals are the states, and then the inputs as applied, all measured from the operating point.
+
+    ``readings`` has (state, signal, level), ``inputs`` (name, level, low, high, row over the states),
+    ``updates`` (state, row over the signals), and ``integrators`` (state, tracked state, main input, gain).
+    """
+
+    dt: float | None
+    states: tuple[str, ...]
+    readings: list[tuple[int, str, float]]
+    inputs: list[tuple[str, float, float, float, Row]]
+    updates: list[tuple[int, Row]]
+    integrators: list[tuple[int, int, int, float]]
+
+    @classmethod
+    def of(cls, result: Result, network: Network) -> "Tables":
+        place = {state: k for k, state in enumerate(result.states)}
+        law = -gain_matrix(result._offered(), result.states, result.inputs)
+        levels = result._levels if any(s.operating_point == FIT for s in network) else stated_levels(network)
+        memories = {name: structure.memory for name, structure in result._structures.items()}
+        readings, inputs, integrators, rows = [], [], [], iter(_rows(law))
+        spread = np.array([size for s in network for size in _input_sizes(s)])
+        for s in network:
+            level, memory = levels.get(s.name, {}), memories.get(s.name)
+            present = zip(memory.states, memory.measured) if memory else zip(s.states, s.states)
+            readings += [(place[state], signal, level.get(signal, 0.0)) for state, signal in present]
+            inputs += [(u, level.get(u, 0.0), *_open_ended(s.limits.get(u)), next(rows)) for u in s.inputs]
+            for signal, state in zip(s.integral, memory.states[-len(s.integral) :] if memory else ()):
+                gains = law[:, [place[state]]].toarray()[:, 0]
+                main = int(np.argmax(np.abs(gains) / spread))
+                integrators.append((place[state], place[signal], main, float(gains[main])))
+        kept = [
+            place[state] for memory in memories.values() for state in memory.states[len(memory.measured) :]
+        ]
+        update = _rows(memory_update(list(memories.values()), [*result.states, *result.inputs]))
+        summed = {integrator[0] for integrator in integrators}
+        updates = [(state, row) for state, row in zip(kept, update) if state not in summed]
+        return cls(network.dt, result.states, readings, inputs, updates, integrators)
+
+
+def _rows(matrix: sparse.csr_array) -> list[Row]:
+    matrix = sparse.csr_array(matrix).sorted_indices()
+    entries = list(zip(matrix.indices.tolist(), matrix.data.tolist()))
+    return [
+        [entry for entry in entries[start:stop] if entry[1]]
+        for start, stop in itertools.pairwise(matrix.indptr)
+    ]
+
+
+def _open_ended(limits: tuple[float, float] | None) -> tuple[float, float]:
+    low, high = limits or (-LARGEST, LARGEST)
+    return -math.inf if low <= -LARGEST else low, math.inf if high >= LARGEST else high
+
+
+def _input_sizes(subsystem: Subsystem) -> list[float]:
+    """Size each input by its limits, or else by its spread in the log."""
+    log, sizes = design_log(subsystem), []
+    for row, name in enumerate(subsystem.inputs, len(subsystem.neighborhood)):
+        low, high = _open_ended(subsystem.limits.get(name))
+        sizes.append(
+            high - low if high - low < math.inf else 4 * float(log.deviation[row] if log else 0) or 1.0
+        )
+    return sizes

@@ -1,0 +1,49 @@
+"""Verifying a result, and writing its controller."""
+
+import textwrap
+import warnings
+from pathlib import Path
+
+from h2synth._storage import PathLike, require_writable, write_atomically
+from h2synth._version import __version__
+from h2synth.errors import DataWarning, InputError
+from h2synth.export.python import python_source
+from h2synth.export.tables import Tables
+from h2synth.results.result import Result
+from h2synth.results.wording import claim
+from h2synth.subsystems.network import Network
+from h2synth.validation.model_check import model_warning
+
+
+def export_controller(path: PathLike, result: Result, network: Network) -> None:
+    """Write a controller as a Python file that works in the log's own units, with limits and anti-windup.
+
+    The result is verified first, and CertificateError is raised if that fails. The guarantee holds while no
+    input is at a limit.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"export_controller needs a Result, not {type(result).__name__}.")
+    if Path(path).suffix.lower() != ".py":
+        raise InputError(f"{path}: the controller is written as Python, so its name must end in .py.")
+    require_writable(path)
+    bound, check = result._verify(network)
+    remarks = [
+        f"Verified by h2synth {__version__}: {claim(bound, result.confidence)} It assumes:",
+        *result.assumptions,
+    ]
+    if check is not None and check.status in ("doubtful", "failed"):
+        warnings.warn(check.message, DataWarning, stacklevel=2)
+        remarks.insert(0, model_warning(check))
+    tables = Tables.of(result, network)
+    for name, level, low, high, _ in tables.inputs:
+        if not low <= level <= high:
+            warnings.warn(
+                f"{name!r} is {level:g} at the operating point, which is outside its limits.",
+                DataWarning,
+                stacklevel=2,
+            )
+    # A remark may quote a user's names, which must not end its comment.
+    lines = [
+        line for remark in remarks for line in textwrap.wrap(remark.encode("unicode_escape").decode(), 100)
+    ]
+    write_atomically(path, python_source(tables, lines))

@@ -1,0 +1,93 @@
+"""An equilibrium of the fitted plant near the log's means, found by conjugate gradients among the agents."""
+
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import block_matrix, nonzero, spans
+from h2synth.agents.relay import Relay, interleave
+from h2synth.fitting.estimate import recorded_log
+from h2synth.fitting.network import Fit, Fitting
+from h2synth.subsystems.network import Network
+from h2synth.subsystems.options import FIT
+
+# Relative to their spread, outputs may move this much further than inputs.
+OUTPUT_FREEDOM = 10.0
+MOST_STEPS, TOLERANCE = 300, 1e-16
+# Lets an equation go unmet that no signal can meet, as for a drift that no input reaches.
+RIDGE = 1e-9
+
+
+def stated_levels(network: Network) -> dict[str, dict[str, float]]:
+    """Return what each subsystem says of the operating point of its own signals."""
+    return {
+        s.name: {
+            x: s.operating_point[x] for x in (*s.states, *s.inputs, *s.disturbances) if x in s.operating_point
+        }
+        for s in network
+        if s.operating_point and s.operating_point != FIT
+    }
+
+
+def operating_points(fitting: Fitting, fit: Fit) -> dict[str, dict[str, float]]:
+    """Return, for each subsystem, the level of its outputs, inputs and disturbances."""
+    network, poll, graph = fitting.network, fitting.poll, fitting.post.graph
+    own = {s.name: (*s.states, *s.inputs) for s in network}
+    theirs = {
+        s.name: {j: (*s.neighbors[j], *fitting.layouts[s.name, j]["names"][2]) for j in s.neighbors}
+        for s in network
+    }
+    wanted = {name: {j: len(names) for j, names in table.items()} for name, table in theirs.items()}
+    held = {name: len(names) for name, names in own.items()}
+    relay = Relay(fitting.post, ("operating point",) * 2, held, wanted, graph.followers)
+    order = interleave(held.values(), [sum(table.values()) for table in wanted.values()])
+
+    means, first = {}, []
+    for s in network:
+        log = recorded_log(s)
+        assert log is not None
+        means[s.name] = dict(zip(s._signals, log.mean.tolist()))
+        spread = dict(zip(s._signals, nonzero(log.deviation)))
+        first += [
+            (means[s.name][x], spread[x] * (OUTPUT_FREEDOM if x in s.states else 1)) for x in own[s.name]
+        ]
+    start = np.array(first)
+    seen = np.vstack([start, relay.read(start)])[order]
+
+    equations, targets = [], []
+    for s, rows in zip(network, spans(held[name] + sum(wanted[name].values()) for name in held)):
+        estimate, n = fit.estimates[s.name], len(s.states)
+        static = np.eye(n, len(s._signals)) - estimate.nominal.reshape(n, -1, len(s._signals)).sum(axis=1)
+        names = [*own[s.name], *(name for names in theirs[s.name].values() for name in names)]
+        G = static @ np.equal.outer(s._signals, names)
+        # A neighbour's own mean of a signal may differ from this agent's, if their logs do.
+        target = estimate.offset() - G @ (seen[rows, 0] - [means[s.name].get(name, 0.0) for name in names])
+        G = G * seen[rows, 1]
+        size = seen[rows, 1][:n, None]
+        W = np.linalg.inv(np.linalg.cholesky((G / size) @ (G / size).T + RIDGE * np.eye(n))) / size.T
+        equations.append(W @ G)
+        targets.append(W @ target)
+    G, residual = block_matrix(equations), np.concatenate(targets)
+    counts, back = [len(target) for target in targets], np.argsort(order)
+
+    def transposed(vector: Array) -> Array:
+        shares = (G.T @ vector)[back, None]
+        return shares[: len(start)] + relay.refund(shares[len(start) :])
+
+    def dot(a: Array, b: Array) -> Array:
+        return np.repeat(poll.totals(np.add.reduceat(a * b, np.cumsum(counts) - counts))[0], counts)
+
+    solution, direction, size = 0 * residual, residual, dot(residual, residual)
+    for _ in range(MOST_STEPS):
+        if not poll.host.anywhere(bool((size > TOLERANCE).any())):
+            break
+        moved = transposed(direction)
+        image = G @ np.vstack([moved, relay.read(moved)])[order, 0] + RIDGE * direction
+        length = size / nonzero(dot(direction, image)) * (size > TOLERANCE)
+        solution, residual, last = solution + length * direction, residual - length * image, size
+        size = dot(residual, residual)
+        direction = residual + size / nonzero(last) * direction
+    levels = (start[:, 0] + start[:, 1] * transposed(solution)[:, 0]).tolist()
+    return {
+        s.name: dict(zip(own[s.name], levels[rows])) | {w: means[s.name][w] for w in s.disturbances}
+        for s, rows in zip(network, spans(held.values()))
+    }

@@ -1,0 +1,1 @@
+"""The statistics of one log: lags, filters, confidence sets and richer models. Plain arrays only."""

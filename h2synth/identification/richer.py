@@ -1,0 +1,170 @@
+"""A model with more lags than a design assumes, to test that design against."""
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth.identification.filters import HIGHEST_DEGREE, WHITE, fit_filters
+from h2synth.identification.log import Log, NestedFits, Regression
+
+LAGS = (1, 2, 3, 4, 6, 8, 12)
+# A richer model needs this many samples for each unknown of a row, and this share of the log's steps.
+SAMPLES_PER_UNKNOWN, STEPS_KEPT = 4, 0.6
+MOST_UNKNOWNS = 250
+# Relative to its signal, a residual below this says nothing about the model class.
+NEGLIGIBLE = 1e-6
+# An explanation counts as the cause if it yields this share of what the richer model gains.
+MAIN_CAUSE = 0.9
+# An input explains its own row if it takes this share of the residual, and is not feedback at this level.
+SAME_ROW_SHARE, FEEDBACK_LEVEL = 0.3, 1e-3
+
+# A slow mode looks like a small offset, so an offset must take this much off the misfit of a step.
+OFFSET_GAIN = 0.05
+
+SAME_ROW = (
+    "an input acts in the very row that it is logged in. If the logger writes each input beside the "
+    "measurement that follows it, add input_shift = 1"
+)
+OFFSET = 'the signals are not measured from an equilibrium. Add operating_point = "fit"'
+AS_OUTPUTS = 'Name the signals as outputs, with lags = "auto" and noise.confidence'
+WRONG_ENTRIES = "a known entry, the prior or B_d is wrong. Make the doubtful entries nan"
+DELAY = f"the inputs act with a delay. {AS_OUTPUTS}"
+SENSOR_NOISE = f"the sensors are noisy. {AS_OUTPUTS}"
+HIDDEN_STATES = f"some states are hidden, or a disturbance is not listed. {AS_OUTPUTS}"
+MORE_LAGS = (
+    'the plant needs more lags than could be certified. Use lags = "auto", downsample, list any missing '
+    "neighbour or disturbance, or record more"
+)
+
+
+@attrs.frozen(eq=False)
+class RicherModel:
+    """y(k+1) = coefficients (the signals at lag 0, at lag 1, ...) + C(q) root e(k+1), with unit noise e."""
+
+    coefficients: Array
+    C: Array
+    root: Array
+
+
+@attrs.frozen(eq=False)
+class Finding:
+    """What one log says of a model class. ``cause`` is empty unless the data refute the class."""
+
+    model: RicherModel | None
+    cause: str = ""
+    # The regression behind a model of outputs.
+    regression: Regression | None = None
+
+
+def affordable_lags(log: Log) -> list[int]:
+    most = min(len(log.steps(1)) / SAMPLES_PER_UNKNOWN, MOST_UNKNOWNS)
+    width = len(log.signals) + len(log.within)
+    return [
+        lags
+        for lags in LAGS
+        if lags * width + 1 <= most and len(log.steps(lags)) >= STEPS_KEPT * len(log.steps(1))
+    ]
+
+
+def richer_for_outputs(log: Log, inputs: Array, offset: bool, risk: float) -> Finding:
+    """Take the lags and the filter that Akaike's criterion prefers, and then some more lags."""
+    ladder = affordable_lags(log)
+    if not ladder:
+        return Finding(None)
+    plain = log.regression(ladder[-1], True)
+    fitted = log.regression(max(lags for lags in ladder if lags <= HIGHEST_DEGREE), True)
+    degree = len(fitted.past) // len(log.signals)
+    (C,) = fit_filters([fitted], [WHITE], degree, np.asarray, bool)
+    options = []
+    for colour in (WHITE, C):
+        white = plain.whitened(colour)
+        for rung, lags in enumerate(ladder):
+            count = len(plain.nuisance) + lags * len(log.signals)
+            score = _akaike(white, count, len(colour) - 1)
+            options.append((score, ladder[min(rung + 1, len(ladder) - 1)], colour))
+    _, lags, C = min(options, key=lambda option: option[0])
+    best = log.regression(lags, True).whitened(C)
+    root = best.fit.residual_root() * np.sqrt(len(best.steps) / (len(best.steps) - best.unknowns))
+    model = RicherModel(best.fit.coefficients()[:, len(best.nuisance) :], C, root)
+    if acts_in_same_row(log, inputs, risk):
+        return Finding(model, SAME_ROW)
+    constant_last = NestedFits(np.roll(best.regressors, -1, axis=0), best.after)
+    gain = constant_last.misfit(best.unknowns - 1) - constant_last.misfit()
+    displaced = not offset and gain > OFFSET_GAIN and constant_last.surprise(best.unknowns - 1) < risk
+    return Finding(model, OFFSET * displaced, best)
+
+
+def richer_for_states(
+    log: Log, inputs: Array, stated: Array, B_d: Array, to_noise: Array, offset: bool, risk: float
+) -> Finding:
+    """Test whether the past explains the noise that the ``stated`` [A B] leaves over."""
+    ladder = affordable_lags(log)
+    if not ladder or not to_noise.any():
+        return Finding(None)
+    width, plain = len(log.signals), log.regression(ladder[-1], True)
+    noise = to_noise @ (plain.after - stated @ plain.past[:width])
+    size = NEGLIGIBLE * np.abs(to_noise) @ np.sqrt(np.mean(plain.after**2, axis=1))
+    # The class allows all of the nuisance but, unless the offset is fitted, the constant.
+    nuisance = np.roll(plain.nuisance, -1, axis=0)
+    allowed, fits = (
+        len(nuisance) - (not offset),
+        NestedFits(np.vstack([nuisance, plain.past]), noise, size + 1e-100),
+    )
+    counts = [len(nuisance) + lags * width for lags in ladder]
+    if min(fits.surprise(allowed, count) for count in (len(nuisance), *counts)) >= risk / (1 + len(counts)):
+        return Finding(RicherModel(stated, WHITE, B_d))
+    count = min(counts, key=lambda count: plain.after.shape[1] * fits.misfit(count) + 2 * len(noise) * count)
+    coefficients = B_d @ fits.coefficients(count)[:, len(nuisance) :]
+    coefficients[:, :width] += stated
+    model = RicherModel(coefficients, WHITE, B_d)
+    if acts_in_same_row(log, inputs, risk):
+        return Finding(model, SAME_ROW)
+
+    def explains(misfit: float) -> bool:
+        return fits.misfit(allowed) - misfit >= MAIN_CAUSE * (fits.misfit(allowed) - fits.misfit(count))
+
+    present = np.vstack([nuisance, plain.past[:width]])
+    if explains(fits.misfit(len(present))):
+        constant_last = NestedFits(np.vstack([plain.past[:width], nuisance]), noise, size + 1e-100)
+        return Finding(
+            model, OFFSET if not offset and constant_last.surprise(len(present) - 1) < risk else WRONG_ENTRIES
+        )
+    residual = noise - fits.coefficients(len(present)) @ present
+    if (
+        np.min(np.sum(residual[:, 1:] * residual[:, :-1], axis=1) / (np.sum(residual**2, axis=1) + 1e-300))
+        < -0.2
+    ):
+        return Finding(model, SENSOR_NOISE)
+    earlier = plain.past.reshape(ladder[-1], width, -1)[1 : (count - len(nuisance)) // width, inputs]
+    delayed = NestedFits(np.vstack([present, *earlier]), noise, size + 1e-100)
+    return Finding(model, DELAY if explains(delayed.misfit()) else HIDDEN_STATES)
+
+
+def acts_in_same_row(log: Log, inputs: Array, risk: float) -> bool:
+    """Tell whether the next inputs explain the next outputs, although they are not fed back from them."""
+    ladder = [lags for lags in affordable_lags(log) if lags <= 3]
+    if not ladder or not len(inputs):
+        return False
+    plain = log.regression(ladder[-1], True)
+    coming = log.signals[inputs][:, plain.steps + 1]
+    kept = ~np.isnan(coming).any(axis=0)
+    if kept.sum() < SAMPLES_PER_UNKNOWN * plain.unknowns / 2:
+        return False
+    coming, after, regressors = coming[:, kept], plain.after[:, kept], plain.regressors[:, kept]
+    fits = NestedFits(np.vstack([regressors, coming]), after, NEGLIGIBLE * after.std(axis=1) + 1e-100)
+    if (
+        fits.surprise(len(regressors)) >= risk
+        or np.exp(fits.misfit() - fits.misfit(len(regressors))) > 1 - SAME_ROW_SHARE
+    ):
+        return False
+    own = np.append(
+        np.zeros(len(plain.nuisance), bool), np.tile(np.arange(len(log.signals)) < log.outputs, ladder[-1])
+    )
+    feedback = NestedFits(np.vstack([regressors[~own], regressors[own]]), coming)
+    return feedback.surprise(int((~own).sum())) > FEEDBACK_LEVEL
+
+
+def _akaike(regression: Regression, count: int, further: int) -> float:
+    n, samples = regression.after.shape
+    misfit = regression.fit.misfit(count) + 2 * n * regression.stretch
+    return samples * misfit + 2 * (n * count + further) * samples / (samples - count - n - 1)

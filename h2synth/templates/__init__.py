@@ -1,0 +1,1 @@
+"""A first problem file, guessed from a recording."""

@@ -1,0 +1,136 @@
+"""Closing the loop on the agents' richer models, by a simulation that passes only simulated signals."""
+
+import math
+import zlib
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import linalg
+
+from h2synth._arrays import Array
+from h2synth._linalg import block_matrix, gramian, nonzero, spans
+from h2synth.agents.relay import Relay, interleave
+from h2synth.certificates.gains import Gains, gain_matrix
+from h2synth.fitting.network import Fitting
+from h2synth.identification.richer import RicherModel
+from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.network import Network
+
+KINDS = ("simulated state", "simulated costate")
+# Each channel of the disturbance takes a row of these signs, so that nearby channels are orthogonal.
+PROBES, STRIDE = 64, 8
+SIGNS = linalg.hadamard(PROBES) / math.sqrt(PROBES)
+STEPS_PER_POLL, MOST_STEPS = 40, 6000
+# A run from a random state counts as dead, or as blown up, at these multiples of its largest or first energy.
+DEAD, BLOWN_UP = 1e-11, 1e24
+
+
+def squared_cost(fitting: Fitting, fitted: Network, models: Mapping[str, RicherModel], gains: Gains) -> float:
+    """Return the squared H2 norm of the loop on these models, or inf if it is unstable."""
+    stated, poll = fitting.network, fitting.poll
+    agents = [_Agent(s, fitted[s.name], models[s.name], fitting.post.graph.position[s.name]) for s in stated]
+    states, inputs = {s.name: len(s.states) for s in fitted}, {s.name: len(s.inputs) for s in fitted}
+    neighbors = {s.name: {j: len(names) for j, names in s.neighbors.items()} for s in fitted}
+    acting = {s.name: {j: len(names) for j, names in s.neighbor_inputs.items()} for s in stated}
+    state_relay = Relay(fitting.post, KINDS, states, neighbors, fitting.post.graph.followers)
+    input_relay = Relay(fitting.post, KINDS, inputs, acting, fitting.driven)
+    others, foreign = ([sum(own.values()) for own in table.values()] for table in (neighbors, acting))
+    hidden = [len(agent.hidden) for agent in agents]
+    to_x_N = interleave(states.values(), others)
+    to_columns = interleave(
+        [len(s.neighborhood) for s in fitted], inputs.values(), inputs.values(), foreign, hidden
+    )
+    from_rows = np.argsort(interleave(states.values(), hidden))
+    step, output = block_matrix([a.step for a in agents]), block_matrix([a.output for a in agents])
+    local = all({*gains[s.name].states} <= {*s.neighborhood} for s in fitted)
+    gain = (
+        block_matrix(
+            [gain_matrix({s.name: gains[s.name]}, s.neighborhood, s.inputs).toarray() for s in fitted]
+        )
+        if local
+        else gain_matrix(gains, fitted.states, fitted.inputs)
+    )
+    x, h, load = (
+        np.vstack([getattr(agent, field) for agent in agents]) for field in ("start", "hidden", "load")
+    )
+    size = np.concatenate([agent.size for agent in agents])
+    agent_of_state, agent_of_output = (
+        np.repeat(np.arange(len(agents)), counts)
+        for counts in (list(states.values()), [len(a.output) for a in agents])
+    )
+    costs, energies = np.zeros(output.shape[0]), []
+    for _ in range(MOST_STEPS // STEPS_PER_POLL):
+        energy = np.zeros(len(x))
+        for _ in range(STEPS_PER_POLL):
+            x_N = np.vstack([x, state_relay.read(x)])[to_x_N]
+            u = -(gain @ (x_N if local else x))
+            columns = np.vstack([x_N, u, u + load, input_relay.read(u + load), h])[to_columns]
+            costs += np.sum((output @ columns)[:, :PROBES] ** 2, axis=1)
+            energy += (x[:, PROBES] / size) ** 2
+            (x, h), load = np.split((step @ columns)[from_rows], [len(x)]), 0 * load
+        cost, total = poll.network_totals(
+            np.bincount(agent_of_output, costs, len(agents)), np.bincount(agent_of_state, energy)
+        )
+        energies.append(total)
+        if not total < min(BLOWN_UP * energies[0], 1e150):
+            return math.inf
+        if total <= DEAD * max(energies):
+            return float(cost)
+    quarter = len(energies) // 4
+    return float(cost) if sum(energies[-quarter:]) < sum(energies[-2 * quarter : -quarter]) else math.inf
+
+
+def squared_cost_alone(stated: Subsystem, fitted: Subsystem, model: RicherModel, K: Array) -> float:
+    """Return the same for one agent with u = -K x on its own states, if its neighbours' signals were zero."""
+    agent, (m, n) = _Agent(stated, fitted, model, 0), K.shape
+    x, hidden = np.split(np.eye(len(agent.step)), [n])
+    others, foreign = (
+        np.zeros((count, len(agent.step)))
+        for count in (len(fitted.neighborhood) - n, len(stated._foreign_inputs))
+    )
+    columns = np.vstack([x, others, -K @ x, -K @ x, foreign, hidden])
+    applied = agent.step[:, len(fitted.neighborhood) + m :][:, :m]
+    start = np.hstack([np.vstack([agent.start, agent.hidden])[:, :PROBES], applied @ agent.load])
+    covariance = gramian(agent.step @ columns, start @ start.T)
+    output = agent.output @ columns
+    return math.inf if covariance is None else float(np.vdot(output @ covariance, output))
+
+
+class _Agent:
+    """One agent's matrices, over (x_N, u, u with its load, foreign inputs with theirs, hidden states).
+
+    The hidden states are the richer model's lags, and the noise that its filter has yet to let through.
+    Each start has a column per probe, and a last one that is random.
+    """
+
+    def __init__(self, stated: Subsystem, fitted: Subsystem, model: RicherModel, position: int) -> None:
+        n, width, m = len(stated.states), len(stated._signals), len(stated.inputs)
+        lags, pending = model.coefficients.shape[1] - width, n * (len(model.C) - 1)
+        sizes = [len(fitted.neighborhood), m, m + len(stated._foreign_inputs), lags, pending]
+        x_N, u, applied, past, noise = (np.eye(sum(sizes))[span] for span in spans(sizes))
+        measured = x_N[[fitted.neighborhood.index(name) for name in stated.neighborhood]]
+        history = np.vstack([measured, applied, x_N[n : n + len(stated.disturbances)], past])
+        waiting = np.vstack([noise, np.zeros((n, sum(sizes)))])
+        own = np.vstack([x_N, u])
+        exact = fitted.lft._known[n:, : len(own)] @ own
+        self.step = np.vstack(
+            [model.coefficients @ history + waiting[:n], exact, history[:lags], waiting[n:]]
+        )
+        self.output = fitted._output[:, : len(own)] @ own
+
+        count, named = model.root.shape[1], stated.channels or ()
+        signs = SIGNS[(position * STRIDE + np.arange(count + m)) % PROBES]
+        shared = SIGNS[
+            [zlib.crc32(name.encode("utf-8", "replace")) % PROBES for name in (*named, *stated.disturbances)]
+        ]
+        kick = model.root @ (shared[:count] if named else signs[:count])
+        weather = fitted.B_d[n:, fitted.B_d.shape[1] - len(stated.disturbances) :] @ shared[len(named) :]
+        evidence = fitted._plausible.evidence
+        self.size = np.ones(len(fitted.states)) if evidence is None else nonzero(evidence.state_size)
+        random = self.size * np.random.default_rng(position).normal(size=len(self.size))
+        self.start = np.column_stack([np.vstack([kick, weather]), random])
+        last = (0, 0), (0, 1)
+        self.hidden = np.pad(np.vstack([np.zeros((lags, PROBES)), *(c * kick for c in model.C[1:])]), last)
+        self.load = np.pad(
+            np.array([stated.load.get(name, 0.0) for name in stated.inputs])[:, None] * signs[count:], last
+        )

@@ -1,0 +1,214 @@
+"""The check of the model class."""
+
+import math
+from collections.abc import Mapping
+from typing import Literal, get_args
+
+import attrs
+import numpy as np
+from scipy import special
+
+from h2synth._arrays import Array
+from h2synth._frozen import remembered
+from h2synth.certificates.gains import Gain, Gains
+from h2synth.errors import InputError, listing
+from h2synth.fitting.estimate import Estimate, design_log, input_rows
+from h2synth.fitting.network import Fit, Fitting
+from h2synth.identification.filters import HIGHEST_DEGREE, WHITE
+from h2synth.identification.log import Regression, without
+from h2synth.identification.richer import (
+    MORE_LAGS,
+    SAME_ROW,
+    Finding,
+    RicherModel,
+    richer_for_outputs,
+    richer_for_states,
+)
+from h2synth.subsystems.evidence import Evidence
+from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.network import Network
+from h2synth.subsystems.options import FIT
+from h2synth.subsystems.outputs import OutputSubsystem
+from h2synth.subsystems.plausible import PlausiblePlants
+from h2synth.validation.loop import squared_cost
+
+Verdict = Literal["untested", "passed", "doubtful", "failed"]
+# The chance that the data refute a true class, in the whole network.
+FALSE_ALARM = 1e-3
+# The richer model is an estimate too, so its squared cost may exceed the bound's square by this factor.
+LEEWAY = 1.05
+EXCERPT = 20_000
+
+
+@attrs.frozen
+class ModelCheck:
+    """How a design fared on a richer model than it assumes. Data can refute a class, never confirm it.
+
+    Attributes
+    ----------
+    status : str
+        ``passed``; ``failed`` if the loop is unstable on that model or exceeds the bound; ``doubtful`` if
+        the data refute the class although the loop holds; ``untested`` if the log is too short.
+    message : str
+        With the likely cause, and what to do about it.
+    h2_norm, uncontrolled_h2_norm : float or None
+        The norm on the richer model with the controller and with none, where that is known and finite.
+    """
+
+    status: Verdict = attrs.field()
+    message: str = attrs.field(converter=str)
+    h2_norm: float | None = None
+    uncontrolled_h2_norm: float | None = None
+
+    @status.validator
+    def _known_status(self, _: object, status: str) -> None:
+        if status not in get_args(Verdict):
+            raise InputError(f"A model check's status is one of {get_args(Verdict)}, not {status!r}.")
+
+
+def _share_left(check: ModelCheck | None) -> float:
+    """Return the squared cost on the richer model over that with no control; 0 if either is not known."""
+    if check is None or check.h2_norm is None or not check.uncontrolled_h2_norm:
+        return 0.0
+    return (check.h2_norm / check.uncontrolled_h2_norm) ** 2
+
+
+def does_harm(check: ModelCheck | None) -> bool:
+    return _share_left(check) > LEEWAY
+
+
+def achieves_little(check: ModelCheck | None) -> bool:
+    return _share_left(check) > 1 / LEEWAY
+
+
+def model_warning(check: ModelCheck) -> str:
+    advice = "Do not install this controller: the bound may not hold for the real plant. " * (
+        check.status == "failed"
+    )
+    return f"Warning: the model class is in doubt. {advice}{check.message}"
+
+
+def severity(check: ModelCheck | None) -> int:
+    return -1 if check is None else get_args(Verdict).index(check.status)
+
+
+def finding(subsystem: Subsystem, count: int) -> Finding:
+    """Test one subsystem's class against its own log, as one of ``count``."""
+    s, log = subsystem, design_log(subsystem)
+    if log is None:
+        return Finding(None)
+    memory = _memory(s)
+    if count not in memory:
+        options = log.excerpt(EXCERPT), input_rows(s)[: len(s.inputs)]
+        offset, risk = s.operating_point == FIT, FALSE_ALARM / count
+        if isinstance(s, OutputSubsystem):
+            memory[count] = richer_for_outputs(*options, offset, risk)
+        else:
+            stated, to_noise = _least_squares(s, options[0].regression(1, offset))
+            memory[count] = richer_for_states(*options, stated, s.B_d, to_noise, offset, risk)
+    return memory[count]
+
+
+@remembered
+def _memory(_: Subsystem) -> dict[int, Finding]:
+    return {}
+
+
+def _least_squares(subsystem: Subsystem, steps: Regression) -> tuple[Array, Array]:
+    """Return the [A B] with the known entries that fits best, and the map from a residual to its noise."""
+    lft, s = subsystem.lft, subsystem
+    now, after = (without(steps.nuisance, rows) for rows in (steps.past, steps.after))
+    evidence = Evidence.from_steps(lft._known, lft._z, s.B_d, now, after, np.zeros(len(now)))
+    return np.hstack(lft.close(PlausiblePlants(lft, evidence, None, None).chart[0])), evidence.split[0]
+
+
+def describe_causes(causes: Mapping[str, str]) -> str:
+    """Group the subsystems by their cause."""
+    groups: dict[str, list[str]] = {}
+    for name, cause in causes.items():
+        if cause:
+            groups.setdefault(cause, []).append(name)
+    return " ".join(f"Likely cause, in {listing(names)}: {cause}." for cause, names in groups.items())
+
+
+def check_model(fitting: Fitting, fit: Fit | None, gains: Gains, bound: float) -> ModelCheck | None:
+    """Close the loop on each agent's richer model. ``bound`` is this process's share. None without data."""
+    stated, poll = fitting.network, fitting.poll
+    fitted, count = stated if fit is None else fit.network, len(fitting.post.graph.neighbors)
+    findings = {s.name: finding(s, count) for s in stated}
+    flags = [
+        (
+            s.data is not None,
+            found.model is not None,
+            bool(found.cause),
+            found.cause == SAME_ROW,
+            isinstance(s, OutputSubsystem),
+            fit is not None and fits_better(found, fit.estimates[s.name], count),
+        )
+        for s, found in zip(stated, findings.values())
+    ]
+    shares = bound**2 * (np.arange(len(stated)) == 0)
+    *counts, squared_bound = poll.network_totals(*np.array(flags).T, shares)
+    recorded, tested, refuted, misaligned, lagged, approximate = counts
+    causes = describe_causes({name: found.cause for name, found in findings.items()})
+    if not recorded:
+        return None
+    if misaligned:
+        return ModelCheck("failed", f"The data contradict the model class. {causes}".strip())
+    if not tested:
+        return ModelCheck("untested", "The log is too short to test the model class against a richer one.")
+    partly = f" The logs of {recorded - tested:.0f} subsystems are too short to test." * bool(
+        tested < recorded
+    )
+    if not refuted and not lagged:
+        return ModelCheck("passed", f"More lags and an offset explain the data no better.{partly}")
+    models = {s.name: findings[s.name].model or _own_model(s, fit) for s in stated}
+    with np.errstate(all="ignore"):
+        cost = squared_cost(fitting, fitted, models, gains)
+    norm = math.sqrt(cost) if cost < math.inf else None
+    if norm is None or cost > LEEWAY * squared_bound:
+        effect = "is unstable" if norm is None else f"has the H2 norm {norm:.3g}, above the bound"
+        causes = causes or f"Likely cause: {MORE_LAGS}." * any(isinstance(s, OutputSubsystem) for s in stated)
+        return ModelCheck(
+            "failed", f"On a richer model of the same data, the loop {effect}. {causes}".strip(), norm
+        )
+    idle = _uncontrolled_norm(fitting, fitted, models)
+    held = f"the loop is stable, with the H2 norm {norm:.3g}" + (
+        f" ({idle:.3g} with no control)" if idle else ""
+    )
+    if refuted:
+        return ModelCheck(
+            "doubtful",
+            f"The data contradict the model class, though on a richer model {held}. {causes}".strip(),
+            norm,
+            idle,
+        )
+    better = " That model fits better, so the assumed one is an approximation." * bool(approximate)
+    return ModelCheck("passed", f"On a richer model of the same data, {held}.{better}{partly}", norm, idle)
+
+
+def _uncontrolled_norm(fitting: Fitting, fitted: Network, models: Mapping[str, RicherModel]) -> float | None:
+    if fitting.post.host.anywhere(any(subsystem.integral for subsystem in fitting.network)):
+        return None
+    with np.errstate(all="ignore"):
+        cost = squared_cost(fitting, fitted, models, {s.name: Gain(s.inputs, (), []) for s in fitted})
+    return math.sqrt(cost) if cost < math.inf else None
+
+
+def fits_better(found: Finding, estimate: Estimate, count: int) -> bool:
+    """Tell whether the richer model of outputs is significantly better than the assumed one."""
+    richer, assumed = found.regression, estimate.regression
+    if richer is None or assumed is None:
+        return False
+    further = len(richer.after) * max(richer.unknowns - assumed.unknowns, 0) + HIGHEST_DEGREE
+    return bool(
+        special.chdtrc(further, max(len(richer.steps) * (assumed.misfit - richer.misfit), 0))
+        < FALSE_ALARM / count
+    )
+
+
+def _own_model(subsystem: Subsystem, fit: Fit | None) -> RicherModel:
+    if fit is None:
+        return RicherModel(np.hstack(subsystem.lft.close(subsystem._plausible.member)), WHITE, subsystem.B_d)
+    estimate = fit.estimates[subsystem.name]
+    return RicherModel(estimate.nominal, estimate.C, estimate.root)
