@@ -253,6 +253,8 @@ def test_what_is_missing_is_named_and_the_experiment_supplies_it(run):
     run("init", "log.csv")
     edit("# limits.u1", "limits.u1 = [-4, 4]\n# ")
     edit('lags = "auto"', "lags = 3")
+    assert "'u1' has little power" in run("design", "problem.toml")[1]
+    edit("# integral", "integral")
     status, output = run("design", "problem.toml")
     assert (
         status == 1 and "'u1' has little power at periods of 2 to 4 steps" in output and "more rows" in output

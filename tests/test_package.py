@@ -75,7 +75,7 @@ def test_imports_run_one_way():
         assert layer != "certificates" or not used & {"programs", "solvers"}, file
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/recordings.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/recordings.md", "docs/logs.md"])
 def test_python_examples_in_the_docs_run(page):
     (example,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / page).read_text())
     names = {}
