@@ -5,7 +5,7 @@ import importlib
 
 from common import OUT
 
-PARTS = ("speed", "scale", "multipliers", "quality", "paper", "logs", "outputs", "confidence")
+PARTS = ("speed", "scale", "multipliers", "quality", "paper", "logs", "outputs", "confidence", "campaign")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,6 +1,5 @@
 """Turning what callers pass into validated, read-only values."""
 
-import math
 import numbers
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -26,6 +25,10 @@ def as_array(value: Any, field: str, *, allow_nan: bool = False) -> Array:
         if raw.dtype.kind not in "fiub":
             raise TypeError
         array = np.array(raw, dtype=float)
+        if np.ma.isMaskedArray(value) or (
+            isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value))
+        ):
+            array[np.ma.getmaskarray(np.ma.array(value))] = np.nan
     except (TypeError, ValueError):
         raise InputError(f"{field} must hold real numbers only, in rows of equal length.") from None
     if (np.abs(array) > LARGEST).any() or (not allow_nan and np.isnan(array).any()):
@@ -53,7 +56,8 @@ def as_matrix(
 def as_number(value: Any, field: str, *, positive: bool = False, signed: bool = False) -> float:
     """Return a finite number, by default at least zero."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not real or abs(value) > LARGEST or math.isnan(value):
+    # NumPy would compare in a narrow scalar's own type, where LARGEST overflows.
+    if not real or not abs(value.item() if isinstance(value, np.generic) else value) <= LARGEST:
         raise InputError(f"{field} must be a finite number, not {value!r}.")
     if not signed and (value < 0 or (positive and value == 0)):
         raise InputError(f"{field} must be {'above' if positive else 'at least'} 0, not {value!r}.")

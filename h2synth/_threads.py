@@ -1,11 +1,18 @@
-"""Control over the cores that a design uses."""
+"""The process-wide settings that a design borrows: BLAS threads, warning filters and Ctrl-C."""
 
 import os
-from contextlib import AbstractContextManager
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
+from types import FrameType
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+_FILTERS_LOCK, _CREATION_LOCK = threading.RLock(), threading.Lock()
 
 
 def cores() -> int:
@@ -13,11 +20,66 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def single_threaded_blas() -> AbstractContextManager[Any]:
+class _BlasLimit:
+    """The first thread to come sets the limit, and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self.controller, self.lock, self.users = ThreadpoolController(), threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limit = self.controller.limit(limits=1, user_api="blas")
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.restore_original_limits()
+
+
+_blas_limit = cache(_BlasLimit)
+
+
+def single_threaded_blas() -> _BlasLimit:
     """On small matrices, BLAS threads only get in each other's way."""
-    return _controller().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
+    with _CREATION_LOCK:
+        return _blas_limit()
 
 
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+@contextmanager
+def caught_warnings(record: bool = False) -> Iterator[Any]:
+    """``warnings.catch_warnings`` for one thread at a time; two at once would leave the filters changed."""
+    with _FILTERS_LOCK, warnings.catch_warnings(record=record) as caught:  # type: ignore[call-overload]
+        yield caught
+
+
+class Interrupt:
+    """A handler of Ctrl-C that notes the first, and aborts at the second."""
+
+    def __init__(self) -> None:
+        self.requested = False
+
+    def __call__(self, _: int, __: FrameType | None) -> None:
+        if self.requested:
+            raise KeyboardInterrupt
+        self.requested = True
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[Interrupt]:
+    """Let a first Ctrl-C only ask for a stop. Within another such block, the request is shared."""
+    handler = signal.getsignal(signal.SIGINT)
+    if isinstance(handler, Interrupt):
+        yield handler
+    elif (
+        handler is not signal.default_int_handler or threading.current_thread() is not threading.main_thread()
+    ):
+        yield Interrupt()
+    else:
+        signal.signal(signal.SIGINT, interrupt := Interrupt())
+        try:
+            yield interrupt
+        finally:
+            signal.signal(signal.SIGINT, handler)

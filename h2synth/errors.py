@@ -34,6 +34,10 @@ class UnsupportedProgramError(InputError):
     """A solver cannot take this program. The message says why."""
 
 
+class BeyondExactCheckError(InputError):
+    """The exact check has no definition of a set that a user wrote."""
+
+
 class CertificateError(H2SynthError):
     """A certificate does not prove what it claims."""
 

@@ -90,3 +90,10 @@ class DistributedCertificate:
 
 
 Certificate = CentralizedCertificate | DistributedCertificate
+
+
+def forgets_model(certificate: Certificate | None) -> bool:
+    """Tell whether a certificate is for the network as the black-box methods see it."""
+    return getattr(certificate, "uncertainty", "") == "unstructured" or getattr(
+        certificate, "black_box", False
+    )

@@ -79,6 +79,10 @@ def parser() -> argparse.ArgumentParser:
     add = command("verify", "check a result's certificate again, with no solver").add_argument
     add("results", nargs="+", metavar="RESULT.json", help="a result, or the files of all ranks")
 
+    add(
+        "--exact", action="store_true", help="in ball arithmetic, from the raw data and the sets' definitions"
+    )
+
     add = command("export", "verify a result, and write its controller as a Python file").add_argument
     add("results", nargs="+", metavar="RESULT.json", help="a result, or the files of all ranks")
     add("--out", default="controller.py", metavar="FILE.py")

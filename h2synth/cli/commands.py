@@ -81,12 +81,16 @@ def _load_design(arguments: Namespace) -> tuple[Result, Network]:
 def run_verify(arguments: Namespace, console: Console) -> int:
     result, network = _load_design(arguments)
     try:
-        bound, check = result._verify(network)
+        bound, check = result._verify(network, exact=arguments.exact)
     except CertificateError as error:
         console.say(f"Not verified: {error}.")
         return NO_CERTIFICATE
     doubted = check is not None and check.status in ("doubtful", "failed")
-    console.say(f"Verified: {claim(bound, result.confidence)}", check and doubted and model_warning(check))
+    how = " exactly, from the fitted set on" if result._structures else " exactly"
+    console.say(
+        f"Verified{how * arguments.exact}: {claim(bound, result.confidence)}",
+        check and doubted and model_warning(check),
+    )
     return CERTIFIED
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 
 from h2synth._storage import read_bytes, require_writable, write_atomically
+from h2synth._threads import deferred_interrupt
 from h2synth.cli.console import CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.diagnosis.advice import explain_infeasible
 from h2synth.diagnosis.shortfall import describe_shortfall
@@ -32,7 +33,8 @@ SHOWN_LAWS = 8
 
 def run_design(arguments: Namespace, console: Console) -> int:
     if arguments.mpi:
-        return _run_on_ranks(arguments, console)
+        with deferred_interrupt():
+            return _run_on_ranks(arguments, console)
     method = _prepare(arguments, console)
     network = load_problem(arguments.problem)
     with located(arguments.problem):

@@ -96,7 +96,7 @@ def _nominal(model: UncertainModel) -> UncertainModel:
 
 
 def _stabilizable(model: UncertainModel) -> bool:
-    return search(RiccatiSolver(tolerance=1.0), model).solution.status != "infeasible"
+    return search(RiccatiSolver(tolerance=1.0), model).game is not None
 
 
 def _coupling(subsystem: Subsystem) -> float:

@@ -23,8 +23,8 @@ BANDS, MISSING = ((2, 4), (4, 16), (16, 64), (64, 256)), 0.1
 # An input adds nothing of its own if other signals explain all but this share of it.
 OWN_SHARE = 0.02
 FACTORS, MOST_STEPS = (1, 2, 4, 8, 16, 32, 64, 128, 256), 1_000_000
-# Up to so many subsystems, a factor must pass the default method too, in at most so many tries.
-SMALL_NETWORK, TRIES = 8, 3
+# Up to so many states, a factor must pass the default method too, in at most so many tries.
+SMALL_STATES, TRIES = 20, 3
 QUICK_DESIGN = DistributedGrayBox(ADMMSolver(tolerance=0.3, max_rounds=150))
 
 
@@ -102,7 +102,11 @@ def needed_factor(network: Network, least: int = 1, most: int = FACTORS[-1]) -> 
                 with contextlib.suppress(UnboundedUncertaintyError):
                     if prospect(fitting, fit := fitting.fit(candidate, factor)).bound == math.inf:
                         continue
-                    if not 1 < len(network) <= SMALL_NETWORK or QUICK_DESIGN.design(fit.network).certified:
+                    if (
+                        len(network) == 1
+                        or len(fit.network.states) > SMALL_STATES
+                        or QUICK_DESIGN.design(fit.network).certified
+                    ):
                         return factor
                     if (tries := tries + 1) == TRIES:
                         return None

@@ -16,6 +16,7 @@ import numpy as np
 from h2synth import limits
 from h2synth._arrays import Array, as_array
 from h2synth._storage import PathLike, read_bytes
+from h2synth._threads import caught_warnings
 from h2synth.errors import InputError, did_you_mean, listing, located
 from h2synth.files.rows import (
     EPISODE,
@@ -78,7 +79,7 @@ def _split(text: str, separator: str) -> Iterator[Row]:
 def _foreign(kind: str) -> Iterator[None]:
     """Other libraries' readers raise all kinds of error on a damaged file."""
     try:
-        with warnings.catch_warnings():
+        with caught_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")
             yield
     except InputError:

@@ -1,6 +1,5 @@
 """One agent's plants that fit, as a regression on lagged signals."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import attrs
@@ -19,12 +18,13 @@ from h2synth.errors import (
 from h2synth.identification.confidence import ConfidenceSet, Radius, asymptotic_radius, finite_sample_radius
 from h2synth.identification.filters import WHITE, share_of_risk
 from h2synth.identification.log import QUIETEST, Log, NestedFits, Regression, without
+from h2synth.subsystems.consistency import Recording, plausible_plants
 from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.lft import LFT
 from h2synth.subsystems.options import FIT
 from h2synth.subsystems.outputs import OutputSubsystem
-from h2synth.subsystems.plausible import PlausiblePlants, plausible_plants, possible_roundings
+from h2synth.subsystems.plausible import PlausiblePlants
 from h2synth.uncertainty.interface import UncertaintySet, require_shape
 from h2synth.uncertainty.quadratic import EnergyBound
 
@@ -144,7 +144,7 @@ def estimate(subsystem: Subsystem, lags: int, C: Array, direct: bool, risk: Risk
     regression = None if log is None else log.regression(1, s.operating_point == FIT)
     if regression is None or s.noise is None:
         return Estimate(
-            plausible_plants(s.name, lft, s.states, iter(()), None, s.prior), WHITE, s.B_d, regression
+            plausible_plants(s.name, lft, s.states, None, None, s.prior), WHITE, s.B_d, regression
         )
     return Estimate(_of_states(s, lft, regression, risk), WHITE, s.B_d, regression)
 
@@ -206,9 +206,7 @@ def _of_outputs(subsystem: Subsystem, log: Log, lags: int, C: Array, direct: boo
         raise UnboundedUncertaintyError(
             f"{s._place}: the log does not tell {lags} lags of its signals apart."
         )
-    return Estimate(
-        plausible_plants(s.name, lft, s.states, iter([(evidence, error)]), noise, None), C, root, regression
-    )
+    return Estimate(plausible_plants(s.name, lft, s.states, evidence, noise, None), C, root, regression)
 
 
 def _gram(rows: Array) -> Array:
@@ -239,17 +237,14 @@ def _of_states(subsystem: Subsystem, lft: LFT, regression: Regression, risk: Ris
     after, now = (without(nuisance, rows[:, first:]) for rows in (regression.after, regression.past))
     sensor_error = np.array([s.sensor_error.get(name, 0.0) for name in s._signals])
 
-    def readings(roundings: Iterator[Array]) -> Iterator[tuple[Evidence, Array]]:
+    def evidence(rounding: Array) -> Evidence:
         # A projection leaves each row's error no longer than it was, which is all that an energy bound uses.
-        for rounding in roundings:
-            evidence = Evidence.from_steps(lft._known, lft._z, B_d, now, after, rounding + sensor_error)
-            yield (
-                evidence.with_sensors(lft, rounding + sensor_error) if s.sensor_error else evidence,
-                rounding,
-            )
+        rounded = Evidence.from_steps(lft._known, lft._z, B_d, now, after, rounding + sensor_error)
+        return rounded.with_sensors(lft, rounding + sensor_error) if s.sensor_error else rounded
 
+    recording = Recording(s.data, s._measured, evidence, isinstance(s.noise, ConfidenceSet))
     try:
-        return plausible_plants(s.name, lft, s.states, readings(possible_roundings(s.data)), noise, s.prior)
+        return plausible_plants(s.name, lft, s.states, recording, noise, s.prior)
     except InconsistentDataError as error:
         if not isinstance(s.noise, ConfidenceSet) or not np.isfinite(error.noise_factor):
             raise

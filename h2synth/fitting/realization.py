@@ -107,7 +107,7 @@ def realize(
         channels=channels if named or s.disturbances else None,
         C=output[:, : columns.states],
         D=output[:, columns.states :][:, : len(s.inputs)],
-        plants=PlausiblePlants(lft, evidence, plants.noise, plants.prior),
+        plants=PlausiblePlants(lft, evidence, plants.noise, plants.prior, plants.caveat),
         origin=s,
         sizes=np.concatenate(
             [

@@ -19,6 +19,8 @@ from h2synth.subsystems.outputs import AUTO
 LADDER = (1, 2, 3, 4, 6, 8)
 # Beyond one lag, "auto" keeps to this many samples for each unknown, and this many states a subsystem.
 SAMPLES_PER_UNKNOWN, MOST_STATES = 4, 32
+# An agent's work grows with the sixth power of the states that it shares with neighbours.
+MOST_COUPLED_STATES = 12
 # A longer log is no help in choosing a structure.
 EXCERPT = 10_000
 
@@ -108,7 +110,9 @@ def _affordable(subsystem: Subsystem, lags: int) -> bool:
     assert log is not None
     own = len(s.states) + len(s.inputs) + len(s.disturbances)
     unknowns = lags * (len(log.signals) + len(log.within)) + len(s.states)
-    return len(log.steps(lags)) >= SAMPLES_PER_UNKNOWN * unknowns and (lags <= 2 or own * lags <= MOST_STATES)
+    return len(log.steps(lags)) >= SAMPLES_PER_UNKNOWN * unknowns and (
+        lags <= 2 or own * lags <= (MOST_COUPLED_STATES if s.neighbors else MOST_STATES)
+    )
 
 
 def _regression(subsystem: Subsystem, lags: int) -> Regression | None:

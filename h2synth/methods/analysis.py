@@ -106,7 +106,9 @@ class _FixedGain(SynthesisMethod):
         outcome = search(self.solver, whole.model, K, np.zeros(K.shape, bool))
         if (game := outcome.game) is None:
             return Proposal(solution=outcome.solution)
-        return attrs.evolve(whole.proposal(outcome.solution, game.P, K, game.weights), gains=self.gains)
+        return attrs.evolve(
+            whole.with_enough_margin(outcome.solution, game.P, K, game.weights), gains=self.gains
+        )
 
 
 def _bad_plant(network: Network, K: Array) -> tuple[Mapping[str, tuple[Array, Array]], float]:

@@ -9,8 +9,8 @@ from h2synth._arrays import Array
 from h2synth._linalg import nonzero
 from h2synth.methods.centralized import WholeNetwork
 from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.methods.recovery import DefaultRiccati
 from h2synth.methods.selection import best_fit
-from h2synth.solvers.riccati.solver import RiccatiSolver
 from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.kinds import with_model
@@ -28,7 +28,7 @@ class LeastSquaresLQR(SynthesisMethod):
         return "least-squares-lqr"
 
     def _design(self, network: Network) -> Proposal:
-        proposal = WholeNetwork(least_squares_network(network), "separate").solve(RiccatiSolver())
+        proposal = WholeNetwork(least_squares_network(network), "separate").solve(DefaultRiccati())
         return attrs.evolve(proposal, certificate=None)
 
 

@@ -1,6 +1,6 @@
 """The paper's distributed methods (i) and (ii)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,26 +11,50 @@ from h2synth._arrays import Array
 from h2synth._linalg import block_diagonal
 from h2synth.agents.host import host_of
 from h2synth.agents.mailbox import Listener, Post
-from h2synth.certificates.kinds import DistributedCertificate
+from h2synth.certificates.kinds import CentralizedCertificate, DistributedCertificate
 from h2synth.fitting.views import Forgotten
+from h2synth.methods.centralized import WholeNetwork
 from h2synth.methods.interface import Proposal, SynthesisMethod, require_solver
+from h2synth.methods.recovery import Attempt, DefaultADMM, first_that_works, fitted_scale, may_be_swapped
 from h2synth.programs.program import Program, Values
-from h2synth.programs.scaling import in_user_units
+from h2synth.programs.scaling import in_user_units, with_fixed_multipliers
 from h2synth.programs.synthesis import best_gain, channel_weights, lyapunov_matrix, synthesis_part
 from h2synth.programs.units import scaled_models
-from h2synth.solvers.admm.solver import ADMMSolver
+from h2synth.solvers.conic import CVXPYSolver
 from h2synth.solvers.interface import Solution, Solver
+from h2synth.solvers.riccati.solver import RiccatiSolver
 from h2synth.subsystems.fingerprint import fingerprint
 from h2synth.subsystems.network import Network, black_box_view, require_consistent, stage_label
+from h2synth.uncertain_models.local import local_model
+
+# Up to so many subsystems, a verdict of infeasible is confirmed in other units.
+CONFIRMED_SUBSYSTEMS = 8
 
 
 class TheoremOne:
-    """The agents' shares of the paper's Theorem 1, and what they make of its solution."""
+    """The agents' shares of the paper's Theorem 1, and what they make of its solution.
 
-    def __init__(self, network: Network, listener: Listener | None = None) -> None:
+    At the stage "rescaled", each agent takes its units from a rough solution for itself alone. At "simplified", it
+    keeps the ratios of that solution's weights as well.
+    """
+
+    def __init__(self, network: Network, listener: Listener | None = None, stage: str = "design") -> None:
         require_consistent(network)
-        self.network, self.post = network, Post(network._graph, host_of(network), listener)
-        self.scaled, self.driven = scaled_models(network, self.post)
+        self.network, self.post, self.stage = network, Post(network._graph, host_of(network), listener), stage
+        alone = {} if stage == "design" else {s.name: fitted_scale(local_model(s).alone()) for s in network}
+        start = {name: (scaled.state_units, scaled.input_units) for name, (scaled, _) in alone.items()}
+        self.scaled, self.driven = scaled_models(network, self.post, start)
+        if stage == "simplified":
+            for name, (own, game) in alone.items():
+                scaled = self.scaled[name]
+                weights = (
+                    [c.weights.interior for c in scaled.model.channels]
+                    if game is None
+                    else [
+                        w / unit for w, unit in zip(own.user_weights(list(game.weights)), scaled.weight_units)
+                    ]
+                )
+                self.scaled[name] = with_fixed_multipliers(scaled, weights)
 
     def program(self) -> Program:
         parts = [
@@ -45,7 +69,7 @@ class TheoremOne:
             )
             for subsystem in self.network
         ]
-        return Program(tuple(parts), self.post, stage_label(self.network, "design"))
+        return Program(tuple(parts), self.post, stage_label(self.network, self.stage))
 
     def fingerprint(self, name: str) -> Callable[[], str]:
         return partial(fingerprint, self.network[name])
@@ -100,12 +124,54 @@ class TheoremOne:
 class AgentMethod(SynthesisMethod):
     """The options of the methods that agents run among themselves."""
 
-    solver: Solver = attrs.field(factory=ADMMSolver)
+    solver: Solver = attrs.field(factory=DefaultADMM)
     listener: Any = attrs.field(default=None, kw_only=True)
     _distributed: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
         require_solver(self.solver)
+
+    def _theorem_one(self, network: Network, black_box: bool = False) -> tuple[Proposal, TheoremOne | None]:
+        """Solve it, with retries that gather no data. Also returns the program behind the proposal's values."""
+        seen, tried = black_box_view(network) if black_box else network, list[tuple[Any, TheoremOne]]()
+
+        def solve(stage: str) -> Proposal:
+            theorem = TheoremOne(seen, self.listener, stage)
+            solution = self.solver.solve(theorem.program())
+            if stage == "simplified":
+                message = (
+                    "The multipliers' weights were fixed, so a lower bound may exist."
+                    if solution.values
+                    else ""
+                )
+                solution = attrs.evolve(solution, status="not_converged", message=message)
+            proposal = theorem.proposal(solution, black_box)
+            tried.append((proposal.certificate, theorem))
+            return proposal
+
+        def retries(first: Solution) -> Iterator[Attempt]:
+            if first.status == "infeasible" and len(network._graph.neighbors) > CONFIRMED_SUBSYSTEMS:
+                return
+            yield "a second, in other units", partial(solve, "rescaled")
+            if len(network._graph.neighbors) > 1:
+                if first.values is None:
+                    yield "one with simpler multipliers", partial(solve, "simplified")
+            elif may_be_swapped(self.solver):
+                whole = WholeNetwork(seen, "separate").rescaled
+                for other in (RiccatiSolver(), CVXPYSolver()):
+                    yield f"the solver {other.name}", partial(_lone_agent, whole, other, black_box)
+
+        proposal = first_that_works(network, partial(solve, "design"), retries)
+        return proposal, next((theorem for made, theorem in tried if made is proposal.certificate), None)
+
+
+def _lone_agent(whole: WholeNetwork, solver: Solver, black_box: bool) -> Proposal:
+    """With no neighbours, Theorem 1 is the centralized problem."""
+    proposal, (name,) = whole.solve_once(solver), whole.network._by_name
+    if not isinstance(central := proposal.certificate, CentralizedCertificate):
+        return proposal
+    certificate = DistributedCertificate({name: central.P}, {name: central.weights}, {}, black_box=black_box)
+    return attrs.evolve(proposal, certificate=certificate)
 
 
 @attrs.frozen(eq=False)
@@ -127,8 +193,7 @@ class DistributedGrayBox(AgentMethod):
         return "distributed-gray-box"
 
     def _design(self, network: Network) -> Proposal:
-        theorem = TheoremOne(network, self.listener)
-        return theorem.proposal(self.solver.solve(theorem.program()))
+        return self._theorem_one(network)[0]
 
 
 @attrs.frozen(eq=False)
@@ -145,5 +210,4 @@ class DistributedBlackBox(AgentMethod):
         return "distributed-black-box"
 
     def _design(self, network: Network) -> Proposal:
-        theorem = TheoremOne(black_box_view(network), self.listener)
-        return theorem.proposal(self.solver.solve(theorem.program()), black_box=True)
+        return self._theorem_one(network, black_box=True)[0]

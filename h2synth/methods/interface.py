@@ -14,7 +14,7 @@ from h2synth._threads import single_threaded_blas
 from h2synth.agents.host import host_of
 from h2synth.certificates.check import check_certificate
 from h2synth.certificates.gains import as_gains
-from h2synth.certificates.kinds import Certificate
+from h2synth.certificates.kinds import Certificate, forgets_model
 from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError, located
 from h2synth.fitting.network import Fit, Fitting, confidence_of, needs_fitting
 from h2synth.fitting.operating_point import operating_points, stated_levels
@@ -23,7 +23,7 @@ from h2synth.identification.confidence import ConfidenceSet
 from h2synth.methods.selection import asymptotic, ranked_fits
 from h2synth.results.result import Result, fingerprints
 from h2synth.solvers.interface import Solution, Solver
-from h2synth.subsystems.network import Network, require_network
+from h2synth.subsystems.network import Network, black_box_view, require_network
 from h2synth.subsystems.options import FIT
 from h2synth.validation.model_check import check_model, does_harm, model_warning
 
@@ -219,5 +219,10 @@ def _judge(method: SynthesisMethod, network: Network, proposal: Proposal) -> Res
     if proposal.certificate is None:
         return Result(status="no_guarantee", uncertified_gains=gains, **fields)
     bound = check_certificate(network, gains, proposal.certificate)
+    seen = black_box_view(network) if forgets_model(proposal.certificate) else network
+    caveats = [f"Warning: {caveat}" for s in seen if (caveat := s._plausible.caveat)]
+    fields["message"] = " ".join(
+        [solution.message, *caveats[:1], *["So do others."] * (len(caveats) > 1)]
+    ).strip()
     fields |= {"certificate": proposal.certificate, "fingerprints": fingerprints(network, gains)}
     return Result(status="certified", h2_bound=bound, gains=gains, **fields)

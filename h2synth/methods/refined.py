@@ -52,10 +52,14 @@ class DistributedRefined(AgentMethod):
 
     def _design(self, network: Network) -> Proposal:
         started = time.perf_counter()
-        theorem = TheoremOne(network, self.listener)
-        first = self.solver.solve(theorem.program())
-        kept = theorem.proposal(first)
-        if first.values is None or first.interrupted or not any(theorem.post.graph.peers.values()):
+        kept, theorem = self._theorem_one(network)
+        first = kept.solution
+        if (
+            theorem is None
+            or first.values is None
+            or first.interrupted
+            or not any(network._graph.peers.values())
+        ):
             return kept
         history = list(first.history)
         try:
@@ -65,7 +69,13 @@ class DistributedRefined(AgentMethod):
             if theorem.post.host.size > 1:
                 raise
             refined = _kept(INTERRUPTED)
-        solution = attrs.evolve(refined.solution, history=history)
+        # A retry of Theorem 1 is reported too.
+        message = (
+            f"{first.message} {refined.solution.message}".strip()
+            if "first try" in first.message
+            else refined.solution.message
+        )
+        solution = attrs.evolve(refined.solution, history=history, message=message)
         return attrs.evolve(kept if refined.gains is None else refined, solution=solution)
 
     def _refine(self, refinement: "Refinement", history: list[Round], started: float) -> Proposal:

@@ -1,7 +1,8 @@
 """Centralized synthesis of a gain with a given sparsity."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import attrs
@@ -11,9 +12,10 @@ from h2synth._arrays import Array, as_count, as_matrix, as_names
 from h2synth.certificates.gains import as_gains, gain_matrix
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import InputError, UnsupportedProgramError, did_you_mean
-from h2synth.methods.centralized import WholeNetwork
-from h2synth.methods.distributed import TheoremOne
+from h2synth.methods.centralized import FALLBACK_STATES, WholeNetwork
+from h2synth.methods.distributed import DistributedGrayBox, TheoremOne
 from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.methods.recovery import Attempt, DefaultRiccati, first_that_works, may_be_swapped
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.interface import Solution
 from h2synth.solvers.riccati.solver import Outcome, RiccatiSolver, search
@@ -49,7 +51,7 @@ class Structured(SynthesisMethod):
     """
 
     pattern: Any = attrs.field(default="neighbors", converter=_pattern)
-    solver: RiccatiSolver = attrs.field(factory=RiccatiSolver)
+    solver: RiccatiSolver = attrs.field(factory=DefaultRiccati)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.solver, RiccatiSolver):
@@ -62,6 +64,19 @@ class Structured(SynthesisMethod):
     def _design(self, network: Network) -> Proposal:
         whole = WholeNetwork(network, "separate")
         pattern = allowed_entries(network, self.pattern)
+
+        def retries(first: Solution) -> Iterator[Attempt]:
+            if first.status != "infeasible" or whole.model.states <= FALLBACK_STATES:
+                yield (
+                    "a second, in other units",
+                    lambda: None if whole.rescaled is whole else self._descend(whole.rescaled, pattern),
+                )
+                if may_be_swapped(self.solver) and (pattern >= allowed_entries(network, 1)).all():
+                    yield "distributed-gray-box, whose gain has this pattern", partial(_theorem_one, network)
+
+        return first_that_works(network, partial(self._descend, whole, pattern), retries)
+
+    def _descend(self, whole: WholeNetwork, pattern: Array) -> Proposal:
         rough = attrs.evolve(self.solver, tolerance=max(self.solver.tolerance, 1e-2), progress=None)
         full = search(rough, whole.model)
         if full.game is None or full.solution.interrupted:
@@ -70,11 +85,15 @@ class Structured(SynthesisMethod):
             )
             return Proposal(solution=stopped if full.game else full.solution)
         outcome = search(self.solver, whole.model, full.game.K * pattern, pattern, full.game.weights)
-        if outcome.solution.status == "infeasible":
+        if (
+            outcome.game is None
+            and not outcome.solution.interrupted
+            and "limit" not in outcome.solution.message
+        ):
             outcome = self._from_theorem_one(whole, pattern)
         if (game := outcome.game) is None:
             return Proposal(solution=outcome.solution)
-        return whole.proposal(outcome.solution, game.P, game.K, game.weights, pattern)
+        return whole.with_enough_margin(outcome.solution, game.P, game.K, game.weights, pattern)
 
     def _from_theorem_one(self, whole: WholeNetwork, pattern: Array) -> Outcome:
         network, theorem = whole.network, TheoremOne(whole.network)
@@ -86,11 +105,17 @@ class Structured(SynthesisMethod):
             outcome = search(
                 self.solver, whole.model, whole.scaled.scaled_gain(K) * pattern, pattern, weights
             )
-            if outcome.solution.status != "infeasible":
+            if outcome.game is not None or outcome.solution.interrupted:
                 return outcome
         # A local search cannot show that no such gain exists.
         message = "A full gain can be certified, but none with this pattern was found. Allow more entries."
         return Outcome(None, Solution("not_converged", None, message))
+
+
+def _theorem_one(network: Network) -> Proposal:
+    proposal = DistributedGrayBox()._design(network)
+    # Its infeasibility says nothing of this method, and its optimum is not this method's.
+    return attrs.evolve(proposal, solution=attrs.evolve(proposal.solution, status="not_converged"))
 
 
 def allowed_entries(network: Network, pattern: Any) -> Array:

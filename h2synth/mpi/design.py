@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 
 from h2synth._arrays import as_names
+from h2synth._threads import deferred_interrupt
 from h2synth.agents.host import NetworkShare
 from h2synth.errors import H2SynthError, InputError
 from h2synth.identification.confidence import weakest
@@ -62,8 +63,13 @@ def design_with_mpi(
         Whether rank 0 gets the whole result. Otherwise it gets, as the other ranks do, the status
         and bound of the whole with only its own gains and its part of the certificate.
     """
-    started, comm = time.perf_counter(), world() if comm is None else comm
-    method = method or DistributedGrayBox()
+    # A rank that only waits must not leave at Ctrl-C, or the others would wait for it for ever.
+    with deferred_interrupt():
+        return _design(problem, method or DistributedGrayBox(), world() if comm is None else comm, collect)
+
+
+def _design(problem: Any, method: SynthesisMethod, comm: Any, collect: bool) -> Result:
+    started = time.perf_counter()
     layout = _layout(problem, comm)
     busy = comm.rank in layout.ranks.values()
     working = comm.Split(int(not busy))
@@ -94,6 +100,7 @@ def design_with_mpi(
         seconds=seconds,
         converged=all(v.converged for v, _ in verdicts),
         message=lead.message,
+        interrupted=any(v.interrupted for v, _ in verdicts),
         model_check=lead.model_check,
         confidence=weakest(v.confidence for v, _ in verdicts),
     )

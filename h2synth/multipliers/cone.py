@@ -104,6 +104,9 @@ class Cone:
     _summand: Array
     # P = outer P0 outer', kept as a factor because squaring data loses half its digits.
     _outer: Array | None
+    # Or P is a sum of parts, each written for X less its centre and on its own run of ``size`` indices.
+    # Multiplied out, a narrow set far from zero would cancel in floating point.
+    _centers: tuple[Array | None, ...] = (None,)
 
     def __init__(
         self,
@@ -156,13 +159,15 @@ def make_cone(
     weights: Weights | int,
     summand: Array | None = None,
     outer: Array | None = None,
+    center: Array | None = None,
 ) -> Cone:
     """Build a cone from its entries. A number of weights means that many nonnegative ones."""
     if isinstance(weights, int):
         weights = Weights(np.ones(weights, bool), (), np.ones(weights))
     cone = Cone.__new__(Cone)
     labels = np.zeros(len(weights), int) if summand is None else summand
-    cone.__attrs_init__(size, entries, weights, labels, outer)  # type: ignore[attr-defined]
+    centers = (center if center is not None and center.any() else None,)
+    cone.__attrs_init__(size, entries, weights, labels, outer, centers)  # type: ignore[attr-defined]
     return cone
 
 
@@ -174,6 +179,7 @@ def add_cones(cones: Sequence[Cone]) -> Cone:
     if len(cones) == 1:
         return cones[0]
     factored = any(cone._outer is not None for cone in cones)
+    centered = any(center is not None for cone in cones for center in cone._centers)
     entries, summands, outers = [], [], []
     constraints: list[Constraint] = []
     count = inner = label = 0
@@ -184,15 +190,52 @@ def add_cones(cones: Sequence[Cone]) -> Cone:
         summands.append(cone._summand + label)
         count, label = count + len(cone._weights), int(summands[-1].max()) + 1
         if factored:
-            outers.append(np.eye(size) if cone._outer is None else cone._outer)
+            outers.append(_factor(cone, np.eye(size)))
             inner += outers[-1].shape[1]
+        elif centered:
+            inner += size * len(cone._centers)
     weights = Weights(
         np.concatenate([cone._weights.nonnegative for cone in cones]),
         tuple(constraints),
         np.concatenate([cone._weights.interior for cone in cones]),
     )
     outer = np.hstack(outers) if factored else None
-    return make_cone(size, Entries.join(entries), weights, np.concatenate(summands), outer)
+    total = make_cone(size, Entries.join(entries), weights, np.concatenate(summands), outer)
+    if centered and not factored:
+        object.__setattr__(total, "_centers", tuple(center for cone in cones for center in cone._centers))
+    return total
+
+
+def unfactored(cone: Cone) -> Cone:
+    """Return the cone with any outer factor multiplied out."""
+    if cone._outer is None:
+        return cone
+    index = np.arange(cone.size)
+    entries = Entries.join(
+        [
+            (
+                np.arange(len(cone._weights))[:, None, None],
+                index[:, None],
+                index,
+                project(cone, np.eye(cone.size)),
+            )
+        ]
+    )
+    return make_cone(cone.size, entries, cone._weights, cone._summand)
+
+
+def sparse_member(cone: Cone, w: Array) -> sparse.csr_array:
+    """Return P(w), for a cone that may be too large to hold densely."""
+    if cone._outer is not None:
+        return sparse.csr_array(cone.matrix(w))
+    shifts = []
+    for center in cone._centers:
+        shift = sparse.eye_array(cone.size, format="lil")
+        if center is not None:
+            shift[center.shape[1] :, : center.shape[1]] = -center
+        shifts.append(shift)
+    (weight, row, column, value), outer = cone._entries, sparse.hstack(shifts, format="csr")
+    return outer @ sparse.csr_array((value * w[weight], (row, column)), (outer.shape[1],) * 2) @ outer.T
 
 
 def congruent(cone: Cone, T: Array) -> Cone:
@@ -229,4 +272,13 @@ def project(cone: Cone, T: Array) -> Array:
 
 
 def _factor(cone: Cone, T: Array) -> Array:
-    return T if cone._outer is None else T @ cone._outer
+    return recentered(cone, T) if cone._outer is None else T @ cone._outer
+
+
+def recentered(cone: Cone, T: Array) -> Array:
+    """Take T = [X I], or any matrix with those columns, to the coordinates of the cone's entries."""
+    parts = []
+    for center in cone._centers:
+        k = 0 if center is None else center.shape[1]
+        parts.append(np.hstack([T[:, :k] - T[:, k:] @ center, T[:, k:]]) if k else T)
+    return parts[0] if len(parts) == 1 else np.hstack(parts)

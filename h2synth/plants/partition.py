@@ -60,7 +60,7 @@ def partition_system(
             "The system is not discrete-time. Pass dt and discretize='euler' (which keeps the graph) or "
             "discretize='zoh'; or sample it yourself with control.sample_system."
         )
-    elif dt is not None and system.dt not in (True, dt):
+    elif dt is not None and system.dt is not True and not np.isclose(system.dt, dt, rtol=1e-9, atol=0):
         raise InputError(f"dt is {dt}, but the system's period is {system.dt}. Leave dt out.")
     labels = {
         "states": states,

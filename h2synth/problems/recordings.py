@@ -8,6 +8,7 @@ import numpy as np
 
 from h2synth._arrays import as_names, as_number
 from h2synth._storage import PathLike
+from h2synth._threads import caught_warnings
 from h2synth.errors import InputError, located
 from h2synth.files.formats import read_table
 from h2synth.files.rows import Request
@@ -41,7 +42,7 @@ def load_data(
     """
     options: dict[str, Any] = {"time": time, "decimal": decimal, "encoding": encoding, "sheet": sheet}
     require_reading_options(options, dt)
-    with warnings.catch_warnings(record=True) as caught, located(str(path)):
+    with caught_warnings(record=True) as caught, located(str(path)):
         warnings.simplefilter("always")
         table = read_table(path, Request(as_names(signals, "signals"), **options))
         columns, continues = table.columns, table.continues

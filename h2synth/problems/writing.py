@@ -39,7 +39,7 @@ def save_problem(network: Network, path: PathLike) -> None:
             name = f"{digest([data.names, data.signals, data._continues])[:16]}.npz"
             recordings[folder / name] = data
             table["data"] = f"{folder.name}/{name}"
-            stated = data._rounding[:, 0] != infer_rounding(data.signals)[0]
+            stated = (data._rounding[:, 0] != infer_rounding(data.signals)[0]) | (data._rounding[:, 2] > 0)
             table["resolution"] = {data.names[k]: 2 * data._rounding[k, 0] for k in np.flatnonzero(stated)}
         lines += ["", "[[subsystem]]", *assignments(table)]
     try:

@@ -71,6 +71,18 @@ class Inequality:
                 )
         return matrix
 
+    def _congruent(self, W: Array) -> "Inequality":
+        """Return the same condition on W F W'."""
+        terms = [
+            Product(term.key, W @ term.left, term.right @ W.T)
+            if isinstance(term, Product)
+            else Weighted(
+                term.key, term.entries, np.arange(len(W)), W[:, term.rows] @ term.matrices @ W[:, term.rows].T
+            )
+            for term in self.terms
+        ]
+        return Inequality(W @ self.constant @ W.T, tuple(terms))
+
 
 @attrs.frozen(eq=False)
 class Part:

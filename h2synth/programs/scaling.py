@@ -1,15 +1,18 @@
 """Units in which the Lyapunov matrix is near the identity, whatever units the user chose."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import doubling, gramian, nonzero, norm2, spectral_radius, symmetrize
+from h2synth.multipliers.cone import Weights
 from h2synth.uncertain_models.channel import Channel
 from h2synth.uncertain_models.local import UncertainModel
 
-# The local cost is summed over 2^10 steps: enough to judge its size.
-DOUBLINGS = 10
+# The local cost is summed over 2^10 steps, or to the end if that is finite and so many times as large.
+DOUBLINGS, SLOW = 10, 16.0
 
 
 def natural_units(
@@ -37,14 +40,26 @@ def natural_units(
         Q = np.eye(n) * nonzero(np.max(effort[reach > 0] / reach[reach > 0], initial=0.0))
     effort = nonzero(np.maximum(effort, 1e-6 * Q.max() * np.sum(B**2, axis=0)))
     G = B / effort @ B.T
-    P = doubling(A, G, Q, DOUBLINGS)[0]
-    if not P.max() < 1e12 * Q.max():
+    P, (whole, finite) = doubling(A, G, Q, DOUBLINGS)[0], doubling(A, G, Q, 40)
+    if finite and whole.max() > SLOW * P.max():
+        P = whole
+    elif not P.max() < 1e12 * Q.max():
         # The subsystem cannot hold itself; discount its growth.
         P = doubling(A / max(1.05 * spectral_radius(A), 1.0), G, Q, DOUBLINGS)[0]
     weight = np.diag(P)
-    weight = np.where(weight > 1e-10 * weight.max(), weight, weight.max())
+    weight = np.where((weight > 1e-10 * weight.max()) | (np.diag(Q) > 1e-10 * Q.max()), weight, weight.max())
     input_weight = nonzero(np.sum(D**2, axis=0) + input_price + np.sum(B**2 * weight[:, None], axis=0))
     return _power_of_two(size / np.sqrt(weight)), _power_of_two(input_weight**-0.5)
+
+
+def units_for(scaled: "ScaledModel", P: Array) -> tuple[Array, Array]:
+    """Return units for the own states and inputs in which this P of the scaled model has a unit diagonal."""
+    model, n = scaled.model, len(P)
+    B, D = model.nominal[:, model.own_inputs], model.output[:, model.own_inputs]
+    effort = nonzero(np.sum(D**2, axis=0) + np.sum(B**2 * np.diag(P)[:, None], axis=0))
+    return scaled.state_units[:n] * _power_of_two(np.diag(P) ** -0.5), scaled.input_units * _power_of_two(
+        effort**-0.5
+    )
 
 
 def one_step_gain(stacked: Array, states: int) -> Array:
@@ -91,6 +106,16 @@ class ScaledModel:
 
     def user_weights(self, weights: list[Array]) -> list[Array]:
         return [w * unit for w, unit in zip(weights, self.weight_units)]
+
+
+def with_fixed_multipliers(scaled: ScaledModel, weights: Sequence[Array]) -> ScaledModel:
+    """Leave each channel one weight, which scales these. That is more conservative, and far easier to solve."""
+    channels, single = [], Weights(np.ones(1, bool), (), np.ones(1))
+    for channel, w in zip(scaled.model.channels, weights):
+        basis = np.tensordot(w, channel.basis, 1)[None]
+        channels.append(attrs.evolve(channel, basis=basis, weights=single, summand=np.zeros(1, int)))
+    model = attrs.evolve(scaled.model, channels=tuple(channels))
+    return attrs.evolve(scaled, model=model, weight_units=tuple(scaled.user_weights(list(weights))))
 
 
 def in_user_units(form: Array, *units: Array) -> Array:

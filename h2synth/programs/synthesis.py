@@ -11,6 +11,7 @@ a column of i's LMI, and a row of j's as if it were a performance output.
 
 from collections.abc import Callable, Mapping, Sequence
 
+import attrs
 import numpy as np
 
 from h2synth._arrays import Array
@@ -25,6 +26,7 @@ from h2synth.uncertain_models.local import UncertainModel
 START_E = 0.1
 START_S = 0.03
 START_T = 1.0
+SMALLEST_Z = 0.01
 
 
 def synthesis_part(
@@ -40,7 +42,8 @@ def synthesis_part(
 
     ``acting`` counts the inputs of the neighbours that act on it, and its own act on ``driven``.
     """
-    acting = acting or {}
+    starts = list(map(_first_weights, model.channels))
+    acting, model = acting or {}, attrs.evolve(model, channels=tuple(map(_lifted, model.channels)))
     n, m = len(model.known), model.inputs
     sizes = {name: n, **neighbors}
     E = {j: ("E", j) for j in sizes}
@@ -93,10 +96,12 @@ def synthesis_part(
     cones = []
     for number, (channel, z_rows) in enumerate(zip(model.channels, heads[1:])):
         key = weight_key(name, number)
-        variables[key] = Variable("vector", _first_weights(channel), channel.weights.nonnegative)
+        variables[key] = Variable("vector", starts[number], channel.weights.nonnegative)
         rows = np.concatenate([channel.rows, np.arange(z_rows.start, z_rows.stop)])
         terms.append(Weighted(key, np.arange(len(channel.weights)), rows, -channel.basis))
-        for entries, matrices in channel.weights.constraints:
+        # Each cone's own inequality gets a unit diagonal at the start, or the slack would swamp a small one.
+        cone = attrs.evolve(channel.weights, interior=variables[key].start)
+        for entries, matrices in cone.in_units(np.ones(len(cone))).constraints:
             cones.append(
                 Inequality(0 * matrices[0], (Weighted(key, entries, np.arange(len(matrices[0])), matrices),))
             )
@@ -136,6 +141,17 @@ def disturbance_direction(model: UncertainModel) -> tuple[Array, float]:
     B_d = model.B_d if model.B_d.shape[1] <= len(model.B_d) else psd_factor(model.B_d @ model.B_d.T)
     size = float(np.abs(B_d).max())
     return B_d / (size or 1.0), size**2
+
+
+def _lifted(channel: Channel) -> Channel:
+    """Scale z up where its block would start out so small that any margin or slack would swamp it."""
+    n = len(channel.rows)
+    values, vectors = np.linalg.eigh(-np.tensordot(_first_weights(channel), channel.basis, 1)[n:, n:])
+    if not 0 < values[0] < SMALLEST_Z * SMALLEST_Z:
+        return channel
+    W = np.sqrt(np.maximum(SMALLEST_Z / values, 1))[:, None] * vectors.T
+    T = block_diagonal([np.eye(n), W])
+    return attrs.evolve(channel, output=W @ channel.output, basis=symmetrize(T @ channel.basis @ T.T))
 
 
 def _first_weights(channel: Channel) -> Array:

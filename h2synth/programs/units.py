@@ -1,5 +1,7 @@
 """How agents settle on units that suit their neighbours too."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from h2synth._arrays import Array
@@ -15,14 +17,16 @@ PASSES = 3
 OUTBID = 4.0
 
 
-def scaled_models(network: Network, post: Post) -> tuple[dict[str, ScaledModel], dict[str, list[str]]]:
+def scaled_models(
+    network: Network, post: Post, start: Mapping[str, tuple[Array, Array]] | None = None
+) -> tuple[dict[str, ScaledModel], dict[str, list[str]]]:
     """Scale each agent's model. Only powers of two pass between neighbours.
 
-    Also returns, for each agent, the followers on which its inputs act.
+    ``start`` replaces the natural units of some agents. Also returns, for each agent, the followers on which its inputs act.
     """
     graph = post.graph
     models = {subsystem.name: local_model(subsystem) for subsystem in network}
-    units = {name: natural_units(model) for name, model in models.items()}
+    units = {name: (start or {}).get(name) or natural_units(model) for name, model in models.items()}
     prices = {name: signal_prices(model, *units[name]) for name, model in models.items()}
     for _ in range(PASSES):
         offers = {(s.name, j): _offer(s, j, prices[s.name]) for s in network for j in graph.peers[s.name]}
@@ -32,7 +36,9 @@ def scaled_models(network: Network, post: Post) -> tuple[dict[str, ScaledModel],
             for follower in graph.followers[name]:
                 price[: len(bids[name, follower])] += bids[name, follower]
             if (price * np.concatenate(units[name]) ** 2 > OUTBID).any():
-                units[name] = natural_units(model, price[:n], price[n:])
+                states, inputs = natural_units(model, price[:n], price[n:])
+                own = (start or {}).get(name, (states, inputs))
+                units[name] = np.minimum(states, own[0]), np.minimum(inputs, own[1])
                 prices[name] = signal_prices(model, *units[name])
     driven = {
         name: [j for j in graph.followers[name] if len(bids[name, j]) > len(model.known)]

@@ -10,6 +10,7 @@ from typing import Any
 
 from h2synth._storage import PathLike, write_atomically
 from h2synth._tables import cell
+from h2synth._threads import caught_warnings
 from h2synth._version import __version__
 from h2synth.comparison import table
 from h2synth.diagnosis import data
@@ -121,7 +122,7 @@ def _figure(caption: str, draw: Callable[[Any], Any], width: float = 5.6) -> str
     from matplotlib.figure import Figure
 
     figure, image = Figure((width, 4.0), layout="constrained"), io.BytesIO()
-    with warnings.catch_warnings():
+    with caught_warnings():
         # A glyph that the font lacks is no reason to alarm anyone; the tables have the name.
         warnings.filterwarnings("ignore", "Glyph")
         draw(figure.subplots())

@@ -1,5 +1,6 @@
 """The result of a design."""
 
+from collections.abc import Callable
 from typing import Any, Literal, get_args
 
 import attrs
@@ -9,9 +10,15 @@ from h2synth._frozen import FrozenMapping
 from h2synth._storage import PathLike
 from h2synth._threads import single_threaded_blas
 from h2synth.certificates.check import check_certificate
-from h2synth.certificates.gains import Gains, gain_matrix
-from h2synth.certificates.kinds import Certificate
-from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError, listing
+from h2synth.certificates.gains import Gains, as_gains, gain_matrix
+from h2synth.certificates.kinds import Certificate, forgets_model
+from h2synth.errors import (
+    BeyondExactCheckError,
+    CertificateError,
+    InputError,
+    UnboundedUncertaintyError,
+    listing,
+)
 from h2synth.fitting.network import Fit, Fitting, confidence_of, needs_fitting
 from h2synth.fitting.views import Forgotten
 from h2synth.identification.confidence import ConfidenceSet
@@ -148,15 +155,20 @@ class Result:
         fit = self._refit(network)[1] if self._structures or needs_fitting(network) else None
         return network if fit is None else fit.network
 
-    def verify(self, network: Network) -> float:
+    def verify(self, network: Network, *, exact: bool = False) -> float:
         """Check the certificate again, with no solver, and return the bound that it proves.
 
         Raises CertificateError if it fails, or if the network or the gains are not those of the design.
         With a confidence set, the controller must pass the check of the model class again too.
-        """
-        return self._verify(network, always_check_model=False)[0]
 
-    def _verify(self, network: Network, always_check_model: bool = True) -> tuple[float, ModelCheck | None]:
+        With ``exact``, the certificate is checked in ball arithmetic instead, from the raw data and the
+        definition of each built-in set. That needs python-flint, and raises InputError for a set that you wrote.
+        """
+        return self._verify(network, always_check_model=False, exact=exact)[0]
+
+    def _verify(
+        self, network: Network, always_check_model: bool = True, exact: bool = False
+    ) -> tuple[float, ModelCheck | None]:
         require_network(network)
         if self.gains is None or self.certificate is None or self.h2_bound is None:
             raise CertificateError(f"the result has no certificate (its status is {self.status})")
@@ -169,11 +181,16 @@ class Result:
                 raise CertificateError(f"the {what} of {listing(changed)} have changed since the design")
         if self.confidence != confidence_of(network):
             raise CertificateError("the result states another confidence than the problem")
+        prove = _exact_check() if exact else check_certificate
         try:
             fitting, fit = self._refit(network)
             if self.states != (network if fit is None else fit.network).states:
                 raise CertificateError(OTHER_SIGNALS)
-            bound = check_certificate(network if fit is None else fit.network, self.gains, self.certificate)
+            bound = prove(
+                network if fit is None else fit.network, as_gains(network, self.gains), self.certificate
+            )
+        except BeyondExactCheckError:
+            raise
         except (InputError, UnboundedUncertaintyError) as error:
             raise CertificateError(str(error)) from None
         if not bound <= self.h2_bound * (1 + BOUND_ROUNDING * (1 if fit is None else FIT_ROUNDING)):
@@ -200,8 +217,7 @@ class Result:
     @property
     def _unknown_to_it(self) -> Forgotten:
         """What the certificate of an ordinary network does not rely on."""
-        whole = getattr(self.certificate, "uncertainty", "") == "unstructured"
-        return "model" if whole or getattr(self.certificate, "black_box", False) else "nothing"
+        return "model" if forgets_model(self.certificate) else "nothing"
 
     def _law(self) -> ControlLaw:
         memories = [structure.memory for structure in self._structures.values()]
@@ -226,6 +242,14 @@ class Result:
         bound = "" if self.h2_bound is None else f", h2_bound={round_up(self.h2_bound)}"
         message = f", message={self.message!r}" if self.message else ""
         return f"Result({self.status!r}, method={self.method!r}{bound}{message})"
+
+
+def _exact_check() -> Callable[[Network, Gains, Certificate], float]:
+    try:
+        from h2synth.exact.check import exact_bound
+    except ImportError:
+        raise InputError("The exact check needs python-flint: pip install 'h2synth[exact]'.") from None
+    return exact_bound
 
 
 def fingerprints(network: Network, gains: Gains, result: Result | None = None) -> dict[str, tuple[str, str]]:

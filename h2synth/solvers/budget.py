@@ -1,15 +1,12 @@
 """When an iterative solver must stop, and the record of its rounds."""
 
 import math
-import signal
-import threading
 import time
-from types import FrameType
-from typing import Any
 
 import attrs
 
 from h2synth._arrays import as_count, as_number
+from h2synth._threads import Interrupt, deferred_interrupt
 from h2synth.errors import InputError
 from h2synth.solvers.interface import Progress, Round, Solver
 
@@ -38,23 +35,21 @@ class Budget:
         self.started = time.perf_counter()
         self.rounds = 0
         self.history: list[Round] = []
-        self.interrupted = False
-        self._handler: Any = None
+        self._interrupt, self._deferral = Interrupt(), deferred_interrupt()
 
     def __enter__(self) -> "Budget":
-        default = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if default and threading.current_thread() is threading.main_thread():
-            self._handler = signal.signal(signal.SIGINT, self._interrupt)
+        self._interrupt = self._deferral.__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._handler is not None:
-            signal.signal(signal.SIGINT, self._handler)
+        self._deferral.__exit__(None, None, None)
 
-    def _interrupt(self, _: int, __: FrameType | None) -> None:
-        if self.interrupted:
-            raise KeyboardInterrupt
-        self.interrupted = True
+    @property
+    def interrupted(self) -> bool:
+        return self._interrupt.requested
+
+    def interrupt(self) -> None:
+        self._interrupt.requested = True
 
     @property
     def seconds(self) -> float:
@@ -81,4 +76,4 @@ class Budget:
             try:
                 self.solver.progress(self.history[-1])
             except KeyboardInterrupt:
-                self.interrupted = True
+                self.interrupt()

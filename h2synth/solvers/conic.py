@@ -1,6 +1,5 @@
 """The whole program at once, through cvxpy."""
 
-import warnings
 from typing import Any
 
 import attrs
@@ -9,7 +8,7 @@ import numpy as np
 from h2synth._arrays import Array
 from h2synth._frozen import FrozenMapping
 from h2synth.errors import InputError, UnsupportedProgramError, did_you_mean
-from h2synth.programs.program import Key, Program
+from h2synth.programs.program import Inequality, Key, Program
 from h2synth.solvers.interface import Solution, Solver
 
 # Settings to try in turn. Clarabel's chordal decomposition is faster, and fails more often.
@@ -19,6 +18,11 @@ SETTINGS: dict[str, list[dict[str, Any]]] = {
 }
 # A solution may lie outside by the solver's tolerance. One with a wider margin then pulls it inside.
 MARGINS = (1e-7, 1e-4, 3e-3)
+# If that costs more than this share, the solver starts again so often, with finer settings if it has any, and
+# with inequalities up to this wide stretched by up to this factor.
+TOLERANCE, REFINEMENTS, WIDEST_PRECONDITIONED, MOST_STRETCH = 5e-4, 2, 40, 1e4
+FINER: dict[str, dict[str, Any]] = {"SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 50_000}}
+SCS_INTERRUPTED = -5
 # SCS needs a small objective, per part, to get the constraints right.
 OBJECTIVE_SIZE = {"SCS": 5e-3}
 # The search for any solution at all goes up to this multiple of the first guess's cost.
@@ -54,17 +58,52 @@ class CVXPYSolver(Solver):
         return self.solver.lower()
 
     def _solve(self, program: Program) -> Solution:
-        import cvxpy
-
         widest = max(len(inequality.constant) for part in program.parts for inequality in part.inequalities)
         if self.solver == "CLARABEL" and widest > WIDEST_FOR_CLARABEL:
             raise UnsupportedProgramError(
                 f"An LMI is {widest} wide, and above {WIDEST_FOR_CLARABEL} Clarabel runs out of memory. "
                 "Use the method's default solver, or scs."
             )
-        margin = cvxpy.Parameter(nonneg=True)
-        problem, variables = program.to_cvxpy(margin)
         first_cost = program.cost({key: variable.start for key, variable in program.variables.items()}) or 1.0
+        found, statuses, near = self._descend(program, program, first_cost, {})
+        finer = {key: value for key, value in FINER.get(self.solver, {}).items() if key not in self.options}
+        for _ in range(REFINEMENTS):
+            if (
+                near is None
+                or (found and found.status == "solved")
+                or "max_iters" in self.options
+                or "max_iter" in self.options
+            ):
+                break
+            posed = _preconditioned(program, near) if widest <= WIDEST_PRECONDITIONED else program
+            again, _, near = self._descend(program, posed, first_cost, finer)
+            found = min(
+                filter(None, [found, again]),
+                key=lambda one: program.cost(one.values) / (1 + TOLERANCE * (one.status == "solved")),
+                default=None,
+            )
+            if posed is program:
+                break
+        if found is not None:
+            return found
+        if self._widest_margin(program, first_cost) < -MARGINS[0]:
+            message = f"The LMIs have no solution with a bound below {np.sqrt(HOPELESS * first_cost):.1g}."
+            return Solution("infeasible", message=message)
+        message = f"{self.name} found no point at which the LMIs hold (it said: {', '.join(statuses)})."
+        broke = set(statuses) == {"solver_error"}
+        return Solution("solver_failed" if broke else "not_converged", message=message)
+
+    def _descend(
+        self, program: Program, posed: Program, first_cost: float, settings: dict[str, Any]
+    ) -> tuple[Solution | None, list[str], dict[Key, Array] | None]:
+        """Widen the margin of ``posed`` until the answer holds for the program, which is equivalent.
+
+        Returns any solution, what the solver said, and its first answer.
+        """
+        import cvxpy
+
+        margin = cvxpy.Parameter(nonneg=True)
+        problem, variables = posed.to_cvxpy(margin)
         size = OBJECTIVE_SIZE.get(self.solver, 5.0) * len(program.parts)
         problem = cvxpy.Problem(
             cvxpy.Minimize(size / first_cost * problem.objective.expr), problem.constraints
@@ -72,33 +111,29 @@ class CVXPYSolver(Solver):
         outside: dict[Key, Array] | None = None
         statuses: list[str] = []
         for margin.value in MARGINS:
-            statuses.append(self._attempt(problem))
-            if statuses[0] == "infeasible":
-                return Solution("infeasible", message=f"{self.name} found the LMIs infeasible.")
+            statuses.append(self._attempt(problem, settings))
+            if statuses[-1] == "infeasible":
+                break
             if statuses[-1] not in ("optimal", "optimal_inaccurate", "user_limit"):
                 continue
             values = read_values(program.variables, variables)
             if program.holds(values):
                 values = values if outside is None else _pull_inside(program, outside, values)
                 # Clarabel calls a gap of 5e-5 inaccurate; others say so when they run out of steps.
-                if statuses[0] == "optimal" or (statuses[0], self.solver) == (
+                accurate = statuses[0] == "optimal" or (statuses[0], self.solver) == (
                     "optimal_inaccurate",
                     "CLARABEL",
-                ):
-                    return Solution("solved", values)
-                return Solution(
-                    "not_converged", values, f"{self.name} was inaccurate, so a lower bound may exist."
                 )
+                if accurate and program.cost(values) <= (1 + TOLERANCE) * program.cost(outside or values):
+                    return Solution("solved", values), statuses, values
+                message = f"{self.name} was inaccurate, so a lower bound may exist."
+                return Solution("not_converged", values, message), statuses, outside or values
             outside = outside or values
-        if self._widest_margin(program, first_cost) < -MARGINS[0]:
-            message = f"The LMIs have no solution with a bound below {np.sqrt(HOPELESS * first_cost):.1g}."
-            return Solution("infeasible", message=message)
-        message = f"{self.name} found no point at which the LMIs hold (it said: {', '.join(statuses)})."
-        return Solution("not_converged" if "user_limit" in statuses else "solver_failed", message=message)
+        return None, statuses, outside
 
-    def _attempt(self, problem: Any) -> str:
+    def _attempt(self, problem: Any, finer: dict[str, Any] | None = None) -> str:
         for settings in SETTINGS.get(self.solver, [{}]):
-            status = attempt(problem, self.solver, {**settings, **self.options})
+            status = attempt(problem, self.solver, {**settings, **(finer or {}), **self.options})
             if status != "solver_error":
                 break
         return status
@@ -115,6 +150,20 @@ class CVXPYSolver(Solver):
             if self._attempt(cvxpy.Problem(cvxpy.Maximize(margin), constraints)) == "optimal"
             else 0.0
         )
+
+
+def _preconditioned(program: Program, near: dict[Key, Array]) -> Program:
+    """Stretch each inequality where it is nearly singular at a rough answer, so that errors there count for less."""
+
+    def stretched(inequality: Inequality) -> Inequality:
+        values, vectors = np.linalg.eigh(inequality.at(near))
+        size = np.clip(np.abs(values), np.abs(values).max() / MOST_STRETCH + 1e-100, None)
+        return inequality._congruent(vectors.T / np.sqrt(size)[:, None])
+
+    parts = (
+        attrs.evolve(part, inequalities=tuple(map(stretched, part.inequalities))) for part in program.parts
+    )
+    return attrs.evolve(program, parts=tuple(parts))
 
 
 def require_installed(solver: str) -> None:
@@ -138,18 +187,32 @@ def attempt(problem: Any, solver: str, settings: dict[str, Any]) -> str:
     import cvxpy
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            problem.solve(solver=solver, **{"warm_start": solver == "SCS", **settings})
+        # Step by step, since cvxpy's own solve warns, and silencing that would affect all threads.
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(settings))
+        raw = chain.solve_via_data(problem, data, solver == "SCS", False, dict(settings))
+        # SCS catches Ctrl-C itself.
+        if solver == "SCS" and raw["info"]["status_val"] == SCS_INTERRUPTED:
+            raise KeyboardInterrupt
+        solution = chain.invert(raw, inverse)
+        if solution.status in cvxpy.settings.ERROR:
+            return "solver_error"
+        problem.unpack(solution)
     except cvxpy.SolverError:
         return "solver_error"
-    except TypeError as error:
+    except Exception as error:
+        if all(
+            any(ours.get(key) == value for ours in (*SETTINGS.get(solver, ()), FINER.get(solver, {})))
+            for key, value in settings.items()
+        ):
+            return "solver_error"
         raise InputError(f"{solver} refused its options: {error}") from None
     except BaseException as error:
         # A solver written in Rust reports a breakdown as a panic, which is no Exception.
         if type(error).__name__ != "PanicException":
             raise
         return "solver_error"
+    if solver == "SCS" and raw["info"]["iter"] >= settings.get("max_iters", np.inf):
+        return "user_limit" if solution.status in cvxpy.settings.SOLUTION_PRESENT else "out of steps"
     return str(problem.status)
 
 
@@ -169,7 +232,9 @@ def _pull_inside(program: Program, outside: dict[Key, Array], inside: dict[Key, 
     def blend(share: float) -> dict[Key, Array]:
         return {key: outside[key] + share * (inside[key] - outside[key]) for key in inside}
 
-    share = 1.0
-    while share > 1e-4 and program.holds(blend(share / 2)):
-        share /= 1.5
-    return blend(share)
+    failing, share = 0.0, 1.0
+    for _ in range(20):
+        middle = (failing + share) / 2
+        failing, share = (failing, middle) if program.holds(blend(middle)) else (middle, share)
+    # On the very edge, rounding in the check would decide.
+    return blend(min(1.2 * share + 1e-4, 1.0))

@@ -43,8 +43,10 @@ class Dataset:
     signals: Array
     # Whether sample k + 1 is the successor of sample k.
     _continues: Array
-    # Per signal: the bound on its rounding error, and a coarser one to fall back on.
+    # Per signal: the bound on its rounding error, a coarser one to fall back on, and whether it was stated.
     _rounding: Array
+    # The time step, where the source says what it is.
+    _period: float | None = None
 
     def __init__(
         self,
@@ -77,7 +79,8 @@ class Dataset:
     def from_response(cls, response: Any, *, inputs: Sequence[str] | None = None) -> "Dataset":
         """Take the states and inputs of a python-control ``TimeResponseData``, or of a list of them.
 
-        Each trace is an episode. ``inputs`` names the inputs to keep, by default all.
+        Each trace is an episode. ``inputs`` names the inputs to keep, by default all. A network refuses the
+        data if its ``dt`` is not their time step.
         """
         responses = response if isinstance(response, list) else [response]
         xs, us = [], []
@@ -90,7 +93,14 @@ class Dataset:
             us += list(np.reshape(one.u, (one.ninputs, -1, len(one.t))).swapaxes(0, 1))
         if not xs:
             raise InputError("from_response needs at least one response.")
-        dataset = cls(xs, us, responses[0].state_labels, responses[0].input_labels)
+        built = cls(xs, us, responses[0].state_labels, responses[0].input_labels)
+        steps = np.concatenate([np.diff(one.t) for one in responses])
+        period = float(np.median(steps)) if len(steps) else None
+        if period is not None and not (np.abs(steps - period) <= PERIOD_TOLERANCE * period).all():
+            raise InputError(
+                f"The responses' time steps range from {steps.min():g} to {steps.max():g}. Use one period."
+            )
+        dataset = assemble(built.names, built.signals, built._continues, built._rounding, period)
         return dataset if inputs is None else dataset.select([*responses[0].state_labels, *inputs])
 
     @classmethod
@@ -127,7 +137,10 @@ class Dataset:
             )
         numeric = {name: column for name, column in columns.items() if column.dtype.kind in "fiub"}
         signals = as_array(list(numeric.values()), "the frame", allow_nan=True)
-        return from_signals(tuple(numeric), signals, continues, resolution)
+        built = from_signals(tuple(numeric), signals, continues, resolution)
+        return assemble(
+            built.names, built.signals, built._continues, built._rounding, None if time is None else dt
+        )
 
     @cached_property
     def _rows(self) -> dict[str, int]:
@@ -144,26 +157,28 @@ class Dataset:
         if tuple(names) == self.names:
             return self
         rows = self._find(names)
-        return assemble(tuple(names), self.signals[rows], self._continues, self._rounding[rows])
+        return assemble(tuple(names), self.signals[rows], self._continues, self._rounding[rows], self._period)
 
     def centered(self, operating_point: Mapping[str, float]) -> "Dataset":
         """Return the dataset with an operating point subtracted from the named signals."""
         signals, rounding = self.signals.copy(), self._rounding.copy()
         for row, (name, value) in zip(self._find(list(operating_point)), operating_point.items()):
             signals[row] -= as_number(value, f"the operating point of {name!r}", signed=True)
-            rounding[row] = np.maximum(rounding[row], FINEST * abs(value))
-        return assemble(self.names, signals, self._continues, rounding)
+            rounding[row, :2] = np.maximum(rounding[row, :2], FINEST * abs(value))
+        return assemble(self.names, signals, self._continues, rounding, self._period)
 
     def __repr__(self) -> str:
         episodes = 1 + int((~self._continues).sum())
         return f"Dataset({len(self.names)} signals, {self.signals.shape[1]} rows, {episodes} episodes)"
 
 
-def assemble(names: tuple[str, ...], signals: Array, continues: Array, rounding: Array) -> Dataset:
+def assemble(
+    names: tuple[str, ...], signals: Array, continues: Array, rounding: Array, period: float | None = None
+) -> Dataset:
     """Build a dataset from arrays that are already validated, and take ownership of them."""
     dataset = Dataset.__new__(Dataset)
     signals.flags.writeable = False
-    dataset.__attrs_init__(names, signals, continues, rounding)  # type: ignore[attr-defined]
+    dataset.__attrs_init__(names, signals, continues, rounding, period)  # type: ignore[attr-defined]
     return dataset
 
 
@@ -171,7 +186,7 @@ def from_signals(names: tuple[str, ...], signals: Array, continues: Array, resol
     """Build a dataset, with the rounding as stated or else as inferred."""
     if signals.ndim != 2 or signals.shape[1] == 0:
         raise InputError("The data hold no samples.")
-    rounding = np.column_stack(infer_rounding(signals))
+    rounding = np.column_stack([*infer_rounding(signals), np.zeros(len(signals))])
     if resolution is not None:
         stated = resolution if isinstance(resolution, Mapping) else dict.fromkeys(names, resolution)
         for name, step in stated.items():
@@ -181,7 +196,7 @@ def from_signals(names: tuple[str, ...], signals: Array, continues: Array, resol
                 )
             row = names.index(name)
             finest = FINEST * np.fmax.reduce(np.abs(signals[row]), initial=0.0)
-            rounding[row] = max(as_number(step, f"the resolution of {name!r}") / 2, finest)
+            rounding[row] = (*[max(as_number(step, f"the resolution of {name!r}") / 2, finest)] * 2, 1)
     return assemble(names, signals, continues, rounding)
 
 

@@ -25,6 +25,8 @@ class Evidence:
     state_size: Array
     # Where sensors have hard error bounds: a column for each, by which its error enters [-Z; M].
     sensors: Array | None = None
+    # The bound on the error of each recorded signal, if the matrices were formed from those as they stand.
+    errors: Array | None = None
 
     @classmethod
     def gather(
@@ -49,6 +51,7 @@ class Evidence:
             np.abs(z) @ error,
             B_d,
             size,
+            errors=error,
         )
 
     @classmethod

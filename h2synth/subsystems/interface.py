@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import attrs
@@ -14,10 +14,12 @@ from h2synth._linalg import block_diagonal, psd_factor, spans
 from h2synth.errors import InputError, located
 from h2synth.identification.confidence import ConfidenceSet
 from h2synth.limits import NEIGHBORHOOD_STATES, SUBSYSTEM_SIGNALS, require_at_most
+from h2synth.subsystems.consistency import Recording, plausible_plants
 from h2synth.subsystems.dataset import Dataset, usable_steps, warn_of_missing_values
+from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.lft import LFT
 from h2synth.subsystems.options import FIT, service_options
-from h2synth.subsystems.plausible import PlausiblePlants, recorded_plants
+from h2synth.subsystems.plausible import PlausiblePlants
 from h2synth.uncertainty.interface import UncertaintySet, require_shape
 
 
@@ -181,16 +183,16 @@ class Subsystem(ABC):
                 raise InputError(
                     "its plants depend on a fit of the network. Use result.fitted(network) or Plant.sample."
                 )
-            return recorded_plants(
-                self.name,
-                self.lft,
-                self.states,
-                self.B_d,
-                self.data,
-                self.noise,
-                self.prior,
-                self.sensor_error,
-            )
+            recording = None
+            if self.data is not None and self.noise is not None:
+                evidence = partial(Evidence.of, self.lft, self.B_d, self.data, sensor_error=self.sensor_error)
+                recording = Recording(self.data, self._measured, evidence)
+            return plausible_plants(self.name, self.lft, self.states, recording, self.noise, self.prior)
+
+    @property
+    def _measured(self) -> Array:
+        """Which of its signals come from sensors."""
+        return ~np.isin(self._signals, (*self.inputs, *self._foreign_inputs))
 
     def _set(self, field: str, value: Any) -> None:
         object.__setattr__(self, field, value)

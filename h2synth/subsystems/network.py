@@ -12,6 +12,7 @@ from h2synth._arrays import Array, as_names, as_number
 from h2synth._frozen import remembered
 from h2synth.errors import InputError, did_you_mean
 from h2synth.identification.confidence import ConfidenceSet
+from h2synth.subsystems.dataset import PERIOD_TOLERANCE
 from h2synth.subsystems.graph import Graph
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.kinds import forget_model
@@ -53,6 +54,16 @@ class Network:
             require_same_signals(subsystem.name, subsystem.neighbors, states, "states")
             require_same_signals(subsystem.name, subsystem.neighbor_inputs, inputs, "inputs")
 
+        periods = {
+            s.name: s.data._period * s.downsample for s in self if s.data is not None and s.data._period
+        }
+        for name, period in periods.items():
+            expected = self.dt or next(iter(periods.values()))
+            if abs(period - expected) > PERIOD_TOLERANCE * expected:
+                raise InputError(
+                    f"subsystem {name!r}: its data advance by {period:.6g} a step, but the network's dt is "
+                    f"{expected:g}. Correct dt, or record at that period."
+                )
         owned = set(self._position)
         for subsystem in self:
             for name in subsystem.disturbances:

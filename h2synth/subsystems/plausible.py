@@ -1,7 +1,5 @@
 """The set of plants that fit one subsystem's data, noise bound, prior and known entries."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import attrs
@@ -9,18 +7,14 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import nonzero, norm2, solve_with_null_space
-from h2synth.errors import DataWarning, InconsistentDataError, InputError, UnboundedUncertaintyError, listing
-from h2synth.subsystems.dataset import Dataset
+from h2synth.errors import InputError, UnboundedUncertaintyError
 from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.lft import LFT
+from h2synth.subsystems.rounded_fit import RoundedFit
 from h2synth.uncertainty.interface import UncertaintySet, gauge, gauge_terms
-from h2synth.uncertainty.quadratic import EnergyBound
-from h2synth.uncertainty.samplewise import PerSampleBound
 from h2synth.uncertainty.search import entry_directions, intersect_flats, minimax, reach
 
 INSIDE = 1 + 1e-7
-# Relative rounding to try when the numbers hide theirs, as after a change of units: down to six digits.
-HIDDEN_ROUNDING = (5e-10, 5e-8, 5e-7, 5e-6)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -31,16 +25,34 @@ class PlausiblePlants:
     evidence: Evidence | None
     noise: UncertaintySet | None
     prior: UncertaintySet | None
+    # What the user must know of rounding that the set does not cover.
+    caveat: str = ""
 
     @cached_property
     def member(self) -> Array:
         """A member if there is one; otherwise the block that comes closest."""
+        return self._found[0]
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._found[1]
+
+    @cached_property
+    def _found(self) -> tuple[Array, bool]:
         if self.evidence is not None and self.prior_flat_is_everything:
             size = self.evidence.state_size[:, None]
             guess = np.linalg.lstsq(self.lft.B_w / size, self.evidence.least_squares() / size)[0]
             if self.admits(guess):
-                return guess
-        return self.closest(enough=0.999)
+                return guess, True
+        nearest = self.closest(enough=0.999)
+        if self.admits(nearest):
+            return nearest, True
+        found = None
+        if self.evidence is not None and self.noise is not None:
+            found = RoundedFit(self.lft.B_w, self.evidence, self.noise, self.prior).search(
+                nearest, *self.flat
+            )
+        return (nearest, False) if found is None else (found, True)
 
     @property
     def prior_flat_is_everything(self) -> bool:
@@ -85,12 +97,8 @@ class PlausiblePlants:
         return self.evidence.split[0] @ self.residual(Delta)
 
     @cached_property
-    def chart(self) -> tuple[Array, Array, Array]:
-        """Coordinates for the blocks of the right structure that match the rows noise does not reach.
-
-        Returns the least-squares block, directions with orthogonal effects on the implied noise,
-        and the size of those effects (zero where the data are silent).
-        """
+    def flat(self) -> tuple[Array, Array]:
+        """A block of the structure that the pattern and the prior ask for, and the directions that keep it."""
         pattern = self.lft.pattern
         flats: list[tuple[Array, Array | None]] = [(np.zeros(pattern.shape), entry_directions(pattern))]
         if self.prior is not None:
@@ -100,8 +108,17 @@ class PlausiblePlants:
             raise InputError(
                 "The prior excludes zero at an entry that is known. Bound the unknown entries only."
             )
-        origin, directions = flat
-        assert directions is not None
+        assert flat[1] is not None
+        return flat[0], flat[1]
+
+    @cached_property
+    def chart(self) -> tuple[Array, Array, Array]:
+        """Coordinates for the blocks of the right structure that match the rows noise does not reach.
+
+        Returns the least-squares block, directions with orthogonal effects on the implied noise,
+        and the size of those effects (zero where the data are silent).
+        """
+        origin, directions = self.flat
         if self.evidence is None or len(directions) == 0:
             return origin, directions, np.zeros(len(directions))
         (M, Z), (to_noise, unreached) = self.evidence.compressed, self.evidence.split
@@ -212,107 +229,3 @@ class PlausiblePlants:
         # The search is rough, so the way along the gradient itself is a candidate too.
         found = [start + np.tensordot(steps, axes, 1), self.edge_from(start, np.tensordot(slope, axes, 1))]
         return max(found, key=lambda Delta: float(np.vdot(Delta, gradient)))
-
-
-def recorded_plants(
-    name: str,
-    lft: LFT,
-    states: Sequence[str],
-    B_d: Array,
-    data: Dataset | None,
-    noise: UncertaintySet | None,
-    prior: UncertaintySet | None,
-    sensor_error: Mapping[str, float],
-) -> PlausiblePlants:
-    """Describe the plants that fit a recording as it stands."""
-    if data is None or noise is None:
-        return plausible_plants(name, lft, states, iter(()), noise, prior)
-    readings = (
-        (Evidence.of(lft, B_d, data, rounding, sensor_error), rounding)
-        for rounding in possible_roundings(data)
-    )
-    return plausible_plants(name, lft, states, readings, noise, prior)
-
-
-def plausible_plants(
-    name: str,
-    lft: LFT,
-    states: Sequence[str],
-    readings: Iterator[tuple[Evidence, Array]],
-    noise: UncertaintySet | None,
-    prior: UncertaintySet | None,
-) -> PlausiblePlants:
-    """Describe the plants that fit, or raise InconsistentDataError if there are none.
-
-    ``readings`` gives the evidence under ever coarser rounding, each with that rounding.
-    """
-    prior = None if prior is None or lft.is_known else prior._restricted(lft.pattern)
-    evidence, _ = next(readings, (None, None))
-    round_noise = isinstance(noise, EnergyBound | PerSampleBound)
-    if evidence is not None and not round_noise and not evidence.identifies_noise:
-        raise InputError("This noise bound needs a B_d of full column rank. Drop the dependent columns.")
-    plants = PlausiblePlants(lft, evidence, noise, prior)
-    if plants.admits(plants.member):
-        return plants
-    if evidence is None or noise is None:
-        raise InputError("The prior admits no model with the known entries. Widen it.")
-    if plants.unexplained(plants.member).any() or noise._radius(evidence.noise_shape) == 0:
-        for reading, rounding in readings:
-            coarse = attrs.evolve(plants, evidence=reading)
-            if not coarse.unexplained(coarse.member).any():
-                if coarse.admits(coarse.member):
-                    message = (
-                        f"subsystem {name!r}: the data fit only if rounded, by up to {rounding.max():.1g}."
-                    )
-                    warnings.warn(f"{message} The certificate covers that.", DataWarning, stacklevel=2)
-                    return coarse
-                plants = coarse if plants.unexplained(plants.member).any() else plants
-    raise _contradiction(name, states, plants)
-
-
-def possible_roundings(data: Dataset) -> Iterator[Array]:
-    """Yield the rounding that the numbers show, and then coarser ones."""
-    yield data._rounding[:, 0]
-    size = np.fmax.reduce(np.abs(data.signals), axis=1, initial=0.0)
-    for relative in HIDDEN_ROUNDING:
-        yield np.maximum(data._rounding[:, 0], relative * size)
-    yield np.maximum(data._rounding[:, 1], HIDDEN_ROUNDING[-1] * size)
-
-
-def least_bound(uncertainty: UncertaintySet, factor: float) -> str:
-    """Describe a set grown by a factor, with room for the digits that are printed."""
-    try:
-        return str(uncertainty.scaled(factor * (1 + 1e-5)))
-    except InputError:
-        return f"{factor:.6g} times as wide"
-
-
-def _contradiction(name: str, states: Sequence[str], plants: PlausiblePlants) -> InconsistentDataError:
-    assert plants.evidence is not None and plants.noise is not None
-    best = plants.closest()
-    suspects = "check the neighbours, the known entries, B_d and the operating point"
-    astray = [state for state, flagged in zip(states, plants.unexplained(best)) if flagged]
-    if astray or plants.prior_gauge(best) > INSIDE:
-        everywhere = attrs.evolve(plants.evidence, B_d=np.eye(len(states)))
-        loose = attrs.evolve(plants, evidence=everywhere, noise=EnergyBound(1.0))
-        cause = f"the data contradict the model in {listing(astray)}, which the disturbance does not reach"
-        if not astray and plants.prior is not None:
-            cause = (
-                f"the data contradict the prior ({plants.prior}) in rows that the disturbance does not "
-                "reach, where the least prior that fits is "
-                f"{least_bound(plants.prior, plants.prior_gauge(best))}"
-            )
-        return InconsistentDataError(
-            f"{cause}. No noise bound fits with this B_d; with B_d = I the least is noise."
-            f"{least_bound(EnergyBound(1.0), loose.noise_gauge(loose.closest()))}. "
-            f"If the data were rounded coarsely, state their resolution; otherwise {suspects}.",
-            name,
-        )
-    factor = gauge(plants.noise, plants.implied_noise(best))
-    blame = f" within the prior ({plants.prior})" if plants.prior_gauge(best) > 0.999 else ""
-    return InconsistentDataError(
-        f"the data contradict the noise bound ({plants.noise}){blame}. The least noise bound that fits is "
-        f"{least_bound(plants.noise, factor)}. Raise it if the noise can be that large, or {suspects}.",
-        name,
-        factor,
-    )

@@ -11,6 +11,7 @@ import numpy as np
 from h2synth._arrays import Array, as_names
 from h2synth._linalg import nonzero
 from h2synth._storage import PathLike
+from h2synth._threads import caught_warnings
 from h2synth.errors import DataWarning, InputError, listing
 from h2synth.files.formats import read_table
 from h2synth.files.rows import Request, locate
@@ -60,7 +61,7 @@ def sort_columns(
         raise InputError(
             "--states and --outputs exclude each other. Use --states only if all are measured, with no noise."
         )
-    with warnings.catch_warnings():
+    with caught_warnings():
         warnings.simplefilter("ignore")
         names = list(read_table(data, Request(time=time, **reading)).columns)
         time = time or next((name for name in names if TIME_NAME.fullmatch(name) and name != "T"), None)

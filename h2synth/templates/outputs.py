@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 
 from h2synth._linalg import nonzero
-from h2synth._threads import single_threaded_blas
-from h2synth.diagnosis.shortfall import QUICK_DESIGN, SMALL_NETWORK
+from h2synth._threads import caught_warnings, single_threaded_blas
+from h2synth.diagnosis.shortfall import QUICK_DESIGN
 from h2synth.errors import DataWarning, InputError, located
 from h2synth.fitting.estimate import design_log, require_movement
 from h2synth.identification.confidence import ConfidenceSet
@@ -38,6 +38,8 @@ LONG_LOG = 20_000
 DOWNSAMPLING, FEWEST_STEPS = (3, 10), 150
 # Subsystems with at most so many signals in all may be designed as one.
 MERGEABLE = 8
+# With more subsystems, a trial stops at what each could certify alone.
+SMALL_NETWORK = 8
 HEADING = """\
 # A first guess, from the data alone. Check each line, then run `h2synth design` on this file.
 # Q and R weigh the outputs and inputs by their size in the log: raise R for a gentler controller.
@@ -81,7 +83,7 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
     for subsystem in network:
         with located(subsystem._place):
             require_movement(subsystem, design_log(subsystem))  # type: ignore[arg-type]
-    with warnings.catch_warnings(), single_threaded_blas():
+    with caught_warnings(), single_threaded_blas():
         warnings.simplefilter("ignore", DataWarning)
         misaligned = any(finding(s, len(network)).cause == SAME_ROW for s in network)
         if misaligned:

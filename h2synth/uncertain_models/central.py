@@ -20,6 +20,7 @@ from h2synth.subsystems.network import Network, black_box_view, disturbance_matr
 from h2synth.uncertain_models.channel import Channel, condition
 from h2synth.uncertain_models.local import UncertainModel, local_model
 from h2synth.uncertain_models.multipliers import PriorMultiplier, data_cone
+from h2synth.uncertainty.interface import UncertaintySet
 from h2synth.uncertainty.quadratic import EnergyBound, ball_cone
 
 
@@ -35,12 +36,31 @@ def pooled_model(network: Network) -> UncertainModel:
 
     Only plain energy bounds are pooled. Any other subsystem keeps its own multiplier.
     """
-    pooled = [s for s in network if type(s._plausible.noise) is EnergyBound and s.data is not None]
-    pooled = [s for s in pooled if not s.lft.is_known and not s.sensor_error]
-    pooled = pooled if len(pooled) > 1 else []
+    pooled = pooled_subsystems(network)
     names = {subsystem.name for subsystem in pooled}
     channels = _own_channels(network, [subsystem for subsystem in network if subsystem.name not in names])
-    return _with_channels(network, [*channels, _pooled_channel(network, pooled)] if pooled else channels)
+    return _with_channels(network, [*channels, _pooled_channel(network)] if pooled else channels)
+
+
+@remembered
+def pooled_subsystems(network: Network) -> list[Subsystem]:
+    pooled = [s for s in network if type(s._plausible.noise) is EnergyBound and s.data is not None]
+    pooled = [s for s in pooled if not s.lft.is_known and not s.sensor_error]
+    return pooled if len(pooled) > 1 else []
+
+
+@remembered
+def unstructured_evidence(network: Network) -> tuple[Evidence, UncertaintySet]:
+    """Return the joint evidence of a network with its models forgotten, and the bound on all its noise."""
+    network, radii, sample_radii = black_box_view(network), [], []
+    evidence = _joint_evidence(network)
+    for subsystem in network:
+        plants = subsystem._plausible
+        assert plants.noise is not None and plants.evidence is not None
+        radii.append(plants.noise._radius(plants.evidence.noise_shape))
+        sample_radii.append(plants.noise._sample_radius(plants.evidence.noise_shape))
+    sample_radius = None if None in sample_radii else float(np.linalg.norm(np.array(sample_radii)))
+    return evidence, round_bound(float(np.linalg.norm(radii)), sample_radius, evidence.Z.shape[1])
 
 
 @remembered
@@ -54,19 +74,11 @@ def unstructured_model(network: Network) -> UncertainModel:
     if stated.shape[1] < sum(subsystem.B_d.shape[1] for subsystem in known):
         # A round B_d for each subsystem does not cover a disturbance that they share.
         model = attrs.evolve(model, B_d=np.hstack([model.B_d, stated.toarray()]))
-    evidence = _joint_evidence(network, model)
+    evidence, noise = unstructured_evidence(known)
     n, width = model.known.shape
-    change, radii, sample_radii = np.zeros((n, width)), [], []
+    change, cones = np.zeros((n, width)), [data_cone(evidence, noise)]
     for subsystem in network:
-        plants = subsystem._plausible
-        assert plants.noise is not None and plants.evidence is not None
-        change[np.ix_(*_place(network, subsystem))] = plants.member
-        radii.append(plants.noise._radius(plants.evidence.noise_shape))
-        sample_radii.append(plants.noise._sample_radius(plants.evidence.noise_shape))
-    sample_radius = None if None in sample_radii else float(np.linalg.norm(np.array(sample_radii)))
-    cones = [
-        data_cone(evidence, round_bound(float(np.linalg.norm(radii)), sample_radius, evidence.Z.shape[1]))
-    ]
+        change[np.ix_(*_place(network, subsystem))] = subsystem._plausible.member
     if all(subsystem.prior is not None for subsystem in network):
         cones.append(
             ball_cone(np.zeros((n, width)), sum(model_radius(subsystem) ** 2 for subsystem in network))
@@ -116,7 +128,10 @@ def _with_channels(network: Network, channels: Sequence[Channel]) -> UncertainMo
     return UncertainModel(known, B_d, output, len(network.inputs), tuple(channels), size)
 
 
-def _pooled_channel(network: Network, subsystems: Sequence[Subsystem]) -> Channel:
+@remembered
+def pooled_evidence(network: Network) -> tuple[Evidence, EnergyBound, Array, Array]:
+    """Return the stacked evidence and noise bound, each subsystem's rows of z among the merged ones, and z."""
+    subsystems = pooled_subsystems(network)
     plants = [subsystem._plausible for subsystem in subsystems]
     parts = [one.evidence for one in plants if one.evidence is not None]
     samples = max(part.M.shape[1] for part in parts)
@@ -127,7 +142,8 @@ def _pooled_channel(network: Network, subsystems: Sequence[Subsystem]) -> Channe
     Z, Z_error = stack([part.Z for part in parts]), np.concatenate([part.Z_error for part in parts])
     z = np.vstack([_spread(network, subsystem, subsystem.lft._z) for subsystem in subsystems])
     # Neighbours record the same states. Only a prior can tell two copies apart, so without one they merge.
-    owners = [k if one.prior is not None else -1 for k, one in enumerate(plants) for _ in one.lft.C_z]
+    bounded = [one.prior is not None for one in plants for _ in one.lft.C_z]
+    owners = [r if flag else -1 for r, flag in enumerate(bounded)]
     first: dict[tuple[int, bytes, bytes], int] = {}
     source = [first.setdefault((owners[r], z[r].tobytes(), Z[r].tobytes()), r) for r in range(len(z))]
     kept = np.array(list(first.values()))
@@ -141,7 +157,14 @@ def _pooled_channel(network: Network, subsystems: Sequence[Subsystem]) -> Channe
         np.concatenate([part.state_size for part in parts]),
     )
     energy = sum(one.noise._radius(part.noise_shape) ** 2 for one, part in zip(plants, parts) if one.noise)
-    cones = [data_cone(evidence, EnergyBound(energy))]
+    return evidence, EnergyBound(energy), copies, z[kept]
+
+
+def _pooled_channel(network: Network) -> Channel:
+    subsystems, (evidence, noise, copies, z) = pooled_subsystems(network), pooled_evidence(network)
+    plants = [subsystem._plausible for subsystem in subsystems]
+    parts = [one.evidence for one in plants if one.evidence is not None]
+    cones = [data_cone(evidence, noise)]
     rows, columns = spans(len(part.M) for part in parts), spans(len(part.Z) for part in parts)
     for subsystem, row, column in zip(subsystems, rows, columns):
         if subsystem._plausible.prior is not None:
@@ -150,14 +173,14 @@ def _pooled_channel(network: Network, subsystems: Sequence[Subsystem]) -> Channe
             cones.append(congruent(cone, block_diagonal([copies[column].T, np.eye(len(evidence.M))[:, row]])))
     change = block_diagonal([one.lft.B_w @ one.member for one in plants]) @ copies
     blame = (
-        f"With one data multiplier, the data must excite all {len(kept)} signals at once, and they do not. "
+        f"With one data multiplier, the data must excite all {len(z)} signals at once, and they do not. "
         "Record more, give priors, or use one data multiplier per subsystem."
     )
-    channel = condition(add_cones(cones), change, z[kept], evidence.state_size, blame)
+    channel = condition(add_cones(cones), change, z, evidence.state_size, blame)
     return attrs.evolve(channel, rows=network._locate([state for s in subsystems for state in s.states]))
 
 
-def _joint_evidence(network: Network, model: UncertainModel) -> Evidence:
+def _joint_evidence(network: Network) -> Evidence:
     """Join the subsystems' recordings, which must be of the same experiment."""
     names = (*network.states, *network.inputs)
     joint = joint_recording({s.name: s.data for s in network if s.data is not None}).select(names)
@@ -171,4 +194,6 @@ def _joint_evidence(network: Network, model: UncertainModel) -> Evidence:
     if len(usable_steps(joint, len(network.states))) == 0:
         raise InputError("No step has all the network's signals present. Use a distributed method.")
     B_d = block_diagonal([subsystem.B_d for subsystem in network])
-    return Evidence.gather(model.known, np.eye(len(names)), B_d, joint, rounding[:, 0])
+    return Evidence.gather(
+        np.zeros((len(network.states), len(names))), np.eye(len(names)), B_d, joint, rounding[:, 0]
+    )

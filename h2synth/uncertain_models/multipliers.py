@@ -6,7 +6,16 @@ import numpy as np
 from h2synth._arrays import Array, Shape
 from h2synth._linalg import block_diagonal, nonzero, triangular_factor
 from h2synth.errors import InputError
-from h2synth.multipliers.cone import Cone, Constraint, Entries, Weights, congruent, make_cone
+from h2synth.multipliers.cone import (
+    Cone,
+    Constraint,
+    Entries,
+    Weights,
+    congruent,
+    make_cone,
+    recentered,
+    unfactored,
+)
 from h2synth.multipliers.interface import Multiplier
 from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.interface import Subsystem
@@ -71,16 +80,13 @@ def data_cone(evidence: Evidence, noise: UncertaintySet) -> Cone:
     diagonal matrix. Cross terms with S are bounded entry by entry.
     """
     channels, samples = evidence.noise_shape
-    cone = trusted_cone(noise, evidence.noise_shape)
-    weight, row, column, value = cone._entries
+    cone = unfactored(trusted_cone(noise, evidence.noise_shape))
+    weight, inner_row, inner_column, value = cone._entries
+    row, column = inner_row % cone.size, inner_column % cone.size
     error = np.concatenate([evidence.Z_error, evidence.M_error])
     size, count = len(error), len(cone._weights)
 
-    # Any alpha and beta are valid; these balance the two costs. Powers of two reproduce everywhere.
-    beta = _power_of_two(np.sqrt(size) * np.linalg.norm(np.abs(evidence.split[0]) @ evidence.M_error))
-    radius = noise._radius(evidence.noise_shape)
-    alpha = np.clip(_power_of_two(np.sqrt(samples) * beta / radius), 2.0**-30, 0.5) if radius > 0 else 0.5
-
+    alpha, beta = young_factors(evidence, noise)
     in_Q, in_S = (row < samples) & (column < samples), (row < samples) & (column >= samples)
     coupled = np.unique(row[in_Q & (row != column)])
     # For a semidefinite matrix, sum_kl |Q_kl| is at most the number of coupled rows times the trace.
@@ -95,14 +101,24 @@ def data_cone(evidence: Evidence, noise: UncertaintySet) -> Cone:
         signed = np.unique(weight[in_S][magnitude == count])
         weights, summand = _with_magnitude(weights, signed), np.append(summand, summand[signed[0]])
 
-    rounded = samples + channels + np.arange(size)
+    rounded = cone.size * len(cone._centers) + np.arange(size)
     entries = [
-        (weight, row, column, np.where(in_Q, (1 - alpha) * value, value)),
-        (magnitude, column[in_S], column[in_S], beta * np.abs(value[in_S])),
+        (weight, inner_row, inner_column, np.where(in_Q, (1 - alpha) * value, value)),
+        (magnitude, inner_column[in_S], inner_column[in_S], beta * np.abs(value[in_S])),
         (np.arange(count + 1)[:, None], rounded, rounded, H_weight[:, None] * size * error**2),
     ]
     outer = np.block([[-evidence.Z, np.zeros((len(evidence.Z), channels))], [evidence.M, evidence.B_d]])
-    return make_cone(size, Entries.join(entries), weights, summand, np.hstack([outer, np.eye(size)]))
+    return make_cone(
+        size, Entries.join(entries), weights, summand, np.hstack([recentered(cone, outer), np.eye(size)])
+    )
+
+
+def young_factors(evidence: Evidence, noise: UncertaintySet) -> tuple[float, float]:
+    """Any alpha and beta are valid; these balance the two costs. Powers of two reproduce everywhere."""
+    size, radius = len(evidence.Z) + len(evidence.M), noise._radius(evidence.noise_shape)
+    beta = _power_of_two(np.sqrt(size) * np.linalg.norm(np.abs(evidence.split[0]) @ evidence.M_error))
+    alpha = _power_of_two(np.sqrt(evidence.Z.shape[1]) * beta / radius) if radius > 0 else 0.5
+    return float(np.clip(alpha, 2.0**-30, 0.5)), beta
 
 
 def sensor_cone(evidence: Evidence, noise: UncertaintySet) -> Cone:

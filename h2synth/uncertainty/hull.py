@@ -119,7 +119,7 @@ class ConvexHull(BuiltInSet):
         free = symmetric_basis(rows)
         index = np.arange(columns + len(free))
         r = columns + np.arange(rows)
-        entries = [*column_entries(index[:columns], self._center(shape))]
+        entries = [column_entries(index[:columns], columns)]
         entries.append((index[columns:, None, None], r[:, None], r, free))
         constraints = []
         for offset in self._offsets:
@@ -128,14 +128,16 @@ class ConvexHull(BuiltInSet):
         spread = self._spread * (columns if self._samplewise else 1)
         interior = np.concatenate([np.ones(columns), spread[np.triu_indices(rows)]])
         return make_cone(
-            sum(shape), Entries.join(entries), Weights(index < columns, tuple(constraints), interior)
+            sum(shape),
+            Entries.join(entries),
+            Weights(index < columns, tuple(constraints), interior),
+            center=self._center(shape),
         )
 
     def _full_cone(self, shape: Shape) -> Cone:
         """Any P with Q <= 0 that holds at each vertex, with its entries taken about the centre."""
         rows, columns = shape
         free = symmetric_basis(rows + columns)
-        shift = np.block([[np.eye(columns), np.zeros((columns, rows))], [-self._middle, np.eye(rows)]])
         outers = [np.hstack([offset, np.eye(rows)]) for offset in self._offsets]
         stacks = [-free[:, :columns, :columns], *(outer @ free @ outer.T for outer in outers)]
         interior = -np.eye(rows + columns)
@@ -143,8 +145,8 @@ class ConvexHull(BuiltInSet):
         index, every = np.arange(len(free)), np.arange(rows + columns)
         constraints = tuple(Constraint(index, stack) for stack in stacks)
         weights = Weights(index < 0, constraints, interior[np.triu_indices(rows + columns)])
-        entries = Entries.join([(index[:, None, None], every[:, None], every, shift @ free @ shift.T)])
-        return make_cone(rows + columns, entries, weights)
+        entries = Entries.join([(index[:, None, None], every[:, None], every, free)])
+        return make_cone(rows + columns, entries, weights, center=self._middle)
 
     def _sample_radius(self, shape: Shape) -> float | None:
         return float(np.linalg.norm(self.vertices, axis=1).max())

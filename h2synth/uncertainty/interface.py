@@ -181,7 +181,8 @@ class Redescribed(UncertaintySet):
         return self.base._radius(shape)
 
     def _restricted(self, pattern: Array) -> UncertaintySet:
-        return Redescribed(self.base._restricted(pattern), self.replacement)
+        # The replacement describes the set as it was given.
+        return self
 
     def _random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
         return self.base._random_direction(shape, rng)

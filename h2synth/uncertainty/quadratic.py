@@ -13,22 +13,21 @@ from h2synth.multipliers.cone import Cone, Entries, make_cone
 from h2synth.uncertainty.interface import NO_WIDTH, BuiltInSet
 
 
-def column_entries(weight: Any, center: Array) -> list[tuple[Any, ...]]:
+def column_entries(weight: Any, columns: int) -> tuple[Any, ...]:
     """Return the entries of -(x_k - c_k)(x_k - c_k)', with column k under ``weight[k]``."""
-    rows, columns = center.shape
-    k, r = np.arange(columns), columns + np.arange(rows)[:, None]
-    entries: list[tuple[Any, ...]] = [(weight, k, k, -1.0)]
-    if center.any():
-        entries += [(weight, k, r, center), (weight, r, k, center)]
-        entries.append((weight, r[:, None], r, -center[:, None] * center))
-    return entries
+    return weight, np.arange(columns), np.arange(columns), -1.0
 
 
 def ball_cone(center: Array, squared_radius: float) -> Cone:
     """Return the cone of (X - center)(X - center)' <= squared_radius I."""
     size = sum(center.shape)
     rows = np.arange(center.shape[1], size)
-    return make_cone(size, Entries.join([*column_entries(0, center), (0, rows, rows, squared_radius)]), 1)
+    return make_cone(
+        size,
+        Entries.join([column_entries(0, center.shape[1]), (0, rows, rows, squared_radius)]),
+        1,
+        center=center,
+    )
 
 
 def singular_values(X: Array) -> Array:
@@ -91,14 +90,22 @@ class NormBound(BuiltInSet):
 
     def _cone(self, shape: Shape) -> Cone:
         center = self._center(shape)
-        # The slack covers the rounding of norm^2 - center^2.
+        # The slack covers the rounding of the centre.
         return ball_cone(center, self.norm**2 + 1e-14 * float(np.sum(center**2)))
 
     def _radius(self, shape: Shape) -> float:
         return norm2(self._center(shape)) + self.norm
 
     def _restricted(self, pattern: Array) -> "NormBound":
-        return NormBound(self.norm, self.nominal * pattern) if self.nominal.any() else self
+        """A nominal at a known entry may or may not be meant to count in the norm. This covers both.
+
+        Zeroing entries can raise a 2-norm, so the radius grows, unless no block could be that near to them.
+        """
+        stray = self.nominal * ~pattern
+        if not stray.any():
+            return self
+        growth = norm2(stray) * (1 + 1e-14) if np.abs(stray).max() <= self.norm else 0.0
+        return NormBound(self.norm + growth, self.nominal * pattern)
 
     def scaled(self, factor: float) -> "NormBound":
         return NormBound(self.norm * factor, self.nominal)
@@ -168,13 +175,13 @@ class QuadraticBound(BuiltInSet):
 
     def _cone(self, shape: Shape) -> Cone:
         k, r = np.arange(shape[1]), shape[1] + np.arange(shape[0])
-        entries = [
-            (0, k[:, None] if self.Q.ndim == 2 else k, k, self.Q),
-            (0, r[:, None], r, symmetrize(self.R)),
-        ]
+        spread = symmetrize(self._spread)
         if self.S is not None:
-            entries += [(0, k[:, None], r, self.S), (0, r, k[:, None], self.S)]
-        return make_cone(sum(shape), Entries.join(entries), 1)
+            # Completing the square cancels digits, and this covers what is lost.
+            lost = np.abs(self.R) + symmetrize(np.abs(self._middle) @ np.abs(self.S))
+            spread = spread + 8 * np.finfo(float).eps * len(spread) * np.diag(np.diag(lost))
+        entries = [(0, k[:, None] if self.Q.ndim == 2 else k, k, self.Q), (0, r[:, None], r, spread)]
+        return make_cone(sum(shape), Entries.join(entries), 1, center=self._center(shape))
 
     def _radius(self, shape: Shape) -> float:
         least = np.linalg.eigvalsh(-self.Q)[0] if self.Q.ndim == 2 else -self.Q.max()

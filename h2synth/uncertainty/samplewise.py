@@ -28,10 +28,10 @@ def _channelwise_cone(weight: Array, center: Array, squared_width: Array) -> Con
     """
     count, columns = int(weight.max()) + 1, center.shape[1]
     live = np.flatnonzero(squared_width)
-    entries, rows = column_entries(weight, center), columns + live
+    entries, rows = [column_entries(weight, columns)], columns + live
     if len(live) < 2:
         entries.append((np.arange(count)[:, None], rows, rows, squared_width[live]))
-        return make_cone(sum(center.shape), Entries.join(entries), count)
+        return make_cone(sum(center.shape), Entries.join(entries), count, center=center)
     own = count + np.arange(len(live))
     entries.append((own, rows, rows, squared_width[live]))
     matrices = np.concatenate(
@@ -40,7 +40,7 @@ def _channelwise_cone(weight: Array, center: Array, squared_width: Array) -> Con
     total = np.arange(count + len(live))
     interior = np.where(total < count, 1.0, 1.1 * count * len(live))
     weights = Weights(total < count, (Constraint(total, matrices),), interior)
-    return make_cone(sum(center.shape), Entries.join(entries), weights)
+    return make_cone(sum(center.shape), Entries.join(entries), weights, center=center)
 
 
 @attrs.frozen(eq=False)
@@ -139,6 +139,8 @@ class BoxBound(BuiltInSet):
 
     def _cone(self, shape: Shape) -> Cone:
         width = np.broadcast_to(self._width[:, 0], shape[0])
+        # The slack covers the rounding of the centre.
+        width = width + (width > 0) * np.spacing(np.abs(self._middle[:, 0]))
         return _channelwise_cone(np.arange(shape[1]), self._center(shape), width**2)
 
     def _sample_radius(self, shape: Shape) -> float:

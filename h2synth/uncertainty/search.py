@@ -32,6 +32,7 @@ def minimax(
     enough: float = -np.inf,
     steps: int = 150,
     passes: int = 12,
+    difference: float = 1.5e-8,
 ) -> Array:
     """Minimise the largest of ``terms(x)`` with all ``limits(x)`` at most 1, starting from x = 0.
 
@@ -47,7 +48,9 @@ def minimax(
     watched, least = np.zeros(0, int), unit
     for _ in range(passes):
         watched = np.union1d(watched, np.argsort(values)[-(20 * size + 20) :])
-        x, level = _epigraph_step(lambda x, rows=watched: terms(x)[rows] / unit, limits, best, steps)  # type: ignore[misc]
+        x, level = _epigraph_step(
+            lambda x, rows=watched: terms(x)[rows] / unit, limits, best, steps, difference
+        )  # type: ignore[misc]
         if limits is not None and limits(x).max() > 1:
             x = x * reach(lambda t, x=x: t <= 1 and limits(t * x).max() <= 1)  # type: ignore[misc]
         values = terms(x)
@@ -59,7 +62,9 @@ def minimax(
     return best
 
 
-def _epigraph_step(terms: Terms, limits: Terms | None, start: Array, steps: int) -> tuple[Array, float]:
+def _epigraph_step(
+    terms: Terms, limits: Terms | None, start: Array, steps: int, difference: float
+) -> tuple[Array, float]:
     from scipy.optimize import minimize
 
     def slack(point: Array) -> Array:
@@ -73,7 +78,7 @@ def _epigraph_step(terms: Terms, limits: Terms | None, start: Array, steps: int)
         jac=lambda _: gradient.copy(),
         constraints={"type": "ineq", "fun": slack},
         method="SLSQP",
-        options={"maxiter": steps, "ftol": 1e-9},
+        options={"maxiter": steps, "ftol": 1e-9, "eps": difference},
     ).x
     return (found[:-1], float(found[-1])) if np.isfinite(found).all() else (start, np.inf)
 

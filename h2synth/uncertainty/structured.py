@@ -9,7 +9,7 @@ import numpy as np
 from h2synth._arrays import Array, Shape, as_array, as_count, as_matrix, as_number, checked
 from h2synth._linalg import norm2, spans, symmetric_basis
 from h2synth.errors import InputError
-from h2synth.multipliers.cone import Cone, Constraint, Entries, Weights, add_cones, make_cone
+from h2synth.multipliers.cone import Cone, Constraint, Entries, Weights, add_cones, congruent, make_cone
 from h2synth.uncertainty.interface import BuiltInSet, UncertaintySet, gauge_terms, require_shape
 from h2synth.uncertainty.quadratic import column_entries
 from h2synth.uncertainty.samplewise import require_ordered
@@ -46,9 +46,9 @@ class IntervalBound(BuiltInSet):
     def _cone(self, shape: Shape) -> Cone:
         """One weight q per column and one weight l per entry, with diag(l) >= q 1 1' down each column."""
         center, width, count = self._center(shape), self._width(shape), shape[1]
-        # The slack covers the rounding of width^2 - center^2.
+        # The slack covers the rounding of the centre.
         squares = width**2 + 1e-14 * center**2
-        entries, constraints, interior = column_entries(np.arange(count), center), [], [1.0] * count
+        entries, constraints, interior = [column_entries(np.arange(count), count)], [], [1.0] * count
         for column in range(shape[1]):
             live = np.flatnonzero(squares[:, column])
             own: Any = column
@@ -59,7 +59,7 @@ class IntervalBound(BuiltInSet):
                 interior += [1.1 * len(live)] * len(live)
             entries.append((own, shape[1] + live, shape[1] + live, squares[live, column]))
         weights = Weights(np.arange(count) < shape[1], tuple(constraints), np.array(interior))
-        return make_cone(sum(shape), Entries.join(entries), weights)
+        return make_cone(sum(shape), Entries.join(entries), weights, center=center)
 
     def _radius(self, shape: Shape) -> float:
         return norm2(self._center(shape)) + norm2(self._width(shape))
@@ -101,10 +101,11 @@ class RepeatedScalar(BuiltInSet):
 
     def _cone(self, shape: Shape) -> Cone:
         middle, width = self._center(shape)[0, 0], (self.upper - self.lower) / 2
-        H = np.array([[-1, middle], [middle, width**2 - (1 - 1e-14) * middle**2]])
+        H = np.diag([-1, width**2 + 1e-14 * middle**2])
         free = symmetric_basis(shape[0])
         interior = np.trace(free, axis1=1, axis2=2)
-        return Cone([np.kron(H, entry) for entry in free], range(len(free)), [free], interior)
+        cone = Cone([np.kron(H, entry) for entry in free], range(len(free)), [free], interior)
+        return make_cone(cone.size, cone._entries, cone._weights, center=self._center(shape))
 
     def _radius(self, shape: Shape) -> float:
         return max(abs(self.lower), abs(self.upper))
@@ -177,8 +178,7 @@ class BlockDiagonal(BuiltInSet):
         for block, size, rows, columns in self._placed():
             cone = block.multiplier.cone(size)
             place = np.concatenate([np.arange(shape[1])[columns], shape[1] + np.arange(shape[0])[rows]])
-            entries = cone._entries._replace(row=place[cone._entries.row], column=place[cone._entries.column])
-            cones.append(make_cone(sum(shape), entries, cone._weights, cone._summand))
+            cones.append(congruent(cone, np.eye(sum(shape))[:, place]))
         return add_cones(cones)
 
     def _radius(self, shape: Shape) -> float:

@@ -1,10 +1,9 @@
 """Looking for a member of a set that a multiplier excludes."""
 
 import numpy as np
-from scipy import sparse
 
 from h2synth._arrays import Array, Shape
-from h2synth.multipliers.cone import Cone
+from h2synth.multipliers.cone import Cone, sparse_member
 from h2synth.uncertainty.interface import UncertaintySet, gauge
 from h2synth.uncertainty.search import reach
 
@@ -19,7 +18,7 @@ def find_violation(
     columns, center = shape[1], uncertainty._center(shape)
     for trial in range(trials):
         weights = cone._weights.sample(rng) if trial else cone._weights.interior
-        P = _member(cone, weights)
+        P = sparse_member(cone, weights)
         Q = P[:columns, :columns]
         top = np.linalg.eigvalsh(Q.toarray())[-1] if columns <= DENSE_COLUMNS else Q.diagonal().max()
         if top > 1e-9 * abs(Q).max():
@@ -34,13 +33,6 @@ def find_violation(
             descent = -np.outer(vectors[:, 0], (P @ (outer.T @ vectors[:, 0]))[:columns])
             X = _edge_toward(uncertainty, center, np.sign(descent) if trial % 2 else descent)
     return None
-
-
-def _member(cone: Cone, weights: Array) -> sparse.csr_array:
-    if cone._outer is not None:
-        return sparse.csr_array(cone.matrix(weights))
-    weight, row, column, value = cone._entries
-    return sparse.csr_array((value * weights[weight], (row, column)), (cone.size, cone.size))
 
 
 def _edge_toward(uncertainty: UncertaintySet, center: Array, direction: Array) -> Array:

@@ -15,10 +15,11 @@ from h2synth.errors import InputError, listing
 from h2synth.fitting.estimate import Estimate, design_log, input_rows
 from h2synth.fitting.network import Fit, Fitting
 from h2synth.identification.filters import HIGHEST_DEGREE, WHITE
-from h2synth.identification.log import Regression, without
+from h2synth.identification.log import Log, Regression, without
 from h2synth.identification.richer import (
     MORE_LAGS,
     SAME_ROW,
+    SENSOR_NOISE,
     Finding,
     RicherModel,
     richer_for_outputs,
@@ -30,6 +31,7 @@ from h2synth.subsystems.network import Network
 from h2synth.subsystems.options import FIT
 from h2synth.subsystems.outputs import OutputSubsystem
 from h2synth.subsystems.plausible import PlausiblePlants
+from h2synth.uncertainty.interface import UncertaintySet
 from h2synth.validation.loop import squared_cost
 
 Verdict = Literal["untested", "passed", "doubtful", "failed"]
@@ -104,9 +106,21 @@ def finding(subsystem: Subsystem, count: int) -> Finding:
         if isinstance(s, OutputSubsystem):
             memory[count] = richer_for_outputs(*options, offset, risk)
         else:
-            stated, to_noise = _least_squares(s, options[0].regression(1, offset))
-            memory[count] = richer_for_states(*options, stated, s.B_d, to_noise, offset, risk)
+            memory[count] = _for_states(s, *options, offset, risk)
     return memory[count]
+
+
+def _for_states(subsystem: Subsystem, log: Log, inputs: Array, offset: bool, risk: float) -> Finding:
+    s = subsystem
+    if isinstance(s.noise, UncertaintySet):
+        center = s.noise._center((s.B_d.shape[1], len(design_log(s).steps(1))))  # type: ignore[union-attr]
+        if np.ptp(center, axis=1).any():
+            return Finding(None)
+        # A noise bound that is not about zero has room for an offset.
+        offset = offset or bool(center.any())
+    stated, to_noise = _least_squares(s, log.regression(1, offset))
+    found = richer_for_states(log, inputs, stated, s.B_d, to_noise, offset, risk)
+    return attrs.evolve(found, cause="") if s.sensor_error and found.cause == SENSOR_NOISE else found
 
 
 @remembered
@@ -156,7 +170,7 @@ def check_model(fitting: Fitting, fit: Fit | None, gains: Gains, bound: float) -
     if misaligned:
         return ModelCheck("failed", f"The data contradict the model class. {causes}".strip())
     if not tested:
-        return ModelCheck("untested", "The log is too short to test the model class against a richer one.")
+        return ModelCheck("untested", "The log, or its noise bound, allows no test against a richer model.")
     partly = f" The logs of {recorded - tested:.0f} subsystems are too short to test." * bool(
         tested < recorded
     )

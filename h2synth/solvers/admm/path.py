@@ -17,10 +17,16 @@ EARLY_BOOST, EARLY_ROUNDS, SEARCHING_BOOST = 2.5, 20, 1.3
 # So they do at the end, once the optimum is near and only agreement is lacking.
 FINAL_BOOST, FINISHING = 8.0, 0.6
 FIRST_SLACK_PRICE, SLACK_PRICE_STEP = 2e4, 8.0
+# From a start far outside, that price can drive an agent into the boundary. A second try begins at this one.
+GENTLE_SLACK_PRICE = 10.0
 # While the relaxed optimum rises, the gap keeps up with this share of it.
 SEARCHING_GAP = 0.8
 # A relaxed optimum this far above the first guess's cost counts as infinite.
 HOPELESS = 1e5
+# Where there is no solution, the cost rises with the price of slack, and is at least this share of their sum.
+HOPELESS_COST = 0.05
+# Progress is a change of the cost by the first share, or a residual below the second of its best.
+MOVED, CALMER = 0.02, 0.8
 # Relative to the first guess, a cost this small is zero.
 NEGLIGIBLE = 1e-9
 # Agents with no neighbours wait for nobody, so they can afford to be this much more accurate,
@@ -35,7 +41,7 @@ class Path:
     relaxed optimum is a lower bound on the true one, so if it rises without end there is none.
     """
 
-    def __init__(self, crew: Crew, post: Post, tolerance: float) -> None:
+    def __init__(self, crew: Crew, post: Post, tolerance: float, gentle: bool = False) -> None:
         self.crew, self.poll = crew, Poll(post, crew.names)
         x = crew.x
         ceilings = np.array([compiled.part._ceiling for compiled in crew.parts])
@@ -46,7 +52,7 @@ class Path:
         self.tolerance, self.alone = tolerance, ends == 0
         self.ceiling = np.minimum(HOPELESS * self.first_cost, ceiling)
         self.mu = FIRST_GAP * self.first_cost / self.degree
-        self.slack_price = np.full(len(first), FIRST_SLACK_PRICE)
+        self.slack_price = np.full(len(first), GENTLE_SLACK_PRICE if gentle else FIRST_SLACK_PRICE)
         self.best, self.best_x, self.best_w = np.full(len(first), np.inf), x, crew.w
         # The first point that held, which lies deep inside.
         self.anchor_mu, self.anchor_x, self.anchor_w = np.full(len(first), np.inf), x, crew.w
@@ -54,6 +60,8 @@ class Path:
         # Agents that still bought slack at the last poll: the likely cause of infeasibility.
         self.slack_cost = np.zeros(len(first))
         self.rounds, self.stuck = 0, np.zeros(len(first), int)
+        # The polls since the last progress, and the marks from which that is judged.
+        self.idle, self.marks = np.zeros(len(first), int), np.full((3, len(first)), np.inf)
         for links in crew.links:
             links.start(x)
 
@@ -104,14 +112,25 @@ class Path:
         self.finishing = (gap <= goal) & (self.finishing | (residual < FINISHING))
         centered = residual < np.where(found, CENTERED, CENTERED_SEARCHING)
         self.lower_bound = relaxed - gap
-        self.hopeless |= ~found & centered & (self.lower_bound > self.ceiling)
-
+        self.hopeless |= (
+            ~found & centered & (self.lower_bound > self.ceiling) & (cost > HOPELESS_COST * self.ceiling)
+        )
+        self._note_progress(cost, residual)
         pressure = np.minimum(crew.per_agent(lambda batch: batch.pressure()), self.slack_price)
         self.slack_price = np.maximum(self.slack_price, SLACK_PRICE_STEP * pressure * centered)
         lowered = np.where((centered | first) & (gap > goal), np.minimum(MU_STEP, gap / (0.8 * goal)), 1.0)
         lifted = np.where(centered, gap / np.maximum(SEARCHING_GAP * relaxed, gap), 1.0)
         self.divide_mu(np.where(self.done, 1.0, np.where(found, lowered, lifted)))
         return self.poll.overall(cost), [bool(column.any()) for column in raised]
+
+    def _note_progress(self, cost: Array, residual: Array) -> None:
+        old_cost, old_best, least = self.marks
+        moved = ~(np.abs(cost - old_cost) <= MOVED * np.abs(cost)) | (
+            self.best < (1 - self.tolerance / 10) * old_best
+        )
+        progress = moved | (residual < CALMER * least)
+        self.marks = np.where(progress, [cost, self.best, residual], self.marks)
+        self.idle = np.where(progress | self.done, 0, self.idle + 1)
 
     def divide_mu(self, factor: Array) -> None:
         self.mu, self.slack_price = self.mu / factor, self.slack_price * factor

@@ -22,7 +22,9 @@ from h2synth.solvers.interface import Solution, SolverStatus
 ROUNDS_PER_POLL = 2
 # The agents give up when, in this many polls running, some could not solve their own problems.
 STUCK_POLLS = 8
-IMPRECISE = "Stopped by a loss of precision"
+# Or when nothing has moved for this many.
+IDLE_POLLS = 30
+IMPRECISE, STALLED = "Stopped by a loss of precision", "Stalled"
 # With fewer Hessian entries than this, threads cost more than they gain.
 THREADED_ENTRIES = 200_000
 
@@ -73,25 +75,39 @@ class ADMMSolver(IterativeSolver):
         pass
 
     def _solve(self, program: Program) -> Solution:
-        post = program._post
         checkpoint = None if self.checkpoint is None else Checkpoint(self.checkpoint, program)
-        with Budget(self, program._label) as budget, single_threaded_blas(), contextlib.ExitStack() as stack:
-            crew = Crew(program.parts, post)
-            large = post.host.alone and crew.matrix_entries > THREADED_ENTRIES
-            threads = self.threads or (cores() if large else 1)
-            if threads > 1:
-                crew.pool = stack.enter_context(ThreadPoolExecutor(threads))
-            path = Path(crew, post, self.tolerance)
-            if checkpoint is not None:
+        with Budget(self, program._label) as budget, single_threaded_blas():
+            solution, broke = self._follow(program, budget, checkpoint, gentle=False)
+            if broke and solution.values is None:
+                solution = self._follow(program, budget, checkpoint, gentle=True)[0]
+                solution = attrs.evolve(
+                    solution, message=f"admm started again, more gently. {solution.message}".strip()
+                )
+            return solution
+
+    def _follow(
+        self, program: Program, budget: Budget, checkpoint: Checkpoint | None, gentle: bool
+    ) -> tuple[Solution, bool]:
+        """Follow the central path from the start. Also tells whether that broke down with budget to spare."""
+        post, crew = program._post, Crew(program.parts, program._post)
+        large = post.host.alone and crew.matrix_entries > THREADED_ENTRIES
+        threads = self.threads or (cores() if large else 1)
+        with ThreadPoolExecutor(threads) if threads > 1 else contextlib.nullcontext() as crew.pool:
+            path = Path(crew, post, self.tolerance, gentle)
+            if checkpoint is not None and not gentle:
                 checkpoint.restore(path)
             try:
                 with np.errstate(all="ignore"):
                     self._iterate(path, program, budget, checkpoint)
+                stuck, idle = (post.host.anywhere(flag) for flag in (_stuck(path), _idle(path)))
+                reason = IMPRECISE if stuck else STALLED if idle else budget.reason
             except np.linalg.LinAlgError:
-                if post.host.size > 1 or not np.isfinite(path.best).all():
+                if post.host.size > 1:
                     raise
-                return _conclude(path, program, budget, IMPRECISE)
-            return _conclude(path, program, budget, IMPRECISE if _stuck(path) else budget.reason)
+                reason = IMPRECISE
+        solution = _conclude(path, program, budget, reason)
+        broke = reason in (IMPRECISE, STALLED) and solution.status != "infeasible"
+        return solution, broke and not post.host.anywhere(budget.spent)
 
     def _iterate(self, path: Path, program: Program, budget: Budget, checkpoint: Checkpoint | None) -> None:
         host, saved, stop = program._post.host, -math.inf, False
@@ -101,18 +117,23 @@ class ADMMSolver(IterativeSolver):
                 budget.rounds += 1
             due = budget.seconds - saved >= self.checkpoint_seconds
             cost, (spent, interrupted, due) = path.review(budget.spent, budget.interrupted, due)
-            stop = host.anywhere(spent or bool(path.hopeless.any()) or _stuck(path)) or not host.anywhere(
-                not path.done.all()
-            )
+            stop = host.anywhere(
+                spent or bool(path.hopeless.any()) or _stuck(path) or _idle(path)
+            ) or not host.anywhere(not path.done.all())
             if checkpoint is not None and (due or stop):
                 checkpoint.save(path)
                 saved = budget.seconds
             budget.record(cost, path.poll.overall(path.best))
-        budget.interrupted = host.anywhere(interrupted)
+        if host.anywhere(interrupted):
+            budget.interrupt()
 
 
 def _stuck(path: Path) -> bool:
     return bool(path.stuck.max() >= STUCK_POLLS)
+
+
+def _idle(path: Path) -> bool:
+    return bool(path.idle.max() >= IDLE_POLLS)
 
 
 def _conclude(path: Path, program: Program, budget: Budget, reason: str) -> Solution:
@@ -122,7 +143,7 @@ def _conclude(path: Path, program: Program, budget: Budget, reason: str) -> Solu
         pressed = [path.crew.names[k] for k in order if path.slack_cost[k] > 0.2 * path.slack_cost[order[0]]]
         message = ""
         if path.hopeless.any():
-            bound = math.sqrt(path.lower_bound[path.hopeless].max())
+            bound = math.sqrt(path.ceiling[path.hopeless].max())
             message = (
                 f"The LMIs have no solution with a bound below {bound:.1g}. "
                 f"They bind most at {listing(pressed)}."

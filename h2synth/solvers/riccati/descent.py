@@ -20,6 +20,14 @@ MEMORY = 10
 # The barrier's weight, as a relative gap to the optimum. It falls when a step gains little of that gap.
 FIRST_GAP, GAP_STEP, CALM = 0.1, 10.0, 0.03
 SEARCH_MARGIN = 1e-9
+# A calm search has converged if scaling the weights changes the bound this slowly, or at these factors gains
+# less than SHARP. Only a search for this small a gap is held to that.
+BALANCED, RESCALINGS, SHARP, RESCUED_BELOW = (
+    3e-3,
+    (0.1, 0.3, 0.6, 0.85, 0.97, 1.03, 1.2, 2.0, 5.0),
+    1e-4,
+    0.05,
+)
 # However many weights a channel has, together they count this much in the barrier.
 WEIGHTS_SHARE = 12.0
 # Keeps weights that cost nothing from running away; its effect vanishes with mu.
@@ -67,8 +75,39 @@ class Descent:
                 gap, last, calm, self.pairs = max(gap / GAP_STEP, tolerance), None, 0, self.pairs[-2:]
                 self._set_gap(gap)
             elif calm >= 2:
-                return True
+                if self._imbalance() <= max(BALANCED, 3 * gap) or gap > RESCUED_BELOW:
+                    return True
+                if not self._rescue():
+                    return False
+                gap, last, calm, self.pairs = max(FIRST_GAP / GAP_STEP, tolerance), None, 0, []
+                self._set_gap(gap)
         return False
+
+    def _imbalance(self) -> float:
+        """Return how fast, relative to the bound, it would still change if each channel's weights were scaled."""
+        slopes = [
+            w @ self.game.weight_derivatives(c, w)[0]
+            for c, w in zip(self.game.model.channels, self.game.weights)
+        ]
+        return float(np.abs(slopes).sum() / self.game.bound)
+
+    def _rescue(self) -> bool:
+        """Steps jam at the edge beyond which the game has no solution. Leave it by scaling the weights."""
+        start = game = attrs.evolve(self.game, mu=0.0)
+        K = None if self.pattern is None else game.K
+        for k in range(len(game.weights)):
+            scaled = [
+                [w * (factor if j == k else 1) for j, w in enumerate(game.weights)] for factor in RESCALINGS
+            ]
+            trials = [
+                play(game.model, weights, K, game.source, SEARCH_MARGIN, game.discount) for weights in scaled
+            ]
+            game = min(
+                [game, *(one for one in trials if one and one.covariance is not None)],
+                key=lambda one: one.bound,
+            )
+        self.game = attrs.evolve(game, mu=self.game.mu)
+        return game.bound < (1 - SHARP) * start.bound
 
     def _set_gap(self, gap: float) -> None:
         self.stages.append(self.game)
@@ -164,7 +203,8 @@ def _barrier_derivatives(cone: Weights, w: Array) -> tuple[Array, Array, Array]:
     factors = [np.zeros((len(w), 0))]
     for constraint in cone.constraints:
         W = inverse_factor(constraint.at(w))
-        assert W is not None
+        if W is None:
+            raise np.linalg.LinAlgError("a multiplier has left its cone")
         white = W @ constraint.matrices @ W.T
         slope[constraint.weights] += np.einsum("kii->k", RESTRAINT * constraint.matrices - white)
         factors.append(np.zeros((len(w), W.size)))

@@ -76,7 +76,8 @@ class Game:
         n, rows = len(channel.rows), channel.rows
         Pi = np.tensordot(w, channel.basis, 1)
         W = inverse_factor(-Pi[n:, n:])
-        assert W is not None and self.covariance is not None
+        if W is None or self.covariance is None:
+            raise np.linalg.LinAlgError("the game has no derivative here")
         lift = np.vstack([np.eye(n), W.T @ (W @ Pi[n:, :n])])
         V = self.discount * lift @ self.costate[rows]
         V[n:] += W.T @ (W @ self.close(channel.output))

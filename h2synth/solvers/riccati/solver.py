@@ -17,11 +17,15 @@ from h2synth.solvers.riccati.descent import SEARCH_MARGIN, Descent
 from h2synth.solvers.riccati.game import Game, play
 from h2synth.uncertain_models.local import UncertainModel
 
+# Where the loop is so slow that the first margin costs more than this share, a finer one is tried first.
+FINE_MARGINS, NOTICEABLE = (1e-12, 1e-11, 1e-10), 1e-5
 MARGINS = (1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
 # The continuation gives up when its next step would cover less than this share of what remains.
 LEAST_ADVANCE = 0.02
 STEPS_PER_DISCOUNT = 12
 SEARCHING_GAP = 0.3
+CLEARLY = 1e-6
+ROUNDING_COST = "Rounding kept the solver short of the optimum, so a lower bound may exist."
 # On a small model, more digits cost next to nothing.
 SMALL_MODEL_STATES, SMALL_MODEL_FINER = 4, 0.01
 SHRINKAGES = (1e-3, 0.03, 0.15, 0.5, 1.0)
@@ -33,6 +37,8 @@ class Outcome:
 
     game: Game | None
     solution: Solution
+    # The last game of the search, which may be discounted or not strictly feasible. It shows the scale of P.
+    last: Game | None = None
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -95,13 +101,7 @@ def search(
                     "before any certified controller was found."
                 )
                 return Outcome(None, Solution("not_converged", None, message, (), budget.interrupted))
-            reached = "" if game is None else f" It could with A and B scaled by {game.discount:.3g}."
-            return Outcome(
-                None,
-                Solution(
-                    "infeasible", None, f"Stability cannot be certified for all plants that fit.{reached}"
-                ),
-            )
+            return Outcome(None, _no_start(game), game)
         descent = Descent(attrs.evolve(game, source=source), pattern, budget)
         finer = SMALL_MODEL_FINER if model.states <= SMALL_MODEL_STATES else 1.0
         converged = descent.run(finer * solver.tolerance, solver.max_rounds)
@@ -110,19 +110,35 @@ def search(
         )
         game = next(filter(None, candidates), None)
     if game is None:
-        return Outcome(None, Solution("solver_failed", None, "The Riccati equation is too ill-conditioned."))
+        return Outcome(
+            None,
+            Solution("solver_failed", None, "The Riccati equation is too ill-conditioned."),
+            descent.game,
+        )
+    reason = budget.reason if budget.spent else "Stalled"
     message = (
-        ""
-        if converged
-        else f"{budget.reason} after {budget.rounds} rounds. This is the best controller so far."
+        "" if converged else f"{reason} after {budget.rounds} rounds. This is the best controller so far."
     )
     if game.bound > descent.game.bound * (1 + 20 * solver.tolerance):
         converged, message = (
             False,
-            "Rounding kept the solver short of the optimum, so a lower bound may exist.",
+            ROUNDING_COST,
         )
     status = "solved" if converged else "not_converged"
-    return Outcome(game, Solution(status, None, message, budget.history, budget.interrupted))  # type: ignore[arg-type]
+    return Outcome(game, Solution(status, None, message, budget.history, budget.interrupted), game)  # type: ignore[arg-type]
+
+
+def _no_start(game: Game | None) -> Solution:
+    """The evidence for infeasibility is a limit to the discount that lies clearly below 1."""
+    if game is None or game.discount > 1 - CLEARLY:
+        return Solution(
+            "not_converged", None, "No multiplier was found for which stability can be certified."
+        )
+    return Solution(
+        "infeasible",
+        None,
+        f"Stability cannot be certified for all plants that fit. It could with A and B scaled by {game.discount:.6g}.",
+    )
 
 
 def _feasible_start(
@@ -170,7 +186,8 @@ def _at_discount(
 
 def _strictly_feasible(game: Game, best_gain: bool) -> Game | None:
     """Solve again with the least margin that rounding does not eat."""
-    for margin in MARGINS:
+    costly = game.covariance is not None and MARGINS[0] * np.trace(game.covariance) > NOTICEABLE * game.bound
+    for margin in (*FINE_MARGINS * bool(costly), *MARGINS):
         for K in (game.K, None) if best_gain else (game.K,):
             strict = play(game.model, game.weights, K, game.source, margin)
             if strict is None:

@@ -1,0 +1,126 @@
+"""Trying again when a solver breaks down, and saying so."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import attrs
+import numpy as np
+
+from h2synth.agents.host import host_of
+from h2synth.certificates.check import check_certificate
+from h2synth.errors import CertificateError, UnsupportedProgramError
+from h2synth.methods.interface import Proposal
+from h2synth.programs.scaling import ScaledModel, natural_units, rescale, units_for
+from h2synth.solvers.admm.solver import ADMMSolver
+from h2synth.solvers.interface import Solution, Solver
+from h2synth.solvers.riccati.game import Game
+from h2synth.solvers.riccati.solver import RiccatiSolver, search
+from h2synth.subsystems.network import Network
+from h2synth.uncertain_models.local import UncertainModel
+
+Attempt = tuple[str, Callable[[], Proposal | None]]
+# A larger network's first answer goes to the check only once, since checking it takes time.
+CHECKED_SUBSYSTEMS = 20
+ROUGH = RiccatiSolver(tolerance=0.01, max_rounds=150)
+SAME_BOUND = 5e-4
+# Units are fitted to the solution at most so often, until none changes by more than this factor.
+REFITS, SETTLED = 4, 2.0
+
+
+class DefaultADMM(ADMMSolver):
+    """``admm`` where the user named no solver, so that another may take over."""
+
+
+class DefaultRiccati(RiccatiSolver):
+    """``riccati`` where the user named no solver, so that another may take over."""
+
+
+def may_be_swapped(solver: Solver) -> bool:
+    return isinstance(solver, DefaultADMM | DefaultRiccati)
+
+
+def first_that_works(
+    network: Network, first: Callable[[], Proposal], retries: Callable[[Solution], Iterable[Attempt]]
+) -> Proposal:
+    """Return the first proposal that passes the check and has converged, or else the best.
+
+    ``retries`` is given the first solution, and names each further attempt. An attempt returns None if it
+    would only repeat an earlier one.
+    """
+    best, least = _checked(network, first)
+    opening = best.solution
+    if _settles(opening, least):
+        return best
+    for remedy, attempt in retries(opening):
+        try:
+            proposal, bound = _checked(network, attempt)
+        except UnsupportedProgramError:
+            continue
+        if proposal is SKIPPED:
+            continue
+        solution = proposal.solution
+        confirmed = solution.status == "solved" and bound <= (1 + SAME_BOUND) * least < math.inf
+        if (
+            bound < least
+            or confirmed
+            or (
+                least == math.inf and solution.status == "infeasible" and best.solution.status != "infeasible"
+            )
+        ):
+            cause = opening.message.partition(". This is")[0].rstrip(".")
+            note = (
+                f"The first try ended with: {cause}. This result is from {remedy}. {solution.message}".strip()
+            )
+            best, least = attrs.evolve(proposal, solution=attrs.evolve(solution, message=note)), bound
+        if solution.interrupted:
+            return attrs.evolve(best, solution=attrs.evolve(best.solution, interrupted=True))
+        if _settles(solution, bound):
+            break
+    return best
+
+
+SKIPPED = Proposal()
+
+
+def _settles(solution: Solution, bound: float) -> bool:
+    """A limit that the user set is no breakdown."""
+    limited = solution.interrupted or "time limit" in solution.message or "round limit" in solution.message
+    return limited or (solution.status == "solved" and bound < math.inf)
+
+
+def _checked(network: Network, attempt: Callable[[], Proposal | None]) -> tuple[Proposal, float]:
+    """Return a proposal with its bound, which is inf unless it is certified."""
+    alone = host_of(network).size == 1
+    try:
+        proposal = attempt() or SKIPPED
+        if proposal.certificate is None:
+            return proposal, math.inf
+        if not alone or len(network) > CHECKED_SUBSYSTEMS:
+            # All ranks must rank it alike, and only its solver's verdict is known to all.
+            return proposal, float(proposal.solution.status != "solved")
+        return proposal, check_certificate(network, proposal.gains, proposal.certificate)
+    except (CertificateError, np.linalg.LinAlgError) as error:
+        if not alone:
+            raise
+        message = f"The answer failed the certificate check: {error}."
+        return Proposal(solution=Solution("solver_failed", message=message)), math.inf
+
+
+def fitted_scale(model: UncertainModel) -> tuple[ScaledModel, Game | None]:
+    """Scale a model with no neighbours by a rough solution, which heeds the uncertainty as natural units do not."""
+    scaled, game = rescale(model, *natural_units(model)), None
+    for refit in range(REFITS + 1):
+        try:
+            outcome = search(ROUGH, scaled.model)
+        except np.linalg.LinAlgError:
+            return scaled, None
+        if outcome.solution.interrupted:
+            raise KeyboardInterrupt
+        if (
+            (game := outcome.last) is None
+            or refit == REFITS
+            or np.abs(np.log(np.diag(game.P))).max() <= 2 * np.log(SETTLED)
+        ):
+            break
+        scaled = rescale(model, *units_for(scaled, game.P))
+    return scaled, game
