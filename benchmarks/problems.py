@@ -1,4 +1,4 @@
-"""Small, awkward and honest problems. Each truth is drawn from the sets' definitions, with no h2synth code."""
+"""Small, awkward and honest problems. Each truth is drawn from the sets' definitions alone."""
 
 from typing import NamedTuple
 

@@ -136,6 +136,47 @@ def test_ranks_must_agree_on_the_order_of_a_neighbours_states(problem):
     assert done.returncode != 0 and "but they are ['theta2', 'omega2']" in done.stderr
 
 
+SLOW = """
+import time, h2synth as h2
+from mpi4py import MPI
+
+class Slow(h2.DistributedGrayBox):
+    def __init__(self):
+        def wait(entry):
+            if entry.bound and MPI.COMM_WORLD.rank == 0:
+                open("running", "w").close()
+                time.sleep(1)
+        super().__init__(h2.ADMMSolver(tolerance=1e-9, progress=wait))
+"""
+
+
+@pytest.mark.parametrize(
+    ("lines", "ranks"), [([(1, 2)], 3), ([(1, 2), (3, 4)], 2)], ids=["an idle rank", "a finished one"]
+)
+def test_one_ctrl_c_ends_all_ranks_with_the_best_so_far(tmp_path, lines, ranks):
+    (tmp_path / "slow.py").write_text(SLOW)
+    problem = saved(tmp_path, h2.swing_plant(lines).experiment(1e-3))
+    arguments = command(
+        ranks, "-m", "h2synth", "design", problem, "--mpi", "--method", "slow:Slow", "--out", "r.json"
+    )
+    run = subprocess.Popen(
+        arguments,
+        cwd=tmp_path,
+        stdin=subprocess.DEVNULL,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    try:
+        while not (tmp_path / "running").exists() and run.poll() is None:
+            time.sleep(0.05)
+        time.sleep(1.5)
+        run.send_signal(signal.SIGINT)
+        run.wait(60)
+    finally:
+        run.terminate()
+    result = h2.load_result(tmp_path / "r.json")
+    assert result.certified and result.interrupted
+
+
 def test_a_run_resumes_after_a_rank_is_killed(tmp_path):
     network = chain(150)
     options = [

@@ -1,1 +1,1 @@
-"""The check again, in ball arithmetic and from the definitions. Importing its modules imports python-flint."""
+"""The check again, in ball arithmetic and from the definitions. Its modules need python-flint."""

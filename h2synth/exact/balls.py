@@ -66,7 +66,7 @@ def from_triangle(entries: Array, size: int) -> Array:
 
 
 def definite_inverse(matrix: Array) -> Array | None:
-    """Return the inverse if the matrix is provably positive definite: both its first half and that one's Schur complement are."""
+    """Return the inverse, if the first half and its Schur complement are provably positive definite."""
     if len(matrix) <= 1:
         return matrix if not len(matrix) else 1 / matrix if matrix[0, 0] > 0 else None
     half = len(matrix) // 2
@@ -82,7 +82,7 @@ def definite_inverse(matrix: Array) -> Array | None:
 def is_definite(matrix: Array) -> bool:
     """Tell whether a matrix is provably positive definite."""
     if len(matrix) > 8:
-        # A congruence with any triangular matrix of positive diagonal keeps the answer, and stops the radii growing.
+        # Any congruence with a regular matrix keeps the answer. This one stops the radii growing.
         scaled = _whitened(matrix)
         if scaled is not None and all(2 * row[k] > sum(map(abs, row)) for k, row in enumerate(scaled)):
             return True

@@ -75,7 +75,7 @@ class Samples:
         )
 
     def multiplier(self, noise: Any, weights: Weights, young: tuple[float, float]) -> Array:
-        """Return Pi with [B_w Delta, I] Pi [B_w Delta, I]' >= 0. Any ``young`` in (0, 1) x (0, inf) is valid."""
+        """Return Pi with [B_w Delta, I] Pi [B_w Delta, I]' >= 0. ``young`` lies in (0, 1) x (0, inf)."""
         (size, count), (alpha, beta) = self.G.shape, exact(young)
         shape, B = (
             (self.B_d.shape[1], count),
@@ -102,7 +102,7 @@ class Samples:
                 + sandwich(B, R)
                 + diagonal(size * blur * self.errors * self.errors)
             )
-        # The design has one more weight here, above the size of all entries of S. Their true sizes are used instead.
+        # The design has one more weight here, above all entries of S. Their true sizes replace it.
         weights.take(int(has_free_cross_term(noise, shape)), free=True)
         if self.sensors is not None:
             terms = [arb(count).sqrt() * column[:, None] for column in self.sensors.T] + [
@@ -162,7 +162,7 @@ class Knowledge:
         return sandwich(two_blocks(identity(len(self.z)), exact(lft.B_w)), P)
 
     def channel(self, weights: Weights) -> tuple[Array, Array]:
-        """Return Pi and the map from the signals to z, with a copy of z for each pattern of unknown entries."""
+        """Return Pi and the map from the signals to z, with a copy of z per pattern of unknowns."""
         lft, plants, samples = self.subsystem.lft, self.subsystem._plausible, self.samples()
 
         def multiplier() -> Array:

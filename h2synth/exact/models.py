@@ -107,7 +107,7 @@ def _noise_shape(one: Knowledge) -> tuple[int, int]:
 def _pooled(
     network: Network, members: Sequence[Knowledge], maps: Sequence[Array], weights: Weights
 ) -> tuple[Array, Array]:
-    """One bound on the summed energy. Rows of Z that are the same signal are one row, unless a prior tells them apart."""
+    """One bound on the summed energy. Rows of Z for one signal merge, unless a prior tells them apart."""
     recorded = [samples for one in members if (samples := one.samples()) is not None]
     count = max(samples.G.shape[1] for samples in recorded)
     merged: dict[object, int] = {}

@@ -100,7 +100,7 @@ def parts(uncertainty: Any) -> list[Any]:
             else type(uncertainty).__name__
         )
         raise BeyondExactCheckError(
-            f"The exact check knows only the built-in sets and their multipliers, and not {name}. Verify without it."
+            f"The exact check knows only the built-in sets and multipliers, not {name}. Verify without it."
         )
     return [uncertainty]
 

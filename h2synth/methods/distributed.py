@@ -34,8 +34,8 @@ CONFIRMED_SUBSYSTEMS = 8
 class TheoremOne:
     """The agents' shares of the paper's Theorem 1, and what they make of its solution.
 
-    At the stage "rescaled", each agent takes its units from a rough solution for itself alone. At "simplified", it
-    keeps the ratios of that solution's weights as well.
+    At the stage "rescaled", each agent takes its units from a rough solution for itself alone.
+    At "simplified", it keeps the ratios of that solution's weights as well.
     """
 
     def __init__(self, network: Network, listener: Listener | None = None, stage: str = "design") -> None:
@@ -49,7 +49,8 @@ class TheoremOne:
                 scaled = self.scaled[name]
                 weights = (
                     [c.weights.interior for c in scaled.model.channels]
-                    if game is None
+                    # Where only the coupling is uncertain, the agent alone says nothing of the weights.
+                    if game is None or not all(c.output.any() for c in own.model.channels)
                     else [
                         w / unit for w, unit in zip(own.user_weights(list(game.weights)), scaled.weight_units)
                     ]
@@ -132,7 +133,7 @@ class AgentMethod(SynthesisMethod):
         require_solver(self.solver)
 
     def _theorem_one(self, network: Network, black_box: bool = False) -> tuple[Proposal, TheoremOne | None]:
-        """Solve it, with retries that gather no data. Also returns the program behind the proposal's values."""
+        """Solve it, with retries that gather no data. Also returns the program behind the values."""
         seen, tried = black_box_view(network) if black_box else network, list[tuple[Any, TheoremOne]]()
 
         def solve(stage: str) -> Proposal:

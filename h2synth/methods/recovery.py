@@ -107,7 +107,7 @@ def _checked(network: Network, attempt: Callable[[], Proposal | None]) -> tuple[
 
 
 def fitted_scale(model: UncertainModel) -> tuple[ScaledModel, Game | None]:
-    """Scale a model with no neighbours by a rough solution, which heeds the uncertainty as natural units do not."""
+    """Scale a model with no neighbours by a rough solution, which also heeds the uncertainty."""
     scaled, game = rescale(model, *natural_units(model)), None
     for refit in range(REFITS + 1):
         try:

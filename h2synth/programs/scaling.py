@@ -109,7 +109,7 @@ class ScaledModel:
 
 
 def with_fixed_multipliers(scaled: ScaledModel, weights: Sequence[Array]) -> ScaledModel:
-    """Leave each channel one weight, which scales these. That is more conservative, and far easier to solve."""
+    """Leave each channel one weight, which scales these. That is more conservative, and far easier."""
     channels, single = [], Weights(np.ones(1, bool), (), np.ones(1))
     for channel, w in zip(scaled.model.channels, weights):
         basis = np.tensordot(w, channel.basis, 1)[None]
@@ -151,7 +151,7 @@ def _balance(channel: Channel, rows: Array, columns: Array) -> tuple[Channel, Ar
     n, interior = len(rows), channel.weights.interior
     output = channel.output * columns
     radius = np.sqrt(norm2(np.tensordot(interior, channel.basis[:, :n, :n], 1) / np.outer(rows, rows)))
-    reach = max(norm2(output), 1e-100)
+    reach = max(norm2(output), 1e-30)
     factor = reach / max(radius, 1e-12 / reach)
     scale = np.concatenate([1 / rows, np.full(len(output), factor**-0.5)])
     basis = channel.basis * np.outer(scale, scale)

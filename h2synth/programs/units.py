@@ -22,7 +22,8 @@ def scaled_models(
 ) -> tuple[dict[str, ScaledModel], dict[str, list[str]]]:
     """Scale each agent's model. Only powers of two pass between neighbours.
 
-    ``start`` replaces the natural units of some agents. Also returns, for each agent, the followers on which its inputs act.
+    ``start`` replaces the natural units of some agents.
+    Also returns, for each agent, the followers on which its inputs act.
     """
     graph = post.graph
     models = {subsystem.name: local_model(subsystem) for subsystem in network}

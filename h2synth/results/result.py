@@ -162,7 +162,7 @@ class Result:
         With a confidence set, the controller must pass the check of the model class again too.
 
         With ``exact``, the certificate is checked in ball arithmetic instead, from the raw data and the
-        definition of each built-in set. That needs python-flint, and raises InputError for a set that you wrote.
+        definition of each built-in set. That needs python-flint. A set that you wrote raises InputError.
         """
         return self._verify(network, always_check_model=False, exact=exact)[0]
 

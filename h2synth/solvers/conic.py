@@ -153,7 +153,7 @@ class CVXPYSolver(Solver):
 
 
 def _preconditioned(program: Program, near: dict[Key, Array]) -> Program:
-    """Stretch each inequality where it is nearly singular at a rough answer, so that errors there count for less."""
+    """Stretch each inequality where it is nearly singular at a rough answer, so that errors count less."""
 
     def stretched(inequality: Inequality) -> Inequality:
         values, vectors = np.linalg.eigh(inequality.at(near))

@@ -44,6 +44,11 @@ class PlausiblePlants:
             guess = np.linalg.lstsq(self.lft.B_w / size, self.evidence.least_squares() / size)[0]
             if self.admits(guess):
                 return guess, True
+        if self.evidence is None and self.prior is not None:
+            # A search would lose a prior that is narrower than its own rounding.
+            center = self.prior._center(self.lft.pattern.shape)
+            if not center[~self.lft.pattern].any() and self.admits(center):
+                return center, True
         nearest = self.closest(enough=0.999)
         if self.admits(nearest):
             return nearest, True
@@ -98,7 +103,7 @@ class PlausiblePlants:
 
     @cached_property
     def flat(self) -> tuple[Array, Array]:
-        """A block of the structure that the pattern and the prior ask for, and the directions that keep it."""
+        """A block of the structure that pattern and prior ask for, and the directions that keep it."""
         pattern = self.lft.pattern
         flats: list[tuple[Array, Array | None]] = [(np.zeros(pattern.shape), entry_directions(pattern))]
         if self.prior is not None:

@@ -130,7 +130,7 @@ def _with_channels(network: Network, channels: Sequence[Channel]) -> UncertainMo
 
 @remembered
 def pooled_evidence(network: Network) -> tuple[Evidence, EnergyBound, Array, Array]:
-    """Return the stacked evidence and noise bound, each subsystem's rows of z among the merged ones, and z."""
+    """Return the stacked evidence and noise bound, each subsystem's rows of the merged z, and z."""
     subsystems = pooled_subsystems(network)
     plants = [subsystem._plausible for subsystem in subsystems]
     parts = [one.evidence for one in plants if one.evidence is not None]

@@ -84,7 +84,7 @@ class Descent:
         return False
 
     def _imbalance(self) -> float:
-        """Return how fast, relative to the bound, it would still change if each channel's weights were scaled."""
+        """Return the bound's relative slope under a scaling of each channel's weights."""
         slopes = [
             w @ self.game.weight_derivatives(c, w)[0]
             for c, w in zip(self.game.model.channels, self.game.weights)

@@ -137,7 +137,8 @@ def _no_start(game: Game | None) -> Solution:
     return Solution(
         "infeasible",
         None,
-        f"Stability cannot be certified for all plants that fit. It could with A and B scaled by {game.discount:.6g}.",
+        f"Stability cannot be certified for all plants that fit. "
+        f"It could with A and B scaled by {game.discount:.6g}.",
     )
 
 
