@@ -66,7 +66,11 @@ def _judge(name, problem):
 
 def main(seeds=range(DESIGNS)):
     with pool(2) as executor:
-        rows = list(executor.map(trial, seeds, chunksize=8))
+        rows = []
+        for row in executor.map(trial, seeds, chunksize=4):
+            rows.append(row)
+            if row[2] not in ("certified exactly", "infeasible") or len(rows) % 500 == 0:
+                print("seed", *row[:4], flush=True)
     counts = Counter(outcome for _, _, outcome, *_ in rows)
     outcomes = [
         "certified exactly",

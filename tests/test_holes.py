@@ -193,3 +193,12 @@ def test_the_exact_check_says_when_a_set_is_beyond_it():
     )
     with pytest.raises(h2.InputError, match="only the built-in sets"):
         h2.DistributedGrayBox().design(network).verify(network, exact=True)
+
+
+def test_a_narrow_quadratic_bound_is_symmetric_to_the_rounding_of_its_terms():
+    center = np.random.default_rng(0).normal(size=(2, 40))
+    R = 1e-8 * np.eye(2) - center @ center.T
+    R[0, 1] = np.nextafter(R[0, 1], np.inf)
+    assert h2.QuadraticBound(-1.0, center.T, R).contains(center)
+    with pytest.raises(h2.InputError, match="symmetric"):
+        h2.QuadraticBound(-1.0, None, [[1.0, 0.5], [0.0, 1.0]])

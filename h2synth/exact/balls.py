@@ -118,7 +118,7 @@ def largest_eigenvalue(matrix: Array) -> arb:
             (bound := arb(guess) * (1 + arb(margin))) * identity(len(matrix)) - matrix
         ):
             return bound
-    return sum(map(abs, matrix.ravel())).upper()
+    return sum(map(abs, matrix.ravel()), arb(0)).upper()
 
 
 def norm(matrix: Array) -> arb:

@@ -57,7 +57,7 @@ class Samples:
         cls, data: Dataset, known: Array, z: Array, B_d: Array, errors: Array, sensors: bool = False
     ) -> "Samples":
         n, present = len(known), ~np.isnan(data.signals)
-        steps = np.flatnonzero(data._continues & present.all(axis=0)[:-1] & present[:n].all(axis=0)[1:])
+        steps = np.flatnonzero(data._continues & present[:, :-1].all(axis=0) & present[:n, 1:].all(axis=0))
         # G and its errors are the same linear map of the signals now and of the states one step later.
         mix = np.block([[-z, zeros(len(z), n)], [-known, identity(n)]])
         signals = exact(np.vstack([data.signals[:, steps], data.signals[:n, steps + 1]]))
@@ -133,6 +133,7 @@ class Knowledge:
     @classmethod
     def of(cls, stated: Subsystem, black_box: bool) -> "Knowledge":
         s = forget_model(stated) if black_box else stated
+        prior: Any
         noise, prior = (
             (s.plants.noise, s.plants.prior) if isinstance(s, FittedSubsystem) else (s.noise, s.prior)
         )
@@ -158,7 +159,7 @@ class Knowledge:
 
     def prior_multiplier(self, weights: Weights) -> Array:
         lft = self.subsystem.lft
-        P = sum(quadric.matrix() for quadric in quadrics(self.prior, lft.pattern.shape, weights))
+        P: Any = sum(quadric.matrix() for quadric in quadrics(self.prior, lft.pattern.shape, weights))
         return sandwich(two_blocks(identity(len(self.z)), exact(lft.B_w)), P)
 
     def channel(self, weights: Weights) -> tuple[Array, Array]:

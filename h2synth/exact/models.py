@@ -149,7 +149,7 @@ def _unstructured(network: Network, members: Sequence[Knowledge], weights: Weigh
     assert evidence.errors is not None
     samples = Samples.recorded(data, zeros(n, width), identity(width), stacked_B_d(members), evidence.errors)
     each = [sample_radius(one.noise, _noise_shape(one)) for one in members]
-    sample = None if any(own is None for own in each) else sum(own * own for own in each).sqrt()
+    sample = None if any(own is None for own in each) else sum((own * own for own in each), arb(0)).sqrt()
     noise = round_sets(like, sum(radius(one.noise, _noise_shape(one)) ** 2 for one in members), sample)
     Pi = samples.multiplier(noise, weights, young_factors(evidence, like))
     if all(one.prior is not None for one in members):

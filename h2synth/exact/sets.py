@@ -63,7 +63,7 @@ class Quadric:
 
 
 class Weights:
-    """A certificate's weights, read in the order that docs/files.md fixes."""
+    """A certificate's weights, read in the order of each cone's basis."""
 
     def __init__(self, values: Array) -> None:
         self.values, self.taken = values, 0
@@ -92,7 +92,8 @@ class Weights:
 def parts(uncertainty: Any) -> list[Any]:
     """List the sets of an intersection."""
     if isinstance(uncertainty, list) or type(uncertainty) is Intersection:
-        return [one for part in getattr(uncertainty, "parts", uncertainty) for one in parts(part)]
+        members = uncertainty if isinstance(uncertainty, list) else uncertainty.parts
+        return [one for part in members for one in parts(part)]
     if type(uncertainty) not in _QUADRICS:
         name = (
             "a set with its own multiplier"

@@ -211,7 +211,9 @@ class Fitting:
         subsystems, layouts = [], self.layouts
         for s in self.network:
             shape = structures[s.name].memory.depth, structures[s.name].memory.filter
-            neighbors = {j: Memory(j, *[*layouts[s.name, j]["names"], *shape]) for j in s.neighbors}
+            neighbors = {
+                j: Memory(j, *list[Any]([*layouts[s.name, j]["names"], *shape])) for j in s.neighbors
+            }
             with located(s._place):
                 subsystems.append(
                     realize(s, estimates[s.name], structures[s.name], neighbors, self.loads(s), variant)

@@ -73,7 +73,7 @@ class WholeNetwork:
             lambda: None if self.rescaled is self else self.rescaled.solve_once(solver),
         )
         if may_be_swapped(solver):
-            others = [RiccatiSolver()] * (not isinstance(solver, RiccatiSolver))
+            others: list[Solver] = [RiccatiSolver()] * (not isinstance(solver, RiccatiSolver))
             others += [CVXPYSolver(), ADMMSolver(max_rounds=300)][
                 : (2 if isinstance(solver, RiccatiSolver) else 1) * small
             ]

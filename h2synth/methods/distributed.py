@@ -20,6 +20,7 @@ from h2synth.programs.program import Program, Values
 from h2synth.programs.scaling import in_user_units, with_fixed_multipliers
 from h2synth.programs.synthesis import best_gain, channel_weights, lyapunov_matrix, synthesis_part
 from h2synth.programs.units import scaled_models
+from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.conic import CVXPYSolver
 from h2synth.solvers.interface import Solution, Solver
 from h2synth.solvers.riccati.solver import RiccatiSolver
@@ -27,8 +28,8 @@ from h2synth.subsystems.fingerprint import fingerprint
 from h2synth.subsystems.network import Network, black_box_view, require_consistent, stage_label
 from h2synth.uncertain_models.local import local_model
 
-# Up to so many subsystems, a verdict of infeasible is confirmed in other units.
-CONFIRMED_SUBSYSTEMS = 8
+# Up to so many subsystems, a verdict of infeasible is confirmed in other units, for so many rounds.
+CONFIRMED_SUBSYSTEMS, CONFIRMING_ROUNDS = 8, 200
 
 
 class TheoremOne:
@@ -136,9 +137,9 @@ class AgentMethod(SynthesisMethod):
         """Solve it, with retries that gather no data. Also returns the program behind the values."""
         seen, tried = black_box_view(network) if black_box else network, list[tuple[Any, TheoremOne]]()
 
-        def solve(stage: str) -> Proposal:
+        def solve(stage: str, solver: Solver = self.solver) -> Proposal:
             theorem = TheoremOne(seen, self.listener, stage)
-            solution = self.solver.solve(theorem.program())
+            solution = solver.solve(theorem.program())
             if stage == "simplified":
                 message = (
                     "The multipliers' weights were fixed, so a lower bound may exist."
@@ -153,10 +154,13 @@ class AgentMethod(SynthesisMethod):
         def retries(first: Solution) -> Iterator[Attempt]:
             if first.status == "infeasible" and len(network._graph.neighbors) > CONFIRMED_SUBSYSTEMS:
                 return
-            yield "a second, in other units", partial(solve, "rescaled")
+            solver = self.solver
+            if first.status == "infeasible" and isinstance(solver, ADMMSolver):
+                solver = attrs.evolve(solver, max_rounds=min(solver.max_rounds, CONFIRMING_ROUNDS))
+            yield "a second, in other units", partial(solve, "rescaled", solver)
             if len(network._graph.neighbors) > 1:
                 if first.values is None:
-                    yield "one with simpler multipliers", partial(solve, "simplified")
+                    yield "one with simpler multipliers", partial(solve, "simplified", solver)
             elif may_be_swapped(self.solver):
                 whole = WholeNetwork(seen, "separate").rescaled
                 for other in (RiccatiSolver(), CVXPYSolver()):

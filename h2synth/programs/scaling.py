@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array
+from h2synth._arrays import LARGEST, Array
 from h2synth._linalg import doubling, gramian, nonzero, norm2, spectral_radius, symmetrize
+from h2synth.errors import CertificateError
 from h2synth.multipliers.cone import Weights
 from h2synth.uncertain_models.channel import Channel
 from h2synth.uncertain_models.local import UncertainModel
@@ -105,7 +106,10 @@ class ScaledModel:
         return K * self.state_units / self.input_units[:, None]
 
     def user_weights(self, weights: list[Array]) -> list[Array]:
-        return [w * unit for w, unit in zip(weights, self.weight_units)]
+        weights = [w * unit for w, unit in zip(weights, self.weight_units)]
+        if not all((np.abs(w) < LARGEST).all() for w in weights):
+            raise CertificateError("a multiplier's weight has grown without bound")
+        return weights
 
 
 def with_fixed_multipliers(scaled: ScaledModel, weights: Sequence[Array]) -> ScaledModel:

@@ -145,6 +145,9 @@ class QuadraticBound(BuiltInSet):
             definite = np.allclose(Q, Q.T, atol=0) and inverse_factor(-Q) is not None
         if not definite:
             raise InputError("Q must be symmetric and negative definite, as -I is.")
+        size = np.sqrt(np.abs(np.diag(self.R)) + np.abs(np.diag(self._spread)))
+        if (np.abs(self.R - self.R.T) > 1e-9 * np.outer(size, size)).any():
+            raise InputError("R must be symmetric.")
         as_semidefinite(self._spread, "R - S' Q^-1 S (without which the set is empty)")
 
     def _times_Q(self, X: Array) -> Array:
@@ -158,7 +161,7 @@ class QuadraticBound(BuiltInSet):
 
     @cached_property
     def _spread(self) -> Array:
-        return self.R if self.S is None else self.R + symmetrize(self._middle @ self.S)
+        return symmetrize(self.R if self.S is None else self.R + symmetrize(self._middle @ self.S))
 
     def _shape(self) -> tuple[int | None, int | None]:
         return len(self.R), len(self.Q) if self.Q.ndim else None if self.S is None else len(self.S)
@@ -175,7 +178,7 @@ class QuadraticBound(BuiltInSet):
 
     def _cone(self, shape: Shape) -> Cone:
         k, r = np.arange(shape[1]), shape[1] + np.arange(shape[0])
-        spread = symmetrize(self._spread)
+        spread = self._spread
         if self.S is not None:
             # Completing the square cancels digits, and this covers what is lost.
             lost = np.abs(self.R) + symmetrize(np.abs(self._middle) @ np.abs(self.S))

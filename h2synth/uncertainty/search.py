@@ -48,9 +48,11 @@ def minimax(
     watched, least = np.zeros(0, int), unit
     for _ in range(passes):
         watched = np.union1d(watched, np.argsort(values)[-(20 * size + 20) :])
-        x, level = _epigraph_step(
-            lambda x, rows=watched: terms(x)[rows] / unit, limits, best, steps, difference
-        )  # type: ignore[misc]
+
+        def watched_terms(x: Array, rows: Array = watched) -> Array:
+            return terms(x)[rows] / unit
+
+        x, level = _epigraph_step(watched_terms, limits, best, steps, difference)
         if limits is not None and limits(x).max() > 1:
             x = x * reach(lambda t, x=x: t <= 1 and limits(t * x).max() <= 1)  # type: ignore[misc]
         values = terms(x)
