@@ -11,6 +11,7 @@ from h2synth.comparison.harness import compare
 from h2synth.comparison.table import Attempt, Comparison
 from h2synth.conformance.methods import check_method, check_solver
 from h2synth.conformance.sets import check_multiplier, check_uncertainty_set
+from h2synth.conformance.subsystems import check_subsystem
 from h2synth.diagnosis.advice import NoiseLimit, explain_infeasible, largest_noise
 from h2synth.diagnosis.data import Diagnosis, SubsystemDiagnosis, diagnose
 from h2synth.errors import (
@@ -40,10 +41,11 @@ from h2synth.plants.swing import swing_plant
 from h2synth.problems.reading import load_problem
 from h2synth.problems.recordings import load_data
 from h2synth.problems.writing import save_problem
+from h2synth.programs.hook import LMI
 from h2synth.programs.program import Program
 from h2synth.report.page import write_report
 from h2synth.report.plots import plot_comparison, plot_convergence, plot_gain, plot_network, plot_response
-from h2synth.results.file import load_result
+from h2synth.results.reading import load_result
 from h2synth.results.result import Result
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.conic import CVXPYSolver
@@ -56,10 +58,11 @@ from h2synth.subsystems.kinds import BlackBoxSubsystem, GrayBoxSubsystem, KnownS
 from h2synth.subsystems.lft import LFT
 from h2synth.subsystems.network import Network
 from h2synth.subsystems.outputs import OutputSubsystem
+from h2synth.subsystems.specifications import Specifications
 from h2synth.uncertain_models.multipliers import DataMultiplier, PriorMultiplier
+from h2synth.uncertainty.cross_covariance import CrossCovarianceBound
 from h2synth.uncertainty.hull import ConvexHull
-from h2synth.uncertainty.interface import UncertaintySet
-from h2synth.uncertainty.intersection import Intersection
+from h2synth.uncertainty.interface import Intersection, UncertaintySet
 from h2synth.uncertainty.quadratic import EnergyBound, NormBound, QuadraticBound
 from h2synth.uncertainty.samplewise import BoxBound, PerChannelBound, PerSampleBound
 from h2synth.uncertainty.structured import BlockDiagonal, IntervalBound, RepeatedScalar
@@ -67,6 +70,7 @@ from h2synth.validation.model_check import ModelCheck
 
 __all__ = [
     "LFT",
+    "LMI",
     "ADMMSolver",
     "Analysis",
     "Attempt",
@@ -83,6 +87,7 @@ __all__ = [
     "ConfidenceSet",
     "ConformanceError",
     "ConvexHull",
+    "CrossCovarianceBound",
     "DataMultiplier",
     "DataWarning",
     "Dataset",
@@ -124,6 +129,7 @@ __all__ = [
     "Round",
     "Solution",
     "Solver",
+    "Specifications",
     "Structured",
     "Subsystem",
     "SubsystemDiagnosis",
@@ -137,6 +143,7 @@ __all__ = [
     "check_method",
     "check_multiplier",
     "check_solver",
+    "check_subsystem",
     "check_uncertainty_set",
     "compare",
     "design_with_mpi",

@@ -207,3 +207,12 @@ def test_a_run_resumes_after_a_rank_is_killed(tmp_path):
 @pytest.mark.parametrize("ranks", [1, 2, 7, 38, 39])
 def test_every_rank_gets_agents(ranks):
     assert set(partition(h2.swing_plant().model._graph, ranks).values()) == set(range(ranks))
+
+
+@pytest.mark.parametrize("options", [("--objective", "hinf"), ("--input-rms", 0.6, "--decay", 0.99)])
+def test_specifications_on_ranks(options, problem, network, ring):
+    done = design(2, problem, *options, "--out", "result.json")
+    assert done.returncode == 0, done.stderr
+    result = h2.load_result(problem.with_name("result.json"))
+    assert result.verify(network, exact=True) and ring.hinf_norm(result) <= (result.hinf_bound or 9)
+    assert max(ring.input_rms(result).values()) <= (result.specifications.input_rms or 9)

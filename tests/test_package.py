@@ -2,6 +2,8 @@
 
 import argparse
 import ast
+import doctest
+import graphlib
 import inspect
 import os
 import re
@@ -9,6 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from test_mpi import MPIEXEC
 
@@ -23,7 +26,9 @@ LAYERS = re.findall(
 
 # attrs drops the underscore of a private field in the constructor.
 INTERNAL = {
-    ("Program", "post"),
+    ("Program", "messenger"),
+    ("Proposal", "method"),
+    ("Proposal", "solver"),
     ("Program", "label"),
     ("Program", "model"),
     *(("Result", name) for name in ("fingerprints", "structures", "forgotten", "levels")),
@@ -51,7 +56,7 @@ def public_surface():
         for label, function in callables.items():
             for position, one in enumerate(inspect.signature(function).parameters.values()):
                 if one.name != "self" and (name, one.name) not in INTERNAL:
-                    place = "keyword" if one.kind is one.KEYWORD_ONLY else position
+                    place = "keyword" if one.kind in (one.KEYWORD_ONLY, one.VAR_KEYWORD) else position
                     yield f"{label}({one.name}) {place}{' optional' * (one.default is not one.empty)}"
     commands = next(action for action in parser()._actions if isinstance(action, argparse._SubParsersAction))
     for name, command in commands.choices.items():
@@ -81,6 +86,33 @@ def test_python_examples_in_the_docs_run(page):
     names = {}
     exec(example, names)
     assert names["result"].certified
+
+
+def test_no_two_files_import_each_other():
+    imports = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts): {
+            node.module for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)
+        }
+        for file in (ROOT / "h2synth").rglob("*.py")
+    }
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > len(imports)
+
+
+def test_the_examples_of_extending_run_with_public_names_only():
+    examples, names = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/extending.md").read_text()), {}
+    for example in examples:
+        assert not re.search(r"h2synth\.\w|\._[a-z]", example)
+        exec(example, names)
+    assert {row.method for row in names["comparison"]} >= {"SmallGain", "structured"}
+
+
+@pytest.mark.parametrize("name", [name for name in h2.__all__ if ">>>" in (getattr(h2, name).__doc__ or "")])
+def test_the_examples_of_the_reference(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(
+        getattr(h2, name).__doc__, {"h2": h2, "np": np}, name, None, None
+    )
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda script: script.stem)

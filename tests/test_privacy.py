@@ -6,7 +6,7 @@ import pytest
 from truth import random_network
 
 import h2synth as h2
-from h2synth.agents.mailbox import Post
+from h2synth.agents.messenger import Messenger
 
 METHODS = [
     (h2.DistributedGrayBox, h2.ADMMSolver()),
@@ -71,11 +71,11 @@ LEAK = np.copy
 
 class Leaking(h2.DistributedGrayBox):
     def _design(self, network):
-        post = Post(network._graph, listener=self.listener)
+        messenger = Messenger(network._graph, listener=self.listener)
         disguised = {s.name: LEAK(s.lft.close(s._plausible.member)[0].ravel()) for s in network}
-        post.swap(
+        messenger.swap(
             "iterate",
-            {(name, peer): disguised[name] for name in disguised for peer in post.graph.peers[name]},
+            {(name, peer): disguised[name] for name in disguised for peer in messenger.graph.peers[name]},
         )
         return super()._design(network)
 

@@ -11,7 +11,7 @@ from scipy import linalg
 
 import h2synth as h2
 from h2synth.methods.catalog import make_method, make_solver
-from h2synth.solvers.admm.path import Path
+from h2synth.solvers.admm.central_path import CentralPath
 from h2synth.solvers.riccati.descent import Descent
 
 FAULTS = [
@@ -72,7 +72,7 @@ def test_agents_retry_among_themselves_and_gather_nothing(network, result, monke
 
 def test_a_stalled_run_ends_promptly_and_is_not_called_infeasible(network, monkeypatch):
     monkeypatch.setattr(
-        "h2synth.solvers.admm.crew.Crew.holds", lambda self, x: np.zeros(len(self.parts), bool)
+        "h2synth.solvers.admm.local_agents.LocalAgents.holds", lambda self, x: np.zeros(len(self.parts), bool)
     )
     result = h2.DistributedGrayBox().design(network)
     assert (result.status, "Stalled" in result.message) == ("not_converged", True)
@@ -87,16 +87,16 @@ def test_a_jammed_descent_is_not_called_converged(network, monkeypatch):
 
 
 def test_slack_that_is_merely_expensive_is_no_evidence(network, monkeypatch):
-    review = Path.review
+    review = CentralPath.review
 
     def with_stray_slack(self, *flags):
-        self.agreed[self.crew.starts] = 1e9
+        self.agreed[self.local.starts] = 1e9
         return review(self, *flags)
 
     monkeypatch.setattr(
-        "h2synth.solvers.admm.crew.Crew.holds", lambda self, x: np.zeros(len(self.parts), bool)
+        "h2synth.solvers.admm.local_agents.LocalAgents.holds", lambda self, x: np.zeros(len(self.parts), bool)
     )
-    monkeypatch.setattr(Path, "review", with_stray_slack)
+    monkeypatch.setattr(CentralPath, "review", with_stray_slack)
     assert h2.DistributedGrayBox(h2.ADMMSolver(max_rounds=6)).design(network).status == "not_converged"
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from h2synth._arrays import Array
-from h2synth.agents.mailbox import Port, Post, one_way
+from h2synth.agents.messenger import Messenger, Port, one_way
 
 
 class Poll:
@@ -15,30 +15,30 @@ class Poll:
     totals, to the bit, and draws its own conclusions from them.
     """
 
-    def __init__(self, post: Post, agents: Sequence[str]) -> None:
-        forest, number = post.graph.forest, {agent: index for index, agent in enumerate(agents)}
+    def __init__(self, messenger: Messenger, agents: Sequence[str]) -> None:
+        forest, number = messenger.graph.forest, {agent: index for index, agent in enumerate(agents)}
         levels: dict[int, tuple[list[Port], list[Port]]] = {}
         for agent in agents:
             parent, depth = forest[agent]
             if depth:
                 levels.setdefault(depth, ([], []))[0].append((agent, parent))
-            for peer in post.graph.peers[agent]:
+            for peer in messenger.graph.peers[agent]:
                 if forest[peer][0] == agent:
                     levels.setdefault(depth + 1, ([], []))[1].append((agent, peer))
         self.levels = [
             (
                 np.array([number[agent] for agent, _ in outer], int),
                 np.array([number[agent] for agent, _ in inner], int),
-                one_way(post, "poll", outer, inner),
-                one_way(post, "poll", inner, outer),
+                one_way(messenger, "poll", outer, inner),
+                one_way(messenger, "poll", inner, outer),
             )
             for _, (outer, inner) in sorted(levels.items())
         ]
         # One agent of each component that has any here.
-        firsts = (next((number[a] for a in part if a in number), None) for part in post.graph.components)
+        firsts = (next((number[a] for a in part if a in number), None) for part in messenger.graph.components)
         here = {component: index for component, index in enumerate(firsts) if index is not None}
         self.host, self.components, self.representatives = (
-            post.host,
+            messenger.host,
             list(here),
             np.array(list(here.values()), int),
         )

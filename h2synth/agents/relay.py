@@ -7,7 +7,7 @@ from scipy import sparse
 
 from h2synth._arrays import Array
 from h2synth._linalg import spans
-from h2synth.agents.mailbox import Post, Route
+from h2synth.agents.messenger import Messenger, Route
 
 
 class Relay:
@@ -19,7 +19,7 @@ class Relay:
 
     def __init__(
         self,
-        post: Post,
+        messenger: Messenger,
         kinds: tuple[str, str],
         held: Mapping[str, int],
         wanted: Mapping[str, Mapping[str, int]],
@@ -28,7 +28,7 @@ class Relay:
         ports, leaving, received, order, arrived = [], [], [], [], 0
         for name, rows in zip(held, spans(held.values())):
             own, places = np.arange(rows.start, rows.stop), {}
-            for peer in post.graph.peers[name]:
+            for peer in messenger.graph.peers[name]:
                 ports.append((name, peer))
                 leaving.append(own if peer in readers[name] else own[:0])
                 received.append(wanted[name].get(peer, 0))
@@ -40,8 +40,8 @@ class Relay:
         entries = np.ones(len(self.leaving)), (self.leaving, np.arange(len(self.leaving)))
         self.add_up = sparse.csr_array(entries, (sum(held.values()), len(self.leaving)))
         self.forwards, self.backwards = (
-            Route(post, kinds[0], ports, sent, received),
-            Route(post, kinds[1], ports, received, sent),
+            Route(messenger, kinds[0], ports, sent, received),
+            Route(messenger, kinds[1], ports, received, sent),
         )
 
     def read(self, rows: Array) -> Array:

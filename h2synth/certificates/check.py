@@ -5,21 +5,53 @@ from typing import Any
 
 import numpy as np
 
+from h2synth._arrays import Array
 from h2synth._threads import single_threaded_blas
-from h2synth.certificates.dissipation import Form, close_loop, disturbance_cost, require_positive, sized
+from h2synth.certificates.dissipation import (
+    Form,
+    close_loop,
+    disturbance_cost,
+    disturbances,
+    require_positive,
+    require_small_inputs,
+    sized,
+)
 from h2synth.certificates.distributed import agent_costs
 from h2synth.certificates.gains import Gains, as_gains, gain_matrix
 from h2synth.certificates.kinds import CentralizedCertificate, Certificate, DistributedCertificate
 from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError
 from h2synth.subsystems.network import Network, require_network
+from h2synth.subsystems.specifications import UNIT_GAIN, Specifications
 from h2synth.uncertain_models.central import MODELS
+from h2synth.uncertain_models.local import UncertainModel
 
 
 def check_certificate(network: Network, gains: Any, certificate: Certificate) -> float:
-    """Return the H2 bound that a certificate proves for these gains, or raise CertificateError.
+    r"""Return the H2 bound that a certificate proves for these gains, or raise CertificateError.
+
+    .. math::
+       V(x^+) - V(x) + |y|^2 < 0 \quad\Rightarrow\quad \|T_{d \to y}\|_2^2 \le
+       \operatorname{tr}(B_d^\top P B_d)
 
     The check uses no solver: it forms the closed loop's dissipation inequality in NumPy, from the
-    network's own data, and requires it to hold strictly.
+    network's own data, and requires it to hold strictly. That proves the certificate's specifications too.
+
+    Parameters
+    ----------
+    network : Network
+    gains : matrix or mapping
+        With u = -K x.
+    certificate : CentralizedCertificate or DistributedCertificate
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> lone = h2.KnownSubsystem(name="s", states=["x"], inputs=["u"], A=0.5, B=1.0)
+    >>> round(h2.check_certificate(h2.Network([lone]), [[0.0]], h2.CentralizedCertificate(4.0, [])), 6)
+    2.0
     """
     require_network(network)
     if any(subsystem._needs_fitting for subsystem in network):
@@ -39,12 +71,26 @@ def check_certificate(network: Network, gains: Any, certificate: Certificate) ->
 
 
 def _check_centralized(network: Network, gains: Gains, certificate: CentralizedCertificate) -> float:
-    model, n = MODELS[certificate.uncertainty](network), len(network.states)
+    model, claims = MODELS[certificate.uncertainty](network), certificate.specifications
+    K = gain_matrix(gains, network.states, network.inputs).toarray()
+    if claims.input_rms is not None:
+        if (second := certificate.covariance) is None:
+            raise CertificateError("it has no bound on the state's covariance")
+        silent = MODELS[second.uncertainty](network).silent()
+        require_small_inputs(claims, network.inputs, K, _dissipative(silent, K, second, UNIT_GAIN))
+    return disturbance_cost(_dissipative(model, K, certificate, claims), model.B_d)
+
+
+def _dissipative(
+    model: UncertainModel, K: Array, certificate: CentralizedCertificate, claims: Specifications
+) -> Array:
+    """Return P, after checking its dissipation inequality."""
+    n = model.states
     P = sized(certificate.P, n, "P")
     require_positive("P is not positive definite", P)
-    form, (x, p) = Form(2 * n), np.eye(2 * n).reshape(2, n, 2 * n)
-    K = gain_matrix(gains, network.states, network.inputs).toarray()
-    form.add(P, close_loop(form, model, certificate.weights, np.vstack([x, -K @ x]), p))
+    form = Form(2 * n + disturbances(model, claims))
+    x, p, _ = np.split(np.eye(len(form.total)), [n, 2 * n])
+    form.add(P, close_loop(form, model, certificate.weights, np.vstack([x, -K @ x]), p, claims))
     form.add(-P, x)
     form.require_negative(n, "the dissipation inequality does not hold")
-    return disturbance_cost(P, model.B_d)
+    return P

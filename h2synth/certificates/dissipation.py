@@ -7,6 +7,7 @@ import numpy as np
 from h2synth._arrays import Array
 from h2synth._linalg import psd_factor, symmetrize
 from h2synth.errors import CertificateError
+from h2synth.subsystems.specifications import Specifications, rms_limits
 from h2synth.uncertain_models.local import UncertainModel
 
 # The least eigenvalue must exceed this times the matrix's size, relative to the terms that formed it.
@@ -54,12 +55,18 @@ def sized(matrix: Array | None, size: int, name: str) -> Array:
 
 
 def close_loop(
-    form: Form, model: UncertainModel, weights: Sequence[Array], signals: Array, p: Array
+    form: Form,
+    model: UncertainModel,
+    weights: Sequence[Array],
+    signals: Array,
+    p: Array,
+    claims: Specifications,
 ) -> Array:
     """Add |y|^2 + |z|^2 - |p|^2 to a form, and return the next state of the model's own rows.
 
     ``signals`` and ``p`` give (x, u) and the uncertainty's output in the form's variables. Every
     plant that fits has x+ = center (x, u) + R^(1/2) p for some p with |p| <= |z|.
+    For an H-infinity level, the form's last variables are d. For a decay rate, x+ is divided by it.
     """
     if len(weights) != len(model.channels):
         raise CertificateError(f"it has {len(weights)} multipliers, where {len(model.channels)} are needed")
@@ -70,7 +77,25 @@ def close_loop(
         raise CertificateError("a multiplier does not bound the uncertainty")
     form.add(1.0, np.vstack([model.output, enclosed.output]) @ signals)
     form.add(-1.0, p)
-    return enclosed.center @ signals + psd_factor(enclosed.R) @ p
+    after = enclosed.center @ signals + psd_factor(enclosed.R) @ p
+    if claims.hinf is not None:
+        d = np.eye(len(form.total))[-disturbances(model, claims) :]
+        form.add(-(claims.hinf**2), d)
+        after = after + model.B_d @ d
+    return after / (claims.decay or 1.0)
+
+
+def disturbances(model: UncertainModel, claims: Specifications) -> int:
+    """Return how many of a form's variables stand for d."""
+    return 0 if claims.hinf is None else model.B_d.shape[1]
+
+
+def require_small_inputs(claims: Specifications, inputs: Sequence[str], K: Array, P: Array) -> None:
+    """With the state's covariance below P^-1, an input's mean square is below k P^-1 k'."""
+    rows = dict(zip(inputs, K))
+    for name, limit in rms_limits(claims, inputs).items():
+        k = rows[name][None]
+        require_positive(f"the input {name!r} may exceed its limit", np.block([[limit**2, k], [k.T, P]]))
 
 
 def disturbance_cost(P: Array, B_d: Array) -> float:

@@ -7,15 +7,24 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array
-from h2synth._linalg import spans, symmetrize
+from h2synth._linalg import block_diagonal, spans, symmetrize
 from h2synth.agents.host import host_of
-from h2synth.agents.mailbox import Post
-from h2synth.certificates.dissipation import Form, close_loop, disturbance_cost, require_positive, sized
+from h2synth.agents.messenger import Messenger
+from h2synth.certificates.dissipation import (
+    Form,
+    close_loop,
+    disturbance_cost,
+    disturbances,
+    require_positive,
+    require_small_inputs,
+    sized,
+)
 from h2synth.certificates.gains import Gain, Gains
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import CertificateError
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network, black_box_view
+from h2synth.subsystems.specifications import UNIT_GAIN, sharing_obstacle
 from h2synth.uncertain_models.local import local_model
 
 Edge = tuple[str, str]
@@ -34,6 +43,29 @@ class Peer:
 
 def agent_costs(network: Network, gains: Gains, certificate: DistributedCertificate) -> dict[str, float]:
     """Return each agent's share of the squared bound, or raise CertificateError."""
+    if obstacle := sharing_obstacle(certificate.specifications, network, host_of(network).size == 1):
+        raise CertificateError(obstacle)
+    if certificate.specifications.input_rms is not None:
+        _require_small_inputs(network, gains, certificate)
+    return _checked_costs(network, gains, certificate, silent=False)
+
+
+def _require_small_inputs(network: Network, gains: Gains, certificate: DistributedCertificate) -> None:
+    if (second := certificate.covariance) is None or second.edge_P:
+        raise CertificateError("it has no block-diagonal bound on the state's covariance")
+    _checked_costs(network, gains, attrs.evolve(second, specifications=UNIT_GAIN), silent=True)
+    own = {s.name: symmetrize(second.P[s.name]) for s in network}
+    heard = Messenger(network._graph, host_of(network)).swap(
+        "certificate", {(name, peer): P for name, P in own.items() for peer in network._graph.peers[name]}
+    )
+    for s in network:
+        P = block_diagonal([own[s.name], *(heard[s.name, j] for j in s.neighbors)])
+        require_small_inputs(certificate.specifications, s.inputs, _local_gain(s, gains[s.name]), P)
+
+
+def _checked_costs(
+    network: Network, gains: Gains, certificate: DistributedCertificate, silent: bool
+) -> dict[str, float]:
     if certificate.black_box:
         if certificate.edge_P and any(subsystem.channels for subsystem in network):
             raise CertificateError("with shared disturbances, a black-box certificate may have no edge_P")
@@ -44,14 +76,14 @@ def agent_costs(network: Network, gains: Gains, certificate: DistributedCertific
             raise CertificateError(f"it couples {edge[0]!r} and {edge[1]!r}, which are not neighbours")
         for name in edge:
             edges.get(name, []).append(edge)
-    post = Post(network._graph, host_of(network))
-    _require_agreement(network, post, certificate, edges)
-    peers = _introduce(network, post, certificate.edge_P)
+    messenger = Messenger(network._graph, host_of(network))
+    _require_agreement(network, messenger, certificate, edges)
+    peers = _introduce(network, messenger, certificate.edge_P)
     costs = {}
     for subsystem in network:
         name = subsystem.name
         try:
-            _require_dissipation(subsystem, gains[name], certificate, edges[name], peers[name])
+            _require_dissipation(subsystem, gains[name], certificate, edges[name], peers[name], silent)
             _require_positive_share(subsystem, certificate, edges[name])
         except CertificateError as error:
             raise CertificateError(f"{subsystem._place}: {error}") from None
@@ -59,10 +91,12 @@ def agent_costs(network: Network, gains: Gains, certificate: DistributedCertific
     return costs
 
 
-def _introduce(network: Network, post: Post, coupled: Collection[Edge]) -> dict[str, dict[str, Peer]]:
-    ports = [(s, peer) for s in network for peer in post.graph.peers[s.name]]
+def _introduce(
+    network: Network, messenger: Messenger, coupled: Collection[Edge]
+) -> dict[str, dict[str, Peer]]:
+    ports = [(s, peer) for s in network for peer in messenger.graph.peers[s.name]]
     labels = {s.name: {_label(channel): channel for channel in s.channels or ()} for s in network}
-    heard = post.swap(
+    heard = messenger.swap(
         "certificate",
         {
             (s.name, j): np.array([len(s.states), j in s.neighbor_inputs, *labels[s.name]], float)
@@ -75,7 +109,7 @@ def _introduce(network: Network, post: Post, coupled: Collection[Edge]) -> dict[
         else []
         for s, j in ports
     }
-    columns = post.swap(
+    columns = messenger.swap(
         "certificate",
         {(s.name, j): s.B_d.T[[s.channels.index(c) for c in shared[s.name, j]]] for s, j in ports},
     )
@@ -90,12 +124,15 @@ def _label(channel: str) -> float:
 
 
 def _require_agreement(
-    network: Network, post: Post, certificate: DistributedCertificate, edges: Mapping[str, list[Edge]]
+    network: Network,
+    messenger: Messenger,
+    certificate: DistributedCertificate,
+    edges: Mapping[str, list[Edge]],
 ) -> None:
     """The edges' terms cancel only if both ends hold the same ones."""
     outbox = {}
     for subsystem in network:
-        for peer in post.graph.peers[subsystem.name]:
+        for peer in messenger.graph.peers[subsystem.name]:
             blocks = [
                 np.append([kind, edge[0] < edge[1]], table[edge])
                 for kind, table in enumerate((certificate.supply, certificate.edge_P))
@@ -103,7 +140,7 @@ def _require_agreement(
                 if peer in edge and edge in table
             ]
             outbox[subsystem.name, peer] = np.concatenate([[], *blocks])
-    inbox = post.swap("certificate", outbox)
+    inbox = messenger.swap("certificate", outbox)
     for port, sent in outbox.items():
         if not np.array_equal(sent, inbox[port]):
             raise CertificateError(f"{port[0]!r} and {port[1]!r} hold different terms for their edge")
@@ -115,19 +152,21 @@ def _require_dissipation(
     certificate: DistributedCertificate,
     edges: list[Edge],
     peers: Mapping[str, Peer],
+    silent: bool,
 ) -> None:
     """Check that the agent's share of V(x+) - V(x) + |y|^2 is negative, whatever its neighbours do."""
-    name, model = subsystem.name, local_model(subsystem)
+    name, claims = subsystem.name, certificate.specifications
+    model = local_model(subsystem).silent() if silent else local_model(subsystem)
     sizes = {name: len(subsystem.states), **{j: peer.states for j, peer in peers.items()}}
     P, total = sized(certificate.P.get(name), sizes[name], "P"), sum(sizes.values())
-    form = Form(2 * total + model.foreign)
-    *halves, foreign = np.split(np.eye(len(form.total)), [total, 2 * total])
+    form = Form(2 * total + model.foreign + disturbances(model, claims))
+    *halves, foreign, _ = np.split(np.eye(len(form.total)), np.cumsum([total, total, model.foreign]))
     now, after = ({j: half[span] for j, span in zip(sizes, spans(sizes.values()))} for half in halves)
     x_N = np.vstack([now[j] for j in subsystem._columns])
     u = -_local_gain(subsystem, gain) @ x_N
     # The variables that would be the agent's own next state serve as the uncertainty's output.
     weights = certificate.weights.get(name, ())
-    after[name] = close_loop(form, model, weights, np.vstack([x_N, u, foreign]), after[name])
+    after[name] = close_loop(form, model, weights, np.vstack([x_N, u, foreign]), after[name], claims)
     form.add(P, after[name])
     form.add(-P, now[name])
     for i, j in edges:

@@ -9,6 +9,7 @@ import numpy as np
 from h2synth._arrays import Array, as_array, as_matrix
 from h2synth._frozen import FrozenMapping
 from h2synth.errors import InputError
+from h2synth.subsystems.specifications import PLAIN, Specifications
 from h2synth.uncertain_models.central import MODELS
 
 
@@ -28,6 +29,16 @@ def _vector_lists(table: Any) -> Mapping[str, tuple[Array, ...]]:
     return FrozenMapping({key: _vectors(value) for key, value in dict(table).items()})
 
 
+def _require_claims(certificate: Any) -> None:
+    claims, second = certificate.specifications, certificate.covariance
+    if not isinstance(claims, Specifications) or (claims.objective == "hinf" and claims.hinf is None):
+        raise InputError("specifications must be a Specifications, with hinf if that is the objective.")
+    if second is not None and (
+        type(second) is not type(certificate) or forgets_model(second) != forgets_model(certificate)
+    ):
+        raise InputError("covariance must be a certificate of the same kind.")
+
+
 @attrs.frozen(eq=False, repr=False)
 class CentralizedCertificate:
     """A Lyapunov function x' P x of the whole network, with its multipliers.
@@ -39,13 +50,20 @@ class CentralizedCertificate:
         The weights of each multiplier's cone.
     uncertainty : {"separate", "pooled", "unstructured"}
         How the data were combined: per subsystem, or as in the paper's methods (iv) and (iii).
+    specifications : Specifications
+        What else it proves.
+    covariance : CentralizedCertificate or None
+        For limits on the inputs: a second certificate, whose P^-1 exceeds the state's covariance.
     """
 
     P: Array = attrs.field(converter=_matrix)
     weights: tuple[Array, ...] = attrs.field(converter=_vectors)
     uncertainty: str = "separate"
+    specifications: Specifications = attrs.field(default=PLAIN, kw_only=True)
+    covariance: "CentralizedCertificate | None" = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        _require_claims(self)
         if self.uncertainty not in MODELS:
             raise InputError(f"uncertainty is one of {list(MODELS)}, not {self.uncertainty!r}.")
 
@@ -70,6 +88,8 @@ class DistributedCertificate:
         A positive definite form in (x_i, x_j) whose off-diagonal block is the Lyapunov matrix's.
     black_box : bool
         Whether the models were forgotten first.
+    specifications, covariance
+        As for :class:`CentralizedCertificate`.
     """
 
     P: Any = attrs.field(converter=_matrices)
@@ -77,8 +97,11 @@ class DistributedCertificate:
     supply: Any = attrs.field(converter=_matrices)
     edge_P: Any = attrs.field(factory=dict, converter=_matrices)
     black_box: bool = False
+    specifications: Specifications = attrs.field(default=PLAIN, kw_only=True)
+    covariance: "DistributedCertificate | None" = attrs.field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        _require_claims(self)
         edges = (*self.supply, *self.edge_P)
         if not all(isinstance(edge, tuple) and len(edge) == 2 for edge in edges):
             raise InputError("supply and edge_P must be keyed by pairs of subsystem names.")

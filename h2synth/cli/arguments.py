@@ -1,14 +1,49 @@
 """The commands' arguments."""
 
 import argparse
+from collections.abc import Callable
 
 from h2synth._version import __version__
 from h2synth.comparison.harness import DEFAULT_NOISE_ENERGY
+from h2synth.errors import InputError
 from h2synth.methods.catalog import METHODS, SOLVERS
 from h2synth.plants.plant import NOISE_MODELS
+from h2synth.subsystems.specifications import OBJECTIVES, Specifications
 
 METHOD_HELP = f"{', '.join(METHODS)}, or package.module:Class"
 SOLVER_HELP = f"{', '.join(SOLVERS)}, cvxpy:NAME, or package.module:Class"
+
+
+def _add_specifications(add: Callable[..., object]) -> None:
+    add("--decay", type=float, metavar="RATE", help="keep all poles within this radius")
+    add("--objective", choices=OBJECTIVES, help="the bound to minimise; h2 by default")
+    add("--hinf", type=float, metavar="LEVEL", help="keep the H-infinity norm below this")
+    add(
+        "--input-rms",
+        action="extend",
+        nargs="+",
+        metavar="[INPUT=]LIMIT",
+        help="limit each input's root mean square",
+    )
+
+
+def specification_options(arguments: argparse.Namespace) -> dict[str, Specifications]:
+    """Return the method's option for those flags, if any is given."""
+    stated = {
+        name: value
+        for name in ("decay", "objective", "hinf")
+        if (value := getattr(arguments, name)) is not None
+    }
+    if arguments.input_rms:
+        pairs = [text.rpartition("=") for text in arguments.input_rms]
+        try:
+            limits = {name: float(limit) for name, _, limit in pairs}
+        except ValueError:
+            limits = {}
+        if len(limits) < len(pairs) or ("" in limits and len(limits) > 1):
+            raise InputError("--input-rms needs one limit for all inputs, or INPUT=LIMIT once for each.")
+        stated["input_rms"] = limits.get("", limits)
+    return {"specifications": Specifications(**stated)} if stated else {}
 
 
 def parser() -> argparse.ArgumentParser:
@@ -30,7 +65,9 @@ def parser() -> argparse.ArgumentParser:
         one.add_argument("--quiet", action="store_true", help="show no progress")
         return one
 
-    add = command("compare", "compare methods on a simulated power grid", problem=False).add_argument
+    add = command(
+        "compare", "compare methods on a simulated power grid, or on your problems", problem=False
+    ).add_argument
     add("--method", action="extend", nargs="+", metavar="NAME", help=METHOD_HELP)
     add("--solver", metavar="NAME", help=f"for the named methods: {SOLVER_HELP}")
     add(
@@ -53,6 +90,11 @@ def parser() -> argparse.ArgumentParser:
         help="the paper has 0 2",
     )
     add("--grid", metavar="CASE.m", help="a MATPOWER file; by default the IEEE 39-bus grid")
+    add(
+        "--problem", action="extend", nargs="+", metavar="PROBLEM.toml", help="problems, in place of the grid"
+    )
+    add("--plant", metavar="PLANT.toml", help="the true plant, as a problem file with a fully known model")
+    _add_specifications(add)
     add("--jobs", type=int, default=1, metavar="COUNT", help="processes to use")
     add("--csv", metavar="FILE.csv")
     add("--report", metavar="FILE.html")
@@ -68,6 +110,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="COUNT",
         help="for structured: how far a gain may look; 0 is its own states",
     )
+    _add_specifications(add)
     add("--tolerance", type=float, help="the relative gap at which to stop")
     add("--max-rounds", type=int, metavar="COUNT")
     add("--time-limit", type=float, metavar="SECONDS")

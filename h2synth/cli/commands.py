@@ -7,12 +7,14 @@ import os
 import shlex
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from h2synth._arrays import as_count
 from h2synth._storage import write_atomically
+from h2synth.cli.arguments import specification_options
 from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.design import SHOWN_LAWS, problem_files, require_destinations, save
 from h2synth.comparison.harness import DEFAULT_NOISE_ENERGY, compare
@@ -26,12 +28,13 @@ from h2synth.identification.confidence import ConfidenceSet
 from h2synth.methods.analysis import analyze
 from h2synth.methods.catalog import COMPARED_BY_DEFAULT, make_method, make_solver
 from h2synth.methods.selection import least_bound_alone
+from h2synth.plants.plant import Plant
 from h2synth.plants.swing import swing_plant
 from h2synth.problems.reading import ProblemFile, load_problem
 from h2synth.problems.recordings import load_data
 from h2synth.problems.writing import save_problem
 from h2synth.report.page import write_report
-from h2synth.results.file import load_gains, load_result, read_json
+from h2synth.results.reading import load_gains, load_result, read_json
 from h2synth.results.result import Result
 from h2synth.results.shares import join_shares
 from h2synth.results.wording import claim, verdict
@@ -42,13 +45,30 @@ from h2synth.validation.model_check import model_warning
 
 
 def run_compare(arguments: Namespace, console: Console) -> int:
-    require_destinations([arguments.csv, arguments.report], filter(None, [arguments.grid]))
+    files = [
+        file
+        for problem in filter(None, [*(arguments.problem or ()), arguments.plant])
+        for file in problem_files(problem)
+    ]
+    require_destinations([arguments.csv, arguments.report], filter(None, [arguments.grid, *files]))
+    if (arguments.grid and files) or (arguments.noise and arguments.problem):
+        raise InputError("--grid goes with neither --problem nor --plant, and --noise not with --problem.")
     if arguments.solver and not arguments.method:
         raise InputError("--solver needs --method, since no solver suits all methods.")
-    options = {"solver": make_solver(arguments.solver)} if arguments.solver else {}
+    options: dict[str, Any] = {"solver": make_solver(arguments.solver)} if arguments.solver else {}
+    options |= specification_options(arguments)
+    if "specifications" in options and not arguments.method:
+        raise InputError("Specifications need --method, since not all methods take them.")
     methods = [make_method(name, **options) for name in arguments.method or COMPARED_BY_DEFAULT]
+    plant: Any = partial(_grid_plant, arguments)
+    if arguments.plant or arguments.problem:
+        plant = arguments.plant and Plant.from_network(load_problem(arguments.plant))
+        methods = [method for method in methods if plant or arguments.method or not method.needs_model]
+    simulated = (
+        {} if arguments.problem else {"samples": arguments.samples, "noise_model": arguments.noise_model}
+    )
     energies, seeds = arguments.noise or [DEFAULT_NOISE_ENERGY], range(as_count(arguments.seeds, "--seeds"))
-    finished, total = itertools.count(1), len(methods) * len(energies) * len(seeds)
+    finished, total = itertools.count(1), len(methods) * len(arguments.problem or energies) * len(seeds)
 
     def progress(row: Attempt) -> None:
         console.status(f"[{next(finished)}/{total}] {row.method}: {row.status}")
@@ -56,14 +76,14 @@ def run_compare(arguments: Namespace, console: Console) -> int:
     jobs, context = as_count(arguments.jobs, "--jobs"), multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(min(jobs, total), context) if jobs > 1 else contextlib.nullcontext() as executor:
         comparison = compare(
-            lambda seed: swing_plant(arguments.grid, seed=seed, inertia=arguments.inertia),
+            plant,
             methods,
             noise_energies=energies,
             seeds=seeds,
             executor=executor,
             progress=progress,
-            samples=arguments.samples,
-            noise_model=arguments.noise_model,
+            experiments=arguments.problem and {path: path for path in arguments.problem},
+            **simulated,
         )
     console.say(comparison)
     if arguments.csv:
@@ -71,6 +91,10 @@ def run_compare(arguments: Namespace, console: Console) -> int:
     if arguments.report:
         write_report(arguments.report, comparison)
     return CERTIFIED if any(row.status == "certified" for row in comparison) else NO_CERTIFICATE
+
+
+def _grid_plant(arguments: Namespace, seed: int) -> Plant:
+    return swing_plant(arguments.grid, seed=seed, inertia=arguments.inertia)
 
 
 def _load_design(arguments: Namespace) -> tuple[Result, Network]:
@@ -88,7 +112,7 @@ def run_verify(arguments: Namespace, console: Console) -> int:
     doubted = check is not None and check.status in ("doubtful", "failed")
     how = " exactly, from the fitted set on" if result._structures else " exactly"
     console.say(
-        f"Verified{how * arguments.exact}: {claim(bound, result.confidence)}",
+        f"Verified{how * arguments.exact}: {claim(bound, result)}",
         check and doubted and model_warning(check),
     )
     return CERTIFIED

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import attrs
-
+from h2synth._extensible import replace
 from h2synth._storage import read_bytes, require_writable, write_atomically
 from h2synth._threads import deferred_interrupt
+from h2synth.cli.arguments import specification_options
 from h2synth.cli.console import CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.diagnosis.advice import explain_infeasible
 from h2synth.diagnosis.shortfall import describe_shortfall
@@ -20,7 +20,7 @@ from h2synth.methods.interface import SynthesisMethod
 from h2synth.mpi.design import design_with_mpi, on_all_ranks, world
 from h2synth.problems.reading import ProblemFile, load_problem
 from h2synth.report.page import write_report
-from h2synth.results.file import read_json
+from h2synth.results.reading import read_json
 from h2synth.results.result import Result
 from h2synth.results.wording import control_laws, effort, grounds, verdict
 from h2synth.solvers.budget import IterativeSolver
@@ -52,7 +52,9 @@ def run_design(arguments: Namespace, console: Console) -> int:
     show(result, console)
     save(result, arguments.out, console)
     refused = result.model_check is not None and "Likely cause" in result.message
-    if result.status == "infeasible" or (
+    if result.status == "infeasible" and specification_options(arguments):
+        console.say("Relax the specifications, or design without them to see whether the data are enough.")
+    elif result.status == "infeasible" or (
         result.confidence and not (result.gains or result.uncertified_gains or result.interrupted)
     ):
         advice = explain_infeasible(black_box_view(network) if "black-box" in result.method else network)
@@ -102,6 +104,7 @@ def _prepare(arguments: Namespace, console: Console, writes: bool = True) -> Syn
     outputs = [arguments.out, arguments.report] if writes else []
     require_destinations([*outputs, arguments.checkpoint], problem_files(arguments.problem))
     options: dict[str, Any] = {} if arguments.hops is None else {"pattern": arguments.hops}
+    options |= specification_options(arguments)
     method = make_method(arguments.method, **options)
     solver = make_solver(arguments.solver) if arguments.solver else getattr(method, "solver", None)
     tuning = {
@@ -114,7 +117,7 @@ def _prepare(arguments: Namespace, console: Console, writes: bool = True) -> Syn
             )
     if isinstance(solver, IterativeSolver) and (arguments.solver or tuning or ":" not in arguments.method):
         return make_method(
-            arguments.method, **options, solver=attrs.evolve(solver, progress=console.progress, **tuning)
+            arguments.method, **options, solver=replace(solver, progress=console.progress, **tuning)
         )
     return make_method(arguments.method, **options, solver=solver) if arguments.solver else method
 

@@ -14,30 +14,35 @@ import numpy as np
 
 from h2synth._arrays import as_count, as_number
 from h2synth._threads import cores, single_threaded_blas
+from h2synth.comparison.cases import Case, cases
 from h2synth.comparison.table import Attempt, Comparison
 from h2synth.errors import InputError
 from h2synth.methods.catalog import COMPARED_BY_DEFAULT, make_method
-from h2synth.methods.interface import SynthesisMethod
+from h2synth.methods.interface import SynthesisMethod, specifications_of
 from h2synth.plants.plant import DEFAULT_SAMPLES, Plant
+from h2synth.subsystems.specifications import PLAIN
 
 DEFAULT_NOISE_ENERGY = 1e-3
 
 
 def compare(
-    plant: Plant | Callable[[int], Plant],
+    plant: Plant | Callable[[int], Plant] | None,
     methods: Any = COMPARED_BY_DEFAULT,
     *,
     noise_energies: Iterable[float] | float | None = None,
     seeds: Iterable[int] = (0,),
     executor: Executor | None = None,
     progress: Callable[[Attempt], None] | None = None,
+    experiments: Mapping[str, Any] | None = None,
+    noise_sets: Mapping[str, Any] | None = None,
     **experiment: Any,
 ) -> Comparison:
     """Run methods on the same data, and score their gains on the true plant.
 
     Parameters
     ----------
-    plant : Plant, or a function from a seed to a Plant
+    plant : Plant, a function from a seed to a Plant, or None
+        With None, the experiments are recorded ones, and the rows have bounds but no true cost.
     methods : sequence of SynthesisMethod or names, or a mapping from labels to them
         By default the paper's five, ``structured``, ``distributed-refined`` and ``least-squares-lqr``.
         For a plant with measurements, the default leaves out ``model-based``, and the optimum is LQG.
@@ -49,8 +54,25 @@ def compare(
         Runs the attempts, with the same rows as in series.
     progress : function, optional
         Called with each finished :class:`Attempt`.
+    experiments : mapping from label to Network, problem file or function, optional
+        In place of :meth:`Plant.experiment`. A function is called as that is, with ``(plant, noise_energy, seed)``.
+        A network or a file runs once for each seed, and its ``noise_energy`` is nan.
+    noise_sets : mapping from label to noise set or function, optional
+        Each replaces the noise set of every experiment. A function is called with ``(subsystem, noise_energy)``.
     **experiment
-        Passed on to :meth:`Plant.experiment`.
+        Passed on to :meth:`Plant.experiment`, or to the functions in its place.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(1, 2), (2, 3)])
+    >>> sets = {"loose": h2.EnergyBound(1.0), "tight": h2.EnergyBound(0.01)}
+    >>> loose, tight = h2.compare(plant, ["structured"], noise_energies=0.01, noise_sets=sets)
+    >>> tight.h2_norm < tight.h2_bound < loose.h2_bound
+    True
     """
     labelled = _labelled(methods)
     if not isinstance(seeds, Iterable):
@@ -59,29 +81,29 @@ def compare(
         seed: plant(seed) if callable(plant) else plant for seed in (as_count(s, "a seed", 0) for s in seeds)
     }
     measured = any(getattr(one, "_stations", None) for one in plants.values())
-    if measured and methods is COMPARED_BY_DEFAULT:
+    if (measured or plant is None) and methods is COMPARED_BY_DEFAULT:
         labelled = {label: method for label, method in labelled.items() if not method.needs_model}
     if noise_energies is None:
         noise_energies = experiment.get("samples", DEFAULT_SAMPLES) if measured else DEFAULT_NOISE_ENERGY
     energies = [as_number(energy, "a noise energy", positive=measured) for energy in _several(noise_energies)]
-    if not (plants and energies and labelled) or not all(isinstance(one, Plant) for one in plants.values()):
+    if not (plants and energies and labelled) or not all(
+        isinstance(one, Plant) or plant is None for one in plants.values()
+    ):
         raise InputError("compare needs a Plant, and at least one method, noise energy and seed.")
     try:
-        inspect.signature(Plant.experiment).bind(None, 0.0, 0, **experiment)
+        inspect.signature(Plant.experiment).bind(None, 0.0, 0, **(experiment if experiments is None else {}))
     except TypeError as error:
         raise InputError(f"compare {error}.") from None
-    # Bad options are the caller's error, not a row.
-    next(iter(plants.values())).experiment(energies[0], 0, **experiment)
-    tasks = [
-        (
-            Attempt(label, energy, seed, "error"),
-            method,
-            plants[seed],
-            plants[seed].optimal_h2_norm,
-            experiment,
-        )
-        for energy, seed, (label, method) in itertools.product(energies, plants, labelled.items())
-    ]
+    tasks, specified = [], any(specifications_of(method) != PLAIN for method in labelled.values())
+    for case in cases(experiments, noise_sets, experiment):
+        # Bad options are the caller's error, not a row.
+        case.network(next(iter(plants.values())), energies[0], 0)
+        levels = [math.nan] if case.is_recorded else energies
+        for energy, (seed, one), (label, method) in itertools.product(
+            levels, plants.items(), labelled.items()
+        ):
+            row = Attempt(label, energy, seed, "error", experiment=case.label)
+            tasks.append((row, method, one, one and one.optimal_h2_norm, case, specified))
     futures = [] if executor is None else [executor.submit(_attempt, *task) for task in tasks]
     rows = []
     try:
@@ -101,42 +123,52 @@ def compare(
 
 
 def _attempt(
-    row: Attempt, method: SynthesisMethod, plant: Plant, optimum: float | None, experiment: dict[str, Any]
+    row: Attempt,
+    method: SynthesisMethod,
+    plant: Plant | None,
+    optimum: float | None,
+    case: Case,
+    specified: bool,
 ) -> Attempt:
-    """Each attempt simulates the data again, so that no method gains from another's cached work."""
-    # The plant may have been drawn from the same seed, so the data take a stream of their own.
-    stream = np.random.SeedSequence(row.seed, spawn_key=(1,))
-    if method.needs_model and plant._stations:
+    if method.needs_model and plant is not None and plant._stations:
         raise InputError("It needs the states, which this plant does not measure. The optimum shown is LQG.")
-    network = plant.model if method.needs_model else plant.experiment(row.noise_energy, stream, **experiment)
+    network = plant.model if method.needs_model and plant else case.network(plant, row.noise_energy, row.seed)
     started = time.perf_counter()
     # The base class's design runs the check, even if a subclass has overridden it.
     result = SynthesisMethod.design(method, network)
     if result.interrupted:
         raise KeyboardInterrupt
     # A bound for outputs is for the noise of the recording, and the plant is scored at its own level.
-    level = (
-        math.sqrt(row.noise_energy / experiment.get("samples", DEFAULT_SAMPLES)) if plant._stations else 1.0
-    )
+    scaled = plant is not None and plant._stations and not case.is_recorded
+    level = math.sqrt(row.noise_energy / case.options.get("samples", DEFAULT_SAMPLES)) if scaled else 1.0
+    gains = result.gains or result.uncertified_gains
     row = attrs.evolve(
         row,
         status=result.status,
+        ran=result.ran,
         solver=result.solver,
         h2_bound=result.h2_bound and result.h2_bound / level,
+        hinf_bound=None if scaled else result.hinf_bound,
         message=result.message,
+        rounds=result.rounds or None,
+        seconds=time.perf_counter() - started,
+        gain_entries=gains and sum(int(np.count_nonzero(gain.K)) for gain in gains.values()),
     )
-    row = attrs.evolve(row, rounds=result.rounds or None, seconds=time.perf_counter() - started)
-    gains = result.gains or result.uncertified_gains
-    if gains is None:
+    if gains is None or plant is None:
         return row
     with single_threaded_blas():
         norm = plant.h2_norm(result)
+        if specified:
+            rms = level * max(plant.input_rms(result).values(), default=0.0)
+            row = attrs.evolve(
+                row, hinf_norm=plant.hinf_norm(result), decay_rate=plant.decay_rate(result), input_rms=rms
+            )
     cost, bound = (
         None if value is None or not optimum else (value / optimum) ** 2 for value in (norm, row.h2_bound)
     )
-    entries = sum(int(np.count_nonzero(gain.K)) for gain in gains.values())
-    row = attrs.evolve(row, h2_norm=float(norm), estimated=norm.estimated, gain_entries=entries)
-    return attrs.evolve(row, cost_ratio=cost, bound_ratio=bound)
+    return attrs.evolve(
+        row, h2_norm=float(norm), estimated=norm.estimated, cost_ratio=cost, bound_ratio=bound
+    )
 
 
 def _several(value: Any) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,19 +13,7 @@ from h2synth._tables import inert, printable, text_table
 from h2synth.errors import InputError
 from h2synth.results.result import round_up
 
-HEADER = (
-    "method",
-    "status",
-    "noise",
-    "seed",
-    "H2 norm",
-    "bound",
-    "cost/opt",
-    "bound/opt",
-    "entries",
-    "rounds",
-    "seconds",
-)
+OPTIONAL = ("experiment", "ran", "Hinf norm", "Hinf bound", "decay", "input rms")
 LEGEND = "cost/opt and bound/opt are squared, over the model-based optimum. entries counts the nonzero gains."
 
 
@@ -50,6 +39,13 @@ class Attempt:
     gain_entries, rounds : int or None
     seconds : float or None
     message : str
+    experiment : str
+        The labels of its experiment and its noise set.
+    ran : str
+        The method that the controller really came from. ``solver`` is likewise the real one.
+    hinf_norm, decay_rate, input_rms : float or None
+        On the true plant, if any method of the comparison has specifications. ``input_rms`` is the largest.
+    hinf_bound : float or None
     """
 
     method: str
@@ -66,11 +62,17 @@ class Attempt:
     rounds: int | None = None
     seconds: float | None = None
     message: str = ""
+    experiment: str = ""
+    ran: str = ""
+    hinf_norm: float | None = None
+    hinf_bound: float | None = None
+    decay_rate: float | None = None
+    input_rms: float | None = None
 
 
 @attrs.frozen(repr=False)
 class Comparison:
-    """One :class:`Attempt` per method, noise level and seed. Print it, or iterate over it.
+    """One :class:`Attempt` per method, experiment, noise level and seed. Print it, or iterate over it.
 
     Attributes
     ----------
@@ -97,16 +99,15 @@ class Comparison:
             raise InputError("to_frame needs pandas: pip install 'h2synth[pandas]'.") from None
         return pandas.DataFrame([attrs.asdict(row) for row in self])
 
-    def _cells(self) -> list[list[Any]]:
-        return [
-            [
-                *(row.method, row.status, row.noise_energy, row.seed, _norm(row)),
-                None if row.h2_bound is None else round_up(row.h2_bound, 4),
-                *(None if ratio is None else f"{ratio:.3f}" for ratio in (row.cost_ratio, row.bound_ratio)),
-                *(row.gain_entries, row.rounds, None if row.seconds is None else f"{row.seconds:.2f}"),
-            ]
-            for row in self
-        ]
+    def _columns(self) -> dict[str, list[Any]]:
+        """Return the printed columns, without the optional ones that are empty."""
+        rows = [_cells(row) for row in self]
+        columns = {title: [row[title] for row in rows] for title in _cells(Attempt("", 0.0, 0, ""))}
+        return {title: cells for title, cells in columns.items() if title not in OPTIONAL or any(cells)}
+
+    def _table(self) -> tuple[list[str], list[Any]]:
+        columns = self._columns()
+        return list(columns), list(zip(*columns.values()))
 
     def _notes(self) -> list[str]:
         notes = [
@@ -124,7 +125,32 @@ class Comparison:
         return len(self.rows)
 
     def __repr__(self) -> str:
-        return "\n".join([text_table(HEADER, self._cells(), left=2), "", *map(printable, self._notes())])
+        return "\n".join([text_table(*self._table(), left=2), "", *map(printable, self._notes())])
+
+
+def _cells(row: Attempt) -> dict[str, Any]:
+    def shown(value: float | None, form: str) -> str | None:
+        return None if value is None else format(value, form)
+
+    return {
+        "method": row.method,
+        "status": row.status,
+        "experiment": row.experiment,
+        "noise": None if math.isnan(row.noise_energy) else row.noise_energy,
+        "seed": row.seed,
+        "H2 norm": _norm(row),
+        "bound": row.h2_bound and round_up(row.h2_bound, 4),
+        "cost/opt": shown(row.cost_ratio, ".3f"),
+        "bound/opt": shown(row.bound_ratio, ".3f"),
+        "Hinf norm": shown(row.hinf_norm, ".4g"),
+        "Hinf bound": row.hinf_bound and round_up(row.hinf_bound, 4),
+        "decay": shown(row.decay_rate, ".3f"),
+        "input rms": shown(row.input_rms, ".3g"),
+        "entries": row.gain_entries,
+        "rounds": row.rounds,
+        "seconds": shown(row.seconds, ".2f"),
+        "ran": None if row.method.startswith(row.ran) else row.ran,
+    }
 
 
 def _norm(row: Attempt) -> str | None:

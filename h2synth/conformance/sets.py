@@ -1,15 +1,16 @@
 """Conformance of uncertainty sets and multipliers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
-from h2synth._arrays import Shape, as_count
+from h2synth._arrays import Shape, as_array, as_count
 from h2synth._linalg import norm2
 from h2synth.errors import ConformanceError, InputError
 from h2synth.multipliers.interface import Multiplier
-from h2synth.uncertainty.interface import UncertaintySet, gauge, require_shape
+from h2synth.uncertainty.interface import UncertaintySet, gauge, given_data, require_shape
 from h2synth.uncertainty.validity import find_violation
 
 
@@ -37,10 +38,23 @@ def check_multiplier(
 
 
 def check_uncertainty_set(
-    uncertainty: UncertaintySet, shape: Shape, *, trials: int = 50, seed: int = 0
+    uncertainty: UncertaintySet,
+    shape: Shape,
+    *,
+    trials: int = 50,
+    seed: int = 0,
+    samples: Mapping[str, Any] | None = None,
 ) -> None:
-    """Check that a set is bounded and convex, holds its own samples, and has a valid multiplier."""
+    """Check that a set is bounded and convex, holds its own samples, and has a valid multiplier.
+
+    Check an unbounded set as part of an intersection. For a set that depends on the data, pass ``samples``: a
+    mapping from each signal to its values, all of which count as inputs.
+    """
     _require(uncertainty, UncertaintySet)
+    if samples is not None:
+        uncertainty = given_data(
+            uncertainty, {name: as_array(v, name) for name, v in samples.items()}, list(samples)
+        )
     require_shape(uncertainty, shape)
     name, rng = type(uncertainty).__name__, np.random.default_rng(seed)
     with as_conformance(name):
@@ -49,7 +63,7 @@ def check_uncertainty_set(
             raise ConformanceError(f"{name} does not hold its centre. Override _center.", {"X": center})
         members = [uncertainty.sample(shape, rng, edge=True) for _ in range(as_count(trials, "trials"))]
         for X, other in zip(members, members[::-1]):
-            if not np.abs(X).max() < 1e50:
+            if not max(np.abs(X).max(), uncertainty._radius(shape)) < 1e50:
                 raise ConformanceError(f"{name} is unbounded: its gauge ignores some direction.", {"X": X})
             if not uncertainty.contains(X):
                 raise ConformanceError(f"{name} does not contain its own sample.", {"X": X})

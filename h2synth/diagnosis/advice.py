@@ -5,6 +5,7 @@ import math
 import attrs
 import numpy as np
 
+from h2synth._extensible import replace
 from h2synth.diagnosis.data import diagnose
 from h2synth.diagnosis.shortfall import describe_shortfall, needed_factor
 from h2synth.errors import InputError, listing
@@ -134,6 +135,22 @@ def largest_noise(
     That a bound can be certified says nothing about whether the real noise keeps within it.
     No bound goes below the least that its data allow; if the method fails even there, it returns
     None. The factor is found to within the relative ``precision``.
+
+    Parameters
+    ----------
+    network : Network
+    method : SynthesisMethod, optional
+    precision : float
+
+    Returns
+    -------
+    NoiseLimit or None
+
+    Examples
+    --------
+    >>> network = h2.swing_plant([(1, 2)]).experiment(0.01, known="nothing")
+    >>> h2.largest_noise(network, precision=1).factor > 1
+    True
     """
     require_network(network)
     if not 0 < precision < 10:
@@ -145,9 +162,7 @@ def largest_noise(
 
     def attempt(factor: float) -> NoiseLimit | None:
         scaled = [
-            s
-            if s.noise is None
-            else attrs.evolve(s, noise=s.noise.scaled(max(factor, floors.get(s.name, 0.0))))
+            s if s.noise is None else replace(s, noise=s.noise.scaled(max(factor, floors.get(s.name, 0.0))))
             for s in network
         ]
         result = method.design(trial := Network(scaled, network.dt))

@@ -136,6 +136,15 @@ def diagnose(problem: Any) -> Diagnosis:
     """Report on each subsystem's data, without refusing any that contradict their bounds.
 
     ``problem`` is a Network, or a problem file, which may leave the noise bounds out.
+
+    Returns
+    -------
+    Diagnosis
+
+    Examples
+    --------
+    >>> h2.diagnose(h2.swing_plant([(1, 2)]).experiment(0.01)).consistent
+    True
     """
     unstated = []
     if isinstance(problem, str | os.PathLike):

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import arb, ctx
+from scipy.linalg import block_diag
 
 from h2synth._arrays import Array
 from h2synth.certificates.gains import Gain, Gains
@@ -28,20 +30,38 @@ from h2synth.exact.balls import (
 )
 from h2synth.exact.knowledge import Knowledge
 from h2synth.exact.models import Ellipsoid, local_ellipsoid, whole_ellipsoid
-from h2synth.subsystems.network import Network
+from h2synth.subsystems.network import Network, disturbance_matrix
+from h2synth.subsystems.specifications import UNIT_GAIN, Specifications, rms_limits, sharing_obstacle
 
 NOT_DISSIPATIVE = "the dissipation inequality does not hold"
 Edge = tuple[str, str]
+
+
+class Claim(NamedTuple):
+    """What an inequality is to prove. If ``silent``, the loop has no output."""
+
+    specifications: Specifications
+    silent: bool = False
+
+    def disturbances(self, B_d: Array) -> Array:
+        """Return the columns of B_d that are variables of the form."""
+        return exact(B_d[:, :0] if self.specifications.hinf is None else B_d)
 
 
 def exact_bound(network: Network, gains: Gains, certificate: Certificate) -> float:
     """Return the least float above the H2 bound that a certificate proves, or raise CertificateError."""
     with ctx.workprec(BITS):
         members = [Knowledge.of(subsystem, forgets_model(certificate)) for subsystem in network]
-        if isinstance(certificate, CentralizedCertificate):
-            blocks = _centralized(network, members, gains, certificate)
-        else:
-            blocks = _distributed(network, members, gains, certificate)
+        prove: Any = _centralized if isinstance(certificate, CentralizedCertificate) else _distributed
+        claims, second = certificate.specifications, certificate.covariance
+        if prove is _distributed and (obstacle := sharing_obstacle(claims, network, whole=True)):
+            raise CertificateError(obstacle)
+        blocks = prove(network, members, gains, certificate, Claim(claims))
+        if claims.input_rms is not None:
+            if second is None or getattr(second, "edge_P", None):
+                raise CertificateError("it has no bound on the state's covariance")
+            prove(network, members, gains, second, Claim(UNIT_GAIN, silent=True))
+            _require_small_inputs(network, gains, claims, second)
         # The true disturbance enters through the stated B_d, whatever the method forgot.
         return math.nextafter(float(_cost(network, blocks).sqrt().upper()), math.inf)
 
@@ -62,22 +82,53 @@ def _feedback(gain: Gain, states: Sequence[str]) -> Array:
     return law
 
 
-def _change(ellipsoid: Ellipsoid, P: Array, x: Array, signals: Array, error: Array) -> tuple[Array, Array]:
-    """Return x+, and the form  V(x+) - V(x) + cost + (what the uncertainty may be) - (what it is)."""
-    after = product(ellipsoid.center, signals) + error
-    form = sandwich(after.T, P) - sandwich(x.T, P) + sandwich(signals.T, ellipsoid.weight)
+def _change(
+    ellipsoid: Ellipsoid, P: Array, x: Array, signals: Array, error: Array, B_d: Array, claim: Claim
+) -> tuple[Array, Array]:
+    """Return x+, and the form  V(x+) - V(x) + cost + (what the uncertainty may be) - (what it is).
+
+    The form's last variables are the disturbances of B_d, which cost gamma^2, and x+ is divided by the decay.
+    """
+    size, level = x.shape[1], arb(claim.specifications.hinf or 0.0)
+    d = identity(size)[size - B_d.shape[1] :]
+    after = product(ellipsoid.center, signals) + error + (product(B_d, d) if len(d) else 0)
+    after = after / arb(claim.specifications.decay or 1.0)
+    weight = ellipsoid.cost * int(not claim.silent) + ellipsoid.weight
+    form = sandwich(after.T, P) - sandwich(x.T, P) + sandwich(signals.T, weight)
+    form = form - (product(d.T, d) * (level * level) if len(d) else 0)
     return after, form - sandwich(error.T, ellipsoid.allowance(P))
 
 
+def _require_small_inputs(
+    network: Network, gains: Gains, claims: Specifications, covariance: Certificate
+) -> None:
+    for s in network:
+        if isinstance(covariance, CentralizedCertificate):
+            states, P = network.states, covariance.P
+        else:
+            states, P = s.neighborhood, block_diag(*(covariance.P[j] for j in (s.name, *s.neighbors)))
+        rows = dict(zip(s.inputs, _feedback(gains[s.name], states)))
+        for name, limit in rms_limits(claims, s.inputs).items():
+            k = rows[name][None] / arb(limit)
+            require_definite(
+                symmetric(exact(P)) - product(k.T, k), f"the input {name!r} may exceed its limit"
+            )
+
+
 def _centralized(
-    network: Network, members: Sequence[Knowledge], gains: Gains, certificate: CentralizedCertificate
+    network: Network,
+    members: Sequence[Knowledge],
+    gains: Gains,
+    certificate: CentralizedCertificate,
+    claim: Claim,
 ) -> dict[Edge, Array]:
     n = len(network.states)
-    P, (x, error) = _matrix(certificate.P, n, "P"), np.split(identity(2 * n), 2)
+    P, B_d = _matrix(certificate.P, n, "P"), claim.disturbances(disturbance_matrix(network).toarray())
+    x, error, _ = np.split(identity(2 * n + B_d.shape[1]), [n, 2 * n])
     require_definite(P, "P is not positive definite")
     ellipsoid = whole_ellipsoid(network, members, certificate.uncertainty, certificate.weights)
     u = product(np.vstack([_feedback(gains[s.name], network.states) for s in network]), x)
-    require_definite(-_change(ellipsoid, P, x, np.vstack([x, u]), error)[1], NOT_DISSIPATIVE)
+    require_definite(-_change(ellipsoid, P, x, np.vstack([x, u]), error, B_d, claim)[1], NOT_DISSIPATIVE)
     rows = {s.name: network._locate(s.states) for s in network}
     sharing = [s.name for s in network if s.channels]
     pairs = [(name, name) for name in rows] + [(i, j) for k, i in enumerate(sharing) for j in sharing[:k]]
@@ -85,7 +136,11 @@ def _centralized(
 
 
 def _distributed(
-    network: Network, members: Sequence[Knowledge], gains: Gains, certificate: DistributedCertificate
+    network: Network,
+    members: Sequence[Knowledge],
+    gains: Gains,
+    certificate: DistributedCertificate,
+    claim: Claim,
 ) -> dict[Edge, Array]:
     sizes, blocks = {s.name: len(s.states) for s in network}, {}
     touching: dict[str, list[Edge]] = {name: [] for name in sizes}
@@ -104,7 +159,7 @@ def _distributed(
         name = one.subsystem.name
         try:
             require_definite(left[name], "the Lyapunov function is not positive definite")
-            form = _share(network, one, gains[name], certificate, touching[name], blocks)
+            form = _share(network, one, gains[name], certificate, touching[name], blocks, claim)
             require_definite(-without_idle(form, sizes[name]), NOT_DISSIPATIVE)
         except CertificateError as error:
             raise CertificateError(f"{one.subsystem._place}: {error}") from None
@@ -118,15 +173,17 @@ def _share(
     certificate: DistributedCertificate,
     edges: Sequence[Edge],
     blocks: Mapping[Edge, Array],
+    claim: Claim,
 ) -> Array:
     """Return one agent's form. The forms of all agents add up to the network's, since each supply cancels."""
-    s = one.subsystem
+    s, B_d = one.subsystem, claim.disturbances(one.subsystem.B_d)
     around = list(dict.fromkeys([s.name, *s.neighbors, *(end for edge in edges for end in edge)]))
     states = [state for j in around for state in network[j].states]
     names = [
         *(("now", x) for x in states),
         *(("after", x) for x in states),
         *(("now", u) for u in s._foreign_inputs),
+        *(("disturbance", str(k)) for k in range(B_d.shape[1])),
     ]
     variable = dict(zip(names, identity(len(names))))
 
@@ -139,7 +196,9 @@ def _share(
     u = product(_feedback(gain, s.neighborhood), pick("now", s.neighborhood))
     signals = np.vstack([pick("now", s.neighborhood), u, pick("now", s._foreign_inputs)])
     ellipsoid = local_ellipsoid(one, certificate.weights.get(s.name, ()))
-    after[s.name], form = _change(ellipsoid, blocks[s.name, s.name], now[s.name], signals, after[s.name])
+    after[s.name], form = _change(
+        ellipsoid, blocks[s.name, s.name], now[s.name], signals, after[s.name], B_d, claim
+    )
     for i, j in edges:
         other = j if i == s.name else i
         acts = {

@@ -135,14 +135,20 @@ class Knowledge:
         s = forget_model(stated) if black_box else stated
         prior: Any
         noise, prior = (
-            (s.plants.noise, s.plants.prior) if isinstance(s, FittedSubsystem) else (s.noise, s.prior)
+            (s.plants.noise, s.plants.prior)
+            if isinstance(s, FittedSubsystem)
+            else (s._recorded_noise, s.prior)
         )
         B_d, lft = exact(s.B_d), stated.lft
-        if s is not stated and noise is not stated.noise:
+        if s is not stated and s.noise is not stated.noise:
             assert s._plausible.evidence is not None
             shape = stated.B_d.shape[1], s._plausible.evidence.Z.shape[1]
             B_d = norm(exact(stated.B_d)) * identity(len(B_d))
-            noise = round_sets(noise, radius(stated.noise, shape) ** 2, sample_radius(stated.noise, shape))
+            noise = round_sets(
+                noise,
+                radius(stated._recorded_noise, shape) ** 2,
+                sample_radius(stated._recorded_noise, shape),
+            )
         if s is not stated and prior is not None and prior is not stated.prior:
             block = radius(restricted(stated.prior, lft.pattern), lft.pattern.shape)
             prior = Ball((norm(exact(lft._known)) + norm(exact(lft.B_w)) * block * norm(exact(lft._z))) ** 2)

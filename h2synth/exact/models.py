@@ -1,6 +1,7 @@
 """Ellipsoids that provably hold every plant that fits, for one agent or for a whole network."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -25,12 +26,13 @@ FLOOR = 2.0**-140
 class Ellipsoid:
     """Each plant that fits has x+ = center s + e with e' R^-1 e <= s' Z s, channel by channel.
 
-    ``weight`` is the stage cost plus the channels' Z, and R is block diagonal over the channels.
+    ``cost`` is the stage cost, ``weight`` the sum of the channels' Z, and R is block diagonal over the channels.
     """
 
     center: Array
-    weight: Array
+    cost: Array
     R: Array
+    weight: Any = 0
 
     def add(self, rows: Array, Pi: Array, z: Array, weights: Weights) -> None:
         """Add the channel with [Delta I] Pi [Delta I]' >= 0, which adds Delta z s to these rows of x+."""
@@ -75,7 +77,7 @@ def whole_ellipsoid(
     columns = {one: network._locate(one.subsystem._signals) for one in members}
     for one in members:
         ellipsoid.center[np.ix_(rows[one], columns[one])] = one.known
-        ellipsoid.weight[np.ix_(columns[one], columns[one])] += one.weight()
+        ellipsoid.cost[np.ix_(columns[one], columns[one])] += one.weight()
     if kind == "unstructured" and not all(isinstance(s, FittedSubsystem) for s in network):
         (reader,) = _readers(weights, 1)
         ellipsoid.add(np.arange(n), _unstructured(network, members, reader), pick, reader)

@@ -24,8 +24,9 @@ from h2synth.exact.balls import (
     symmetric,
     zeros,
 )
+from h2synth.uncertainty.cross_covariance import Uncorrelated
 from h2synth.uncertainty.hull import FULL_MULTIPLIER_SIZE, ConvexHull
-from h2synth.uncertainty.intersection import Intersection
+from h2synth.uncertainty.interface import Intersection
 from h2synth.uncertainty.quadratic import EnergyBound, NormBound, QuadraticBound
 from h2synth.uncertainty.samplewise import BoxBound, PerChannelBound, PerSampleBound
 from h2synth.uncertainty.structured import BlockDiagonal, IntervalBound, RepeatedScalar
@@ -162,6 +163,11 @@ def _quadratic(bound: QuadraticBound, shape: Shape, weights: Weights) -> Iterato
     yield Quadric(w * Q, w * spread, middle)
 
 
+def _uncorrelated(bound: Uncorrelated, shape: Shape, weights: Weights) -> Iterator[Quadric]:
+    (w,), R = weights.take(1), exact(bound.R) / shape[1]
+    yield Quadric(-w * product(R.T, R), w * arb(bound.bound) * arb(bound.bound) * identity(shape[0]))
+
+
 def _completed_square(bound: QuadraticBound, shape: Shape) -> tuple[Array, Array, Any, Array]:
     """Return Q, the inverse of -Q, the centre, and R about that centre."""
     Q = symmetric(exact(bound.Q)) if bound.Q.ndim == 2 else exact(np.broadcast_to(bound.Q, shape[1]))
@@ -229,6 +235,7 @@ _QUADRICS: dict[type, Any] = {
     IntervalBound: _entrywise,
     RepeatedScalar: _repeated,
     QuadraticBound: _quadratic,
+    Uncorrelated: _uncorrelated,
     ConvexHull: _hull,
     BlockDiagonal: _blocks,
 }
@@ -250,7 +257,7 @@ def restricted(prior: Any, pattern: Array) -> list[Any]:
 
 def radius(uncertainty: Any, shape: Shape) -> arb:
     """Bound the 2-norm of every member."""
-    return min(_radius(part, shape).upper() for part in parts(uncertainty))
+    return min(_radius(part, shape).upper() for part in parts(uncertainty) if type(part) is not Uncorrelated)
 
 
 def _radius(part: Any, shape: Shape) -> arb:

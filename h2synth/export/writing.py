@@ -20,6 +20,17 @@ def export_controller(path: PathLike, result: Result, network: Network) -> None:
 
     The result is verified first, and CertificateError is raised if that fails. The guarantee holds while no
     input is at a limit.
+
+    Parameters
+    ----------
+    path : path
+    result : Result
+    network : Network
+
+    Examples
+    --------
+    >>> network = h2.swing_plant([(1, 2)]).experiment(0.01)
+    >>> h2.export_controller("controller.py", h2.Structured().design(network), network)
     """
     if not isinstance(result, Result):
         raise InputError(f"export_controller needs a Result, not {type(result).__name__}.")
@@ -28,7 +39,7 @@ def export_controller(path: PathLike, result: Result, network: Network) -> None:
     require_writable(path)
     bound, check = result._verify(network)
     remarks = [
-        f"Verified by h2synth {__version__}: {claim(bound, result.confidence)} It assumes:",
+        f"Verified by h2synth {__version__}: {claim(bound, result)} It assumes:",
         *result.assumptions,
     ]
     if check is not None and check.status in ("doubtful", "failed"):

@@ -25,7 +25,7 @@ from h2synth.subsystems.lft import LFT
 from h2synth.subsystems.options import FIT
 from h2synth.subsystems.outputs import OutputSubsystem
 from h2synth.subsystems.plausible import PlausiblePlants
-from h2synth.uncertainty.interface import UncertaintySet, require_shape
+from h2synth.uncertainty.interface import UncertaintySet, depends_on_data, require_shape
 from h2synth.uncertainty.quadratic import EnergyBound
 
 # The error of filtering and projecting, relative to a signal.
@@ -172,6 +172,13 @@ def _stated_set(subsystem: Subsystem, channels: int, regression: Regression) -> 
     """Projecting out the nuisance keeps the noise's energy within its bound, and nothing finer."""
     shape = channels, len(regression.steps)
     require_shape(subsystem.noise, shape)
+    if depends_on_data(subsystem.noise):
+        s = subsystem
+        if s.downsample > 1 or s.input_shift or isinstance(s, OutputSubsystem) or len(regression.nuisance):
+            raise InputError(
+                f"{s.noise} depends on the data, and needs states, no resampling and no fitted offset."
+            )
+        return s._recorded_noise
     return EnergyBound(subsystem.noise._radius(shape) ** 2) if len(regression.nuisance) else subsystem.noise
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth.agents.host import host_of
-from h2synth.agents.mailbox import Listener, Post
+from h2synth.agents.messenger import Listener, Messenger
 from h2synth.agents.poll import Poll
 from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError, located
 from h2synth.fitting.estimate import (
@@ -63,14 +63,14 @@ class Fitting:
         self, network: Network, forgotten: Forgotten = "nothing", listener: Listener | None = None
     ) -> None:
         self.network = network = forgetting(network, forgotten)
-        self.post = Post(network._graph, host_of(network), listener)
-        self.poll = Poll(self.post, [subsystem.name for subsystem in network])
+        self.messenger = Messenger(network._graph, host_of(network), listener)
+        self.poll = Poll(self.messenger, [subsystem.name for subsystem in network])
 
     @cached_property
     def driven(self) -> dict[str, list[str]]:
         """For each agent, the followers that list its inputs."""
-        peers = self.post.graph.peers
-        heard = self.post.swap(
+        peers = self.messenger.graph.peers
+        heard = self.messenger.swap(
             "layout",
             {
                 (s.name, j): np.array([float(j in s.neighbor_inputs)])
@@ -90,9 +90,12 @@ class Fitting:
                 {"names": _names(s), "load": {u: size / share**0.5 for u, size in s.load.items()}}
             )
             outbox |= {
-                (s.name, j): np.frombuffer(text.encode(), np.uint8) for j in self.post.graph.peers[s.name]
+                (s.name, j): np.frombuffer(text.encode(), np.uint8)
+                for j in self.messenger.graph.peers[s.name]
             }
-        return {port: json.loads(text.tobytes()) for port, text in self.post.swap("layout", outbox).items()}
+        return {
+            port: json.loads(text.tobytes()) for port, text in self.messenger.swap("layout", outbox).items()
+        }
 
     def loads(self, subsystem: Subsystem) -> Array:
         """Return the size of the load at each of a subsystem's signals."""
@@ -172,7 +175,7 @@ class Fitting:
                 estimates[s.name] = self._estimate(s, lags, C, candidate.direct, longer)
         except UnboundedUncertaintyError as error:
             failure = error
-        if self.post.host.anywhere(failure is not None):
+        if self.messenger.host.anywhere(failure is not None):
             raise failure or UnboundedUncertaintyError("")
         return estimates
 
@@ -182,7 +185,7 @@ class Fitting:
             choices = (len(LADDER) if stated_lags(s) == AUTO else 1) * (
                 2 if lags and s.neighbor_inputs else 1
             )
-            risk = (1 - s.noise.probability) / len(self.post.graph.neighbors) / choices
+            risk = (1 - s.noise.probability) / len(self.messenger.graph.neighbors) / choices
         with located(s._place):
             return estimate(s, lags, C, direct, Risk(risk, longer))
 

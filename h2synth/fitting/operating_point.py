@@ -30,7 +30,7 @@ def stated_levels(network: Network) -> dict[str, dict[str, float]]:
 
 def operating_points(fitting: Fitting, fit: Fit) -> dict[str, dict[str, float]]:
     """Return, for each subsystem, the level of its outputs, inputs and disturbances."""
-    network, poll, graph = fitting.network, fitting.poll, fitting.post.graph
+    network, poll, graph = fitting.network, fitting.poll, fitting.messenger.graph
     own = {s.name: (*s.states, *s.inputs) for s in network}
     theirs = {
         s.name: {j: (*s.neighbors[j], *fitting.layouts[s.name, j]["names"][2]) for j in s.neighbors}
@@ -38,7 +38,7 @@ def operating_points(fitting: Fitting, fit: Fit) -> dict[str, dict[str, float]]:
     }
     wanted = {name: {j: len(names) for j, names in table.items()} for name, table in theirs.items()}
     held = {name: len(names) for name, names in own.items()}
-    relay = Relay(fitting.post, ("operating point",) * 2, held, wanted, graph.followers)
+    relay = Relay(fitting.messenger, ("operating point",) * 2, held, wanted, graph.followers)
     order = interleave(held.values(), [sum(table.values()) for table in wanted.values()])
 
     means, first = {}, []

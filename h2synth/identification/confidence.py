@@ -25,7 +25,10 @@ RANK_TOLERANCE = 1e-10
 
 @attrs.frozen
 class ConfidenceSet:
-    """In place of a noise bound: the plants that the data do not rule out, if the noise is white.
+    r"""In place of a noise bound: the plants that the data do not rule out, if the noise is white.
+
+    .. math::
+       (M - \Delta Z)(M - \Delta Z)^\top \preceq (1 + \kappa) S
 
     With at least this probability, the sets of all subsystems hold their true plants at once.
 
@@ -36,6 +39,18 @@ class ConfidenceSet:
     asymptotic : bool
         Take the smaller set of ordinary regression, whose probability is only approximate. The default
         holds for any number of samples, if the noise is Gaussian.
+
+    References
+    ----------
+    Abbasi-Yadkori, Pál and Szepesvári, "Improved algorithms for linear stochastic bandits", NeurIPS 2011.
+    S is the least residual's square, and docs/mathematics.md derives kappa.
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(1, 2), (2, 3)])
+    >>> data = plant.simulate(20, 20, noise=0.01, distribution="gaussian")
+    >>> h2.Structured().design(plant.network(data, h2.ConfidenceSet(0.95))).confidence.probability
+    0.95
     """
 
     probability: float = 0.99

@@ -48,7 +48,10 @@ class Analysis:
 def analyze(
     network: Network, gains: Any, *, bad_plant: bool = True, solver: RiccatiSolver | None = None
 ) -> Analysis:
-    """Certify a gain that was designed elsewhere.
+    r"""Certify a gain that was designed elsewhere.
+
+    .. math::
+       \max_{\text{plants that fit}} \|T_{d \to y}\|_2^2 \le \min_\Pi \operatorname{tr}(B_d^\top P B_d)
 
     Parameters
     ----------
@@ -59,6 +62,17 @@ def analyze(
         Also search for a bad plant, which shows the bound's slack.
     solver : RiccatiSolver, optional
         Sets the tolerance and the limits.
+
+    Returns
+    -------
+    Analysis
+
+    Examples
+    --------
+    >>> network = h2.swing_plant([(1, 2)]).experiment(0.01)
+    >>> analysis = h2.analyze(network, h2.LeastSquaresLQR().design(network).K)
+    >>> analysis.bad_h2_norm <= analysis.result.h2_bound
+    True
     """
     require_network(network)
     if not isinstance(solver, RiccatiSolver | None):
@@ -104,11 +118,8 @@ class _FixedGain(SynthesisMethod):
         whole = WholeNetwork(network, "separate")
         K = whole.scaled.scaled_gain(gain_matrix(self.gains, network.states, network.inputs).toarray())
         outcome = search(self.solver, whole.model, K, np.zeros(K.shape, bool))
-        if (game := outcome.game) is None:
-            return Proposal(solution=outcome.solution)
-        return attrs.evolve(
-            whole.with_enough_margin(outcome.solution, game.P, K, game.weights), gains=self.gains
-        )
+        proposal = whole.from_game(outcome)
+        return proposal if proposal.gains is None else attrs.evolve(proposal, gains=self.gains)
 
 
 def _bad_plant(network: Network, K: Array) -> tuple[Mapping[str, tuple[Array, Array]], float]:

@@ -19,7 +19,17 @@ from h2synth.subsystems.network import Network
 
 @attrs.frozen(eq=False)
 class LeastSquaresLQR(SynthesisMethod):
-    """Least squares for the unknown entries, then LQR; for outputs, that is LQG. It has no guarantee."""
+    r"""Least squares for the unknown entries, then LQR; for outputs, that is LQG. It has no guarantee.
+
+    .. math::
+       \hat\Delta = \arg\min \|M - B_w \Delta Z\|_F
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(1, 2), (2, 3)])
+    >>> h2.LeastSquaresLQR().design(plant.experiment(0.01)).status
+    'no_guarantee'
+    """
 
     _robust: ClassVar[bool] = False
 
@@ -29,7 +39,7 @@ class LeastSquaresLQR(SynthesisMethod):
 
     def _design(self, network: Network) -> Proposal:
         proposal = WholeNetwork(least_squares_network(network), "separate").solve(DefaultRiccati())
-        return attrs.evolve(proposal, certificate=None)
+        return attrs.evolve(proposal, certificate=None, solver="")
 
 
 def least_squares_network(network: Network) -> Network:

@@ -58,6 +58,8 @@ def _make(what: str, base: type, built_in: dict[str, Any], name: str, options: d
             f"There is no {what} {name!r}. {did_you_mean(name, built_in)} Yours is package.module:Class."
         )
     factory = built_in.get(name) or _import(what, base, name)
+    if "specifications" in options and name == "least-squares-lqr":
+        raise InputError("least-squares-lqr certifies nothing, so it takes no specifications.")
     try:
         inspect.signature(factory).bind(**options)
     except TypeError as error:

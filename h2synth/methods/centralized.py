@@ -10,58 +10,91 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array
-from h2synth.agents.mailbox import Post
+from h2synth._extensible import replace
+from h2synth.agents.messenger import Messenger
 from h2synth.certificates.check import check_certificate
-from h2synth.certificates.gains import as_gains
+from h2synth.certificates.gains import Gains, as_gains
 from h2synth.certificates.kinds import CentralizedCertificate
-from h2synth.errors import CertificateError, InputError
+from h2synth.errors import CertificateError, InputError, listing
 from h2synth.fitting.views import Forgotten
-from h2synth.methods.interface import Proposal, SynthesisMethod, require_solver
-from h2synth.methods.recovery import Attempt, DefaultRiccati, first_that_works, fitted_scale, may_be_swapped
+from h2synth.methods.interface import Proposal, require_solver, specifications_field
+from h2synth.methods.lmi import LMIMethod
+from h2synth.methods.recovery import (
+    Attempt,
+    DefaultADMM,
+    DefaultRiccati,
+    first_that_works,
+    fitted_scale,
+    may_be_swapped,
+)
 from h2synth.programs.program import Program
 from h2synth.programs.scaling import ScaledModel, in_user_units, natural_units, rescale
-from h2synth.programs.synthesis import best_gain, channel_weights, lyapunov_matrix, synthesis_part
+from h2synth.programs.solutions import best_gain, channel_weights, lyapunov_matrix, own_gain
+from h2synth.programs.synthesis import Surroundings
+from h2synth.programs.variation import Agent, Variation, VariedPrograms
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.conic import CVXPYSolver
 from h2synth.solvers.interface import Solution, Solver
-from h2synth.solvers.riccati.game import play
-from h2synth.solvers.riccati.solver import MARGINS, ROUNDING_COST, RiccatiSolver
+from h2synth.solvers.riccati.game import solve_game
+from h2synth.solvers.riccati.hinf import least_hinf
+from h2synth.solvers.riccati.solver import MARGINS, ROUNDING_COST, Outcome, RiccatiSolver, search
 from h2synth.subsystems.fingerprint import digest, fingerprint
 from h2synth.subsystems.graph import Graph
 from h2synth.subsystems.network import Network, stage_label
-from h2synth.uncertain_models.central import MODELS
+from h2synth.subsystems.specifications import UNIT_GAIN, Specifications
+from h2synth.uncertain_models.central import MODELS, pooled_subsystems
+from h2synth.uncertain_models.local import UncertainModel
 
 NAME = "network"
 # Up to so many states, other solvers can take over from the default, and confirm that nothing is feasible.
 FALLBACK_STATES = 16
 # A wider margin may raise the squared bound by this share, and still count as converged.
 MARGIN_COST = 5e-4
+START_TOLERANCE = 1e-2
+UNVARIED = Variation()
 
 
 class WholeNetwork:
     """A network as one scaled model, and what to make of a solution for it."""
 
-    def __init__(self, network: Network, uncertainty: str, scaled: ScaledModel | None = None) -> None:
-        self.network, self.uncertainty = network, uncertainty
+    def __init__(
+        self,
+        network: Network,
+        uncertainty: str,
+        variation: Variation = UNVARIED,
+        scaled: ScaledModel | None = None,
+    ) -> None:
+        self.network, self.uncertainty, self.variation = network, uncertainty, variation
         self.stage = "design" if scaled is None else "rescaled"
-        model = MODELS[uncertainty](network)
-        self.scaled = scaled or rescale(model, *natural_units(model))
+        self.unscaled = variation.view(MODELS[uncertainty](network))
+        self.scaled = scaled or rescale(self.unscaled, *natural_units(self.unscaled))
         self.model = self.scaled.model
 
     @cached_property
     def rescaled(self) -> "WholeNetwork":
         """The same in units that suit its solution; itself, if these do."""
-        scaled = fitted_scale(MODELS[self.uncertainty](self.network))[0]
+        scaled = fitted_scale(self.unscaled)[0]
         same = np.array_equal(scaled.state_units, self.scaled.state_units)
-        return self if same else WholeNetwork(self.network, self.uncertainty, scaled)
+        return self if same else WholeNetwork(self.network, self.uncertainty, self.variation, scaled)
 
-    def program(self) -> Program:
+    @cached_property
+    def varied(self) -> VariedPrograms:
         """Theorem 1 for one agent with no neighbours is the centralized LMI."""
         identity = partial(digest, [self.uncertainty, *map(fingerprint, self.network)])
-        part = synthesis_part(NAME, self.model, {}, (), identity)
-        return Program((part,), Post(Graph({NAME: ()})), stage_label(self.network, self.stage), self.model)
+        agent = Agent(self.scaled, self.network.states, self.network.inputs, Surroundings(), identity)
+        return VariedPrograms(self.variation, {NAME: agent}, Messenger(Graph({NAME: ()})))
+
+    def program(self) -> Program:
+        model = None if self.variation.needs_lmi else self.model
+        return Program(self.varied.parts, self.varied.messenger, stage_label(self.network, self.stage), model)
 
     def solve(self, solver: Solver) -> Proposal:
+        # On a small uncertain model, the LMI finds the H-infinity optimum that the Riccati search only nears.
+        small = self.variation.minimizes_hinf and self.model.channels and self.model.states <= FALLBACK_STATES
+        if isinstance(solver, DefaultRiccati) and (self.variation.needs_lmi or small):
+            solver = DefaultADMM(
+                max_rounds=solver.max_rounds, time_limit=solver.time_limit, progress=solver.progress
+            )
         return first_that_works(self.network, partial(self.solve_once, solver), partial(self.retries, solver))
 
     def retries(self, solver: Solver, first: Solution) -> Iterator[Attempt]:
@@ -81,49 +114,90 @@ class WholeNetwork:
                 yield f"the solver {other.name}", partial(self.rescaled.solve_once, other)
 
     def solve_once(self, solver: Solver) -> Proposal:
+        return attrs.evolve(self._solve_once(solver), solver=solver.name)
+
+    def _solve_once(self, solver: Solver) -> Proposal:
+        if (
+            isinstance(solver, RiccatiSolver)
+            and self.variation.minimizes_hinf
+            and not self.variation.needs_lmi
+        ):
+            return self.from_game(least_hinf(solver, search(roughly(solver), self.model)))
         solution = solver.solve(self.program())
-        if solution.values is None:
+        if (values := solution.values) is None:
             return Proposal(solution=solution)
-        E, weights = solution.values["E", NAME], channel_weights(NAME, self.model, solution.values)
-        P, K = lyapunov_matrix(E), best_gain(self.model, E, weights)
+        E, weights = values["E", NAME], channel_weights(NAME, self.model, values)
+        K = (
+            own_gain(self.varied.programs[NAME], values)
+            if self.variation.binds_gain
+            else best_gain(self.model, E, weights)
+        )
         if isinstance(solver, RiccatiSolver):
-            return self.with_enough_margin(solution, P, K, weights)
-        return self.proposal(solution, P, K, weights)
+            return self.with_enough_margin(solution, self.model, lyapunov_matrix(E), K, weights)
+        certificate = self.certificate(lyapunov_matrix(E), weights, self.varied.proven(values))
+        if self.varied.covariance_beta:
+            second = self.varied.covariance_values(
+                values, NAME, self.varied.least_covariance_betas(values)[NAME]
+            )
+            P, weights = lyapunov_matrix(second["E", NAME]), channel_weights(NAME, self.model, second)
+            certificate = attrs.evolve(certificate, covariance=self.certificate(P, weights, UNIT_GAIN))
+        return Proposal(self.gains(K), certificate, solution)
+
+    def from_game(self, outcome: Outcome, pattern: Array | None = None) -> Proposal:
+        if (game := outcome.game) is None:
+            return Proposal(solution=outcome.solution)
+        return self.with_enough_margin(outcome.solution, game.model, game.P, game.K, game.weights, pattern)
 
     def with_enough_margin(
-        self, solution: Solution, P: Array, K: Array, weights: Sequence[Array], pattern: Array | None = None
+        self,
+        solution: Solution,
+        model: UncertainModel,
+        P: Array,
+        K: Array,
+        weights: Sequence[Array],
+        pattern: Array | None = None,
     ) -> Proposal:
         """A Riccati solution has the least margin in these units, which in the user's may be too little."""
-        source = self.model.B_d @ self.model.B_d.T
+        source, proven = model.B_d @ model.B_d.T, self.variation.specifications
+        if self.variation.minimizes_hinf:
+            proven = attrs.evolve(proven, hinf=model.beta**-0.5 / self.variation.decay)
         # At the edge of feasibility there is no room for a margin, unless the weights give way.
         trials = (
             (margin, [w * (1 - give) for w in weights]) for margin in MARGINS for give in (0, 1e3 * margin)
         )
-        games = (play(self.model, own, K, source, margin) for margin, own in trials if margin < MARGINS[-1])
+        games = (solve_game(model, own, K, source, margin) for margin, own in trials if margin < MARGINS[-1])
         for wider, own in itertools.chain([(P, weights)], ((game.P, game.weights) for game in games if game)):
             if np.vdot(wider, source) > (1 + MARGIN_COST) * np.vdot(P, source):
                 solution = attrs.evolve(solution, status="not_converged", message=ROUNDING_COST)
-            proposal = self.proposal(solution, wider, K, own, pattern)
+            proposal = Proposal(self.gains(K, pattern), self.certificate(wider, own, proven), solution)
             with contextlib.suppress(CertificateError):
                 check_certificate(self.network, proposal.gains, proposal.certificate)  # type: ignore[arg-type]
                 break
         return proposal
 
-    def proposal(
-        self, solution: Solution, P: Array, K: Array, weights: Sequence[Array], pattern: Array | None = None
-    ) -> Proposal:
+    def certificate(
+        self, P: Array, weights: Sequence[Array], proven: Specifications
+    ) -> CentralizedCertificate:
         P, weights = in_user_units(P, self.scaled.state_units), self.scaled.user_weights(list(weights))
-        gains = as_gains(
+        return CentralizedCertificate(P, weights, self.uncertainty, specifications=proven)
+
+    def gains(self, K: Array, pattern: Array | None = None) -> Gains:
+        return as_gains(
             self.network, self.scaled.user_gain(K), np.ones(K.shape) if pattern is None else pattern
         )
-        return Proposal(gains, CentralizedCertificate(P, weights, self.uncertainty), solution)
+
+
+def roughly(solver: RiccatiSolver) -> RiccatiSolver:
+    """Return the solver for a search that only gives another its start."""
+    return replace(solver, tolerance=max(solver.tolerance, START_TOLERANCE), progress=None)
 
 
 @attrs.frozen(eq=False)
-class CentralMethod(SynthesisMethod):
+class CentralMethod(LMIMethod):
     """The options of the methods that see the whole network."""
 
     solver: Solver = attrs.field(factory=DefaultRiccati)
+    specifications: Specifications = specifications_field()
 
     def __attrs_post_init__(self) -> None:
         require_solver(self.solver)
@@ -131,7 +205,11 @@ class CentralMethod(SynthesisMethod):
 
 @attrs.frozen(eq=False)
 class CentralizedGrayBox(CentralMethod):
-    """A full gain and a full Lyapunov matrix, with block-diagonal uncertainty: the paper's (iv).
+    r"""A full gain and a full Lyapunov matrix, with block-diagonal uncertainty: the paper's (iv).
+
+    .. math::
+       \Delta = \operatorname{diag}(\Delta_i), \qquad D D^\top \preceq \textstyle\sum_i \text{energy}_i
+       \, I
 
     Parameters
     ----------
@@ -140,53 +218,110 @@ class CentralizedGrayBox(CentralMethod):
     per_subsystem : bool
         Give each subsystem its own data multiplier, in place of the paper's single one for the
         summed noise energy. It is never more conservative.
+    specifications : Specifications, optional
+
+    References
+    ----------
+    Berberich, Scherer and Allgöwer, "Combining prior knowledge and data for robust controller design",
+    arXiv 2009.05253.
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(1, 2), (2, 3)])
+    >>> result = h2.CentralizedGrayBox(per_subsystem=True).design(plant.experiment(0.01))
+    >>> plant.h2_norm(result) <= result.h2_bound
+    True
     """
 
     per_subsystem: bool = attrs.field(default=False, kw_only=True)
 
     @property
     def name(self) -> str:
-        return "centralized-per-subsystem" if self.per_subsystem else "centralized-gray-box"
+        return self._named("centralized-per-subsystem" if self.per_subsystem else "centralized-gray-box")
 
     def _design(self, network: Network) -> Proposal:
-        return WholeNetwork(network, "separate" if self.per_subsystem else "pooled").solve(self.solver)
+        kind = "separate" if self.per_subsystem else "pooled"
+        proposal = WholeNetwork(network, kind, self._variation).solve(self.solver)
+        return proposal if self.per_subsystem else _with_note_on_pooling(proposal, network)
+
+
+def _with_note_on_pooling(proposal: Proposal, network: Network) -> Proposal:
+    pooled = pooled_subsystems(network)
+    recorded = [s for s in network if s._plausible.evidence is not None and not s.lft.is_known]
+    if len(recorded) < 2 or not (left := [s.name for s in recorded if s not in pooled]):
+        return proposal
+    note = (
+        f"Only plain energy bounds can be pooled, so each of {listing(left)} keeps its own data multiplier."
+    )
+    solution = attrs.evolve(proposal.solution, message=f"{proposal.solution.message} {note}".strip())
+    return attrs.evolve(proposal, solution=solution, method="" if pooled else "centralized-per-subsystem")
 
 
 @attrs.frozen(eq=False)
 class CentralizedBlackBox(CentralMethod):
-    """A full gain from the data alone, without even the graph: the paper's (iii).
+    r"""A full gain from the data alone, without even the graph: the paper's (iii).
+
+    .. math::
+       [A \; B] = \Delta, \qquad X^+ = \Delta [X; U] + B_d D
 
     Parameters
     ----------
     solver : Solver
         :class:`RiccatiSolver` by default.
+    specifications : Specifications, optional
+
+    References
+    ----------
+    Berberich, Scherer and Allgöwer, "Combining prior knowledge and data for robust controller design",
+    arXiv 2009.05253.
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(1, 2), (2, 3)])
+    >>> result = h2.CentralizedBlackBox().design(plant.experiment(0.01))
+    >>> plant.h2_norm(result) <= result.h2_bound
+    True
     """
 
     _forgets: ClassVar[Forgotten] = "graph"
 
     @property
     def name(self) -> str:
-        return "centralized-black-box"
+        return self._named("centralized-black-box")
 
     def _design(self, network: Network) -> Proposal:
-        return WholeNetwork(network, "unstructured").solve(self.solver)
+        return WholeNetwork(network, "unstructured", self._variation).solve(self.solver)
 
 
 @attrs.frozen(eq=False)
 class ModelBased(CentralMethod):
-    """The H2-optimal state feedback for a fully known model: the paper's (v).
+    r"""The H2-optimal state feedback for a fully known model: the paper's (v).
+
+    .. math::
+       P = A^\top P A - A^\top P B (R + B^\top P B)^{-1} B^\top P A + Q
 
     Parameters
     ----------
     solver : Solver
         :class:`RiccatiSolver` by default. Any other solves the textbook LMI.
+    specifications : Specifications, optional
+
+    References
+    ----------
+    Nestor and Teng, "Distributed Synthesis of Gray-Box Distributed H2 Controllers", method (v).
+
+    Examples
+    --------
+    >>> lone = h2.KnownSubsystem(name="s", states=["x"], inputs=["u"], A=1.0, B=1.0)
+    >>> h2.ModelBased().design(h2.Network([lone])).K.round(3)
+    array([[0.618]])
     """
 
     needs_model: ClassVar[bool] = True
 
     @property
     def name(self) -> str:
-        return "model-based"
+        return self._named("model-based")
 
     def _design(self, network: Network) -> Proposal:
         for subsystem in network:
@@ -195,4 +330,4 @@ class ModelBased(CentralMethod):
                     f"{subsystem._place}: model-based needs A, B and every coupling in full. "
                     "Fill them in, or use a gray-box method."
                 )
-        return WholeNetwork(network, "separate").solve(self.solver)
+        return WholeNetwork(network, "separate", self._variation).solve(self.solver)

@@ -1,31 +1,37 @@
 """The paper's distributed methods (i) and (ii)."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 from h2synth._arrays import Array
+from h2synth._extensible import replace
 from h2synth._linalg import block_diagonal
 from h2synth.agents.host import host_of
-from h2synth.agents.mailbox import Listener, Post
+from h2synth.agents.messenger import Listener, Messenger
 from h2synth.certificates.kinds import CentralizedCertificate, DistributedCertificate
 from h2synth.fitting.views import Forgotten
-from h2synth.methods.centralized import WholeNetwork
-from h2synth.methods.interface import Proposal, SynthesisMethod, require_solver
+from h2synth.methods.centralized import UNVARIED, WholeNetwork
+from h2synth.methods.interface import Proposal, require_solver, specifications_field
+from h2synth.methods.lmi import LMIMethod
 from h2synth.methods.recovery import Attempt, DefaultADMM, first_that_works, fitted_scale, may_be_swapped
-from h2synth.programs.program import Program, Values
+from h2synth.programs.parts import Values
+from h2synth.programs.program import Program
 from h2synth.programs.scaling import in_user_units, with_fixed_multipliers
-from h2synth.programs.synthesis import best_gain, channel_weights, lyapunov_matrix, synthesis_part
+from h2synth.programs.solutions import best_gain, channel_weights, lyapunov_matrix, own_gain
+from h2synth.programs.synthesis import Surroundings
 from h2synth.programs.units import scaled_models
+from h2synth.programs.variation import Agent, Variation, VariedPrograms
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.conic import CVXPYSolver
 from h2synth.solvers.interface import Solution, Solver
 from h2synth.solvers.riccati.solver import RiccatiSolver
 from h2synth.subsystems.fingerprint import fingerprint
 from h2synth.subsystems.network import Network, black_box_view, require_consistent, stage_label
+from h2synth.subsystems.specifications import UNIT_GAIN, Specifications
 from h2synth.uncertain_models.local import local_model
 
 # Up to so many subsystems, a verdict of infeasible is confirmed in other units, for so many rounds.
@@ -39,12 +45,25 @@ class TheoremOne:
     At "simplified", it keeps the ratios of that solution's weights as well.
     """
 
-    def __init__(self, network: Network, listener: Listener | None = None, stage: str = "design") -> None:
+    def __init__(
+        self,
+        network: Network,
+        listener: Listener | None = None,
+        stage: str = "design",
+        variation: Variation = UNVARIED,
+    ) -> None:
         require_consistent(network)
-        self.network, self.post, self.stage = network, Post(network._graph, host_of(network), listener), stage
-        alone = {} if stage == "design" else {s.name: fitted_scale(local_model(s).alone()) for s in network}
+        self.network, self.messenger, self.stage = (
+            network,
+            Messenger(network._graph, host_of(network), listener),
+            stage,
+        )
+        self.variation, models = variation, {s.name: variation.view(local_model(s)) for s in network}
+        alone = (
+            {} if stage == "design" else {name: fitted_scale(model.alone()) for name, model in models.items()}
+        )
         start = {name: (scaled.state_units, scaled.input_units) for name, (scaled, _) in alone.items()}
-        self.scaled, self.driven = scaled_models(network, self.post, start)
+        self.scaled, self.driven = scaled_models(network, models, self.messenger, start)
         if stage == "simplified":
             for name, (own, game) in alone.items():
                 scaled = self.scaled[name]
@@ -58,20 +77,23 @@ class TheoremOne:
                 )
                 self.scaled[name] = with_fixed_multipliers(scaled, weights)
 
-    def program(self) -> Program:
-        parts = [
-            synthesis_part(
-                subsystem.name,
-                self.scaled[subsystem.name].model,
-                {name: len(states) for name, states in subsystem.neighbors.items()},
-                self.post.graph.followers[subsystem.name],
-                self.fingerprint(subsystem.name),
-                {name: len(inputs) for name, inputs in subsystem.neighbor_inputs.items()},
-                self.driven[subsystem.name],
+    @cached_property
+    def varied(self) -> VariedPrograms:
+        agents = {}
+        for s in self.network:
+            around = Surroundings(
+                {name: len(states) for name, states in s.neighbors.items()},
+                {name: len(inputs) for name, inputs in s.neighbor_inputs.items()},
+                self.messenger.graph.followers[s.name],
+                self.driven[s.name],
             )
-            for subsystem in self.network
-        ]
-        return Program(tuple(parts), self.post, stage_label(self.network, self.stage))
+            agents[s.name] = Agent(
+                self.scaled[s.name], s.neighborhood, s.inputs, around, self.fingerprint(s.name)
+            )
+        return VariedPrograms(self.variation, agents, self.messenger)
+
+    def program(self) -> Program:
+        return Program(self.varied.parts, self.messenger, stage_label(self.network, self.stage))
 
     def fingerprint(self, name: str) -> Callable[[], str]:
         return partial(fingerprint, self.network[name])
@@ -80,6 +102,8 @@ class TheoremOne:
         return channel_weights(name, self.scaled[name].model, values)
 
     def scaled_gain(self, name: str, values: Values) -> Array:
+        if self.variation.binds_gain:
+            return own_gain(self.varied.programs[name], values)
         own = [values["T", name, j] for j in self.network[name].neighbor_inputs]
         followers = [values["T", j, name] for j in self.driven[name]]
         return best_gain(
@@ -98,36 +122,52 @@ class TheoremOne:
         return self.scaled[name].state_units[self.network[name]._columns[member]]
 
     def proposal(self, solution: Solution, black_box: bool = False) -> Proposal:
-        values, graph = solution.values, self.post.graph
-        if values is None:
+        if (values := solution.values) is None:
             return Proposal(solution=solution)
-        gains, P, weights, supply = {}, {}, {}, {}
-        for name, scaled in self.scaled.items():
-            gains[name] = scaled.user_gain(self.scaled_gain(name, values))
+        gains = {
+            name: scaled.user_gain(self.scaled_gain(name, values)) for name, scaled in self.scaled.items()
+        }
+        certificate = self.certificate(
+            dict.fromkeys(self.scaled, values), black_box, self.varied.proven(values)
+        )
+        if self.varied.covariance_beta:
+            betas = self.varied.least_covariance_betas(values)
+            second = {name: self.varied.covariance_values(values, name, beta) for name, beta in betas.items()}
+            certificate = attrs.evolve(certificate, covariance=self.certificate(second, black_box, UNIT_GAIN))
+        return Proposal(gains, certificate, solution)
+
+    def certificate(
+        self, held: Mapping[str, Values], black_box: bool, proven: Specifications
+    ) -> DistributedCertificate:
+        """Convert the values that each agent holds to the user's units."""
+        P, weights, supply = {}, {}, {}
+        for name, values in held.items():
             P[name] = in_user_units(lyapunov_matrix(values["E", name]), self.units(name, name))
-            weights[name] = scaled.user_weights(self.weights(name, values))
-            for j in graph.neighbors[name]:
+            weights[name] = self.scaled[name].user_weights(self.weights(name, values))
+            for j in self.messenger.graph.neighbors[name]:
                 P_j = lyapunov_matrix(values["E", j])
                 blocks = [P_j @ values["S", name, j] @ P_j]
                 blocks += [lyapunov_matrix(values["T", name, j])] if ("T", name, j) in values else []
                 units = self.units(name, j), self.input_units(name, j, name)
                 supply[name, j] = in_user_units(block_diagonal(blocks), *units)
-        certificate = DistributedCertificate(P, weights, self.shared(supply), black_box=black_box)
-        return Proposal(gains, certificate, solution)
+        return DistributedCertificate(
+            P, weights, self.shared(supply), black_box=black_box, specifications=proven
+        )
 
     def shared(self, own: dict[tuple[str, str], Array]) -> dict[tuple[str, str], Array]:
         """Tell each edge's second end what its first end computed, so that both hold the same bits."""
-        ports = [(name, peer) for name in self.scaled for peer in self.post.graph.peers[name]]
-        inbox = self.post.swap("certificate", {port: own.get(port, np.zeros(0)) for port in ports})
+        ports = [(name, peer) for name in self.scaled for peer in self.messenger.graph.peers[name]]
+        inbox = self.messenger.swap("certificate", {port: own.get(port, np.zeros(0)) for port in ports})
         return own | {(peer, name): matrix for (name, peer), matrix in inbox.items() if matrix.size}
 
 
 @attrs.frozen(eq=False)
-class AgentMethod(SynthesisMethod):
+class AgentMethod(LMIMethod):
     """The options of the methods that agents run among themselves."""
 
     solver: Solver = attrs.field(factory=DefaultADMM)
     listener: Any = attrs.field(default=None, kw_only=True)
+    specifications: Specifications = specifications_field()
     _distributed: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
@@ -138,7 +178,7 @@ class AgentMethod(SynthesisMethod):
         seen, tried = black_box_view(network) if black_box else network, list[tuple[Any, TheoremOne]]()
 
         def solve(stage: str, solver: Solver = self.solver) -> Proposal:
-            theorem = TheoremOne(seen, self.listener, stage)
+            theorem = TheoremOne(seen, self.listener, stage, self._variation)
             solution = solver.solve(theorem.program())
             if stage == "simplified":
                 message = (
@@ -156,13 +196,13 @@ class AgentMethod(SynthesisMethod):
                 return
             solver = self.solver
             if first.status == "infeasible" and isinstance(solver, ADMMSolver):
-                solver = attrs.evolve(solver, max_rounds=min(solver.max_rounds, CONFIRMING_ROUNDS))
+                solver = replace(solver, max_rounds=min(solver.max_rounds, CONFIRMING_ROUNDS))
             yield "a second, in other units", partial(solve, "rescaled", solver)
             if len(network._graph.neighbors) > 1:
                 if first.values is None:
                     yield "one with simpler multipliers", partial(solve, "simplified", solver)
-            elif may_be_swapped(self.solver):
-                whole = WholeNetwork(seen, "separate").rescaled
+            elif may_be_swapped(self.solver) and not self._variation.needs_lmi:
+                whole = WholeNetwork(seen, "separate", self._variation).rescaled
                 for other in (RiccatiSolver(), CVXPYSolver()):
                     yield f"the solver {other.name}", partial(_lone_agent, whole, other, black_box)
 
@@ -175,13 +215,23 @@ def _lone_agent(whole: WholeNetwork, solver: Solver, black_box: bool) -> Proposa
     proposal, (name,) = whole.solve_once(solver), whole.network._by_name
     if not isinstance(central := proposal.certificate, CentralizedCertificate):
         return proposal
-    certificate = DistributedCertificate({name: central.P}, {name: central.weights}, {}, black_box=black_box)
+    certificate = DistributedCertificate(
+        {name: central.P},
+        {name: central.weights},
+        {},
+        black_box=black_box,
+        specifications=central.specifications,
+    )
     return attrs.evolve(proposal, certificate=certificate)
 
 
 @attrs.frozen(eq=False)
 class DistributedGrayBox(AgentMethod):
-    """The paper's Theorem 1, with whatever each subsystem knows of its model.
+    r"""The paper's Theorem 1, with whatever each subsystem knows of its model.
+
+    .. math::
+       \min \sum_i \operatorname{tr}(B_{d,i}^\top E_i^{-1} B_{d,i}) \quad \text{subject to each agent's
+       LMI in } E, Y, S, \Pi
 
     Each gain uses the neighbours' states only, and the Lyapunov matrix is block diagonal.
 
@@ -191,11 +241,23 @@ class DistributedGrayBox(AgentMethod):
         :class:`ADMMSolver` by default.
     listener : function, optional
         Called as ``listener(sender, receiver, kind, array)`` for each message between agents.
+    specifications : Specifications, optional
+
+    References
+    ----------
+    Nestor and Teng, "Distributed Synthesis of Gray-Box Distributed H2 Controllers", Theorem 1.
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(1, 2), (2, 3)])
+    >>> result = h2.DistributedGrayBox().design(plant.experiment(0.01))
+    >>> plant.h2_norm(result) <= result.h2_bound
+    True
     """
 
     @property
     def name(self) -> str:
-        return "distributed-gray-box"
+        return self._named("distributed-gray-box")
 
     def _design(self, network: Network) -> Proposal:
         return self._theorem_one(network)[0]
@@ -203,16 +265,37 @@ class DistributedGrayBox(AgentMethod):
 
 @attrs.frozen(eq=False)
 class DistributedBlackBox(AgentMethod):
-    """Theorem 1 from the data and the graph alone. The parameters are those of :class:`DistributedGrayBox`.
+    r"""Theorem 1 from the data and the graph alone.
+
+    .. math::
+       [A_i \; B_i] = \Delta_i, \qquad X_i^+ = \Delta_i [X_{N_i}; U_i] + \|B_{d,i}\| D_i
 
     It forgets A, B and the coupling, replaces B_d by its norm times I, and widens any prior.
+
+    Parameters
+    ----------
+    solver : Solver
+    listener : function, optional
+    specifications : Specifications, optional
+        As for :class:`DistributedGrayBox`.
+
+    References
+    ----------
+    Nestor and Teng, "Distributed Synthesis of Gray-Box Distributed H2 Controllers", method (i).
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(1, 2), (2, 3)])
+    >>> result = h2.DistributedBlackBox().design(plant.experiment(0.01))
+    >>> plant.h2_norm(result) <= result.h2_bound
+    True
     """
 
     _forgets: ClassVar[Forgotten] = "model"
 
     @property
     def name(self) -> str:
-        return "distributed-black-box"
+        return self._named("distributed-black-box")
 
     def _design(self, network: Network) -> Proposal:
         return self._theorem_one(network, black_box=True)[0]

@@ -10,12 +10,19 @@ from typing import Any, ClassVar, final
 import attrs
 import numpy as np
 
+from h2synth._extensible import Extensible
 from h2synth._threads import single_threaded_blas
 from h2synth.agents.host import host_of
 from h2synth.certificates.check import check_certificate
 from h2synth.certificates.gains import as_gains
 from h2synth.certificates.kinds import Certificate, forgets_model
-from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError, located
+from h2synth.errors import (
+    CertificateError,
+    InputError,
+    UnboundedUncertaintyError,
+    UnsupportedProgramError,
+    located,
+)
 from h2synth.fitting.network import Fit, Fitting, confidence_of, needs_fitting
 from h2synth.fitting.operating_point import operating_points, stated_levels
 from h2synth.fitting.views import Forgotten
@@ -25,6 +32,7 @@ from h2synth.results.result import Result, fingerprints
 from h2synth.solvers.interface import Solution, Solver
 from h2synth.subsystems.network import Network, black_box_view, require_network
 from h2synth.subsystems.options import FIT
+from h2synth.subsystems.specifications import PLAIN, Specifications, require_known_inputs, sharing_obstacle
 from h2synth.validation.model_check import check_model, does_harm, model_warning
 
 # Errors that mean "no controller", which is a result and not a fault of the input.
@@ -53,9 +61,12 @@ class Proposal:
     gains: Any = None
     certificate: Certificate | None = None
     solution: Solution = Solution("solved")
+    # The method and the solver that it really came from, if they are not the ones that were asked for.
+    _method: str = attrs.field(default="", kw_only=True)
+    _solver: str = attrs.field(default="", kw_only=True)
 
 
-class SynthesisMethod(ABC):
+class SynthesisMethod(Extensible, ABC):
     """Turns a network into a :class:`Result`.
 
     A subclass takes its options in the constructor and writes ``_design``. It cannot declare a
@@ -84,9 +95,19 @@ class SynthesisMethod(ABC):
 
     @final
     def design(self, network: Network) -> Result:
-        """Design a controller. Bad input raises InputError; finding no controller is a status."""
+        """Design a controller. Bad input raises InputError; finding no controller is a status.
+
+        Parameters
+        ----------
+        network : Network
+
+        Returns
+        -------
+        Result
+        """
         started = time.perf_counter()
         require_network(network)
+        _require_specifiable(self, network)
         with single_threaded_blas():
             result = _design_fitted(self, network) if needs_fitting(network) else _design_plain(self, network)
         return attrs.evolve(result, seconds=time.perf_counter() - started)
@@ -98,6 +119,30 @@ class SynthesisMethod(ABC):
     def _fits(self, fitting: Fitting) -> Iterator[Fit]:
         """Yield the fitted networks to try, in order."""
         return ranked_fits(fitting, robust=self._robust, local=self._distributed)
+
+
+def _require_specifiable(method: SynthesisMethod, network: Network) -> None:
+    wanted, whole = specifications_of(method), host_of(network).size == 1
+    if whole:
+        require_known_inputs(wanted, network.inputs)
+    if method._distributed and (obstacle := sharing_obstacle(wanted, network, whole)):
+        raise UnsupportedProgramError(f"{method.name}: {obstacle}. Use a centralized method.")
+
+
+def specifications_of(method: SynthesisMethod) -> Specifications:
+    wanted = getattr(method, "specifications", PLAIN)
+    return wanted if isinstance(wanted, Specifications) else PLAIN
+
+
+def specifications_field() -> Any:
+    def converted(value: Any) -> Specifications:
+        if not isinstance(value, Specifications | None):
+            raise InputError(
+                f"specifications must be a Specifications, such as Specifications(decay=0.9), not {value!r}."
+            )
+        return value or PLAIN
+
+    return attrs.field(default=PLAIN, kw_only=True, converter=converted)
 
 
 def _attempt(method: SynthesisMethod, network: Network) -> Result:
@@ -134,7 +179,7 @@ def _design_fitted(method: SynthesisMethod, network: Network) -> Result:
     result = attrs.evolve(result, interrupted=tried[-1][0].interrupted)
     if (gains := result.gains or result.uncertified_gains) is None:
         return result
-    fitted_point = fitting.post.host.anywhere(any(s.operating_point == FIT for s in network))
+    fitted_point = fitting.messenger.host.anywhere(any(s.operating_point == FIT for s in network))
     result = attrs.evolve(
         result, levels=operating_points(fitting, fit) if fitted_point else stated_levels(network)
     )
@@ -156,9 +201,9 @@ def _try_structures(
         result = _with_model_check(result, fitting, fit) if result.certified else result
         yield result, fit
         late = limit is not None and time.perf_counter() - started >= limit
-        if (_cost(result) < math.inf and not does_harm(result.model_check)) or fitting.post.host.anywhere(
-            result.interrupted or late
-        ):
+        if (
+            _cost(result) < math.inf and not does_harm(result.model_check)
+        ) or fitting.messenger.host.anywhere(result.interrupted or late):
             return
 
 
@@ -174,7 +219,7 @@ def _with_model_check(result: Result, fitting: Fitting, fit: Fit | None) -> Resu
     result = attrs.evolve(result, model_check=check)
     if check is None or check.status in ("passed", "untested"):
         return result
-    if check.status == "failed" and fitting.post.host.anywhere(result.confidence is not None):
+    if check.status == "failed" and fitting.messenger.host.anywhere(result.confidence is not None):
         message = f"The controller fails the check of the model class. {check.message}"
         nothing: dict[str, Any] = dict.fromkeys(["h2_bound", "gains", "certificate"])
         return attrs.evolve(
@@ -199,11 +244,18 @@ def failure(method: SynthesisMethod, network: Network, error: Exception) -> Resu
     return _judge(method, network, Proposal(solution=solution))
 
 
+def _require_as_specified(wanted: Specifications, proven: Specifications) -> None:
+    level = wanted.hinf is None or (proven.hinf or math.inf) <= wanted.hinf
+    if wanted != PLAIN and not (level and attrs.evolve(proven, hinf=wanted.hinf) == wanted):
+        raise CertificateError("it does not prove the specifications")
+
+
 def _judge(method: SynthesisMethod, network: Network, proposal: Proposal) -> Result:
     solution, solver = proposal.solution, getattr(method, "solver", None)
     fields: dict[str, Any] = {
         "method": str(method.name),
-        "solver": solver.name if isinstance(solver, Solver) else "",
+        "ran": proposal._method or str(method.name),
+        "solver": proposal._solver or (solver.name if isinstance(solver, Solver) else ""),
         "message": solution.message,
         "history": solution.history,
         "interrupted": solution.interrupted,
@@ -212,6 +264,8 @@ def _judge(method: SynthesisMethod, network: Network, proposal: Proposal) -> Res
         "dt": network.dt,
     }
     if proposal.gains is None:
+        if solution.status == "infeasible" and specifications_of(method) != PLAIN:
+            fields["message"] = f"The specifications may ask for too much. {solution.message}"
         return Result(status="solver_failed" if solution.status == "solved" else solution.status, **fields)
     with located(f"the proposal of {method.name}"):
         gains = as_gains(network, proposal.gains)
@@ -219,6 +273,7 @@ def _judge(method: SynthesisMethod, network: Network, proposal: Proposal) -> Res
     if proposal.certificate is None:
         return Result(status="no_guarantee", uncertified_gains=gains, **fields)
     bound = check_certificate(network, gains, proposal.certificate)
+    _require_as_specified(specifications_of(method), proposal.certificate.specifications)
     seen = black_box_view(network) if forgets_model(proposal.certificate) else network
     caveats = [f"Warning: {caveat}" for s in seen if (caveat := s._plausible.caveat)]
     fields["message"] = " ".join(

@@ -6,23 +6,26 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array
+from h2synth._extensible import replace
 from h2synth._linalg import nonzero, psd_factor, symmetrize
 from h2synth.agents.poll import Poll
 from h2synth.certificates.distributed import agent_costs
 from h2synth.certificates.gains import as_gains
 from h2synth.certificates.kinds import DistributedCertificate
-from h2synth.errors import CertificateError
+from h2synth.errors import CertificateError, UnsupportedProgramError
 from h2synth.methods.distributed import AgentMethod, TheoremOne
 from h2synth.methods.interface import Proposal
 from h2synth.programs.edge_certificate import edge_certificate_part, edge_of, variable_count
-from h2synth.programs.program import Program, Values
+from h2synth.programs.parts import Values
+from h2synth.programs.program import Program
 from h2synth.programs.scaling import in_user_units
-from h2synth.programs.synthesis import lyapunov_matrix
+from h2synth.programs.solutions import lyapunov_matrix
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.budget import Budget, IterativeSolver
 from h2synth.solvers.interface import Round, Solution, Solver
 from h2synth.solvers.simulation import SimulatedAgent, improve_gains, simulated_costs
 from h2synth.subsystems.network import Network, stage_label
+from h2synth.subsystems.specifications import has_disturbance_terms
 
 # How far to go from Theorem 1's gain towards the improved one, in the order tried.
 SHARES = (1.0, 0.5, 0.0)
@@ -31,19 +34,40 @@ MOST_VARIABLES = 4000
 CERTIFICATE_TOLERANCE, CERTIFICATE_ROUNDS = 1e-2, 200
 # The edge-coupled Lyapunov matrix is typically this share of Theorem 1's.
 EXPECTED_SHARE = 0.5
-# The gain is improved with at most this share of the price that Theorem 1 puts on the uncertainty.
+# The gain is improved with at most this share of the weight that Theorem 1 puts on the uncertainty.
 CAUTION = 0.5
 INTERRUPTED = "Interrupted."
 
 
 @attrs.frozen(eq=False)
 class DistributedRefined(AgentMethod):
-    """Neighbour-only gains close to the optimum, computed and certified by the agents.
+    r"""Neighbour-only gains close to the optimum, computed and certified by the agents.
+
+    .. math::
+       V(x) = \sum_i x_i^\top P_i x_i + \sum_{(i,j)} 2 x_i^\top C_{ij} x_j
 
     It solves Theorem 1, improves the gains by distributed simulation, and certifies them with a
     Lyapunov matrix that is coupled along the edges. If that fails or does not lower the bound, it
-    keeps Theorem 1's result. The parameters are those of :class:`DistributedGrayBox`. The solver's
+    keeps Theorem 1's result. The solver's
     time limit holds for all stages together, and its round limit for each.
+
+    Parameters
+    ----------
+    solver : Solver
+    listener : function, optional
+    specifications : Specifications, optional
+        As for :class:`DistributedGrayBox`. Of the specifications, it takes ``decay``.
+
+    References
+    ----------
+    Its certificate is proved in docs/mathematics.md.
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(1, 2), (2, 3)])
+    >>> result = h2.DistributedRefined().design(plant.experiment(0.01))
+    >>> plant.h2_norm(result) <= result.h2_bound
+    True
     """
 
     @property
@@ -51,6 +75,11 @@ class DistributedRefined(AgentMethod):
         return "distributed-refined"
 
     def _design(self, network: Network) -> Proposal:
+        if self._variation.constrain is not None or has_disturbance_terms(self.specifications):
+            raise UnsupportedProgramError(
+                "distributed-refined changes the gain after the LMI is solved, so it takes a decay rate and no "
+                "other constraint. Use distributed-gray-box."
+            )
         started = time.perf_counter()
         kept, theorem = self._theorem_one(network)
         first = kept.solution
@@ -66,7 +95,7 @@ class DistributedRefined(AgentMethod):
             refined = self._refine(Refinement(theorem, first.values), history, started)
         except KeyboardInterrupt:
             # Between two stages no solver is there to catch it. One rank alone cannot turn back.
-            if theorem.post.host.size > 1:
+            if theorem.messenger.host.size > 1:
                 raise
             refined = _kept(INTERRUPTED)
         # A retry of Theorem 1 is reported too.
@@ -76,16 +105,18 @@ class DistributedRefined(AgentMethod):
             else refined.solution.message
         )
         solution = attrs.evolve(refined.solution, history=history, message=message)
-        return attrs.evolve(kept if refined.gains is None else refined, solution=solution)
+        if refined.gains is None:
+            return attrs.evolve(kept, solution=solution, method="distributed-gray-box")
+        return attrs.evolve(refined, solution=solution)
 
     def _refine(self, refinement: "Refinement", history: list[Round], started: float) -> Proposal:
         """Return the refined design, or no gains and the reason. Each stage adds to the history."""
         if refinement.too_large():
             return _kept("Some agent has too many neighbours' states.")
         with Budget(_limits(self._remaining(started)), "gain") as budget, np.errstate(all="ignore"):
-            improved = improve_gains(refinement.simulated_agents(), refinement.post, budget)
+            improved = improve_gains(refinement.simulated_agents(), refinement.messenger, budget)
         history += budget.history
-        if refinement.post.host.anywhere(budget.interrupted):
+        if refinement.messenger.host.anywhere(budget.interrupted):
             return _kept(INTERRUPTED)
         for number, share in enumerate(SHARES, 1):
             gains = {name: K + share * (improved[name] - K) for name, K in refinement.gains.items()}
@@ -100,15 +131,13 @@ class DistributedRefined(AgentMethod):
     def _remaining(self, started: float) -> Solver:
         solver = self.solver
         if isinstance(solver, ADMMSolver):
-            solver = attrs.evolve(
+            solver = replace(
                 solver,
                 tolerance=max(solver.tolerance, CERTIFICATE_TOLERANCE),
                 max_rounds=min(solver.max_rounds, CERTIFICATE_ROUNDS),
             )
         if isinstance(solver, IterativeSolver) and solver.time_limit is not None:
-            solver = attrs.evolve(
-                solver, time_limit=max(solver.time_limit - (time.perf_counter() - started), 0.0)
-            )
+            solver = replace(solver, time_limit=max(solver.time_limit - (time.perf_counter() - started), 0.0))
         return solver
 
 
@@ -125,32 +154,32 @@ class Refinement:
     """What each agent takes from Theorem 1's solution: its gain, its P and its multiplier."""
 
     def __init__(self, theorem: TheoremOne, values: Values) -> None:
-        self.theorem, self.post = theorem, theorem.post
+        self.theorem, self.messenger = theorem, theorem.messenger
         self.models = {name: scaled.model for name, scaled in theorem.scaled.items()}
-        self.poll = Poll(self.post, list(self.models))
+        self.poll = Poll(self.messenger, list(self.models))
         self.gains = {name: theorem.scaled_gain(name, values) for name in self.models}
         self.P = {name: lyapunov_matrix(values["E", name]) for name in self.models}
         self.weights = {name: theorem.weights(name, values) for name in self.models}
         self.enclosed = {name: e for name, m in self.models.items() if (e := m.enclosed(self.weights[name]))}
         self.costs = {name: float(np.vdot(m.B_d, self.P[name] @ m.B_d)) for name, m in self.models.items()}
-        ports = [(name, peer) for name in self.models for peer in self.post.graph.peers[name]]
-        self.units = self.post.swap("units", {port: theorem.units(port[0], port[0]) for port in ports})
+        ports = [(name, peer) for name in self.models for peer in self.messenger.graph.peers[name]]
+        self.units = self.messenger.swap("units", {port: theorem.units(port[0], port[0]) for port in ports})
         self.units |= {(name, name): theorem.units(name, name) for name in self.models}
-        self.peer_P = self.post.swap("iterate", {port: self.P[port[0]] for port in ports})
+        self.peer_P = self.messenger.swap("iterate", {port: self.P[port[0]] for port in ports})
 
     def too_large(self) -> bool:
-        peers = self.post.graph.peers
+        peers = self.messenger.graph.peers
         counts = [
             variable_count(len(P), [len(self.units[i, j]) for j in peers[i]]) for i, P in self.P.items()
         ]
-        return self.post.host.anywhere(max(counts) > MOST_VARIABLES)
+        return self.messenger.host.anywhere(max(counts) > MOST_VARIABLES)
 
     def simulated_agents(self) -> dict[str, SimulatedAgent]:
-        """Give each agent its central model, with the price of its uncertainty as a further output.
+        """Give each agent its central model, with the weight of its uncertainty as a further output.
 
-        That price is on the scale of Theorem 1's bound, so it shrinks by as much as that bound is loose.
+        That weight is on the scale of Theorem 1's bound, so it shrinks by as much as that bound is loose.
         """
-        costs = simulated_costs(self._agents(np.zeros(len(self.models))), self.post)
+        costs = simulated_costs(self._agents(np.zeros(len(self.models))), self.messenger)
         (bounds,) = self.poll.totals(np.array(list(self.costs.values())))
         return self._agents(np.minimum(costs / nonzero(bounds), CAUTION))
 
@@ -160,7 +189,7 @@ class Refinement:
             enclosed, P = self.enclosed[name], self.P[name]
             spread = psd_factor(enclosed.R).T @ P @ enclosed.center
             output = np.vstack([model.output, np.sqrt(caution) * np.vstack([enclosed.output, spread])])
-            neighbors = {j: len(self.units[name, j]) for j in self.post.graph.neighbors[name]}
+            neighbors = {j: len(self.units[name, j]) for j in self.messenger.graph.neighbors[name]}
             agents[name] = SimulatedAgent(
                 enclosed.center,
                 output,
@@ -177,7 +206,7 @@ class Refinement:
         return {j: len(inputs) for j, inputs in acting.items()}, self.theorem.driven[name]
 
     def program(self, gains: dict[str, Array], label: str) -> Program:
-        graph, parts = self.post.graph, []
+        graph, parts = self.messenger.graph, []
         for name, model in self.models.items():
             P_start = {name: self.P[name], **{peer: self.peer_P[name, peer] for peer in graph.peers[name]}}
             own = model, self.enclosed[name], gains[name], (name, *graph.neighbors[name])
@@ -191,7 +220,7 @@ class Refinement:
                     *self._crossing(name),
                 )
             )
-        return Program(tuple(parts), self.post, stage_label(self.theorem.network, label))
+        return Program(tuple(parts), self.messenger, stage_label(self.theorem.network, label))
 
     def proposal(self, gains: dict[str, Array], values: Values) -> Proposal | None:
         """Return the refined design if it passes the check and has the lower bound."""
@@ -201,7 +230,7 @@ class Refinement:
             P[name] = in_user_units(values["P", name], self.units[name, name])
             sigma = max(float(values["sigma", name][0]), 1e-30) if scaled.model.channels else 1.0
             weights[name] = scaled.user_weights([w / sigma for w in self.weights[name]])
-            for j in self.post.graph.peers[name]:
+            for j in self.messenger.graph.peers[name]:
                 if edge_of(name, j)[0] == name:
                     units, C = (self.units[name, name], self.units[name, j]), values["C", name, j]
                     V = np.block([[values["D", name, j], C], [C.T, values["D", j, name]]])
@@ -209,7 +238,11 @@ class Refinement:
                     inputs = self.theorem.input_units(name, name, j), self.theorem.input_units(name, j, name)
                     supply[name, j] = in_user_units(values["W", name, j], *units, *units, *inputs)
         certificate = DistributedCertificate(
-            P, weights, self.theorem.shared(supply), self.theorem.shared(edge_P)
+            P,
+            weights,
+            self.theorem.shared(supply),
+            self.theorem.shared(edge_P),
+            specifications=self.theorem.variation.specifications,
         )
         try:
             shares, failed = (
@@ -220,4 +253,4 @@ class Refinement:
             shares, failed = dict.fromkeys(self.costs, 0.0), True
         gained = np.array([self.costs[name] - shares[name] for name in self.costs])
         lower = self.poll.overall(self.poll.totals(gained)[0]) > 0 and not failed
-        return None if self.post.host.anywhere(not lower) else Proposal(user_gains, certificate)
+        return None if self.messenger.host.anywhere(not lower) else Proposal(user_gains, certificate)

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array
+from h2synth._extensible import replace
 from h2synth._threads import single_threaded_blas
 from h2synth.errors import InputError, UnboundedUncertaintyError
 from h2synth.fitting.network import Fit, Fitting, needs_fitting
@@ -25,7 +26,7 @@ SCREENING = RiccatiSolver(tolerance=0.1, max_rounds=40)
 # The bound's weight in a structure's merit, and the most that its cost counts as, in bounds.
 BOUND_SHARE, UNSTABLE = 0.25, 1e3
 # A larger state makes a design slower and its certificate looser, so each lag must gain this share.
-PRICE_OF_A_LAG = 0.02
+GAIN_PER_LAG = 0.02
 # Once more lags have worsened the merit by this factor, still more are put off until the others have failed.
 TURNED = 1.2
 
@@ -51,7 +52,7 @@ def ranked_fits(fitting: Fitting, *, robust: bool = True, local: bool = False) -
             least = math.inf
             while ladder:
                 if fit := attempt(candidate := ladder.pop(0)):
-                    bound = prospect(fitting, fit).merit * (1 + PRICE_OF_A_LAG * candidate.rung)
+                    bound = prospect(fitting, fit).merit * (1 + GAIN_PER_LAG * candidate.rung)
                     found.append((bound, candidate, fit))
                     least = min(least, bound)
                     if bound > TURNED * least and not patient:
@@ -111,7 +112,7 @@ class Prospect:
 
 
 def prospect(fitting: Fitting, fit: Fit) -> Prospect:
-    rows, count = np.zeros((len(fit.network), 2)), len(fitting.post.graph.neighbors)
+    rows, count = np.zeros((len(fit.network), 2)), len(fitting.messenger.graph.neighbors)
     for row, stated, fitted in zip(rows, fitting.network, fit.network):
         row[0], K = _design_alone(fitted)
         if K is None:
@@ -148,7 +149,7 @@ def asymptotic(network: Network) -> Network:
     return attrs.evolve(
         network,
         subsystems=[
-            attrs.evolve(s, noise=attrs.evolve(s.noise, asymptotic=True))
+            replace(s, noise=attrs.evolve(s.noise, asymptotic=True))
             if isinstance(s.noise, ConfidenceSet)
             else s
             for s in network

@@ -12,14 +12,17 @@ from h2synth._arrays import Array, as_count, as_matrix, as_names
 from h2synth.certificates.gains import as_gains, gain_matrix
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import InputError, UnsupportedProgramError, did_you_mean
-from h2synth.methods.centralized import FALLBACK_STATES, WholeNetwork
+from h2synth.methods.centralized import FALLBACK_STATES, WholeNetwork, roughly
 from h2synth.methods.distributed import DistributedGrayBox, TheoremOne
-from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.methods.interface import Proposal, SynthesisMethod, specifications_field
 from h2synth.methods.recovery import Attempt, DefaultRiccati, first_that_works, may_be_swapped
+from h2synth.programs.variation import Variation
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.interface import Solution
+from h2synth.solvers.riccati.hinf import least_hinf
 from h2synth.solvers.riccati.solver import Outcome, RiccatiSolver, search
 from h2synth.subsystems.network import Network
+from h2synth.subsystems.specifications import Specifications
 
 NAMED_HOPS = {"own": 0, "neighbors": 1}
 
@@ -36,7 +39,11 @@ def _pattern(value: Any) -> Any:
 
 @attrs.frozen(eq=False)
 class Structured(SynthesisMethod):
-    """A sparse gain that minimises the certified bound, with a full Lyapunov matrix.
+    r"""A sparse gain that minimises the certified bound, with a full Lyapunov matrix.
+
+    .. math::
+       \min_{K, \Pi} \operatorname{tr}(B_d^\top P B_d), \quad P = A_c^\top (P^{-1} - R)^{-1} A_c +
+       C^\top C
 
     The problem is not convex: it descends from the best full gain, cut to the pattern, to a local
     optimum. It is computed centrally, with one data multiplier per subsystem.
@@ -48,21 +55,39 @@ class Structured(SynthesisMethod):
         it sees; or a boolean matrix (input, state).
     solver : RiccatiSolver
         Sets the tolerance and the limits.
+    specifications : Specifications, optional
+        Any but ``input_rms``.
+
+    References
+    ----------
+    Its Riccati equation is derived in docs/mathematics.md.
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(1, 2), (2, 3)])
+    >>> result = h2.Structured("own").design(plant.experiment(0.01))
+    >>> plant.h2_norm(result) <= result.h2_bound
+    True
     """
 
     pattern: Any = attrs.field(default="neighbors", converter=_pattern)
     solver: RiccatiSolver = attrs.field(factory=DefaultRiccati)
+    specifications: Specifications = specifications_field()
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.solver, RiccatiSolver):
             raise UnsupportedProgramError("structured is no LMI, so only the riccati solver can take it.")
+        if self.specifications.input_rms is not None:
+            raise UnsupportedProgramError(
+                "structured is no LMI, and cannot take input_rms. Use distributed-gray-box."
+            )
 
     @property
     def name(self) -> str:
         return "structured"
 
     def _design(self, network: Network) -> Proposal:
-        whole = WholeNetwork(network, "separate")
+        whole = WholeNetwork(network, "separate", Variation(self.specifications))
         pattern = allowed_entries(network, self.pattern)
 
         def retries(first: Solution) -> Iterator[Attempt]:
@@ -72,31 +97,34 @@ class Structured(SynthesisMethod):
                     lambda: None if whole.rescaled is whole else self._descend(whole.rescaled, pattern),
                 )
                 if may_be_swapped(self.solver) and (pattern >= allowed_entries(network, 1)).all():
-                    yield "distributed-gray-box, whose gain has this pattern", partial(_theorem_one, network)
+                    yield (
+                        "distributed-gray-box, whose gain has this pattern",
+                        partial(_theorem_one, network, self.specifications),
+                    )
 
         return first_that_works(network, partial(self._descend, whole, pattern), retries)
 
     def _descend(self, whole: WholeNetwork, pattern: Array) -> Proposal:
-        rough = attrs.evolve(self.solver, tolerance=max(self.solver.tolerance, 1e-2), progress=None)
-        full = search(rough, whole.model)
+        full = search(roughly(self.solver), whole.model)
         if full.game is None or full.solution.interrupted:
             stopped = Solution(
                 "not_converged", None, "Interrupted before any sparse gain was found.", (), True
             )
             return Proposal(solution=stopped if full.game else full.solution)
-        outcome = search(self.solver, whole.model, full.game.K * pattern, pattern, full.game.weights)
+        solver = roughly(self.solver) if whole.variation.minimizes_hinf else self.solver
+        outcome = search(solver, whole.model, full.game.K * pattern, pattern, full.game.weights)
         if (
             outcome.game is None
             and not outcome.solution.interrupted
             and "limit" not in outcome.solution.message
         ):
             outcome = self._from_theorem_one(whole, pattern)
-        if (game := outcome.game) is None:
-            return Proposal(solution=outcome.solution)
-        return whole.with_enough_margin(outcome.solution, game.P, game.K, game.weights, pattern)
+        if whole.variation.minimizes_hinf:
+            outcome = least_hinf(self.solver, outcome, pattern)
+        return whole.from_game(outcome, pattern)
 
     def _from_theorem_one(self, whole: WholeNetwork, pattern: Array) -> Outcome:
-        network, theorem = whole.network, TheoremOne(whole.network)
+        network, theorem = whole.network, TheoremOne(whole.network, variation=whole.variation)
         start = theorem.proposal(ADMMSolver(tolerance=0.05, max_rounds=300).solve(theorem.program()))
         if isinstance(start.certificate, DistributedCertificate):
             K = gain_matrix(as_gains(network, start.gains), network.states, network.inputs).toarray()
@@ -112,10 +140,11 @@ class Structured(SynthesisMethod):
         return Outcome(None, Solution("not_converged", None, message))
 
 
-def _theorem_one(network: Network) -> Proposal:
-    proposal = DistributedGrayBox()._design(network)
+def _theorem_one(network: Network, specifications: Specifications) -> Proposal:
+    proposal = DistributedGrayBox(specifications=specifications)._design(network)
     # Its infeasibility says nothing of this method, and its optimum is not this method's.
-    return attrs.evolve(proposal, solution=attrs.evolve(proposal.solution, status="not_converged"))
+    solution = attrs.evolve(proposal.solution, status="not_converged")
+    return attrs.evolve(proposal, solution=solution, method="distributed-gray-box", solver="admm")
 
 
 def allowed_entries(network: Network, pattern: Any) -> Array:

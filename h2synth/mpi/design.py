@@ -14,7 +14,7 @@ from h2synth.agents.host import NetworkShare
 from h2synth.errors import H2SynthError, InputError
 from h2synth.identification.confidence import weakest
 from h2synth.methods.distributed import DistributedGrayBox
-from h2synth.methods.interface import FAILURES, SynthesisMethod, failure
+from h2synth.methods.interface import FAILURES, SynthesisMethod, failure, specifications_of
 from h2synth.mpi.host import MPIHost, PeerStoppedError
 from h2synth.mpi.partition import partition
 from h2synth.problems.reading import ProblemFile
@@ -24,6 +24,7 @@ from h2synth.subsystems.fingerprint import digest
 from h2synth.subsystems.graph import Graph
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network, require_same_signals
+from h2synth.subsystems.specifications import require_known_inputs
 from h2synth.validation.model_check import severity
 
 
@@ -91,6 +92,12 @@ def _design(problem: Any, method: SynthesisMethod, comm: Any, collect: bool) -> 
     seconds = time.perf_counter() - started
     if failed:
         return attrs.evolve(lead, seconds=seconds)
+    held = comm.allgather(share and (share.hinf_bound, share.inputs))
+    require_known_inputs(specifications_of(method), [name for one in filter(None, held) for name in one[1]])
+    if share and share.certificate and share.hinf_bound:
+        # A certificate for one level holds for any larger one.
+        proven = attrs.evolve(share.specifications, hinf=max(one[0] for one in filter(None, held)))
+        share = attrs.evolve(share, certificate=attrs.evolve(share.certificate, specifications=proven))
     bound = math.sqrt(math.fsum(own**2 for _, own in verdicts)) * (1 + 1e-14)
     share = attrs.evolve(
         share or attrs.evolve(lead, status="certified", h2_bound=bound, gains={}), h2_bound=bound
@@ -136,6 +143,7 @@ def _verdict(share: Result) -> tuple[Result, float]:
         field: getattr(share, field)
         for field in (
             "method",
+            "ran",
             "solver",
             "message",
             "converged",

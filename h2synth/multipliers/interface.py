@@ -5,13 +5,17 @@ from abc import ABC, abstractmethod
 import attrs
 
 from h2synth._arrays import Shape
+from h2synth._extensible import Extensible
 from h2synth._frozen import as_tuple
 from h2synth.errors import InputError
 from h2synth.multipliers.cone import Cone, add_cones
 
 
-class Multiplier(ABC):
-    """A cone of matrices P with ``[X I] P [X I]' >= 0`` for every X in some set.
+class Multiplier(Extensible, ABC):
+    r"""A cone of matrices P with ``[X I] P [X I]' >= 0`` for every X in some set.
+
+    .. math::
+       \begin{bmatrix} X & I \end{bmatrix} P \begin{bmatrix} X & I \end{bmatrix}^\top \succeq 0
 
     P is ordered as the paper's P_d, ``[[Q, S], [S', R]]``: Q has one row per column of X and must
     be negative semidefinite, and R has one row per row of X. Multipliers add, and a sum is never
@@ -19,6 +23,16 @@ class Multiplier(ABC):
 
     A subclass writes ``_cone``. Attach it to a set with :meth:`UncertaintySet.with_multiplier`,
     and test it with :func:`check_multiplier`.
+
+    References
+    ----------
+    Berberich, Scherer and Allgöwer, "Combining prior knowledge and data for robust controller design",
+    arXiv 2009.05253.
+
+    Examples
+    --------
+    >>> np.diag(h2.EnergyBound(4.0).multiplier.cone((1, 2)).matrix([1.0]))
+    array([-1., -1.,  4.])
     """
 
     def cone(self, shape: Shape) -> Cone:

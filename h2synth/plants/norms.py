@@ -1,15 +1,17 @@
-"""The H2 norm of a closed loop: exact by a Lyapunov solve, or sampled where that is too large."""
+"""The norms of a closed loop. The H2 norm is exact by a Lyapunov solve, or sampled where that is too large."""
 
 import math
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
+from h2synth._arrays import Array
 from h2synth._linalg import gramian, spectral_radius
 
 EXACT_STATES = 1200
 PROBES = 64
 MOST_STEPS = 50_000
+PEAK_TOLERANCE, ON_CIRCLE = 1e-7, 1e-4
 
 
 class H2Norm(float):
@@ -66,3 +68,34 @@ def sampled_h2_norm(A: sparse.csr_array, B: sparse.csr_array, C: sparse.csr_arra
             break
     norm.estimated = True
     return norm
+
+
+def hinf_norm(A: Array, B: Array, C: Array, D: Array) -> float:
+    """Return the peak gain of x+ = A x + B d, y = C x + D d; inf if A is not stable.
+
+    The frequencies at which some singular value crosses a level are eigenvalues of a pencil, and the level is
+    raised to the largest gain between them (Boyd and Balakrishnan, Systems & Control Letters 15, 1990).
+    """
+    poles, n = np.linalg.eigvals(A), len(A)
+    if np.abs(poles).max() >= 1:
+        return math.inf
+
+    def peak(angles: Array) -> float:
+        return max(
+            float(np.linalg.norm(C @ np.linalg.solve(np.exp(1j * w) * np.eye(n) - A, B) + D, 2))
+            for w in angles
+        )
+
+    best = peak(np.append(np.linspace(0, np.pi, 8), np.angle(poles[np.argmax(np.abs(poles))])))
+    while best > 0:
+        c, d = C / (best * (1 + PEAK_TOLERANCE)), D / (best * (1 + PEAK_TOLERANCE))
+        zero, pad = np.zeros((n, n)), np.zeros_like(B)
+        left = np.block([[A, zero, B], [zero, np.eye(n), pad], [d.T @ c, pad.T, d.T @ d - np.eye(len(B.T))]])
+        right = np.block([[np.eye(n), zero, pad], [c.T @ c, A.T, c.T @ d], [pad.T, -B.T, 0 * d.T @ d]])
+        roots = linalg.eigvals(left, right)
+        crossings = np.sort(np.abs(np.angle(roots[np.abs(np.abs(roots) - 1) < ON_CIRCLE])))
+        higher = peak(np.unique((crossings[1:] + crossings[:-1]) / 2)) if len(crossings) > 1 else 0.0
+        if higher <= best * (1 + PEAK_TOLERANCE):
+            return max(best, higher)
+        best = higher
+    return 0.0

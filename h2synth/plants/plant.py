@@ -11,14 +11,15 @@ from scipy import sparse
 
 from h2synth._arrays import Array, as_count, as_matrix, as_number
 from h2synth._frozen import FrozenMapping
-from h2synth._linalg import spans
+from h2synth._linalg import gramian, spans, spectral_radius
 from h2synth.certificates.gains import as_gains, gain_matrix
 from h2synth.errors import InputError, did_you_mean
 from h2synth.identification.confidence import ConfidenceSet
+from h2synth.limits import require_at_most
 from h2synth.methods.centralized import ModelBased
 from h2synth.methods.selection import best_fit
 from h2synth.plants.knowledge import hide, measured
-from h2synth.plants.norms import EXACT_STATES, H2Norm, h2_norm, with_feedthrough
+from h2synth.plants.norms import EXACT_STATES, H2Norm, h2_norm, hinf_norm, with_feedthrough
 from h2synth.plants.partition import partition_system
 from h2synth.plants.recording import Experiment, safe_length
 from h2synth.plants.sensors import Loop, Sensors, Station, law_of_system, lqg
@@ -57,6 +58,13 @@ class Plant:
     ----------
     model : Network
         The fully known network. Gains follow the order of its states and inputs.
+
+    Examples
+    --------
+    >>> import control
+    >>> plant = h2.Plant(control.ss(0.6, 1, 1, 0, dt=1), {"s": ([0], [0])})
+    >>> round(plant.h2_norm([[0.0]]), 6)
+    1.25
     """
 
     model: Network
@@ -124,6 +132,33 @@ class Plant:
         """Return the closed loop's H2 norm, inf if it is unstable. Above 1,200 states it is an estimate."""
         A, B, C, D = self._closed(gain)
         return with_feedthrough(h2_norm(A, B, C), D)
+
+    def hinf_norm(self, gain: Any) -> float:
+        """Return the closed loop's H-infinity norm, inf if it is unstable."""
+        system = self._dense_loop(gain)
+        A, B, C, D = (
+            matrix.toarray()
+            for matrix in (system.A, system.B, *system.performance(self._output, self._sensors))
+        )
+        return hinf_norm(A, B, C, np.pad(D, ((0, 0), (self._B_d.shape[1], 0))))
+
+    def decay_rate(self, gain: Any) -> float:
+        """Return the largest modulus of the closed loop's poles."""
+        return spectral_radius(self._dense_loop(gain).A.toarray())
+
+    def input_rms(self, gain: Any) -> dict[str, float]:
+        """Return each input's root mean square in the closed loop, inf if it is unstable."""
+        loop = self._dense_loop(gain)
+        A, B, C, D = (matrix.toarray() for matrix in (loop.A, loop.B, loop.C, loop.D))
+        X = gramian(A, B @ B.T) if spectral_radius(A) < 1 else None
+        squares = np.full(len(C), np.inf) if X is None else np.sum(C @ X * C, axis=1) + np.sum(D**2, axis=1)
+        return dict(zip(self.model.inputs, np.sqrt(np.abs(squares)).tolist()))
+
+    def _dense_loop(self, gain: Any) -> Loop:
+        require_at_most(
+            "The number of states", len(self.model.states), EXACT_STATES, "Use h2_norm, which samples."
+        )
+        return Loop.close(self._dynamics, self._B_d, self._sensors, self._law(gain))
 
     @cached_property
     def optimal_h2_norm(self) -> float | None:

@@ -35,6 +35,19 @@ def swing_plant(
     inertia : (float, float)
         The range of the inertias. The paper's is (0, 2).
     dt : float
+
+    Returns
+    -------
+    Plant
+
+    References
+    ----------
+    Nestor and Teng, "Distributed Synthesis of Gray-Box Distributed H2 Controllers".
+
+    Examples
+    --------
+    >>> h2.swing_plant()
+    Plant(39 subsystems, 78 states, 39 inputs)
     """
     buses, lines = _graph(grid)
     span, dt = as_array(inertia, "inertia"), as_number(dt, "dt", positive=True)

@@ -55,7 +55,23 @@ SUBSYSTEM_KEYS = (
 
 
 def load_problem(path: PathLike) -> Network:
-    """Read a problem file and its data."""
+    """Read a problem file and its data.
+
+    Parameters
+    ----------
+    path : path
+        A TOML file, as in docs/files.md.
+
+    Returns
+    -------
+    Network
+
+    Examples
+    --------
+    >>> h2.save_problem(h2.swing_plant([(1, 2)]).experiment(0.01), "problem.toml")
+    >>> h2.load_problem("problem.toml")
+    Network(2 subsystems, 4 states, 2 inputs)
+    """
     return ProblemFile(path).network()
 
 

@@ -39,6 +39,16 @@ def load_data(
         As for :class:`Dataset`.
     decimal, encoding, sheet : str, optional
         Needed only where the file is ambiguous.
+
+    Returns
+    -------
+    Dataset
+
+    Examples
+    --------
+    >>> np.savetxt("log.csv", np.eye(2), delimiter=",", header="x,u", comments="")
+    >>> h2.load_data("log.csv").names
+    ('x', 'u')
     """
     options: dict[str, Any] = {"time": time, "decimal": decimal, "encoding": encoding, "sheet": sheet}
     require_reading_options(options, dt)

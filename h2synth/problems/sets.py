@@ -8,9 +8,9 @@ import numpy as np
 from h2synth._arrays import Array, as_array, require_keys
 from h2synth.errors import InputError, located
 from h2synth.identification.confidence import ConfidenceSet
+from h2synth.uncertainty.cross_covariance import CrossCovarianceBound
 from h2synth.uncertainty.hull import ConvexHull
-from h2synth.uncertainty.interface import UncertaintySet
-from h2synth.uncertainty.intersection import Intersection
+from h2synth.uncertainty.interface import Intersection, UncertaintySet
 from h2synth.uncertainty.quadratic import EnergyBound, NormBound, QuadraticBound
 from h2synth.uncertainty.samplewise import BoxBound, PerChannelBound, PerSampleBound
 from h2synth.uncertainty.structured import BlockDiagonal, IntervalBound, RepeatedScalar
@@ -26,6 +26,7 @@ NOISE_KEYS = (
     "Q",
     "S",
     "R",
+    "cross_covariance",
     "confidence",
     "asymptotic",
 )
@@ -45,6 +46,7 @@ def read_noise(table: Any) -> UncertaintySet | ConfidenceSet:
             "energy": EnergyBound,
             "per_sample": PerSampleBound,
             "per_channel": PerChannelBound,
+            "cross_covariance": CrossCovarianceBound,
         }
         parts: list[UncertaintySet] = [kind(table[key]) for key, kind in single.items() if key in table]
         if "box" in table:
@@ -125,6 +127,9 @@ def set_table(uncertainty: UncertaintySet | ConfidenceSet, allowed: Collection[s
         EnergyBound: lambda: {"energy": s.energy},
         PerSampleBound: lambda: {"per_sample": s.bound},
         PerChannelBound: lambda: {"per_channel": s.energies},
+        CrossCovarianceBound: lambda: (
+            {"cross_covariance": s.bound} | ({"signals": s.signals} if s.signals else {})
+        ),
         NormBound: lambda: {"norm": s.norm} | ({"nominal": s.nominal} if s.nominal.any() else {}),
         QuadraticBound: lambda: {"Q": s.Q, "R": s.R} | ({} if s.S is None else {"S": s.S}),
         ConvexHull: lambda: {"vertices": s.vertices},

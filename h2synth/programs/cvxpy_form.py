@@ -7,7 +7,7 @@ import cvxpy
 import numpy as np
 from scipy import sparse
 
-from h2synth.programs.program import Inequality, Key, Part, Product, Variable
+from h2synth.programs.parts import Inequality, Key, Part, Product, Variable
 
 
 def declare(variables: Mapping[Key, Variable]) -> dict[Key, Any]:

@@ -17,7 +17,7 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import psd_factor, spans
-from h2synth.programs.program import Inequality, Key, Part, Product, Variable, Weighted, congruence
+from h2synth.programs.parts import Inequality, Key, Part, Product, Variable, Weighted, congruence
 from h2synth.uncertain_models.channel import Enclosure
 from h2synth.uncertain_models.local import UncertainModel
 

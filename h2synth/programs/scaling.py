@@ -68,7 +68,7 @@ def one_step_gain(stacked: Array, states: int) -> Array:
     return np.linalg.lstsq(stacked[:, states:], stacked[:, :states], rcond=1e-12)[0]
 
 
-def signal_prices(model: UncertainModel, own_units: Array, input_units: Array) -> Array:
+def signal_costs(model: UncertainModel, own_units: Array, input_units: Array) -> Array:
     """Return what each column of the model costs in one step, to a power of two."""
     stacked = np.vstack([model.nominal / own_units[:, None], model.output])
     steering = stacked[:, model.own_inputs] * input_units
@@ -146,6 +146,7 @@ def rescale(
         channels,
         None,
         model.foreign,
+        model.beta,
     )
     weight_units = tuple(unit for _, unit in balanced)
     return ScaledModel(scaled, state_units, input_units, weight_units, columns[model.own_inputs.stop :])

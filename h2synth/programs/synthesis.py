@@ -1,12 +1,7 @@
-"""The LMIs of the paper's Theorem 1, for one agent.
+"""The LMIs of the paper's Theorem 1, for one agent, block by block as in docs/mathematics.md.
 
 With no neighbours they are the centralized LMIs, and with no uncertainty the textbook ones.
-Here, as in the paper, u = K x with K = Y E^-1. Two simplifications lose nothing: F equals S, and
-the coupling constraint is an equality, so that an agent's own block of S is minus the sum of its
-followers' blocks. That sum runs over the followers, where the paper has the neighbours.
-
-Where the input u_j acts on subsystem i, it is one more signal on that arc, at the price T_ij^-1:
-a column of i's LMI, and a row of j's as if it were a performance output.
+Here, as in the paper, u = K x with K = Y E_N^-1.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -15,9 +10,9 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array
-from h2synth._linalg import block_diagonal, inverse_factor, nonzero, psd_factor, spans, symmetrize
-from h2synth.errors import CertificateError
-from h2synth.programs.program import Inequality, Key, Part, Product, Values, Variable, Weighted, congruence
+from h2synth._linalg import block_diagonal, nonzero, psd_factor, spans, symmetrize
+from h2synth.programs.expressions import Expression, diag, positive_definite
+from h2synth.programs.parts import Inequality, Key, Part, Variable, Weighted
 from h2synth.programs.scaling import one_step_gain
 from h2synth.uncertain_models.channel import Channel
 from h2synth.uncertain_models.local import UncertainModel
@@ -27,113 +22,146 @@ START_E = 0.1
 START_S = 0.03
 START_T = 1.0
 SMALLEST_Z = 0.01
+# Checkpoints hold the variables in this order. Any others follow.
+ORDER = {kind: place for place, kind in enumerate(["E", "weights", "Phi", "Y", "S", "T"])}
 
 
-def synthesis_part(
-    name: str,
-    model: UncertainModel,
-    neighbors: Mapping[str, int],
-    followers: Sequence[str],
-    fingerprint: Callable[[], str] | None = None,
-    acting: Mapping[str, int] | None = None,
-    driven: Sequence[str] = (),
-) -> Part:
-    """Write one agent's LMIs, given the number of states of each of its neighbours.
+@attrs.frozen(eq=False)
+class Surroundings:
+    """An agent's place in the graph."""
 
-    ``acting`` counts the inputs of the neighbours that act on it, and its own act on ``driven``.
-    """
-    starts = list(map(_first_weights, model.channels))
-    acting, model = acting or {}, attrs.evolve(model, channels=tuple(map(_lifted, model.channels)))
-    n, m = len(model.known), model.inputs
-    sizes = {name: n, **neighbors}
-    E = {j: ("E", j) for j in sizes}
-    Y, Phi = ("Y", name), ("Phi", name)
-    S_own = {j: ("S", name, j) for j in neighbors}
-    S_followers = {j: ("S", j, name) for j in followers}
+    # The number of states of each subsystem that drives it, and of inputs of those whose inputs act on it.
+    neighbors: Mapping[str, int] = attrs.field(factory=dict)
+    acting: Mapping[str, int] = attrs.field(factory=dict)
+    # The subsystems that it drives, and those on which its own inputs act.
+    followers: Sequence[str] = ()
+    driven: Sequence[str] = ()
 
-    T_own: dict[str, Key] = {j: ("T", name, j) for j in acting}
-    T_followers = {j: ("T", j, name) for j in driven}
 
-    # The stability LMI, negated so that it reads "> 0". Its block rows are (x+, z, x_N, u_j, y, u).
-    *heads, x_rows, foreign_rows, y_rows, u_rows = spans(
-        [
-            n,
-            *(len(c.output) for c in model.channels),
-            model.states,
-            model.foreign,
-            len(model.output),
-            m * len(driven),
+class AgentProgram:
+    """One agent's variables and inequalities, in scaled units. More may be added before ``part`` is called."""
+
+    def __init__(self, name: str, model: UncertainModel, around: Surroundings) -> None:
+        self.name, self.model, self.around = name, model, around
+        self.variables: dict[Key, Variable] = {}
+        self.shared: dict[str, set[Key]] = {j: set() for j in (*around.neighbors, *around.followers)}
+        n, m = len(model.known), model.inputs
+        self.E = self.declare(("E", name), START_E * np.eye(n), around.followers, owner=name)
+        E_j = [
+            self.declare(("E", j), START_E * np.eye(n_j), [j], owner=j) for j, n_j in around.neighbors.items()
         ]
-    )
-    pick = np.eye(u_rows.stop)
-    block = dict(zip(sizes, (pick[x_rows][span] for span in spans(sizes.values()))))
-    # [[A', B'], [C_z, D_z], [0, 0], [C_y, D_y], [0, I]], which multiplies [E_N; Y] and T.
-    width = model.known.shape[1]
-    idle, sent = np.zeros((model.states + model.foreign, width)), np.eye(width)[model.own_inputs]
-    system = np.vstack(
-        [model.nominal, *(c.output for c in model.channels), idle, model.output, *[sent] * len(driven)]
-    )
-    # Y is counted from a nominal gain, so that E_N and Y do not have to cancel in floating point.
-    system[:, : model.states] -= system[:, model.own_inputs] @ _nominal_gain(model)
-    terms: list[Product | Weighted] = [
-        congruence(E[name], pick[:n]),
-        congruence(E[name], block[name]),
-        *(Product(E[j], -system[:, columns], block[j]) for j, columns in zip(sizes, spans(sizes.values()))),
-        *([Product(Y, -system[:, model.own_inputs], pick[x_rows])] if m else []),
-        *(congruence(key, block[j]) for j, key in S_own.items()),
-        *(congruence(key, block[name], -1) for key in S_followers.values()),
-    ]
-    for key, span in zip(T_own.values(), spans(acting.values())):
-        rows, effect = pick[foreign_rows][span], system[:, model.own_inputs.stop :][:, span]
-        terms += [congruence(key, rows), Product(key, -effect, rows)]
-    terms += [
-        congruence(key, pick[u_rows][span])
-        for key, span in zip(T_followers.values(), spans([m] * len(driven)))
-    ]
-    variables: dict[Key, Variable] = {
-        E[j]: Variable("symmetric", START_E * np.eye(sizes[j]), owner=j) for j in sizes
-    }
-    cones = []
-    for number, (channel, z_rows) in enumerate(zip(model.channels, heads[1:])):
-        key = weight_key(name, number)
-        variables[key] = Variable("vector", starts[number], channel.weights.nonnegative)
-        rows = np.concatenate([channel.rows, np.arange(z_rows.start, z_rows.stop)])
-        terms.append(Weighted(key, np.arange(len(channel.weights)), rows, -channel.basis))
-        # Each cone's own inequality gets a unit diagonal at the start, or the slack would swamp a small one.
-        cone = attrs.evolve(channel.weights, interior=variables[key].start)
-        for entries, matrices in cone.in_units(np.ones(len(cone))).constraints:
-            cones.append(
-                Inequality(0 * matrices[0], (Weighted(key, entries, np.arange(len(matrices[0])), matrices),))
-            )
-    stability = Inequality(pick[y_rows].T @ pick[y_rows], tuple(terms))
+        self.E_N = diag(self.E, *E_j)
+        # Y is counted from a nominal gain, so that E_N and Y do not have to cancel in floating point.
+        self.Y = -nominal_gain(model) @ self.E_N
+        if m:
+            self.Y += self.declare(("Y", name), np.zeros((m, model.states)), symmetric=False)
+        # The size of B_d is moved into the cost.
+        B_d, size = disturbance_direction(model)
+        Phi = self.declare(("Phi", name), 2 / START_E * np.eye(B_d.shape[1]))
+        self.objective = self.squared_h2_bound = size * Phi.trace()
+        self.performance = positive_definite([[Phi, B_d.T], [..., self.E]])
+        # The disturbance's share of E, which is 1 / gamma^2 for an H-infinity level gamma.
+        self.beta: Expression | float = model.beta
+        self.further: list[Inequality] = []
 
-    # [[Phi, B_d'], [B_d, E]] > 0, with the size of B_d moved into the cost.
-    B_d, weight = disturbance_direction(model)
-    d = B_d.shape[1]
-    pick = np.eye(d + n)
-    constant = np.block([[np.zeros((d, d)), B_d.T], [B_d, np.zeros((n, n))]])
-    performance = Inequality(constant, (congruence(Phi, pick[:d]), congruence(E[name], pick[d:])))
+    def stability(
+        self, model: UncertainModel, beta: Expression | float, prefix: str = ""
+    ) -> list[Inequality]:
+        """Return Theorem 1's main LMI, and those of the multipliers' cones. ``prefix`` names a second copy."""
+        starts, channels = list(map(_first_weights, model.channels)), list(map(_lifted, model.channels))
+        E, E_N, Y, B_d = self.E, self.E_N, self.Y, model.B_d
+        S_in, S_out = self._coupling(prefix)
+        T_in, T_out = self._acting_inputs(prefix)
+        A, B, B_j = _split(model, model.nominal)
+        C_z, D_z, D_zj = _split(model, np.vstack([model.known[:0], *(c.output for c in channels)]))
+        C_y, D_y, D_yj = _split(model, model.output)
+        sent = np.tile(np.eye(model.inputs), (len(self.around.driven), 1))
+        E_x, zero, one = E - beta * (B_d @ B_d.T), np.zeros((len(C_z),) * 2), np.eye(len(C_y))
+        E_S = diag(E - S_out, *S_in)
+        # fmt: off
+        lmi = positive_definite([
+            # x+  z     x_N                      u_j           y                          u
+            [E_x, 0,    -(A @ E_N + B @ Y),      -B_j @ T_in,  0,                         0],
+            [..., zero, -(C_z @ E_N + D_z @ Y),  -D_zj @ T_in, 0,                         0],
+            [..., ...,  E_S,                     0,            -(C_y @ E_N + D_y @ Y).T,  -(sent @ Y).T],
+            [..., ...,  ...,                     T_in,         -(D_yj @ T_in).T,          0],
+            [..., ...,  ...,                     ...,          one,                       0],
+            [..., ...,  ...,                     ...,          ...,                       T_out],
+        ])
+        # fmt: on
+        minus_Pi, cones = self._multipliers(channels, starts, prefix)
+        return [Inequality(lmi.constant, lmi.terms + minus_Pi), *cones]
 
-    variables[Phi] = Variable("symmetric", 2 / START_E * np.eye(d))
-    variables |= {Y: Variable("full", np.zeros((m, model.states)))} if m else {}
-    variables |= {key: Variable("symmetric", START_S * np.eye(sizes[j])) for j, key in S_own.items()}
-    variables |= {key: Variable("symmetric", START_S * np.eye(n)) for key in S_followers.values()}
-    shared: dict[str, set[Key]] = {j: set() for j in (*neighbors, *followers)}
-    for j, key in S_own.items():
-        shared[j] |= {E[j], key}
-    for j, key in S_followers.items():
-        shared[j] |= {E[name], key}
-    for j, key in (*T_own.items(), *T_followers.items()):
-        variables[key] = Variable("symmetric", START_T * np.eye(acting[j] if key[1] == name else m))
-        shared[j].add(key)
-    agreed = {j: tuple(sorted(keys)) for j, keys in shared.items()}
-    return Part(
-        name, variables, {Phi: weight * np.eye(d)}, (stability, performance, *cones), agreed, fingerprint
-    )
+    def declare(
+        self,
+        key: Key,
+        start: Array,
+        peers: Sequence[str] = (),
+        owner: str | None = None,
+        symmetric: bool = True,
+    ) -> Expression:
+        """Add a matrix variable, on which these peers must agree with the agent."""
+        self.variables[key] = Variable("symmetric" if symmetric else "full", start, owner=owner)
+        for peer in peers:
+            self.shared[peer].add(key)
+        return Expression.of_variable(key, *start.shape)
+
+    def part(self, fingerprint: Callable[[], str] | None = None) -> Part:
+        stability, *cones = self.stability(self.model, self.beta)
+        variables = dict(sorted(self.variables.items(), key=lambda item: ORDER.get(item[0][0], len(ORDER))))
+        cost: dict[Key, Array] = {}
+        for term in self.objective.terms:
+            term = term.T if term.transposed else term
+            cost[term.key] = cost.get(term.key, 0) + term.left.T @ term.right.T
+        cost = {key: symmetrize(c) if variables[key].kind == "symmetric" else c for key, c in cost.items()}
+        shared = {peer: tuple(sorted(keys)) for peer, keys in self.shared.items()}
+        inequalities = stability, self.performance, *cones, *self.further
+        return Part(self.name, variables, cost, inequalities, shared, fingerprint)
+
+    def _coupling(self, prefix: str) -> tuple[list[Expression], Expression]:
+        """Return S_ij for each neighbour j, and the sum of S_ki over the followers k."""
+        name, S, start = self.name, f"{prefix}S", START_S * np.eye(len(self.model.known))
+        S_in = [
+            self.declare((S, name, j), START_S * np.eye(n_j), [j]) for j, n_j in self.around.neighbors.items()
+        ]
+        return S_in, sum(
+            (self.declare((S, k, name), start, [k]) for k in self.around.followers), Expression(0 * start)
+        )
+
+    def _acting_inputs(self, prefix: str) -> tuple[Expression, Expression]:
+        """An input that acts across an arc weighs T^-1: as a column at its head, and as an output at its tail."""
+        name, T, start = self.name, f"{prefix}T", START_T * np.eye(self.model.inputs)
+        T_in = [
+            self.declare((T, name, j), START_T * np.eye(m_j), [j]) for j, m_j in self.around.acting.items()
+        ]
+        return diag(*T_in), diag(*(self.declare((T, k, name), start, [k]) for k in self.around.driven))
+
+    def _multipliers(
+        self, channels: Sequence[Channel], starts: Sequence[Array], prefix: str
+    ) -> tuple[tuple[Weighted, ...], list[Inequality]]:
+        """Return -Pi for each channel, on its rows of x+ and z, and the LMIs that keep Pi in its cone."""
+        terms, cones = [], []
+        _, *z_rows = spans([len(self.model.known), *(len(channel.output) for channel in channels)])
+        for number, (channel, start, z) in enumerate(zip(channels, starts, z_rows)):
+            key = weight_key(self.name, number, prefix)
+            self.variables[key] = Variable("vector", start, channel.weights.nonnegative)
+            rows = np.concatenate([channel.rows, np.arange(z.start, z.stop)])
+            terms.append(Weighted(key, np.arange(len(start)), rows, -channel.basis))
+            # Each cone's own inequality gets a unit diagonal at the start, or the slack would swamp a small one.
+            cone = attrs.evolve(channel.weights, interior=start).in_units(np.ones(len(start)))
+            for entries, matrices in cone.constraints:
+                term = Weighted(key, entries, np.arange(len(matrices[0])), matrices)
+                cones.append(Inequality(0 * matrices[0], (term,)))
+        return tuple(terms), cones
 
 
-def weight_key(name: str, channel: int) -> Key:
-    return "weights", name, str(channel)
+def _split(model: UncertainModel, matrix: Array) -> list[Array]:
+    """Split columns into those of x_N, of the own inputs, and of the neighbours' inputs."""
+    return np.hsplit(matrix, [model.states, model.own_inputs.stop])
+
+
+def weight_key(name: str, channel: int, prefix: str = "") -> Key:
+    return f"{prefix}weights", name, str(channel)
 
 
 def disturbance_direction(model: UncertainModel) -> tuple[Array, float]:
@@ -165,61 +193,6 @@ def _first_weights(channel: Channel) -> Array:
     return weights
 
 
-def lyapunov_matrix(E: Array) -> Array:
-    """Return P = E^-1."""
-    W = inverse_factor(symmetrize(E))
-    if W is None:
-        raise CertificateError("a Lyapunov matrix is not positive definite")
-    return W.T @ W
-
-
-def channel_weights(name: str, model: UncertainModel, values: Values) -> list[Array]:
-    return [values[weight_key(name, number)] for number in range(len(model.channels))]
-
-
-def best_gain(
-    model: UncertainModel,
-    E: Array,
-    weights: Sequence[Array],
-    T_own: Sequence[Array] = (),
-    T_followers: Sequence[Array] = (),
-) -> Array:
-    """Return the gain (u = -K x) that is best in the matrix order for this E and multiplier.
-
-    Many gains reach the optimal bound. Taking this one makes all solvers agree.
-    """
-    enclosed = model.enclosed(weights)
-    if enclosed is None:
-        raise CertificateError("a multiplier does not bound the uncertainty")
-    W = inverse_factor(symmetrize(E) - enclosed.R)
-    if W is None:
-        raise CertificateError("E does not exceed the multiplier")
-    sent = [
-        psd_factor(lyapunov_matrix(T)).T @ np.eye(model.known.shape[1])[model.own_inputs] for T in T_followers
-    ]
-    stacked = np.vstack([W @ enclosed.center, enclosed.output, model.output, *sent])
-    if T_own:
-        # The neighbours' inputs do their worst, at their price.
-        stacked, foreign = np.hsplit(stacked, [model.own_inputs.stop])
-        room = inverse_factor(np.eye(len(stacked)) - foreign @ block_diagonal(T_own) @ foreign.T)
-        if room is None:
-            raise CertificateError("a neighbour's input costs more than its price")
-        stacked = room @ stacked
-    return one_step_gain(stacked, model.states)
-
-
-def centralized_values(
-    name: str, model: UncertainModel, P: Array, K: Array, weights: Sequence[Array]
-) -> dict[Key, Array]:
-    """Return the variables of a part with no neighbours that stand for P, u = -K x and the weights."""
-    E, B_d = lyapunov_matrix(P), disturbance_direction(model)[0]
-    Phi = B_d.T @ P @ B_d
-    Phi = Phi + 1e-9 * np.diag(nonzero(np.diag(Phi)))
-    values = {("E", name): E, ("Phi", name): symmetrize(Phi)}
-    values |= {("Y", name): (_nominal_gain(model) - K) @ E} if model.inputs else {}
-    return values | {weight_key(name, number): w for number, w in enumerate(weights)}
-
-
-def _nominal_gain(model: UncertainModel) -> Array:
-    stacked = [model.nominal, *(channel.output for channel in model.channels), model.output]
+def nominal_gain(model: UncertainModel) -> Array:
+    stacked = [model.nominal, *(_lifted(channel).output for channel in model.channels), model.output]
     return one_step_gain(np.vstack(stacked)[:, : model.own_inputs.stop], model.states)

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from h2synth._arrays import Array
-from h2synth.agents.mailbox import Port, Post
-from h2synth.programs.scaling import ScaledModel, natural_units, rescale, signal_prices
+from h2synth.agents.messenger import Messenger, Port
+from h2synth.programs.scaling import ScaledModel, natural_units, rescale, signal_costs
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network
-from h2synth.uncertain_models.local import local_model
+from h2synth.uncertain_models.local import UncertainModel
 
 # A weight spreads one edge upstream in each pass.
 PASSES = 3
@@ -18,34 +18,36 @@ OUTBID = 4.0
 
 
 def scaled_models(
-    network: Network, post: Post, start: Mapping[str, tuple[Array, Array]] | None = None
+    network: Network,
+    models: Mapping[str, UncertainModel],
+    messenger: Messenger,
+    start: Mapping[str, tuple[Array, Array]],
 ) -> tuple[dict[str, ScaledModel], dict[str, list[str]]]:
     """Scale each agent's model. Only powers of two pass between neighbours.
 
     ``start`` replaces the natural units of some agents.
     Also returns, for each agent, the followers on which its inputs act.
     """
-    graph = post.graph
-    models = {subsystem.name: local_model(subsystem) for subsystem in network}
-    units = {name: (start or {}).get(name) or natural_units(model) for name, model in models.items()}
-    prices = {name: signal_prices(model, *units[name]) for name, model in models.items()}
+    graph = messenger.graph
+    units = {name: start.get(name) or natural_units(model) for name, model in models.items()}
+    prices = {name: signal_costs(model, *units[name]) for name, model in models.items()}
     for _ in range(PASSES):
         offers = {(s.name, j): _offer(s, j, prices[s.name]) for s in network for j in graph.peers[s.name]}
-        bids = post.swap("price", offers)
+        bids = messenger.swap("price", offers)
         for name, model in models.items():
             n, price = len(model.known), np.zeros(len(model.known) + model.inputs)
             for follower in graph.followers[name]:
                 price[: len(bids[name, follower])] += bids[name, follower]
             if (price * np.concatenate(units[name]) ** 2 > OUTBID).any():
                 states, inputs = natural_units(model, price[:n], price[n:])
-                own = (start or {}).get(name, (states, inputs))
+                own = start.get(name, (states, inputs))
                 units[name] = np.minimum(states, own[0]), np.minimum(inputs, own[1])
-                prices[name] = signal_prices(model, *units[name])
+                prices[name] = signal_costs(model, *units[name])
     driven = {
         name: [j for j in graph.followers[name] if len(bids[name, j]) > len(model.known)]
         for name, model in models.items()
     }
-    heard = post.swap(
+    heard = messenger.swap(
         "units",
         {
             (name, peer): np.concatenate(units[name][: 1 + (peer in driven[name])])
@@ -53,7 +55,7 @@ def scaled_models(
             for peer in graph.peers[name]
         },
     )
-    return {s.name: _rescaled(s, units[s.name], heard) for s in network}, driven
+    return {s.name: _rescaled(s, models[s.name], units[s.name], heard) for s in network}, driven
 
 
 def _offer(subsystem: Subsystem, peer: str, prices: Array) -> Array:
@@ -65,7 +67,9 @@ def _offer(subsystem: Subsystem, peer: str, prices: Array) -> Array:
     )
 
 
-def _rescaled(subsystem: Subsystem, own: tuple[Array, Array], heard: dict[Port, Array]) -> ScaledModel:
+def _rescaled(
+    subsystem: Subsystem, model: UncertainModel, own: tuple[Array, Array], heard: dict[Port, Array]
+) -> ScaledModel:
     split = [np.split(heard[subsystem.name, j], [len(states)]) for j, states in subsystem.neighbors.items()]
     states = np.concatenate([own[0], *(pair[0] for pair in split)])
-    return rescale(local_model(subsystem), states, own[1], *(pair[1] for pair in split))
+    return rescale(model, states, own[1], *(pair[1] for pair in split))

@@ -1,7 +1,7 @@
 """Placing a graph's nodes in the plane."""
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
 
 from h2synth._arrays import Array
 from h2synth.subsystems.graph import Graph
@@ -13,15 +13,9 @@ REFINED_NODES = 400
 
 def positions(graph: Graph) -> Array:
     """Return coordinates whose distances follow the number of hops (multidimensional scaling)."""
-    from scipy.sparse.csgraph import shortest_path
-
     count, rng = len(graph.neighbors), np.random.default_rng(0)
-    arcs = np.array(
-        [(graph.position[i], graph.position[j]) for i in graph.peers for j in graph.peers[i]], np.int32
-    )
-    adjacency = sparse.csr_matrix((np.ones(len(arcs)), tuple(arcs.reshape(-1, 2).T)), (count, count))
     pivots = np.arange(count) if count <= REFINED_NODES else rng.choice(count, PIVOTS, replace=False)
-    hops = shortest_path(adjacency, unweighted=True, indices=pivots).T
+    hops = shortest_path(graph.adjacency, unweighted=True, indices=pivots).T
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     centered = hops**2 - np.mean(hops**2, axis=0)
     left, values, _ = np.linalg.svd(centered - centered.mean(axis=1, keepdims=True), full_matrices=False)

@@ -94,11 +94,12 @@ def _comparison(comparison: table.Comparison) -> list[str]:
     certified = [row for row in comparison if row.status == "certified"]
     broken = [row for row in certified if not row.estimated and not (row.h2_norm or 0) <= (row.h2_bound or 0)]
     held = f"{len(broken)} of their bounds fail" if broken else "No certified bound is exceeded"
-    summary = f"{len(certified)} of {len(comparison)} attempts are certified. {held} on the true plant."
+    summary = f"{len(certified)} of {len(comparison)} attempts are certified."
+    summary += f" {held} on the true plant." * any(row.h2_norm is not None for row in comparison)
     return [
         _tag("p", summary, "verdict good" if certified and not broken else "verdict"),
         _figure("True cost and certified bound.", partial(plot_comparison, comparison), width=8.5),
-        _table(table.HEADER, comparison._cells()),
+        _table(*comparison._table()),
         *(_tag("p", note, "note") for note in (*comparison._notes(), f"Measured on {comparison.machine}.")),
     ]
 

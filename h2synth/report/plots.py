@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from h2synth._arrays import as_count
+from h2synth._arrays import Array, as_count
 from h2synth._tables import printable
 from h2synth.certificates.gains import gain_matrix
 from h2synth.comparison.table import Comparison
@@ -17,6 +17,7 @@ from h2synth.subsystems.network import Network
 
 MOST_LABELS = 60
 MOST_CURVES = 8
+LINEAR_SPAN, WIDE_SPAN = 6.0, 300.0
 
 
 def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = True) -> Any:
@@ -27,12 +28,15 @@ def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = Tr
     ax = _axes(ax)
     relative = any(row.cost_ratio is not None for row in comparison)
     label = "squared H2 norm" + " / optimum" * relative
-    methods = list(dict.fromkeys(row.method for row in comparison))
-    energies = sorted({row.noise_energy for row in comparison})
+    methods = list(dict.fromkeys((row.method, row.experiment) for row in comparison))
+    names = [", ".join(map(_text, filter(None, method))) for method in methods]
+    energies = sorted({row.noise_energy for row in comparison if not np.isnan(row.noise_energy)}) or [1.0]
 
-    def medians(method: str, field: str, power: int) -> list[float]:
+    def medians(method: tuple[str, str], field: str, power: int) -> list[float]:
+        # A recorded experiment has no energy, and is drawn at all of them.
+        own = [row for row in comparison if (row.method, row.experiment) == method]
         groups = [
-            [getattr(r, field) for r in comparison if (r.method, r.noise_energy) == (method, e)]
+            [getattr(r, field) for r in own if r.noise_energy == e or np.isnan(r.noise_energy)]
             for e in energies
         ]
         values = [
@@ -48,7 +52,7 @@ def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = Tr
             ax.plot(
                 limits, range(len(methods)), "|", markersize=16, markeredgewidth=2, label="certified bound"
             )
-        ax.set_yticks(range(len(methods)), [_text(method) for method in methods])
+        ax.set_yticks(range(len(methods)), names)
         ax.set(xlabel=label, ylim=(len(methods) - 0.5, -0.5))
         ax.legend()
     else:
@@ -61,13 +65,14 @@ def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = Tr
         ax.set(xlabel="noise energy", ylabel=label + " (dashed: bound)" * bounds)
         ax.legend(
             lines,
-            [_text(method) for method in methods],
+            names,
             fontsize="small",
             loc="upper left",
             bbox_to_anchor=(1, 1),
         )
-    if (costs > 0).any():
-        _logarithmic(ax, "x" if len(energies) == 1 else "y")
+    drawn = np.append(costs, limits if bounds else [])
+    if (drawn > 0).any():
+        _readable_scale(ax, "x" if len(energies) == 1 else "y", drawn[drawn > 0])
     ax.grid(alpha=0.3)
     return ax
 
@@ -166,14 +171,18 @@ def _axes(ax: Any) -> Any:
     return ax
 
 
-def _logarithmic(ax: Any, axis: str) -> None:
+def _readable_scale(ax: Any, axis: str, values: Array) -> None:
+    """Over a narrow range, a logarithmic axis would have one label or none. Over a wide one, too many."""
     from matplotlib import ticker
 
-    ax.set(**{f"{axis}scale": "log"})
-    scale = getattr(ax, f"{axis}axis")
-    scale.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    scale, span = getattr(ax, f"{axis}axis"), values.max() / values.min()
+    if span > LINEAR_SPAN:
+        ax.set(**{f"{axis}scale": "log"})
+        scale.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if span < WIDE_SPAN else (1,)))
+        scale.set_minor_formatter(ticker.NullFormatter())
+    else:
+        scale.set_major_locator(ticker.MaxNLocator(6))
     scale.set_major_formatter(ticker.FormatStrFormatter("%g"))
-    scale.set_minor_formatter(ticker.NullFormatter())
 
 
 def _text(name: str) -> str:

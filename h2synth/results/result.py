@@ -11,7 +11,7 @@ from h2synth._storage import PathLike
 from h2synth._threads import single_threaded_blas
 from h2synth.certificates.check import check_certificate
 from h2synth.certificates.gains import Gains, as_gains, gain_matrix
-from h2synth.certificates.kinds import Certificate, forgets_model
+from h2synth.certificates.kinds import Certificate, DistributedCertificate, forgets_model
 from h2synth.errors import (
     BeyondExactCheckError,
     CertificateError,
@@ -24,10 +24,12 @@ from h2synth.fitting.views import Forgotten
 from h2synth.identification.confidence import ConfidenceSet
 from h2synth.results.assumptions import assumptions
 from h2synth.results.law import ControlLaw
+from h2synth.results.writing import save_result
 from h2synth.solvers.interface import Round
 from h2synth.subsystems.fingerprint import digest, fingerprint
 from h2synth.subsystems.network import Network, require_network
 from h2synth.subsystems.options import FIT
+from h2synth.subsystems.specifications import PLAIN, Specifications, sharing_obstacle
 from h2synth.validation.model_check import ModelCheck, check_model
 
 Status = Literal["certified", "no_guarantee", "infeasible", "not_converged", "solver_failed"]
@@ -40,7 +42,10 @@ OTHER_SIGNALS = "the result is for other subsystems or signals (or is one rank's
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
 class Result:
-    """The outcome of a design.
+    r"""The outcome of a design.
+
+    .. math::
+       \|T_{d \to y}\|_2 \le \text{h2\_bound} \quad \text{for every plant that fits}
 
     Attributes
     ----------
@@ -62,17 +67,31 @@ class Result:
         False if the solver stopped early, so that a lower bound may exist.
     interrupted : bool
         Whether Ctrl-C stopped it.
-    method, solver, message : str
+    hinf_bound : float or None
+        If it was the objective or was specified: above the H-infinity norm for every plant that fits.
+    specifications : Specifications
+        What the certificate proves beside the H2 bound.
+    method, message : str
+    ran, solver : str
+        The method and the solver that the controller really came from, after any fallback.
     history : tuple of Round
     seconds : float
     states, inputs : tuple of str
         The columns and rows of ``K``. A dynamic controller's states include its lags and integrators.
     dt : float or None
+
+    Examples
+    --------
+    >>> network = h2.swing_plant([(1, 2)]).experiment(0.01)
+    >>> result = h2.DistributedGrayBox().design(network)
+    >>> result.verify(network) == result.h2_bound
+    True
     """
 
     status: Status
     method: str
     solver: str = ""
+    ran: str = ""
     h2_bound: float | None = None
     gains: Gains | None = None
     certificate: Certificate | None = None
@@ -105,6 +124,16 @@ class Result:
     def certified(self) -> bool:
         """Whether the independent check accepted a certificate."""
         return self.status == "certified"
+
+    @property
+    def specifications(self) -> Specifications:
+        """What the certificate proves beside the H2 bound."""
+        return PLAIN if self.certificate is None else self.certificate.specifications
+
+    @property
+    def hinf_bound(self) -> float | None:
+        """The certified bound on the H-infinity norm, if one was asked for."""
+        return self.specifications.hinf
 
     @property
     def rounds(self) -> int:
@@ -181,6 +210,10 @@ class Result:
                 raise CertificateError(f"the {what} of {listing(changed)} have changed since the design")
         if self.confidence != confidence_of(network):
             raise CertificateError("the result states another confidence than the problem")
+        if isinstance(self.certificate, DistributedCertificate) and (
+            obstacle := sharing_obstacle(self.specifications, network, whole=True)
+        ):
+            raise CertificateError(obstacle)
         prove = _exact_check() if exact else check_certificate
         try:
             fitting, fit = self._refit(network)
@@ -227,9 +260,6 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write the result, with its certificate, as JSON. An existing file is replaced in one step."""
-        # Imported here because the file's reader builds results.
-        from h2synth.results.file import save_result
-
         save_result(self, path)
 
     def _offered(self) -> Gains:
@@ -240,6 +270,7 @@ class Result:
 
     def __repr__(self) -> str:
         bound = "" if self.h2_bound is None else f", h2_bound={round_up(self.h2_bound)}"
+        bound += "" if self.hinf_bound is None else f", hinf_bound={round_up(self.hinf_bound)}"
         message = f", message={self.message!r}" if self.message else ""
         return f"Result({self.status!r}, method={self.method!r}{bound}{message})"
 

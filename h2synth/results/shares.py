@@ -1,6 +1,7 @@
 """Joining the results of several ranks."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 
@@ -16,27 +17,40 @@ def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
     certificates = [
         share.certificate for share in shares if isinstance(share.certificate, DistributedCertificate)
     ]
-    if len(certificates) < len(shares) or len({share.h2_bound for share in shares}) > 1:
+    if len(certificates) < len(shares) or any(
+        (share.h2_bound, share.specifications) != (shares[0].h2_bound, shares[0].specifications)
+        for share in shares
+    ):
         raise InputError(
             "These results are not the certified shares of one design. Name the files of one run."
         )
     gains = {name: gain for share in shares for name, gain in (share.gains or {}).items()}
-    P, weights, supply, edge_P = [
-        {key: value for certificate in certificates for key, value in getattr(certificate, field).items()}
-        for field in ("P", "weights", "supply", "edge_P")
-    ]
+    certificate = _joined(certificates)
     structures = {name: one for share in shares for name, one in share._structures.items()}
     position = {name: index for index, name in enumerate(order)}
     names = sorted(gains, key=lambda name: position.get(name, len(order)))
     return attrs.evolve(
         shares[0],
         gains=FrozenMapping({name: gains[name] for name in names}),
-        certificate=DistributedCertificate(P, weights, supply, edge_P, certificates[0].black_box),
+        certificate=certificate,
         fingerprints={name: pair for share in shares for name, pair in share._fingerprints.items()},
         confidence=weakest(share.confidence for share in shares),
         structures={name: structures[name] for name in names if name in structures},
         levels={name: own for share in shares for name, own in share._levels.items()},
         # A distributed gain lists its subsystem's own states first.
-        states=tuple(state for name in names for state in gains[name].states[: len(P.get(name, ()))]),
+        states=tuple(
+            state for name in names for state in gains[name].states[: len(certificate.P.get(name, ()))]
+        ),
         inputs=tuple(signal for name in names for signal in gains[name].inputs),
     )
+
+
+def _joined(certificates: Sequence[DistributedCertificate]) -> DistributedCertificate:
+    tables: dict[str, Any] = {
+        field: {
+            key: value for certificate in certificates for key, value in getattr(certificate, field).items()
+        }
+        for field in ("P", "weights", "supply", "edge_P")
+    }
+    seconds = [certificate.covariance for certificate in certificates if certificate.covariance is not None]
+    return attrs.evolve(certificates[0], covariance=_joined(seconds) if seconds else None, **tables)

@@ -1,6 +1,5 @@
 """A result in words, for the terminal and the report."""
 
-from h2synth.identification.confidence import ConfidenceSet
 from h2synth.results.result import Result, round_up
 
 FAILURE_WORDS = {
@@ -14,11 +13,16 @@ FAILURE_WORDS = {
 def verdict(result: Result) -> str:
     if result.h2_bound is None:
         return FAILURE_WORDS[result.status]
-    return f"Certified: {claim(result.h2_bound, result.confidence)}"
+    return f"Certified: {claim(result.h2_bound, result)}"
 
 
-def claim(bound: float, confidence: ConfidenceSet | None) -> str:
-    promise = f"the H2 norm is at most {round_up(bound)}"
+def claim(bound: float, result: Result) -> str:
+    proven, confidence = result.specifications, result.confidence
+    promises = [f"the H2 norm is at most {round_up(bound)}"]
+    promises += [f"the H-infinity norm is at most {round_up(proven.hinf)}"] if proven.hinf else []
+    promises += [f"all poles lie within {proven.decay!r}"] if proven.decay else []
+    promises += ["each input keeps to the limit on its root mean square"] * bool(proven.input_rms)
+    promise = " and ".join(promises)
     if confidence is None:
         return f"{promise} for every plant that fits the data."
     level = f"{100 * confidence.probability:.10g}%"
@@ -38,7 +42,7 @@ def grounds(result: Result) -> list[str]:
 def effort(result: Result) -> str:
     solver = f" by {result.solver}" if result.solver else ""
     return (
-        f"{result.method}{solver}, "
+        f"{result.ran or result.method}{solver}, "
         + f"{result.rounds} rounds, " * bool(result.rounds)
         + f"{result.seconds:.2f} s"
     )

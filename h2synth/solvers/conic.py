@@ -8,7 +8,8 @@ import numpy as np
 from h2synth._arrays import Array
 from h2synth._frozen import FrozenMapping
 from h2synth.errors import InputError, UnsupportedProgramError, did_you_mean
-from h2synth.programs.program import Inequality, Key, Program
+from h2synth.programs.parts import Inequality, Key
+from h2synth.programs.program import Program
 from h2synth.solvers.interface import Solution, Solver
 
 # Settings to try in turn. Clarabel's chordal decomposition is faster, and fails more often.

@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args
 import attrs
 import numpy as np
 
+from h2synth._extensible import Extensible
 from h2synth._frozen import FrozenMapping, as_tuple
 from h2synth.errors import InputError
 from h2synth.programs.program import Program
@@ -67,7 +68,7 @@ class Solution:
             raise InputError(f"A Solution's status is one of {get_args(SolverStatus)}, not {status!r}.")
 
 
-class Solver(ABC):
+class Solver(Extensible, ABC):
     """Turns a program into values for its variables.
 
     A subclass writes ``_solve``, and raises :class:`UnsupportedProgramError` for a program that it
@@ -83,12 +84,12 @@ class Solver(ABC):
         """Solve a program. A numerical breakdown is a status, not an error."""
         if not isinstance(program, Program):
             raise InputError(f"solve needs a Program, not {type(program).__name__}.")
-        if program._post.host.size > 1:
+        if program._messenger.host.size > 1:
             self._require_distributed()
         try:
             solution = self._solve(program)
         except (np.linalg.LinAlgError, ArithmeticError) as error:
-            if program._post.host.size > 1:
+            if program._messenger.host.size > 1:
                 raise
             return Solution("solver_failed", message=f"{self.name} broke down: {error}")
         if not isinstance(solution, Solution):

@@ -8,7 +8,8 @@ import numpy as np
 
 from h2synth._arrays import Array, as_number
 from h2synth.agents.poll import Poll
-from h2synth.programs.program import Key, Part, Program
+from h2synth.programs.parts import Key, Part
+from h2synth.programs.program import Program
 from h2synth.solvers.budget import Budget, IterativeSolver
 from h2synth.solvers.conic import SETTINGS, attempt, cvxpy_name, read_values, require_installed
 from h2synth.solvers.interface import Solution
@@ -50,7 +51,7 @@ class PaperADMMSolver(IterativeSolver):
         return "admm-paper"
 
     def _solve(self, program: Program) -> Solution:
-        poll = Poll(program._post, [part.name for part in program.parts])
+        poll = Poll(program._messenger, [part.name for part in program.parts])
         best, least = None, np.inf
         with Budget(self, program._label) as budget:
             for agents in self._rounds(program):
@@ -84,7 +85,7 @@ class PaperADMMSolver(IterativeSolver):
             for agent in agents:
                 agent.minimize()
             outbox = {(a.part.name, peer): a.copy_for(peer) for a in agents for peer in a.part.shared}
-            inbox = program._post.swap("iterate", outbox)
+            inbox = program._messenger.swap("iterate", outbox)
             for agent in agents:
                 agent.update({peer: inbox[agent.part.name, peer] for peer in agent.part.shared})
             yield agents

@@ -13,7 +13,7 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import block_matrix, spans
-from h2synth.agents.mailbox import Post
+from h2synth.agents.messenger import Messenger
 from h2synth.agents.poll import Poll
 from h2synth.agents.relay import Relay, interleave
 from h2synth.solvers.budget import Budget
@@ -45,17 +45,17 @@ class SimulatedAgent:
 class Simulation:
     """The agents of one process. Block-diagonal matrices step them all at once, each by itself."""
 
-    def __init__(self, agents: Mapping[str, SimulatedAgent], post: Post) -> None:
-        self.agents, self.poll = list(agents.values()), Poll(post, list(agents))
+    def __init__(self, agents: Mapping[str, SimulatedAgent], messenger: Messenger) -> None:
+        self.agents, self.poll = list(agents.values()), Poll(messenger, list(agents))
         self.rows = spans(len(agent.system) for agent in self.agents)
         inputs = {name: len(agent.K) for name, agent in agents.items()}
         states = {name: len(agent.system) for name, agent in agents.items()}
         neighbors, acting = (
             {name: getattr(a, field) for name, a in agents.items()} for field in ("neighbors", "acting")
         )
-        self.states = Relay(post, KINDS, states, neighbors, post.graph.followers)
-        self.inputs = Relay(post, KINDS, inputs, acting, {name: a.driven for name, a in agents.items()})
-        self.crossing = post.host.anywhere(any(agent.acting for agent in self.agents))
+        self.states = Relay(messenger, KINDS, states, neighbors, messenger.graph.followers)
+        self.inputs = Relay(messenger, KINDS, inputs, acting, {name: a.driven for name, a in agents.items()})
+        self.crossing = messenger.host.anywhere(any(agent.acting for agent in self.agents))
         # An agent sees x_N, and then the foreign inputs.
         foreign = [sum(agent.acting.values()) for agent in self.agents]
         self.to_x_N = interleave(states.values(), [sum(own.values()) for own in neighbors.values()])
@@ -112,16 +112,20 @@ class Simulation:
         return gradients
 
 
-def simulated_costs(agents: Mapping[str, SimulatedAgent], post: Post) -> Array:
+def simulated_costs(agents: Mapping[str, SimulatedAgent], messenger: Messenger) -> Array:
     """Return the cost of each agent's component under the gains that the agents have."""
     with np.errstate(all="ignore"):
-        return Simulation(agents, post).run([agent.K for agent in agents.values()], 4 * SHORTEST_HORIZON)[0]
+        return Simulation(agents, messenger).run(
+            [agent.K for agent in agents.values()], 4 * SHORTEST_HORIZON
+        )[0]
 
 
-def improve_gains(agents: Mapping[str, SimulatedAgent], post: Post, budget: Budget) -> dict[str, Array]:
+def improve_gains(
+    agents: Mapping[str, SimulatedAgent], messenger: Messenger, budget: Budget
+) -> dict[str, Array]:
     """Descend by conjugate gradients, scaled by each agent's own Gauss-Newton matrix."""
-    simulation = Simulation(agents, post)
-    poll, host = simulation.poll, post.host
+    simulation = Simulation(agents, messenger)
+    poll, host = simulation.poll, messenger.host
     gains = [agent.K for agent in agents.values()]
     horizon = SHORTEST_HORIZON
     cost, final = simulation.run(gains, horizon)

@@ -13,7 +13,7 @@ from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.lft import LFT
 from h2synth.subsystems.plausible import INSIDE, PlausiblePlants
 from h2synth.subsystems.rounding import read_grid
-from h2synth.uncertainty.interface import UncertaintySet, gauge
+from h2synth.uncertainty.interface import UncertaintySet, gauge, require_bounded
 from h2synth.uncertainty.quadratic import EnergyBound
 from h2synth.uncertainty.samplewise import PerSampleBound
 
@@ -72,6 +72,10 @@ def plausible_plants(
         and not evidence.identifies_noise
     ):
         raise InputError("This noise bound needs a B_d of full column rank. Drop the dependent columns.")
+    if evidence is not None and noise is not None and not lft.is_known:
+        require_bounded(noise, evidence.noise_shape)
+    if prior is not None:
+        require_bounded(prior, lft.pattern.shape)
     plants = PlausiblePlants(lft, evidence, noise, prior)
     if isinstance(recording, Recording):
         return _with_rounding(name, states, plants, recording)

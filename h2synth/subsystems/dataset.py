@@ -37,6 +37,11 @@ class Dataset:
     ----------
     names : tuple of str
     signals : array (signal, sample), with all episodes end to end
+
+    Examples
+    --------
+    >>> h2.Dataset([[0.0, 1.0, 0.5]], [[1.0, 0.0]], ["x"], ["u"]).names
+    ('x', 'u')
     """
 
     names: tuple[str, ...]

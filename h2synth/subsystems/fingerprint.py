@@ -10,6 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from h2synth._extensible import own_attributes
 from h2synth._frozen import remembered
 from h2synth.identification.confidence import ConfidenceSet
 from h2synth.multipliers.interface import Multiplier
@@ -93,6 +94,10 @@ def _chunks(value: Any) -> Iterable[bytes]:
         )
         if described and attrs.has(type(value)):
             yield from _chunks(attrs.astuple(value, recurse=False))  # type: ignore[arg-type]
+            if own := [
+                item for name, item in sorted(own_attributes(value).items()) if not name.startswith("_")
+            ]:
+                yield from _chunks(own)
         elif described:
             yield from _chunks(
                 [item for name, item in sorted(vars(value).items()) if not name.startswith("_")]

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import attrs
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from h2synth.errors import InputError, did_you_mean
 
@@ -59,13 +62,17 @@ class Graph:
     @cached_property
     def components(self) -> list[list[str]]:
         """The connected parts, which can be designed independently."""
-        seen: set[str] = set()
-        components = []
-        for name in self.neighbors:
-            if name not in seen:
-                components.append(sorted(self.search(name), key=self.position.__getitem__))
-                seen.update(components[-1])
-        return components
+        labels = connected_components(self.adjacency, directed=False)[1]
+        members: dict[int, list[str]] = {}
+        for name, label in zip(self.neighbors, labels.tolist()):
+            members.setdefault(label, []).append(name)
+        return list(members.values())
+
+    @cached_property
+    def adjacency(self) -> sparse.csr_matrix:
+        arcs = [(self.position[i], self.position[j]) for i, peers in self.peers.items() for j in peers]
+        places = tuple(np.array(arcs, np.int32).reshape(-1, 2).T)
+        return sparse.csr_matrix((np.ones(len(arcs)), places), (len(self.peers),) * 2)
 
     def within(self, name: str, hops: int) -> set[str]:
         """Return the subsystems whose states reach this one in at most so many steps."""

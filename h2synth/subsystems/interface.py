@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array, as_matrix, as_names, as_semidefinite, require_keys
+from h2synth._extensible import Extensible, is_being_built
 from h2synth._frozen import FrozenMapping
 from h2synth._linalg import block_diagonal, psd_factor, spans
 from h2synth.errors import InputError, located
@@ -20,11 +21,11 @@ from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.lft import LFT
 from h2synth.subsystems.options import FIT, service_options
 from h2synth.subsystems.plausible import PlausiblePlants
-from h2synth.uncertainty.interface import UncertaintySet, require_shape
+from h2synth.uncertainty.interface import UncertaintySet, given_data, require_shape
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False, repr=False)
-class Subsystem(ABC):
+class Subsystem(Extensible, ABC):
     """What one agent knows of  x+ = A x_N + B u + B_d d,  y = C x_N + D u.
 
     x_N stacks the subsystem's own states and then its neighbours', in the order given. B spans its
@@ -107,7 +108,8 @@ class Subsystem(ABC):
             self._settle_weights()
             for field, value in service_options(self).items():
                 self._set(field, value)
-            self._settle_knowledge()
+            if not is_being_built(self):
+                self._settle_knowledge()
 
     @cached_property
     def lft(self) -> LFT:
@@ -187,7 +189,17 @@ class Subsystem(ABC):
             if self.data is not None and self.noise is not None:
                 evidence = partial(Evidence.of, self.lft, self.B_d, self.data, sensor_error=self.sensor_error)
                 recording = Recording(self.data, self._measured, evidence)
-            return plausible_plants(self.name, self.lft, self.states, recording, self.noise, self.prior)
+            return plausible_plants(
+                self.name, self.lft, self.states, recording, self._recorded_noise, self.prior
+            )
+
+    @cached_property
+    def _recorded_noise(self) -> Any:
+        """The noise set, after it has seen the data."""
+        if self.data is None or not isinstance(self.noise, UncertaintySet):
+            return self.noise
+        steps = usable_steps(self.data, len(self.states))
+        return given_data(self.noise, dict(zip(self.data.names, self.data.signals[:, steps])), self.inputs)
 
     @property
     def _measured(self) -> Array:

@@ -30,7 +30,10 @@ class BlackBoxSubsystem(Subsystem):
 
 @attrs.frozen(eq=False, kw_only=True, slots=False, repr=False)
 class GrayBoxSubsystem(Subsystem):
-    """Some entries of the model are known.
+    r"""Some entries of the model are known.
+
+    .. math::
+       [A \; B] = [A' \; B'] + B_w \Delta [C_z \; D_z]
 
     A nan is an unknown entry, and a matrix left out is all unknown. Delta, which a prior bounds,
     spans the rows and columns of [A, coupling..., B, input_coupling..., B_m] that hold a nan, and is
@@ -46,6 +49,16 @@ class GrayBoxSubsystem(Subsystem):
         How the measured ``disturbances`` act on it.
     **others
         As for :class:`Subsystem`.
+
+    References
+    ----------
+    Nestor and Teng, "Distributed Synthesis of Gray-Box Distributed H2 Controllers".
+
+    Examples
+    --------
+    >>> room = h2.GrayBoxSubsystem(name="room", states=["T"], inputs=["heat"], B=0.5, prior=h2.NormBound(1))
+    >>> room.lft.pattern
+    array([[ True]])
     """
 
     A: Any = None
@@ -166,6 +179,7 @@ def forget_model(subsystem: Subsystem) -> Subsystem:
     spherical = np.array_equal(subsystem.B_d, subsystem.B_d[0, 0] * np.eye(n))
     if not spherical and isinstance(noise, UncertaintySet):
         shape = (subsystem.B_d.shape[1], len(usable_steps(subsystem.data, n)))
+        noise = subsystem._recorded_noise
         noise = round_bound(noise._radius(shape), noise._sample_radius(shape), shape[1])
     identities = np.array_equal(lft.B_w, np.eye(n)) and np.array_equal(lft._z, np.eye(lft._z.shape[1]))
     if not (identities and lft.pattern.all() and not lft._known.any()):

@@ -28,7 +28,10 @@ def _subsystems(value: Any) -> tuple[Subsystem, ...]:
 
 @attrs.frozen(eq=False, slots=False, repr=False)
 class Network:
-    """Coupled subsystems. Iterate over it, or index it by name.
+    r"""Coupled subsystems. Iterate over it, or index it by name.
+
+    .. math::
+       x_i^+ = A_i x_{N_i} + B_i u_i + B_{d,i} d_i, \qquad y_i = C_i x_{N_i} + D_i u_i
 
     Parameters
     ----------
@@ -36,6 +39,11 @@ class Network:
         Their order is the order of the network's states and inputs.
     dt : float, optional
         The controller's period, after any downsampling. It only labels the controller.
+
+    Examples
+    --------
+    >>> h2.Network([h2.KnownSubsystem(name="s", states=["x"], inputs=["u"], A=0.5, B=1.0)])
+    Network(1 subsystems, 1 states, 1 inputs)
     """
 
     subsystems: tuple[Subsystem, ...] = attrs.field(converter=_subsystems)

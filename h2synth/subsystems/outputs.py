@@ -17,7 +17,10 @@ AUTO = "auto"
 
 @attrs.frozen(eq=False, kw_only=True, slots=False, repr=False)
 class OutputSubsystem(Subsystem):
-    """y(k+1) is a linear function of the last few y_N, u_N and disturbances, plus filtered white noise.
+    r"""y(k+1) is a linear function of the last few y_N, u_N and disturbances, plus filtered white noise.
+
+    .. math::
+       A(q) y = B(q) u + C(q) e
 
     That covers hidden states, delay and sensor noise. A design gives it a dynamic controller, whose
     state is the filtered lags of its own and its neighbours' signals.
@@ -33,6 +36,18 @@ class OutputSubsystem(Subsystem):
     **others
         As for :class:`Subsystem`, except ``prior``, ``B_d``, ``channels`` and ``sensor_error``. The
         disturbance in service is the recording's own noise, with any ``load`` and ``disturbances``.
+
+    References
+    ----------
+    Ljung, "System Identification: Theory for the User", 2nd edition, 1999, chapter 4.
+
+    Examples
+    --------
+    >>> u, e = np.random.default_rng(0).normal(size=(2, 400))
+    >>> data = h2.Dataset(np.convolve(u, [0, 1, 0.5])[:400] + 0.1 * e, u, ["y"], ["u"])
+    >>> one = h2.OutputSubsystem(name="s", outputs=["y"], inputs=["u"], lags=2, data=data, noise=h2.ConfidenceSet())
+    >>> h2.DistributedGrayBox().design(h2.Network([one])).lags
+    {'s': 2}
     """
 
     outputs: Any

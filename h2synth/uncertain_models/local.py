@@ -31,6 +31,8 @@ class UncertainModel:
     # A size for each described state that changes with its unit, where the data give one.
     state_size: Array | None = None
     foreign: int = 0
+    # For an H-infinity level gamma, this is 1 / gamma^2. The disturbance then counts as uncertainty.
+    beta: float = 0.0
 
     @property
     def states(self) -> int:
@@ -58,10 +60,26 @@ class UncertainModel:
             self, known=self.known[:, kept], output=self.output[:, kept], channels=channels, foreign=0
         )
 
+    def times(self, factor: float) -> "UncertainModel":
+        """Return the model with A and B multiplied by a factor, for all plants that fit."""
+        if factor == 1:
+            return self
+        channels = []
+        for c in self.channels:
+            scale = np.repeat([factor, 1.0], [len(c.rows), len(c.output)])
+            channels.append(attrs.evolve(c, center=factor * c.center, basis=c.basis * np.outer(scale, scale)))
+        return attrs.evolve(self, known=factor * self.known, channels=tuple(channels))
+
+    def silent(self) -> "UncertainModel":
+        """Return the model with no performance output."""
+        return attrs.evolve(self, output=self.output[:0])
+
     def enclosed(self, weights: Sequence[Array]) -> Enclosure | None:
         """Return the ellipsoid of [A B] for one multiplier per channel; None if it is unbounded."""
         center, R = self.known.copy(), np.zeros((len(self.known),) * 2)
         outputs = [self.known[:0]]
+        if self.beta:
+            R += self.beta * self.B_d @ self.B_d.T
         for channel, w in zip(self.channels, weights):
             enclosure = channel.enclosure(w)
             if enclosure is None:

@@ -1,33 +1,45 @@
-"""The interface of uncertainty sets."""
+"""The interface of uncertainty sets, and the sets that its operators make."""
 
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn
 
 import attrs
 import numpy as np
 
 from h2synth._arrays import Array, Shape, as_matrix
+from h2synth._extensible import Extensible
 from h2synth._linalg import norm2
 from h2synth.errors import InputError
 from h2synth.multipliers.cone import Cone
-from h2synth.multipliers.interface import Multiplier
-from h2synth.uncertainty.search import reach
+from h2synth.multipliers.interface import Multiplier, SumMultiplier
+from h2synth.uncertainty.search import entry_directions, intersect_flats, minimax, reach
 
 TOLERANCE = 1e-9
 # Stands in for a width of zero in a gauge, which then stays finite and proportional to the excess.
 NO_WIDTH = 1e-60
+# Below this ratio of its eigenvalues, a multiplier's Q leaves some direction unbounded.
+SINGULAR = 1e-14
 
 
-class UncertaintySet(ABC):
-    """A bounded convex set of matrices X.
+class UncertaintySet(Extensible, ABC):
+    """A convex set of matrices X, which is bounded unless it is part of an intersection.
 
     As a noise set, X is the recorded disturbance, (channel, sample). As a prior, X is the unknown
     block Delta. ``a & b`` is the intersection of two sets.
 
     A subclass writes ``_gauge`` and ``_multiplier``. It overrides ``_center`` if it does not
-    surround zero, and ``_directions`` if it is flat. Test it with :func:`check_uncertainty_set`.
+    surround zero, and ``_directions`` if it is flat. A noise set that depends on the recording
+    writes ``_given`` alone, or beside those. Test it with :func:`check_uncertainty_set`.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A set that hands over to another, once it has seen the data, needs neither of these.
+        for hook in ("_gauge", "_multiplier") if "_given" in vars(cls) else ():
+            if getattr(getattr(cls, hook), "__isabstractmethod__", False):
+                setattr(cls, hook, UncertaintySet._needs_data)
 
     @abstractmethod
     def _gauge(self, X: Array) -> Any:
@@ -39,6 +51,19 @@ class UncertaintySet(ABC):
     @abstractmethod
     def _multiplier(self) -> Multiplier:
         """Return the multiplier that describes the set in an LMI."""
+
+    def _needs_data(self, *_: Any) -> NoReturn:
+        raise InputError(
+            f"{self} depends on the recorded signals, so it can only bound the noise of a recording."
+        )
+
+    def _given(self, samples: Mapping[str, Array], inputs: Sequence[str]) -> "UncertaintySet":
+        """Return the noise set for one recording.
+
+        ``samples`` has the value of each of the subsystem's signals at the start of each step, so that its entry
+        k goes with column k of X. ``inputs`` names the subsystem's own inputs.
+        """
+        return self
 
     def _center(self, shape: Shape) -> Array:
         """Return a point deep inside the set."""
@@ -57,12 +82,12 @@ class UncertaintySet(ABC):
         return None
 
     def _radius(self, shape: Shape) -> float:
-        """Return a bound on the 2-norm of every member."""
+        """Return a bound on the 2-norm of every member; inf if the multiplier gives none."""
         cone, columns = self.multiplier.cone(shape), shape[1]
         P = cone.matrix(cone._weights.interior)
-        least = np.linalg.eigvalsh(-P[:columns, :columns])[0]
-        if least <= 0:
-            raise InputError(f"The multiplier of {self} does not bound the set: Q must be negative definite.")
+        least, *_, most = np.repeat(np.linalg.eigvalsh(-P[:columns, :columns]), 2)
+        if least <= SINGULAR * most:
+            return np.inf
         center = np.linalg.solve(-P[:columns, :columns], P[:columns, columns:]).T
         return norm2(center) + np.sqrt(norm2(P[columns:, columns:] + center @ P[:columns, columns:]) / least)
 
@@ -123,9 +148,6 @@ class UncertaintySet(ABC):
         return np.outer(draw[:, 0], rng.normal(size=shape[1]) ** 3) if kind == 2 else draw
 
     def __and__(self, other: "UncertaintySet") -> "UncertaintySet":
-        # Imported here because an intersection is itself a set.
-        from h2synth.uncertainty.intersection import Intersection
-
         return Intersection([self, other])
 
     def __str__(self) -> str:
@@ -165,6 +187,10 @@ class Redescribed(UncertaintySet):
     def _gauge(self, X: Array) -> Any:
         return self.base._gauge(X)
 
+    def _given(self, samples: Mapping[str, Array], inputs: Sequence[str]) -> UncertaintySet:
+        base = given_data(self.base, samples, inputs)
+        return self if base is self.base else Redescribed(base, self.replacement)
+
     def _center(self, shape: Shape) -> Array:
         return self.base._center(shape)
 
@@ -189,6 +215,118 @@ class Redescribed(UncertaintySet):
 
     def __str__(self) -> str:
         return str(self.base)
+
+
+def _parts(value: Any) -> tuple[UncertaintySet, ...]:
+    parts = tuple(value) if isinstance(value, list | tuple) else ()
+    if not parts or not all(isinstance(part, UncertaintySet) for part in parts):
+        raise InputError("An Intersection needs a non-empty list of uncertainty sets.")
+    return parts
+
+
+@attrs.frozen(eq=False)
+class Intersection(UncertaintySet):
+    """The matrices that lie in all of ``parts``; also written ``a & b``. The multipliers add."""
+
+    parts: tuple[UncertaintySet, ...] = attrs.field(converter=_parts)
+
+    def __attrs_post_init__(self) -> None:
+        rows, columns = self._shape()
+        if depends_on_data(self):
+            return
+        # Built-in sets that take any size and have nothing in common at one size have nothing at any.
+        if (rows and columns) or is_built_in(self.parts):
+            square = any(
+                part._directions((1, 1)) is not None for part in self.parts if not any(part._shape())
+            )
+            shape = (rows or (square and columns) or 1, columns or (square and rows) or 1)
+            for part in self.parts:
+                require_shape(part, shape)
+            self._center(shape)
+
+    def _shape(self) -> tuple[int | None, int | None]:
+        rows, columns = zip(*(part._shape() for part in self.parts))
+        return max(filter(None, rows), default=None), max(filter(None, columns), default=None)
+
+    def _gauge(self, X: Array) -> Array:
+        return np.concatenate([gauge_terms(part, X) for part in self.parts])
+
+    def _multiplier(self) -> Multiplier:
+        return SumMultiplier([part.multiplier for part in self.parts])
+
+    def _flat(self, shape: Shape) -> tuple[Array, Array | None]:
+        flat = intersect_flats([(part._center(shape), part._directions(shape)) for part in self.parts])
+        if flat is None:
+            raise self._empty()
+        return flat
+
+    def _empty(self) -> InputError:
+        return InputError(f"The intersection of {self} is empty. Widen one of the bounds.")
+
+    def _directions(self, shape: Shape) -> Array | None:
+        return self._flat(shape)[1]
+
+    def _center(self, shape: Shape) -> Array:
+        point, directions = self._flat(shape)
+        if gauge(self, point) <= 0.5:
+            return point
+        if directions is None and point.size > 200:
+            # Too large to search entry by entry: look between the parts' centres.
+            directions = np.array([part._center(shape) - point for part in self.parts])
+        else:
+            directions = entry_directions(np.ones(shape, bool)) if directions is None else directions
+            directions = directions * self._radius(shape)
+        steps = minimax(
+            lambda x: self._gauge(point + np.tensordot(x, directions, 1)), len(directions), enough=0.5
+        )
+        center = point + np.tensordot(steps, directions, 1)
+        if gauge(self, center) > 1 + 1e-7:
+            raise self._empty()
+        return center
+
+    def _sample_radius(self, shape: Shape) -> float | None:
+        radii = [part._sample_radius(shape) for part in self.parts]
+        return min((radius for radius in radii if radius is not None), default=None)
+
+    def _radius(self, shape: Shape) -> float:
+        least = min(part._radius(shape) for part in self.parts)
+        return least if least < np.inf else UncertaintySet._radius(self, shape)
+
+    def _given(self, samples: Mapping[str, Array], inputs: Sequence[str]) -> UncertaintySet:
+        parts = [given_data(part, samples, inputs) for part in self.parts]
+        return self if all(map(operator.is_, parts, self.parts)) else Intersection(parts)
+
+    def _restricted(self, pattern: Array) -> "Intersection":
+        return Intersection([part._restricted(pattern) for part in self.parts])
+
+    def scaled(self, factor: float) -> "Intersection":
+        return Intersection([part.scaled(factor) for part in self.parts])
+
+    def __str__(self) -> str:
+        return " and ".join(map(str, self.parts))
+
+
+def given_data(
+    uncertainty: UncertaintySet, samples: Mapping[str, Array], inputs: Sequence[str]
+) -> UncertaintySet:
+    given = uncertainty._given(samples, inputs)
+    if not isinstance(given, UncertaintySet):
+        raise InputError(f"{type(uncertainty).__name__}._given must return an UncertaintySet.")
+    return given
+
+
+def depends_on_data(uncertainty: UncertaintySet) -> bool:
+    if isinstance(uncertainty, Intersection | Redescribed):
+        return any(map(depends_on_data, getattr(uncertainty, "parts", None) or [uncertainty.base]))  # type: ignore[union-attr]
+    return type(uncertainty)._given is not UncertaintySet._given
+
+
+def require_bounded(uncertainty: UncertaintySet, shape: Shape) -> None:
+    if uncertainty._radius(shape) == np.inf:
+        raise InputError(
+            f"The multiplier of {uncertainty} does not bound the set: Q must be negative definite. "
+            "Intersect it with a bounded set, as in `a & EnergyBound(...)`."
+        )
 
 
 def gauge_terms(uncertainty: UncertaintySet, X: Array) -> Array:

@@ -39,7 +39,25 @@ def singular_values(X: Array) -> Array:
 
 @attrs.frozen(eq=False)
 class EnergyBound(BuiltInSet):
-    """D D' <= energy * I, over all samples together. An energy of 0 means noise-free data."""
+    r"""D D' <= energy * I, over all samples together. An energy of 0 means noise-free data.
+
+    .. math::
+       D D^\top \preceq \text{energy} \cdot I
+
+    Parameters
+    ----------
+    energy : float
+
+    References
+    ----------
+    van Waarde, Camlibel and Mesbahi, "From noisy data to feedback controllers", IEEE Transactions on
+    Automatic Control 67(1), 2022.
+
+    Examples
+    --------
+    >>> h2.EnergyBound(1.0).contains([[0.6, 0.8]])
+    True
+    """
 
     energy: float = checked(as_number, "energy")
 
@@ -61,13 +79,21 @@ class EnergyBound(BuiltInSet):
 
 @attrs.frozen(eq=False)
 class NormBound(BuiltInSet):
-    """The 2-norm of X - nominal is at most ``norm``, whose square is the paper's delta.
+    r"""The 2-norm of X - nominal is at most ``norm``, whose square is the paper's delta.
+
+    .. math::
+       \|X - \text{nominal}\|_2 \le \text{norm}
 
     Parameters
     ----------
     norm : float
     nominal : matrix or float, optional
         A guess of X; zero by default.
+
+    Examples
+    --------
+    >>> h2.NormBound(0.1, nominal=0.9).contains(0.95)
+    True
     """
 
     norm: float = checked(as_number, "norm")

@@ -45,9 +45,26 @@ def _channelwise_cone(weight: Array, center: Array, squared_width: Array) -> Con
 
 @attrs.frozen(eq=False)
 class PerSampleBound(BuiltInSet):
-    """The norm of d_k is at most ``bound``, for every sample k.
+    r"""The norm of d_k is at most ``bound``, for every sample k.
+
+    .. math::
+       |d_k| \le \text{bound}
 
     Its multiplier, diag(-diag(p), bound^2 sum(p) I) with p >= 0, gains from every new sample.
+
+    Parameters
+    ----------
+    bound : float
+
+    References
+    ----------
+    Berberich, Scherer and Allgöwer, "Combining prior knowledge and data for robust controller design",
+    arXiv 2009.05253.
+
+    Examples
+    --------
+    >>> h2.PerSampleBound(0.7).contains([[0.6, 0.8]])
+    False
     """
 
     bound: float = checked(as_number, "per_sample")

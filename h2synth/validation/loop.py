@@ -28,12 +28,14 @@ DEAD, BLOWN_UP = 1e-11, 1e24
 def squared_cost(fitting: Fitting, fitted: Network, models: Mapping[str, RicherModel], gains: Gains) -> float:
     """Return the squared H2 norm of the loop on these models, or inf if it is unstable."""
     stated, poll = fitting.network, fitting.poll
-    agents = [_Agent(s, fitted[s.name], models[s.name], fitting.post.graph.position[s.name]) for s in stated]
+    agents = [
+        _Agent(s, fitted[s.name], models[s.name], fitting.messenger.graph.position[s.name]) for s in stated
+    ]
     states, inputs = {s.name: len(s.states) for s in fitted}, {s.name: len(s.inputs) for s in fitted}
     neighbors = {s.name: {j: len(names) for j, names in s.neighbors.items()} for s in fitted}
     acting = {s.name: {j: len(names) for j, names in s.neighbor_inputs.items()} for s in stated}
-    state_relay = Relay(fitting.post, KINDS, states, neighbors, fitting.post.graph.followers)
-    input_relay = Relay(fitting.post, KINDS, inputs, acting, fitting.driven)
+    state_relay = Relay(fitting.messenger, KINDS, states, neighbors, fitting.messenger.graph.followers)
+    input_relay = Relay(fitting.messenger, KINDS, inputs, acting, fitting.driven)
     others, foreign = ([sum(own.values()) for own in table.values()] for table in (neighbors, acting))
     hidden = [len(agent.hidden) for agent in agents]
     to_x_N = interleave(states.values(), others)

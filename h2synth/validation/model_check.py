@@ -148,7 +148,7 @@ def describe_causes(causes: Mapping[str, str]) -> str:
 def check_model(fitting: Fitting, fit: Fit | None, gains: Gains, bound: float) -> ModelCheck | None:
     """Close the loop on each agent's richer model. ``bound`` is this process's share. None without data."""
     stated, poll = fitting.network, fitting.poll
-    fitted, count = stated if fit is None else fit.network, len(fitting.post.graph.neighbors)
+    fitted, count = stated if fit is None else fit.network, len(fitting.messenger.graph.neighbors)
     findings = {s.name: finding(s, count) for s in stated}
     flags = [
         (
@@ -202,7 +202,7 @@ def check_model(fitting: Fitting, fit: Fit | None, gains: Gains, bound: float) -
 
 
 def _uncontrolled_norm(fitting: Fitting, fitted: Network, models: Mapping[str, RicherModel]) -> float | None:
-    if fitting.post.host.anywhere(any(subsystem.integral for subsystem in fitting.network)):
+    if fitting.messenger.host.anywhere(any(subsystem.integral for subsystem in fitting.network)):
         return None
     with np.errstate(all="ignore"):
         cost = squared_cost(fitting, fitted, models, {s.name: Gain(s.inputs, (), []) for s in fitted})

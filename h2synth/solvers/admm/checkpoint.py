@@ -4,7 +4,7 @@ import glob
 import io
 import json
 import zipfile
-from pathlib import Path as FilePath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from h2synth._linalg import spans
 from h2synth._storage import write_atomically
 from h2synth.errors import InputError
 from h2synth.programs.program import Program
-from h2synth.solvers.admm.path import Path
+from h2synth.solvers.admm.central_path import CentralPath
 
 FORMAT = 1
 Stage = dict[str, tuple[str, Array]]
@@ -23,9 +23,9 @@ Stage = dict[str, tuple[str, Array]]
 class Checkpoint:
     """One process's file. It holds, per stage of the method and per agent, a fingerprint and a vector."""
 
-    def __init__(self, file: str | FilePath, program: Program) -> None:
-        host, file = program._post.host, FilePath(file)
-        self.label, self.post = program._label, program._post
+    def __init__(self, file: str | Path, program: Program) -> None:
+        host, file = program._messenger.host, Path(file)
+        self.label, self.messenger = program._label, program._messenger
         self.file = file if host.size == 1 else file.with_name(f"{file.name}.rank{host.rank}of{host.size}")
         self.fingerprints = {
             part.name: str(part._fingerprint and part._fingerprint()) for part in program.parts
@@ -40,10 +40,10 @@ class Checkpoint:
                 own = {name: entry for name, entry in stage.items() if name in self.fingerprints}
                 self.stages.setdefault(label, {}).update(own)
 
-    def _require_same_problem(self, source: FilePath, stage: Stage) -> None:
+    def _require_same_problem(self, source: Path, stage: Stage) -> None:
         for name, (fingerprint, _) in stage.items():
             if (
-                name not in self.post.graph.neighbors
+                name not in self.messenger.graph.neighbors
                 or self.fingerprints.get(name, fingerprint) != fingerprint
             ):
                 raise InputError(
@@ -52,12 +52,12 @@ class Checkpoint:
                     "Delete it, or name another file."
                 )
 
-    def save(self, path: Path) -> None:
+    def save(self, path: CentralPath) -> None:
         vectors = (
             np.concatenate([piece.ravel() for piece in pieces]) for pieces in _state(path, *_iterates(path))
         )
         self.stages[self.label] = {
-            name: (self.fingerprints[name], v) for name, v in zip(path.crew.names, vectors)
+            name: (self.fingerprints[name], v) for name, v in zip(path.local.names, vectors)
         }
         entries = [
             (label, name, *entry) for label, stage in self.stages.items() for name, entry in stage.items()
@@ -68,58 +68,60 @@ class Checkpoint:
         np.savez(content, header=text, state=np.concatenate([entry[3] for entry in entries]))
         write_atomically(self.file, content.getvalue())
 
-    def restore(self, path: Path) -> None:
+    def restore(self, path: CentralPath) -> None:
         """Continue from the saved iterates, if every agent has one.
 
         Processes may have saved in different rounds, so nothing saved is taken on trust.
         """
-        stage, crew = self.stages.get(self.label, {}), path.crew
-        missing = path.poll.totals(np.array([name not in stage for name in crew.names]))
-        if self.post.host.anywhere(bool(missing.any())):
+        stage, local = self.stages.get(self.label, {}), path.local
+        missing = path.poll.totals(np.array([name not in stage for name in local.names]))
+        if self.messenger.host.anywhere(bool(missing.any())):
             return
         x, w, best_x, best_w = _iterates(path)
-        for name, pieces in zip(crew.names, _state(path, x, w, best_x, best_w)):
+        for name, pieces in zip(local.names, _state(path, x, w, best_x, best_w)):
             places, vector = spans(piece.size for piece in pieces), stage[name][1]
             if places[-1].stop != len(vector) or vector[0] <= 0:
                 raise InputError(f"{self.file}: the state of {name!r} does not fit. Delete the checkpoint.")
             for piece, place in zip(pieces, places):
                 piece[...] = vector[place].reshape(piece.shape)
         for joined, weights in ((x, w), (best_x, best_w)):
-            for part, own, own_weights in zip(crew.parts, crew.split(joined), weights):
+            for part, own, own_weights in zip(local.parts, local.split(joined), weights):
                 own[len(own) - len(part.mixing) :] = part.mixing @ own_weights
-        crew.place(x, w)
+        local.place(x, w)
         logarithm, count = path.poll.totals(np.log(path.mu), 1.0)
         common = np.exp(logarithm / count)
         path.divide_mu(path.mu / common)
         path.mu = common
-        for links in crew.links:
+        for links in local.links:
             links.reconcile()
-        best_x = crew.with_agreed(best_x, [links.agreed(best_x) for links in crew.links])
-        failing, cost = path.poll.totals(~crew.holds(best_x), crew.costs(best_x))
+        best_x = local.with_agreed(best_x, [links.agreed(best_x) for links in local.links])
+        failing, cost = path.poll.totals(~local.holds(best_x), local.costs(best_x))
         path.keep(best_x, best_w, np.where(failing == 0, cost, np.inf))
 
 
-def _iterates(path: Path) -> tuple[Array, list[Array], Array, list[Array]]:
-    return path.crew.x, [w.copy() for w in path.crew.w], path.best_x.copy(), [w.copy() for w in path.best_w]
+def _iterates(path: CentralPath) -> tuple[Array, list[Array], Array, list[Array]]:
+    return path.local.x, [w.copy() for w in path.local.w], path.best_x.copy(), [w.copy() for w in path.best_w]
 
 
-def _state(path: Path, x: Array, w: list[Array], best_x: Array, best_w: list[Array]) -> list[list[Array]]:
+def _state(
+    path: CentralPath, x: Array, w: list[Array], best_x: Array, best_w: list[Array]
+) -> list[list[Array]]:
     """List views of each agent's numbers, in the order of the file."""
-    crew = path.crew
+    local = path.local
     # The combinations of many weights are left out: their basis depends on the machine's LAPACK.
     plain, best_plain = (
-        [own[: len(own) - len(part.mixing)] for own, part in zip(crew.split(joined), crew.parts)]
+        [own[: len(own) - len(part.mixing)] for own, part in zip(local.split(joined), local.parts)]
         for joined in (x, best_x)
     )
-    columns = path.mu[:, None], path.slack_price[:, None], plain, w, best_plain, best_w
+    columns = path.mu[:, None], path.slack_weight[:, None], plain, w, best_plain, best_w
     state = [list(pieces) for pieces in zip(*columns)]
-    for links in crew.links:
+    for links in local.links:
         for agent, *pieces in zip(links.agent, links.z, links.force, links.M):
             state[agent] += pieces
     return state
 
 
-def _read(file: FilePath) -> dict[str, Stage]:
+def _read(file: Path) -> dict[str, Stage]:
     stages: dict[str, Stage] = {}
     try:
         with np.load(file, allow_pickle=False) as archive:

@@ -17,7 +17,7 @@ from scipy import linalg
 from h2synth import limits
 from h2synth._arrays import Array
 from h2synth._linalg import block_diagonal, nonzero, spans, triangle
-from h2synth.programs.program import Inequality, Key, Part, Product, Values, Variable, Weighted
+from h2synth.programs.parts import Inequality, Key, Part, Product, Values, Variable, Weighted
 
 # With more nonnegative weights than this, Newton's method works on their sum alone.
 MANY_WEIGHTS = 24

@@ -6,7 +6,7 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import triangle
-from h2synth.agents.mailbox import Port, Post, Route, one_way
+from h2synth.agents.messenger import Messenger, Port, Route, one_way
 from h2synth.solvers.admm.stacks import cholesky_factors, geometric_means, inverses, times
 
 OVER_RELAXATION = 1.45
@@ -25,20 +25,26 @@ class Links:
     """
 
     def __init__(
-        self, post: Post, ports: Sequence[Port], agent: Array, cells: Array, pairs: Array, share: Array
+        self,
+        messenger: Messenger,
+        ports: Sequence[Port],
+        agent: Array,
+        cells: Array,
+        pairs: Array,
+        share: Array,
     ) -> None:
         # Per end: its agent, and where its entries sit in the agents' joined vectors and matrices.
         self.ports, self.agent, self.cells, self.pairs = ports, agent, cells, pairs
         # The weight of this end's copy in the agreed value.
         self.share = share
-        self.route = Route(post, "iterate", ports, [1] * len(ports))
+        self.route = Route(messenger, "iterate", ports, [1] * len(ports))
         # The end whose name sorts first works out the edge's penalty.
         self.leads = np.array([agent < peer for agent, peer in ports])
         leading, trailing = (
             [port for port in ports if (port[0] < port[1]) == side] for side in (True, False)
         )
-        self.inwards = one_way(post, "stiffness", trailing, leading)
-        self.outwards = one_way(post, "penalty", leading, trailing)
+        self.inwards = one_way(messenger, "stiffness", trailing, leading)
+        self.outwards = one_way(messenger, "penalty", leading, trailing)
         self.M = np.tile(FIRST_PENALTY * np.eye(cells.shape[1]), (len(ports), 1, 1))
         self.z, self.force, self.mismatch = np.zeros((3, *cells.shape))
 

@@ -1,7 +1,7 @@
 """Primal-dual Newton steps for a batch of agents of equal shape.
 
 Each agent minimises  cost' x / mu - log det F(x) + trace F(x) / spread + x' M x / 2 - h' x,
-where M and h come from its neighbours, and h also prices the slack x_0. It carries a dual matrix
+where M and h come from its neighbours, and h also weighs the slack x_0. It carries a dual matrix
 Z, which tends to F^-1, and scales its Hessian by the Nesterov-Todd point of the two: a purely
 primal step jams at the boundary when the neighbours pull hard.
 
@@ -81,7 +81,7 @@ class Batch:
         return succeeds((self.F0 + self.terms.combine(unaided))[:, :-1, :-1]) & np.isfinite(x).all(axis=1)
 
     def pressure(self) -> Array:
-        """Return trace Z, the price at which an agent would buy slack."""
+        """Return trace Z, the weight at which an agent would buy slack."""
         return np.einsum("bii->b", self.Z[:, :-1, :-1])
 
     def covariance(self) -> Array:

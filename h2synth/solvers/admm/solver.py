@@ -13,9 +13,9 @@ from h2synth._storage import require_writable
 from h2synth._threads import cores, single_threaded_blas
 from h2synth.errors import listing
 from h2synth.programs.program import Program
+from h2synth.solvers.admm.central_path import CentralPath
 from h2synth.solvers.admm.checkpoint import Checkpoint
-from h2synth.solvers.admm.crew import Crew
-from h2synth.solvers.admm.path import Path
+from h2synth.solvers.admm.local_agents import LocalAgents
 from h2synth.solvers.budget import Budget, IterativeSolver
 from h2synth.solvers.interface import Solution, SolverStatus
 
@@ -31,7 +31,10 @@ THREADED_ENTRIES = 200_000
 
 @attrs.frozen(kw_only=True, eq=False)
 class ADMMSolver(IterativeSolver):
-    """Edge-based ADMM with a barrier and matrix penalties, run by the agents themselves.
+    r"""Edge-based ADMM with a barrier and matrix penalties, run by the agents themselves.
+
+    .. math::
+       x_i \leftarrow \arg\min \; c_i^\top x - \mu \log\det F_i(x) + \text{the terms of its edges}
 
     Agents message their neighbours only, even to decide when to stop. Stopped by a limit or by
     Ctrl-C, it returns the best iterate so far at which all agents' inequalities held.
@@ -51,6 +54,18 @@ class ADMMSolver(IterativeSolver):
         The time between checkpoints.
     threads : int, optional
         By default all cores, or one under MPI.
+
+    References
+    ----------
+    Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed optimization and statistical learning via the
+    alternating direction method of multipliers", 2011.
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(1, 2), (2, 3)])
+    >>> result = h2.DistributedGrayBox(h2.ADMMSolver(tolerance=0.01)).design(plant.experiment(0.01))
+    >>> plant.h2_norm(result) <= result.h2_bound
+    True
     """
 
     tolerance: float = 1e-3
@@ -89,28 +104,30 @@ class ADMMSolver(IterativeSolver):
         self, program: Program, budget: Budget, checkpoint: Checkpoint | None, gentle: bool
     ) -> tuple[Solution, bool]:
         """Follow the central path from the start. Also tells whether that broke down with budget to spare."""
-        post, crew = program._post, Crew(program.parts, program._post)
-        large = post.host.alone and crew.matrix_entries > THREADED_ENTRIES
+        messenger, local = program._messenger, LocalAgents(program.parts, program._messenger)
+        large = messenger.host.alone and local.matrix_entries > THREADED_ENTRIES
         threads = self.threads or (cores() if large else 1)
-        with ThreadPoolExecutor(threads) if threads > 1 else contextlib.nullcontext() as crew.pool:
-            path = Path(crew, post, self.tolerance, gentle)
+        with ThreadPoolExecutor(threads) if threads > 1 else contextlib.nullcontext() as local.pool:
+            path = CentralPath(local, messenger, self.tolerance, gentle)
             if checkpoint is not None and not gentle:
                 checkpoint.restore(path)
             try:
                 with np.errstate(all="ignore"):
                     self._iterate(path, program, budget, checkpoint)
-                stuck, idle = (post.host.anywhere(flag) for flag in (_stuck(path), _idle(path)))
+                stuck, idle = (messenger.host.anywhere(flag) for flag in (_stuck(path), _idle(path)))
                 reason = IMPRECISE if stuck else STALLED if idle else budget.reason
             except np.linalg.LinAlgError:
-                if post.host.size > 1:
+                if messenger.host.size > 1:
                     raise
                 reason = IMPRECISE
         solution = _conclude(path, program, budget, reason)
         broke = reason in (IMPRECISE, STALLED) and solution.status != "infeasible"
-        return solution, broke and not post.host.anywhere(budget.spent)
+        return solution, broke and not messenger.host.anywhere(budget.spent)
 
-    def _iterate(self, path: Path, program: Program, budget: Budget, checkpoint: Checkpoint | None) -> None:
-        host, saved, stop = program._post.host, -math.inf, False
+    def _iterate(
+        self, path: CentralPath, program: Program, budget: Budget, checkpoint: Checkpoint | None
+    ) -> None:
+        host, saved, stop = program._messenger.host, -math.inf, False
         while not stop:
             for _ in range(min(ROUNDS_PER_POLL, self.max_rounds - budget.rounds)):
                 path.advance()
@@ -128,19 +145,19 @@ class ADMMSolver(IterativeSolver):
             budget.interrupt()
 
 
-def _stuck(path: Path) -> bool:
+def _stuck(path: CentralPath) -> bool:
     return bool(path.stuck.max() >= STUCK_POLLS)
 
 
-def _idle(path: Path) -> bool:
+def _idle(path: CentralPath) -> bool:
     return bool(path.idle.max() >= IDLE_POLLS)
 
 
-def _conclude(path: Path, program: Program, budget: Budget, reason: str) -> Solution:
-    host, history = program._post.host, budget.history
+def _conclude(path: CentralPath, program: Program, budget: Budget, reason: str) -> Solution:
+    host, history = program._messenger.host, budget.history
     if host.anywhere(bool(path.hopeless.any())):
         order = np.argsort(-path.slack_cost * path.hopeless)
-        pressed = [path.crew.names[k] for k in order if path.slack_cost[k] > 0.2 * path.slack_cost[order[0]]]
+        pressed = [path.local.names[k] for k in order if path.slack_cost[k] > 0.2 * path.slack_cost[order[0]]]
         message = ""
         if path.hopeless.any():
             bound = math.sqrt(path.ceiling[path.hopeless].max())
@@ -154,7 +171,7 @@ def _conclude(path: Path, program: Program, budget: Budget, reason: str) -> Solu
         message = f"{stopped}, before any certified controller was found."
         status: SolverStatus = "solver_failed" if reason == IMPRECISE else "not_converged"
         return Solution(status, None, message, history, budget.interrupted)
-    values = path.crew.values(path.best_x, path.best_w)
+    values = path.local.values(path.best_x, path.best_w)
     if host.anywhere(not path.done.all()):
         message = f"{stopped}. This is the best controller so far."
         return Solution("not_converged", values, message, history, budget.interrupted)

@@ -14,7 +14,7 @@ from h2synth._arrays import Array
 from h2synth._linalg import inverse_factor, nonzero, spans
 from h2synth.multipliers.cone import Weights
 from h2synth.solvers.budget import Budget
-from h2synth.solvers.riccati.game import Game, play
+from h2synth.solvers.riccati.game import Game, solve_game
 
 MEMORY = 10
 # The barrier's weight, as a relative gap to the optimum. It falls when a step gains little of that gap.
@@ -36,10 +36,13 @@ Solve = Callable[[Array], Array]
 
 
 class Descent:
-    """Descends from a feasible game. ``pattern`` flags the free entries of K; None means the best gain."""
+    """Descends from a feasible game. ``pattern`` flags the free entries of K; None means the best gain.
 
-    def __init__(self, game: Game, pattern: Array | None, budget: Budget) -> None:
-        self.game, self.pattern, self.budget = game, pattern, budget
+    With a ``reward``, it minimises the bound less that times the logarithm of the last channel's one weight.
+    """
+
+    def __init__(self, game: Game, pattern: Array | None, budget: Budget, reward: float = 0.0) -> None:
+        self.game, self.pattern, self.budget, self.reward = game, pattern, budget, reward
         self.cones = [channel.weights for channel in game.model.channels]
         self.columns = [] if pattern is None else [np.flatnonzero(row) for row in pattern]
         self.blocks = spans([*map(len, self.cones), *map(len, self.columns)])
@@ -100,7 +103,8 @@ class Descent:
                 [w * (factor if j == k else 1) for j, w in enumerate(game.weights)] for factor in RESCALINGS
             ]
             trials = [
-                play(game.model, weights, K, game.source, SEARCH_MARGIN, game.discount) for weights in scaled
+                solve_game(game.model, weights, K, game.source, SEARCH_MARGIN, game.discount)
+                for weights in scaled
             ]
             game = min(
                 [game, *(one for one in trials if one and one.covariance is not None)],
@@ -118,7 +122,8 @@ class Descent:
         return np.concatenate([*self.game.weights, *entries])
 
     def _merit(self, game: Game) -> float:
-        return game.bound + game.mu * (game.entropy + sum(map(_barrier, self.cones, game.weights)))
+        earned = self.reward and self.reward * np.log(game.weights[-1][0])
+        return game.bound + game.mu * (game.entropy + sum(map(_barrier, self.cones, game.weights))) - earned
 
     def _search(self, x: Array, direction: Array, slope: float) -> bool:
         game, merit = self.game, self._merit(self.game)
@@ -129,7 +134,7 @@ class Descent:
             K = None if self.pattern is None else game.K.copy()
             if K is not None:
                 K[self.pattern] = moved[own[-1].stop if own else 0 :]
-            trial = play(game.model, weights, K, game.source, SEARCH_MARGIN, game.discount)
+            trial = solve_game(game.model, weights, K, game.source, SEARCH_MARGIN, game.discount)
             trial = trial and attrs.evolve(trial, mu=game.mu)
             if trial and self._merit(trial) < merit + 1e-4 * length * slope and trial.covariance is not None:
                 self.game = trial
@@ -144,6 +149,8 @@ class Descent:
             # Where the gradient presses a weight against zero, it is the better estimate of the dual.
             pressed = np.divide(slope, w, out=np.zeros(len(w)), where=channel.weights.nonnegative)
             dual = np.maximum(mu * diagonal, np.minimum(pressed, 10 * mu * diagonal))
+            if self.reward and channel is game.model.channels[-1]:
+                slope, dual = slope - self.reward / w, dual + self.reward / w**2
             solvers.append(_low_rank_solver(dual, np.hstack([J, np.sqrt(mu) * extra])))
             slopes.append(slope + mu * barrier_slope)
         if self.pattern is not None and game.covariance is not None:

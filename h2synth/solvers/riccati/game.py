@@ -91,7 +91,7 @@ class Game:
         return np.tensordot(channel.basis, moment, 2), J.reshape(len(w), -1)
 
 
-def play(
+def solve_game(
     model: UncertainModel,
     weights: Sequence[Array],
     K: Array | None,

@@ -10,11 +10,11 @@ from h2synth._linalg import is_positive_definite
 from h2synth._threads import single_threaded_blas
 from h2synth.errors import UnsupportedProgramError
 from h2synth.programs.program import Program
-from h2synth.programs.synthesis import centralized_values
+from h2synth.programs.solutions import centralized_values
 from h2synth.solvers.budget import Budget, IterativeSolver
 from h2synth.solvers.interface import Solution
 from h2synth.solvers.riccati.descent import SEARCH_MARGIN, Descent
-from h2synth.solvers.riccati.game import Game, play
+from h2synth.solvers.riccati.game import Game, solve_game
 from h2synth.uncertain_models.local import UncertainModel
 
 # Where the loop is so slow that the first margin costs more than this share, a finer one is tried first.
@@ -43,7 +43,10 @@ class Outcome:
 
 @attrs.frozen(kw_only=True, eq=False)
 class RiccatiSolver(IterativeSolver):
-    """Solves a centralized program through game Riccati equations, with no large SDP.
+    r"""Solves a centralized program through game Riccati equations, with no large SDP.
+
+    .. math::
+       P = A_c^\top (P^{-1} - R)^{-1} A_c + C_z^\top Q^{-1} C_z + C_y^\top C_y
 
     For fixed multipliers the least P solves a Riccati equation, and the bound is convex in them.
 
@@ -53,6 +56,13 @@ class RiccatiSolver(IterativeSolver):
         The relative gap to the optimal squared bound at which to stop.
     max_rounds, time_limit, progress
         As for :class:`ADMMSolver`; a round is one step of the descent.
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(1, 2), (2, 3)])
+    >>> result = h2.CentralizedGrayBox(h2.RiccatiSolver(tolerance=0.01)).design(plant.experiment(0.01))
+    >>> plant.h2_norm(result) <= result.h2_bound
+    True
     """
 
     tolerance: float = 5e-5
@@ -69,8 +79,8 @@ class RiccatiSolver(IterativeSolver):
         model = program._model
         if model is None:
             raise UnsupportedProgramError(
-                "riccati solves only the centralized programs, "
-                "which have one Lyapunov matrix and a full gain. "
+                "riccati solves only the centralized programs, which have one Lyapunov matrix and a full gain, "
+                "and takes neither input_rms nor a method's own constraints. "
                 "Use admm, clarabel or scs."
             )
         outcome = search(self, model)
@@ -106,7 +116,7 @@ def search(
         finer = SMALL_MODEL_FINER if model.states <= SMALL_MODEL_STATES else 1.0
         converged = descent.run(finer * solver.tolerance, solver.max_rounds)
         candidates = (
-            _strictly_feasible(one, pattern is None) for one in [descent.game, *descent.stages[::-1]]
+            strictly_feasible(one, pattern is None) for one in [descent.game, *descent.stages[::-1]]
         )
         game = next(filter(None, candidates), None)
     if game is None:
@@ -178,19 +188,21 @@ def _at_discount(
     """
     found = None
     for factor in SHRINKAGES if model.channels else (1.0,):
-        game = play(model, [factor * w for w in weights], K, np.eye(model.states), SEARCH_MARGIN, discount)
+        game = solve_game(
+            model, [factor * w for w in weights], K, np.eye(model.states), SEARCH_MARGIN, discount
+        )
         if game is None or (found is not None and game.bound > found.bound):
             break
         found = game
     return found
 
 
-def _strictly_feasible(game: Game, best_gain: bool) -> Game | None:
+def strictly_feasible(game: Game, best_gain: bool) -> Game | None:
     """Solve again with the least margin that rounding does not eat."""
     costly = game.covariance is not None and MARGINS[0] * np.trace(game.covariance) > NOTICEABLE * game.bound
     for margin in (*FINE_MARGINS * bool(costly), *MARGINS):
         for K in (game.K, None) if best_gain else (game.K,):
-            strict = play(game.model, game.weights, K, game.source, margin)
+            strict = solve_game(game.model, game.weights, K, game.source, margin)
             if strict is None:
                 continue
             # The program holds P^-1, so the margin must survive two inversions.

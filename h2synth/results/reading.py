@@ -1,4 +1,4 @@
-"""The result file: JSON, described in docs/files.md. Loading runs no code from it."""
+"""Reading a result file. That runs no code from it."""
 
 import json
 from collections.abc import Mapping
@@ -9,8 +9,7 @@ import attrs
 from h2synth import limits
 from h2synth._arrays import as_count, as_names, as_number
 from h2synth._frozen import FrozenMapping
-from h2synth._storage import PathLike, read_bytes, write_atomically
-from h2synth._version import __version__
+from h2synth._storage import PathLike, read_bytes
 from h2synth.certificates.gains import Gain, Gains
 from h2synth.certificates.kinds import CentralizedCertificate, Certificate, DistributedCertificate
 from h2synth.errors import InputError, located
@@ -18,48 +17,15 @@ from h2synth.fitting.views import Forgotten
 from h2synth.identification.confidence import ConfidenceSet
 from h2synth.identification.memory import Memory, Structure
 from h2synth.results.result import Result
+from h2synth.results.writing import FORMAT, PLAIN_FIELDS
 from h2synth.solvers.interface import Round
+from h2synth.subsystems.specifications import UNIT_GAIN, Specifications
 from h2synth.validation.model_check import ModelCheck
 
-FORMAT = 1
-PLAIN_FIELDS = {"solver": str, "message": str, "converged": bool, "interrupted": bool}
 
-
-def save_result(result: Result, path: PathLike) -> None:
-    """Write one top-level key per line, with the verdict first."""
-    content = {
-        "format": FORMAT,
-        "status": result.status,
-        "method": result.method,
-        "h2_bound": result.h2_bound,
-        **{field: getattr(result, field) for field in (*PLAIN_FIELDS, "seconds", "dt", "states", "inputs")},
-        **_evidence_content(result),
-        "written_by": f"h2synth {__version__}",
-        "gains": _gains_content(result.gains),
-        "uncertified_gains": _gains_content(result.uncertified_gains),
-        "certificate": _certificate_content(result.certificate),
-        "structures": {name: attrs.asdict(one) for name, one in result._structures.items()} or None,
-        "forgotten": result._forgotten if result._structures else None,
-        "fingerprints": dict(result._fingerprints),
-        "history": [attrs.asdict(entry) for entry in result.history],
-    }
-    lines = [
-        f"{json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}"
-        for key, value in content.items()
-        if value is not None
-    ]
-    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
-
-
-def _evidence_content(result: Result) -> dict[str, Any]:
-    confidence, check = result.confidence, result.model_check
-    return {
-        "confidence": confidence and confidence.probability,
-        "approximate": confidence and confidence.asymptotic,
-        "assumptions": result.assumptions if result.certified else None,
-        "model_check": check and attrs.asdict(check),
-        "operating_point": dict(result._levels) or None,
-    }
+def _claims(content: dict[str, Any]) -> Specifications:
+    stated = {key: content[key] for key in ("decay", "input_rms", "objective") if key in content}
+    return Specifications(hinf=content.get("hinf_bound"), **stated)
 
 
 def load_result(path: PathLike) -> Result:
@@ -120,7 +86,7 @@ def _result(content: dict[str, Any]) -> Result:
         "inputs": lambda value: as_names(value, "inputs"),
         "gains": _gains,
         "uncertified_gains": _gains,
-        "certificate": _certificate,
+        "certificate": lambda value: attrs.evolve(_certificate(value), specifications=_claims(content)),
         "history": lambda entries: tuple(map(_round, entries)),
         "fingerprints": lambda table: {
             name: (str(known), str(gain)) for name, (known, gain) in table.items()
@@ -175,12 +141,6 @@ def _round(entry: dict[str, Any]) -> Round:
     return Round(as_count(entry["number"], "number", 0), seconds, estimate, bound, str(entry["stage"]))
 
 
-def _gains_content(gains: Gains | None) -> dict[str, Any] | None:
-    return (
-        None if gains is None else {name: attrs.asdict(gain, recurse=False) for name, gain in gains.items()}
-    )
-
-
 def _gains(content: Mapping[str, Any]) -> Gains:
     gains = {}
     for name, gain in content.items():
@@ -189,26 +149,18 @@ def _gains(content: Mapping[str, Any]) -> Gains:
     return FrozenMapping(gains)
 
 
-def _certificate_content(certificate: Certificate | None) -> dict[str, Any] | None:
-    if certificate is None:
-        return None
-    if isinstance(certificate, CentralizedCertificate):
-        return {"kind": "centralized", **attrs.asdict(certificate, recurse=False)}
-    return {
-        "kind": "distributed",
-        "black_box": bool(certificate.black_box),
-        "P": dict(certificate.P),
-        "weights": dict(certificate.weights),
-        "supply": [[*edge, matrix] for edge, matrix in certificate.supply.items()],
-        "edge_P": [[*edge, matrix] for edge, matrix in certificate.edge_P.items()],
-    }
-
-
 def _certificate(content: dict[str, Any]) -> Certificate:
     with located("certificate"):
+        second: Any = None
+        if "covariance" in content:
+            second = attrs.evolve(_certificate(content["covariance"]), specifications=UNIT_GAIN)
         if content["kind"] == "centralized":
-            return CentralizedCertificate(content["P"], content["weights"], content["uncertainty"])
+            return CentralizedCertificate(
+                content["P"], content["weights"], content["uncertainty"], covariance=second
+            )
         if content["kind"] != "distributed":
             raise InputError(f"kind is 'centralized' or 'distributed', not {content['kind']!r}.")
         supply, edge_P = ({(str(i), str(j)): m for i, j, m in content[key]} for key in ("supply", "edge_P"))
-        return DistributedCertificate(content["P"], content["weights"], supply, edge_P, content["black_box"])
+        return DistributedCertificate(
+            content["P"], content["weights"], supply, edge_P, content["black_box"], covariance=second
+        )

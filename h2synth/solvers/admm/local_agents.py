@@ -8,8 +8,8 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import spans
-from h2synth.agents.mailbox import Post
-from h2synth.programs.program import Key, Part
+from h2synth.agents.messenger import Messenger
+from h2synth.programs.parts import Key, Part
 from h2synth.solvers.admm.compile import CompiledPart, compile_part
 from h2synth.solvers.admm.links import Links
 from h2synth.solvers.admm.newton import Batch
@@ -18,13 +18,13 @@ from h2synth.solvers.admm.newton import Batch
 BATCH_ENTRIES = 80_000
 
 
-class Crew:
+class LocalAgents:
     """Batches of agents and their links. Per-agent arrays follow the order of ``parts``.
 
     The agents' vectors x lie end to end in one array, and so do their matrices.
     """
 
-    def __init__(self, parts: Sequence[Part], post: Post) -> None:
+    def __init__(self, parts: Sequence[Part], messenger: Messenger) -> None:
         # Freeing one large block teaches glibc to keep smaller ones, which saves a page fault per temporary.
         np.empty(30 * 2**20, np.uint8)
         self.batches = [Batch(group) for group in _groups([compile_part(part) for part in parts])]
@@ -38,7 +38,7 @@ class Crew:
         self.matrices = spans(batch.x.size * batch.x.shape[1] for batch in self.batches)
         self.cost = np.concatenate([batch.cost.ravel() for batch in self.batches])
         self.degree = self.per_agent(lambda batch: np.full(len(batch.x), batch.degree))
-        self.links = self._link(post)
+        self.links = self._link(messenger)
         self.ends = self.over_ends([np.ones(len(links.ports)) for links in self.links])
         self.pool: Executor | None = None
 
@@ -86,13 +86,13 @@ class Crew:
         for batch, span, members in zip(self.batches, self.vectors, self.members):
             batch.place(x[span].reshape(batch.x.shape), np.array(w[members]))
 
-    def improve(self, mu: Array, slack_price: Array, invert: bool) -> tuple[Array, Array]:
+    def improve(self, mu: Array, slack_weight: Array, invert: bool) -> tuple[Array, Array]:
         """Let each agent minimise. Returns those that fell short, and if asked the inverse Hessians."""
         M, h = np.zeros(self.matrix_entries), np.zeros(len(self.cost))
         for links in self.links:
             np.add.at(M, links.pairs.ravel(), links.M.ravel())
             np.add.at(h, links.cells.ravel(), links.linear_term().ravel())
-        h[self.starts] = -slack_price
+        h[self.starts] = -slack_weight
 
         def work(batch: Batch, members: slice, vector: slice, matrix: slice) -> Array:
             count, size = batch.x.shape
@@ -113,7 +113,7 @@ class Crew:
         for links in self.links:
             links.rescale(factor)
 
-    def _link(self, post: Post) -> list[Links]:
+    def _link(self, messenger: Messenger) -> list[Links]:
         ends: dict[int, list[tuple[Any, ...]]] = {}
         corner = 0
         for agent, (compiled, start, size) in enumerate(zip(self.parts, self.starts, self.sizes)):
@@ -129,7 +129,7 @@ class Crew:
             corner += size**2
         # Sorted, so that neighbouring processes go through their links in the same order.
         groups = [list(zip(*ends[size])) for size in sorted(ends)]
-        return [Links(post, ports, *map(np.array, arrays)) for ports, *arrays in groups]
+        return [Links(messenger, ports, *map(np.array, arrays)) for ports, *arrays in groups]
 
 
 def _groups(parts: Sequence[CompiledPart]) -> Iterator[Sequence[CompiledPart]]:

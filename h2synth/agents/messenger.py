@@ -15,7 +15,7 @@ Listener = Callable[[str, str, str, Any], None]
 
 
 @attrs.define
-class Post:
+class Messenger:
     """Carries the messages of one design.
 
     A port is a pair (agent, peer): what the agent sends to that peer, or has received from it.
@@ -52,13 +52,13 @@ class Route:
 
     def __init__(
         self,
-        post: Post,
+        messenger: Messenger,
         kind: str,
         ports: Sequence[Port],
         sent: Sequence[int],
         received: Sequence[int] | None = None,
     ) -> None:
-        self.post, self.kind, self.ports = post, kind, ports
+        self.messenger, self.kind, self.ports = messenger, kind, ports
         received = sent if received is None else received
         self.starts = np.concatenate([[0], np.cumsum(sent)]).astype(int)
         arrivals = np.concatenate([[0], np.cumsum(received)]).astype(int)
@@ -66,9 +66,9 @@ class Route:
         self.source = np.zeros(arrivals[-1], int)
         remote: dict[int, list[Port]] = {}
         for index, (agent, peer) in enumerate(ports):
-            post.require_edge((agent, peer))
-            rank = post.host.rank_of(peer)
-            if rank == post.host.rank:
+            messenger.require_edge((agent, peer))
+            rank = messenger.host.rank_of(peer)
+            if rank == messenger.host.rank:
                 self.source[arrivals[index] : arrivals[index + 1]] = _cells(
                     self.starts, [number[peer, agent]]
                 )
@@ -83,14 +83,14 @@ class Route:
 
     def exchange(self, outbox: Array) -> Array:
         """Send each port's rows of ``outbox`` to its peer, and return what the peers sent."""
-        post = self.post
-        if post.listener is not None:
+        messenger = self.messenger
+        if messenger.listener is not None:
             for (agent, peer), start, stop in zip(self.ports, self.starts, self.starts[1:]):
                 if stop > start:
-                    post.listener(agent, peer, self.kind, outbox[start:stop].copy())
+                    messenger.listener(agent, peer, self.kind, outbox[start:stop].copy())
         inbox = outbox[self.source] if len(outbox) else np.zeros((len(self.source), *outbox.shape[1:]))
         if self.leaving:
-            for rank, parcel in post.host.trade(
+            for rank, parcel in messenger.host.trade(
                 {r: outbox[cells] for r, cells in self.leaving.items()}
             ).items():
                 inbox[self.arriving[rank]] = parcel
@@ -101,7 +101,7 @@ def _cells(starts: Array, indices: Sequence[int]) -> Array:
     return np.concatenate([np.arange(starts[index], starts[index + 1]) for index in indices])
 
 
-def one_way(post: Post, kind: str, leaving: Sequence[Port], arriving: Sequence[Port]) -> Route:
+def one_way(messenger: Messenger, kind: str, leaving: Sequence[Port], arriving: Sequence[Port]) -> Route:
     """Return a route that sends one row on each leaving port and receives one on each arriving port."""
     sent = [1] * len(leaving) + [0] * len(arriving)
-    return Route(post, kind, [*leaving, *arriving], sent, [1 - count for count in sent])
+    return Route(messenger, kind, [*leaving, *arriving], sent, [1 - count for count in sent])

@@ -1,0 +1,204 @@
+"""Following the central path: what each agent does in a round, and what it makes of a poll."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth.agents.messenger import Messenger
+from h2synth.agents.poll import Poll
+from h2synth.solvers.admm.local_agents import LocalAgents
+
+# mu times the barrier's degree, relative to the first guess's cost.
+FIRST_GAP = 0.4
+MU_STEP = 6.0
+# The last step of mu aims at this share of the tolerance.
+GOAL_SHARE = 0.8
+# Root mean square residuals, in the penalties' norms, at which the path counts as reached.
+CENTERED_SEARCHING, CENTERED, CENTERED_FINALLY = 2.5, 1.0, 0.3
+# Stiffer penalties, adapted in every round, reach a first certificate sooner. Later they do not pay.
+EARLY_BOOST, EARLY_ROUNDS, SEARCHING_BOOST = 2.5, 20, 1.3
+# So they do at the end, once the optimum is near and only agreement is lacking.
+FINAL_BOOST, FINISHING = 8.0, 0.6
+FIRST_SLACK_WEIGHT, SLACK_WEIGHT_STEP = 2e4, 8.0
+# From a start far outside, that weight can drive an agent into the boundary. A second try begins at this one.
+GENTLE_SLACK_WEIGHT = 10.0
+# While the relaxed optimum rises, the gap keeps up with this share of it.
+SEARCHING_GAP = 0.8
+# A relaxed optimum this far above the first guess's cost counts as infinite.
+HOPELESS = 1e5
+# Where there is no solution, the cost rises with the weight of slack, and is at least this share of their sum.
+HOPELESS_COST = 0.05
+# Progress is a change of the cost by the first share, or a residual below the second of its best.
+MOVED, CALMER = 0.02, 0.8
+# Relative to the first guess, a cost this small is zero.
+NEGLIGIBLE = 1e-9
+# Agents with no neighbours wait for nobody, so they can afford to be this much more accurate,
+# for as long as rounding lets them.
+ALONE = 1e-3
+
+
+class Tally(NamedTuple):
+    """What a poll tells each agent of its component."""
+
+    holds: Array
+    first_to_hold: Array
+    cost: Array
+    # The cost with that of the slack.
+    relaxed_cost: Array
+    residual: Array
+    # Whether some agent fell short of its own minimiser.
+    behind: Array
+
+
+class CentralPath:
+    """The agents' progress. Each array has one entry per agent, equal within a component.
+
+    Slack makes every agent's problem feasible, and its weight rises until nobody buys any. The
+    relaxed optimum is a lower bound on the true one, so if it rises without end there is none.
+    """
+
+    def __init__(
+        self, local: LocalAgents, messenger: Messenger, tolerance: float, gentle: bool = False
+    ) -> None:
+        self.local, self.poll = local, Poll(messenger, local.names)
+        x = local.x
+        ceilings = np.array([compiled.part._ceiling for compiled in local.parts])
+        first, self.degree, ends, ceiling = self.poll.totals(
+            np.abs(local.costs(x)), local.degree, local.ends, ceilings
+        )
+        self.first_cost, self.ends = np.where(first > 0, first, 1.0), np.maximum(ends, 1)
+        self.tolerance, self.alone = tolerance, ends == 0
+        self.ceiling = np.minimum(HOPELESS * self.first_cost, ceiling)
+        self.mu = FIRST_GAP * self.first_cost / self.degree
+        self.slack_weight = np.full(len(first), GENTLE_SLACK_WEIGHT if gentle else FIRST_SLACK_WEIGHT)
+        self.best, self.best_x, self.best_w = np.full(len(first), np.inf), x, local.w
+        # The first point that held, which lies deep inside.
+        self.anchor_mu, self.anchor_x, self.anchor_w = np.full(len(first), np.inf), x, local.w
+        self.finishing, self.done, self.hopeless = np.zeros((3, len(first)), bool)
+        # Agents that still bought slack at the last poll: the likely cause of infeasibility.
+        self.slack_cost = np.zeros(len(first))
+        self.rounds, self.stuck = 0, np.zeros(len(first), int)
+        # The polls since the last progress, and the marks from which that is judged.
+        self.idle, self.marks = np.zeros(len(first), int), np.full((3, len(first)), np.inf)
+        for links in local.links:
+            links.start(x)
+
+    def advance(self) -> None:
+        """One round: minimise, swap copies, update the duals and the penalties."""
+        local = self.local
+        self.rounds += 1
+        adapt = self.rounds % 2 == 0 or self.rounds < EARLY_ROUNDS
+        self.behind, covariances = local.improve(self.mu, self.slack_weight, adapt)
+        x = local.x
+        updates = [links.update(x) for links in local.links]
+        self.agreed = local.with_agreed(x, [agreed for agreed, _ in updates])
+        self.residual = local.over_ends([residual for _, residual in updates])
+        searching = EARLY_BOOST if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
+        for links in local.links if adapt else ():
+            links.adapt(
+                covariances,
+                np.where(np.isfinite(self.best), np.where(self.finishing, FINAL_BOOST, 1.0), searching),
+            )
+
+    def review(self, *flags: bool) -> tuple[float, list[bool]]:
+        """Poll the agents, keep the iterate if all hold, and move along the path.
+
+        Returns the current cost, and for each flag whether some agent has raised it.
+        """
+        tally, raised = self._poll_and_keep(flags)
+        gap = self.mu * self.degree
+        goal = self._judge_convergence(tally, gap)
+        centered = tally.residual < np.where(np.isfinite(self.best), CENTERED, CENTERED_SEARCHING)
+        self._judge_feasibility(tally, gap, centered)
+        self._note_progress(tally.cost, tally.residual)
+        self._raise_slack_weight(centered)
+        self._move_mu(tally, gap, goal, centered)
+        return self.poll.overall(tally.cost), raised
+
+    def _poll_and_keep(self, flags: tuple[bool, ...]) -> tuple[Tally, list[bool]]:
+        """Keep the agreed point, or its blend with the anchor, where all inequalities hold."""
+        local = self.local
+        self.slack_cost = self.mu * self.slack_weight * self.agreed[local.starts]
+        blend_x, blend_w = self._towards_anchor()
+        failing, cost, blend_failing, blend_cost, slack_cost, residual, behind, *raised = self.poll.totals(
+            *(
+                ~local.holds(self.agreed),
+                local.costs(self.agreed),
+                ~local.holds(blend_x),
+                local.costs(blend_x),
+            ),
+            *(self.slack_cost, self.residual, self.behind, *flags),
+        )
+        holds, first = failing == 0, (failing == 0) & ~np.isfinite(self.best)
+        self.keep(self.agreed, local.w, np.where(holds, cost, np.inf))
+        self.keep(blend_x, blend_w, np.where(blend_failing == 0, blend_cost, np.inf))
+        anchored = holds & np.isinf(self.anchor_mu)
+        self.anchor_mu = np.where(anchored, self.mu, self.anchor_mu)
+        self.anchor_x, self.anchor_w = self._choose(
+            anchored, self.agreed, local.w, self.anchor_x, self.anchor_w
+        )
+        residual = np.where(behind > 0, np.inf, np.sqrt(np.abs(residual) / self.ends))
+        return Tally(holds, first, cost, cost + slack_cost, residual, behind > 0), [
+            bool(one.any()) for one in raised
+        ]
+
+    def _judge_convergence(self, tally: Tally, gap: Array) -> Array:
+        """Mark the components that are done or nearly so, and return the gap that each aims at."""
+        self.stuck = np.where(tally.behind & ~self.done, self.stuck + 1, 0)
+        goal = np.maximum(self.tolerance * np.abs(tally.cost), NEGLIGIBLE * self.first_cost)
+        self.done |= self.alone & np.isfinite(self.best) & tally.behind & (MU_STEP * gap <= goal)
+        goal = np.where(self.alone, ALONE * goal, goal)
+        self.done |= tally.holds & (gap <= goal) & (tally.residual < CENTERED_FINALLY)
+        self.finishing = (gap <= goal) & (self.finishing | (tally.residual < FINISHING))
+        return goal
+
+    def _judge_feasibility(self, tally: Tally, gap: Array, centered: Array) -> None:
+        self.lower_bound = tally.relaxed_cost - gap
+        unbounded = (self.lower_bound > self.ceiling) & (tally.cost > HOPELESS_COST * self.ceiling)
+        self.hopeless |= ~np.isfinite(self.best) & centered & unbounded
+
+    def _raise_slack_weight(self, centered: Array) -> None:
+        pressure = np.minimum(self.local.per_agent(lambda batch: batch.pressure()), self.slack_weight)
+        self.slack_weight = np.maximum(self.slack_weight, SLACK_WEIGHT_STEP * pressure * centered)
+
+    def _move_mu(self, tally: Tally, gap: Array, goal: Array, centered: Array) -> None:
+        """With a feasible point, mu falls towards the goal. Without one, it rises with the relaxed optimum."""
+        due = (centered | tally.first_to_hold) & (gap > goal)
+        lowered = np.where(due, np.minimum(MU_STEP, gap / (GOAL_SHARE * goal)), 1.0)
+        lifted = np.where(centered, gap / np.maximum(SEARCHING_GAP * tally.relaxed_cost, gap), 1.0)
+        self.divide_mu(np.where(self.done, 1.0, np.where(np.isfinite(self.best), lowered, lifted)))
+
+    def _note_progress(self, cost: Array, residual: Array) -> None:
+        old_cost, old_best, least = self.marks
+        moved = ~(np.abs(cost - old_cost) <= MOVED * np.abs(cost)) | (
+            self.best < (1 - self.tolerance / 10) * old_best
+        )
+        progress = moved | (residual < CALMER * least)
+        self.marks = np.where(progress, [cost, self.best, residual], self.marks)
+        self.idle = np.where(progress | self.done, 0, self.idle + 1)
+
+    def divide_mu(self, factor: Array) -> None:
+        self.mu, self.slack_weight = self.mu / factor, self.slack_weight * factor
+        self.local.rescale(factor)
+
+    def keep(self, x: Array, w: list[Array], cost: Array) -> None:
+        """Keep a point in the components where it costs less than the best so far."""
+        better = cost < self.best
+        self.best = np.where(better, cost, self.best)
+        self.best_x, self.best_w = self._choose(better, x, w, self.best_x, self.best_w)
+
+    def _towards_anchor(self) -> tuple[Array, list[Array]]:
+        """Before the ends agree closely, the agreed values often fail where a blend with the anchor holds."""
+        share = np.minimum(np.sqrt(self.mu / self.anchor_mu), 0.5)
+        x = self.agreed + np.repeat(share, self.local.sizes) * (self.anchor_x - self.agreed)
+        return x, [
+            w + own * (anchor - w) if w.size else w
+            for w, own, anchor in zip(self.local.w, share, self.anchor_w)
+        ]
+
+    def _choose(
+        self, take: Array, x: Array, w: list[Array], old_x: Array, old_w: list[Array]
+    ) -> tuple[Array, list[Array]]:
+        weights = [new.copy() if flag else old for flag, new, old in zip(take, w, old_w)]
+        return np.where(np.repeat(take, self.local.sizes), x, old_x), weights
