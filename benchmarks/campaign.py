@@ -4,7 +4,7 @@ import time
 import traceback
 import warnings
 from collections import Counter
-
+from unittest import mock
 from common import pool, table, timed
 from problems import draw_problem, worst_norm
 
@@ -31,6 +31,11 @@ def rivals(name):
     yield from (METHODS[name](solver=solver) for solver in solvers)
 
 
+def one_try():
+    """A rival is another solver, without the retries that the default has just been through."""
+    return mock.patch("h2synth.methods.recovery._settles", return_value=True)
+
+
 def trial(seed):
     """Return the method, what became of its design, and a remark."""
     name, started = CERTIFYING[seed % len(CERTIFYING)], time.perf_counter()
@@ -49,9 +54,9 @@ def trial(seed):
 def _judge(name, problem):
     result = METHODS[name]().design(problem.network)
     if not result.certified:
-        found = next(
-            (one for rival in rivals(name) if (one := rival.design(problem.network)).certified), None
-        )
+        with one_try():
+            designs = (rival.design(problem.network) for rival in rivals(name))
+            found = next((one for one in designs if one.certified), None)
         if found is not None:
             return "missed", f"{result.status}: {result.message} {found.solver} finds {found.h2_bound:.4g}"
         return result.status, result.message

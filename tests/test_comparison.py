@@ -45,7 +45,7 @@ def test_each_attempt_has_a_row_scored_on_the_true_plant(ring, in_series):
     row = in_series.rows[0]
     assert row.cost_ratio == pytest.approx((row.h2_norm / ring.optimal_h2_norm) ** 2)
     assert 1 < row.cost_ratio < row.bound_ratio
-    assert in_series.to_frame().shape == (12, 14)
+    assert in_series.to_frame().shape == (12, len(attrs.fields(h2.Attempt)))
     assert "infeasible" in str(in_series)
 
 

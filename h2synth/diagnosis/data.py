@@ -232,7 +232,7 @@ def _diagnose(subsystem: Subsystem, unstated: bool) -> SubsystemDiagnosis:
     if s.data is not None:
         evidence, noise = (
             evidence or Evidence.of(s.lft, s.B_d, s.data, None, s.sensor_error),
-            None if unstated else s.noise,
+            None if unstated else s._recorded_noise,
         )
         fields |= {"samples": evidence.M.shape[1], "noise": noise, **_least_noise(s, evidence, noise)}
         if not s.lft.is_known:

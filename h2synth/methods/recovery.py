@@ -23,6 +23,8 @@ Attempt = tuple[str, Callable[[], Proposal | None]]
 CHECKED_SUBSYSTEMS = 20
 ROUGH = RiccatiSolver(tolerance=0.01, max_rounds=150)
 SAME_BOUND = 5e-4
+# So many attempts that each find evidence of infeasibility end the search.
+CONFIRMED = 2
 # Units are fitted to the solution at most so often, until none changes by more than this factor.
 REFITS, SETTLED = 4, 2.0
 
@@ -51,6 +53,7 @@ def first_that_works(
     opening = best.solution
     if _settles(opening, least):
         return best
+    refusals = int(opening.status == "infeasible")
     for remedy, attempt in retries(opening):
         try:
             proposal, bound = _checked(network, attempt)
@@ -74,7 +77,8 @@ def first_that_works(
             best, least = attrs.evolve(proposal, solution=attrs.evolve(solution, message=note)), bound
         if solution.interrupted:
             return attrs.evolve(best, solution=attrs.evolve(best.solution, interrupted=True))
-        if _settles(solution, bound):
+        refusals += solution.status == "infeasible"
+        if _settles(solution, bound) or refusals == CONFIRMED:
             break
     return best
 

@@ -113,7 +113,7 @@ def finding(subsystem: Subsystem, count: int) -> Finding:
 def _for_states(subsystem: Subsystem, log: Log, inputs: Array, offset: bool, risk: float) -> Finding:
     s = subsystem
     if isinstance(s.noise, UncertaintySet):
-        center = s.noise._center((s.B_d.shape[1], len(design_log(s).steps(1))))  # type: ignore[union-attr]
+        center = s._recorded_noise._center((s.B_d.shape[1], len(design_log(s).steps(1))))  # type: ignore[union-attr]
         if np.ptp(center, axis=1).any():
             return Finding(None)
         # A noise bound that is not about zero has room for an offset.

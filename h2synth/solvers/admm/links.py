@@ -15,8 +15,8 @@ FIRST_PENALTY = 2000.0
 STIFFNESS_RANGE = 200.0
 # A penalty stops growing once the ends' mismatch is this large in its norm; else it can run away.
 LARGEST_MISMATCH = 12.0
-
-
+# Relative to its diagonal. A penalty that is nearer to singular turns the next stiffness into rounding noise.
+RIDGE = 1e-9
 class Links:
     """Some agents' ends of edges, all with the same number of shared entries.
 
@@ -86,6 +86,7 @@ class Links:
         M = theirs
         if leads.any():
             M = geometric_means(stiffness[leads], theirs) * boost[self.agent[leads], None, None]
+            M *= 1 + RIDGE * np.eye(M.shape[1])
             mismatch = self.mismatch[leads]
             new, old = (np.sum(mismatch * times(penalty, mismatch), axis=1) for penalty in (M, self.M[leads]))
             # Where the ends are far apart, a softer penalty would let them drift further still.
