@@ -5,6 +5,7 @@ import traceback
 import warnings
 from collections import Counter
 from unittest import mock
+
 from common import pool, table, timed
 from problems import draw_problem, worst_norm
 

@@ -3,6 +3,10 @@
 from h2synth.errors import InputError
 
 DATA_FILE_BYTES = 4 * 2**30
+# A small file can unpack to any size. A workbook is read a hundred times more slowly than text.
+UNPACKED_BYTES, WORKBOOK_BYTES = 256 * 2**20, 128 * 2**20
+# Levels of compression, of structures in a mat file, and of blocks in a prior.
+PACKING, NESTING = 2, 16
 PROBLEM_FILE_BYTES = 256 * 2**20
 RESULT_FILE_BYTES = 2 * 2**30
 SUBSYSTEM_SIGNALS = 200

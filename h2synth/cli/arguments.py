@@ -6,6 +6,7 @@ from collections.abc import Callable
 from h2synth._version import __version__
 from h2synth.comparison.harness import DEFAULT_NOISE_ENERGY
 from h2synth.errors import InputError
+from h2synth.files.times import DATE_ORDERS, SECONDS
 from h2synth.methods.catalog import METHODS, SOLVERS
 from h2synth.plants.plant import NOISE_MODELS
 from h2synth.subsystems.specifications import OBJECTIVES, Specifications
@@ -63,6 +64,8 @@ def parser() -> argparse.ArgumentParser:
         if problem:
             one.add_argument("problem", metavar="PROBLEM.toml")
         one.add_argument("--quiet", action="store_true", help="show no progress")
+        if name not in ("verify", "check", "init"):
+            one.add_argument("--force", action="store_true", help="replace a file of another kind")
         return one
 
     add = command(
@@ -126,10 +129,10 @@ def parser() -> argparse.ArgumentParser:
         "--exact", action="store_true", help="in ball arithmetic, from the raw data and the sets' definitions"
     )
 
-    add = command("export", "verify a result, and write its controller as a Python file").add_argument
+    add = command("export", "verify a result, and write its controller in Python or C").add_argument
     add("results", nargs="+", metavar="RESULT.json", help="a result, or the files of all ranks")
-    add("--out", default="controller.py", metavar="FILE.py")
-
+    add("--out", default="controller.py", metavar="FILE", help="ending in .py or .c")
+    add("--subsystem", metavar="NAME", help="in C: only the part that runs on this subsystem's device")
     add = command("experiment", "write input signals for the next recording").add_argument
     add("--out", default="inputs.csv", metavar="FILE.csv")
     add("--samples", type=int, metavar="COUNT", help="by default as many as the log seems to lack")
@@ -168,4 +171,13 @@ def parser() -> argparse.ArgumentParser:
     add("--decimal", choices=(".", ","), metavar="MARK")
     add("--encoding")
     add("--sheet")
+    add("--time-unit", choices=list(SECONDS), help="of a time column of numbers")
+    add("--date-order", choices=DATE_ORDERS)
+    add(
+        "--columns",
+        nargs="+",
+        metavar="NAME",
+        help="names for a file with no header, or for its matrices' columns",
+    )
+    add("--missing", nargs="+", type=float, metavar="NUMBER", help="what the logger writes for a lost sample")
     return top

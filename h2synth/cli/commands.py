@@ -4,10 +4,12 @@ import contextlib
 import itertools
 import multiprocessing
 import os
+import re
 import shlex
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,8 @@ from h2synth._arrays import as_count
 from h2synth._storage import write_atomically
 from h2synth.cli.arguments import specification_options
 from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
-from h2synth.cli.design import SHOWN_LAWS, problem_files, require_destinations, save
+from h2synth.cli.design import SHOWN_LAWS, save
+from h2synth.cli.destinations import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind
 from h2synth.comparison.harness import DEFAULT_NOISE_ENERGY, compare
 from h2synth.comparison.table import Attempt
 from h2synth.diagnosis.advice import explain_infeasible, largest_noise
@@ -30,8 +33,8 @@ from h2synth.methods.catalog import COMPARED_BY_DEFAULT, make_method, make_solve
 from h2synth.methods.selection import least_bound_alone
 from h2synth.plants.plant import Plant
 from h2synth.plants.swing import swing_plant
-from h2synth.problems.reading import ProblemFile, load_problem
-from h2synth.problems.recordings import load_data
+from h2synth.problems.reading import READING_KEYS, ProblemFile, load_problem
+from h2synth.problems.recordings import load_gain
 from h2synth.problems.writing import save_problem
 from h2synth.report.page import write_report
 from h2synth.results.reading import load_gains, load_result, read_json
@@ -50,7 +53,8 @@ def run_compare(arguments: Namespace, console: Console) -> int:
         for problem in filter(None, [*(arguments.problem or ()), arguments.plant])
         for file in problem_files(problem)
     ]
-    require_destinations([arguments.csv, arguments.report], filter(None, [arguments.grid, *files]))
+    outputs = {"comparison": arguments.csv, "report": arguments.report}
+    require_destinations(outputs, filter(None, [arguments.grid, *files]), arguments.force)
     if (arguments.grid and files) or (arguments.noise and arguments.problem):
         raise InputError("--grid goes with neither --problem nor --plant, and --noise not with --problem.")
     if arguments.solver and not arguments.method:
@@ -119,23 +123,35 @@ def run_verify(arguments: Namespace, console: Console) -> int:
 
 
 def run_export(arguments: Namespace, console: Console) -> int:
-    require_destinations([arguments.out], [*arguments.results, *problem_files(arguments.problem)])
+    require_destinations(
+        {"controller": arguments.out},
+        [*arguments.results, *problem_files(arguments.problem)],
+        arguments.force,
+    )
     result, network = _load_design(arguments)
     try:
-        export_controller(arguments.out, result, network)
+        export_controller(arguments.out, result, network, subsystem=arguments.subsystem)
     except CertificateError as error:
         console.say(f"Not verified, so nothing is written: {error}.")
         return NO_CERTIFICATE
-    period = f" every {network.dt:g}, in the log's unit of time" if network.dt else " once a sample"
-    console.say(f"Verified, and wrote {arguments.out}. Call Controller().step{period}.")
+    period = f" every dt = {network.dt:g}" if network.dt else " once a sample"
+    call = "Controller().step" if arguments.out.lower().endswith(".py") else "it as its heading shows,"
+    console.say(f"Verified, and wrote {arguments.out}. Call {call}{period}.")
     return CERTIFIED
 
 
 def run_experiment(arguments: Namespace, console: Console) -> int:
-    require_destinations([arguments.out], problem_files(arguments.problem))
+    require_destinations({"inputs": arguments.out}, problem_files(arguments.problem))
     with located(arguments.problem):
         plan = plan_excitation(ProblemFile(arguments.problem), arguments.samples, arguments.seed)
-    write_atomically(arguments.out, plan.csv())
+    text = plan.csv()
+    require_own_kind(
+        arguments.out,
+        "list of these inputs",
+        re.escape(text[: text.index("\n") + 1].encode()),
+        arguments.force,
+    )
+    write_atomically(arguments.out, text)
     console.say(
         *plan.notes,
         f"Wrote {plan.values.shape[1]:,} rows to {arguments.out}. Apply them, log all signals, "
@@ -147,15 +163,16 @@ def run_experiment(arguments: Namespace, console: Console) -> int:
 
 def run_analyze(arguments: Namespace, console: Console) -> int:
     require_destinations(
-        [arguments.out, arguments.bad_plant], [arguments.gain, *problem_files(arguments.problem)]
+        {"result": arguments.out, "plant": arguments.bad_plant},
+        [arguments.gain, *problem_files(arguments.problem)],
+        arguments.force,
     )
     network = load_problem(arguments.problem)
     if arguments.gain.lower().endswith(".json"):
         dynamic = "structures" in read_json(arguments.gain)
         gains: Any = load_result(arguments.gain) if dynamic else load_gains(arguments.gain)
     else:
-        # One row per input, in the problem's order. A blank is a zero.
-        gains = np.nan_to_num(load_data(arguments.gain, network.states).signals.T)
+        gains = load_gain(arguments.gain, network.states, network.inputs)
     with located(f"{arguments.problem} with {arguments.gain}"):
         analysis = analyze(network, gains)
     result, worst = analysis.result, analysis.bad_h2_norm
@@ -170,6 +187,10 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
     if arguments.bad_plant and analysis.bad_plant is not None:
         subsystems = [with_model(s, *analysis.bad_plant[s.name]) for s in result.fitted(network)]
         save_problem(Network(subsystems, network.dt), arguments.bad_plant)
+        if os.path.isfile(arguments.bad_plant):
+            write_atomically(
+                arguments.bad_plant, BAD_PLANT_HEADING.encode() + Path(arguments.bad_plant).read_bytes()
+            )
     return CERTIFIED if result.certified else NO_CERTIFICATE
 
 
@@ -212,10 +233,10 @@ def _describe_largest_noise(network: Network) -> str:
 
 
 def run_init(arguments: Namespace, console: Console) -> int:
-    require_destinations([arguments.out], [arguments.data])
+    require_destinations({"problem": arguments.out}, [arguments.data])
     if os.path.isfile(arguments.out) and not arguments.force:
         raise InputError(f"{arguments.out}: this file exists. Choose another with --out, or add --force.")
-    names = ("states", "outputs", "inputs", "disturbances", "time", "dt", "decimal", "encoding", "sheet")
+    names = ("states", "outputs", "inputs", "disturbances", "dt", *READING_KEYS)
     with located(arguments.data):
         text, notes = problem_template(
             arguments.data, arguments.out, **{name: getattr(arguments, name) for name in names}

@@ -40,10 +40,18 @@ class Console:
         if self.speaks and not self.quiet:
             _write(sys.stderr, text)
 
+    def reading(self, line: int) -> None:
+        if self._is_due():
+            self.status(f"reading, line {line:,}")
+
+    def _is_due(self) -> bool:
+        if due := time.monotonic() - self._shown >= PROGRESS_SECONDS:
+            self._shown = time.monotonic()
+        return due
+
     def progress(self, entry: Round) -> None:
         """Show a solver's state every few seconds."""
-        if time.monotonic() - self._shown >= PROGRESS_SECONDS:
-            self._shown = time.monotonic()
+        if self._is_due():
             best = "no bound yet" if entry.bound is None else f"best bound {round_up(entry.bound)}"
             self.status(f"{entry.stage}, round {entry.number}, {entry.seconds:.0f} s: {best}")
 

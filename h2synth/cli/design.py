@@ -2,15 +2,15 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from h2synth._extensible import replace
-from h2synth._storage import read_bytes, require_writable, write_atomically
+from h2synth._storage import read_bytes, write_atomically
 from h2synth._threads import deferred_interrupt
 from h2synth.cli.arguments import specification_options
 from h2synth.cli.console import CERTIFIED, NO_CERTIFICATE, Console
+from h2synth.cli.destinations import problem_files, require_destinations
 from h2synth.diagnosis.advice import explain_infeasible
 from h2synth.diagnosis.shortfall import describe_shortfall
 from h2synth.errors import InconsistentDataError, InputError, located
@@ -18,7 +18,7 @@ from h2synth.limits import RESULT_FILE_BYTES
 from h2synth.methods.catalog import make_method, make_solver
 from h2synth.methods.interface import SynthesisMethod
 from h2synth.mpi.design import design_with_mpi, on_all_ranks, world
-from h2synth.problems.reading import ProblemFile, load_problem
+from h2synth.problems.reading import load_problem
 from h2synth.report.page import write_report
 from h2synth.results.reading import read_json
 from h2synth.results.result import Result
@@ -68,7 +68,7 @@ def run_design(arguments: Namespace, console: Console) -> int:
         )
         console.say("This controller does little better than none.", *missing, remedy)
     if arguments.report:
-        write_report(arguments.report, result, network)
+        write_report(arguments.report, result, network, files=problem_files(arguments.problem))
     return CERTIFIED if result.certified else NO_CERTIFICATE
 
 
@@ -85,7 +85,9 @@ def _run_on_ranks(arguments: Namespace, console: Console) -> int:
     def write() -> None:
         if arguments.per_rank and (result.gains or not result.certified):
             out = Path(arguments.out)
-            save(result, out.with_name(f"{out.stem}.rank{comm.rank}of{comm.size}{out.suffix}"), console)
+            own = out.with_name(f"{out.stem}.rank{comm.rank}of{comm.size}{out.suffix}")
+            require_destinations({"result": own}, (), arguments.force)
+            save(result, own, console)
         elif comm.rank == 0:
             save(result, arguments.out, console)
 
@@ -101,8 +103,10 @@ def _prepare(arguments: Namespace, console: Console, writes: bool = True) -> Syn
         raise InputError("--report needs all the data in one process. Leave out --report or --mpi.")
     if arguments.checkpoint_seconds is not None and not arguments.checkpoint:
         raise InputError("--checkpoint-seconds needs --checkpoint.")
-    outputs = [arguments.out, arguments.report] if writes else []
-    require_destinations([*outputs, arguments.checkpoint], problem_files(arguments.problem))
+    outputs = {"result": arguments.out, "report": arguments.report} if writes else {}
+    require_destinations(
+        outputs | {"checkpoint": arguments.checkpoint}, problem_files(arguments.problem), arguments.force
+    )
     options: dict[str, Any] = {} if arguments.hops is None else {"pattern": arguments.hops}
     options |= specification_options(arguments)
     method = make_method(arguments.method, **options)
@@ -120,23 +124,6 @@ def _prepare(arguments: Namespace, console: Console, writes: bool = True) -> Syn
             arguments.method, **options, solver=replace(solver, progress=console.progress, **tuning)
         )
     return make_method(arguments.method, **options, solver=solver) if arguments.solver else method
-
-
-def problem_files(problem: str) -> list[Any]:
-    """List a problem file and its data, which no output may replace."""
-    file = ProblemFile(problem)
-    with located(problem):
-        return [problem, *file.data_files()]
-
-
-def require_destinations(outputs: Iterable[Any], inputs: Iterable[Any]) -> None:
-    taken = {os.path.realpath(path) for path in inputs}
-    for path in outputs:
-        if path is not None:
-            require_writable(path)
-            if os.path.realpath(path) in taken:
-                raise InputError(f"{path}: this file is an input, or another output. Choose another name.")
-            taken.add(os.path.realpath(path))
 
 
 def show(result: Result, console: Console) -> None:

@@ -10,6 +10,7 @@ from h2synth.cli import commands, design
 from h2synth.cli.arguments import parser
 from h2synth.cli.console import BAD_INPUT, INTERRUPTED, NO_CERTIFICATE, Console
 from h2synth.errors import DataWarning, H2SynthError
+from h2synth.files.table import reporting_progress
 
 COMMANDS = {
     "compare": commands.run_compare,
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # As under `python -m`, a user's module may lie in the working folder.
         sys.path.append(os.getcwd())
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), reporting_progress(console.reading):
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = console.warn
             return COMMANDS[arguments.command](arguments, console)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from h2synth._arrays import LARGEST
 from h2synth.certificates.gains import gain_matrix
+from h2synth.errors import InputError, did_you_mean
 from h2synth.fitting.estimate import design_log
 from h2synth.fitting.operating_point import stated_levels
 from h2synth.results.law import memory_update
@@ -34,6 +35,9 @@ class Tables:
     inputs: list[tuple[str, float, float, float, Row]]
     updates: list[tuple[int, Row]]
     integrators: list[tuple[int, int, int, float]]
+    # For one subsystem's device: the last so many states are its neighbours', and these go to others.
+    received: int = 0
+    sent: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, result: Result, network: Network) -> "Tables":
@@ -50,7 +54,9 @@ class Tables:
             inputs += [(u, level.get(u, 0.0), *_open_ended(s.limits.get(u)), next(rows)) for u in s.inputs]
             for signal, state in zip(s.integral, memory.states[-len(s.integral) :] if memory else ()):
                 gains = law[:, [place[state]]].toarray()[:, 0]
-                main = int(np.argmax(np.abs(gains) / spread))
+                # One of its own inputs if possible, since its device knows whether that is at a limit.
+                effect, own = np.abs(gains) / spread, np.isin(result.inputs, s.inputs)
+                main = int(np.argmax(effect * own if (effect * own).any() else effect))
                 integrators.append((place[state], place[signal], main, float(gains[main])))
         kept = [
             place[state] for memory in memories.values() for state in memory.states[len(memory.measured) :]
@@ -59,6 +65,43 @@ class Tables:
         summed = {integrator[0] for integrator in integrators}
         updates = [(state, row) for state, row in zip(kept, update) if state not in summed]
         return cls(network.dt, result.states, readings, inputs, updates, integrators)
+
+
+def for_device(tables: Tables, result: Result, network: Network, name: str) -> Tables:
+    """Keep one subsystem's states and inputs, and the neighbours' states that its gain reads."""
+    if name not in network._by_name:
+        raise InputError(f"There is no subsystem {name!r}. {did_you_mean(name, network._by_name)}")
+    structure, place = result._structures.get(name), {state: k for k, state in enumerate(tables.states)}
+    own = [place[state] for state in (structure.memory if structure else network[name]).states]
+    mine = [k for k, entry in enumerate(tables.inputs) if entry[0] in network[name].inputs]
+    read = [{state for state, _ in entry[-1]} for entry in tables.inputs]
+    received = sorted(set().union(*(read[k] for k in mine)) - set(own))
+    wanted = set().union(*(states for k, states in enumerate(read) if k not in mine))
+    new = {old: k for k, old in enumerate([*own, *received, *(len(place) + k for k in mine)])}
+
+    def renumbered(row: Row) -> Row:
+        return [(new[signal], weight) for signal, weight in row]
+
+    integrators = []
+    for state, tracked, main, gain in (entry for entry in tables.integrators if entry[0] in own):
+        if main not in mine and not (tables.inputs[main][2], tables.inputs[main][3]) == (-math.inf, math.inf):
+            raise InputError(
+                f"The integrator of {tables.states[tracked]!r} must know when {tables.inputs[main][0]!r} is at a "
+                "limit, which is on another device. Export the whole network."
+            )
+        integrators.append(
+            (new[state], new[tracked], *((mine.index(main), gain) if main in mine else (0, 0.0)))
+        )
+    return Tables(
+        tables.dt,
+        tuple(tables.states[k] for k in (*own, *received)),
+        [(new[state], signal, level) for state, signal, level in tables.readings if state in own],
+        [(*tables.inputs[k][:-1], renumbered(tables.inputs[k][-1])) for k in mine],
+        [(new[state], renumbered(row)) for state, row in tables.updates if state in own],
+        integrators,
+        len(received),
+        tuple(new[state] for state in own if state in wanted),
+    )
 
 
 def _rows(matrix: sparse.csr_array) -> list[Row]:

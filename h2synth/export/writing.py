@@ -7,16 +7,19 @@ from pathlib import Path
 from h2synth._storage import PathLike, require_writable, write_atomically
 from h2synth._version import __version__
 from h2synth.errors import DataWarning, InputError
+from h2synth.export.c import c_source
 from h2synth.export.python import python_source
-from h2synth.export.tables import Tables
+from h2synth.export.tables import Tables, for_device
 from h2synth.results.result import Result
 from h2synth.results.wording import claim
 from h2synth.subsystems.network import Network
 from h2synth.validation.model_check import model_warning
 
 
-def export_controller(path: PathLike, result: Result, network: Network) -> None:
-    """Write a controller as a Python file that works in the log's own units, with limits and anti-windup.
+def export_controller(
+    path: PathLike, result: Result, network: Network, *, subsystem: str | None = None
+) -> None:
+    """Write a controller in Python or C that works in the log's own units, with limits and anti-windup.
 
     The result is verified first, and CertificateError is raised if that fails. The guarantee holds while no
     input is at a limit.
@@ -24,9 +27,11 @@ def export_controller(path: PathLike, result: Result, network: Network) -> None:
     Parameters
     ----------
     path : path
+        Ending in .py or .c.
     result : Result
     network : Network
-
+    subsystem : str, optional
+        In C: write only the part that runs on this subsystem's device.
     Examples
     --------
     >>> network = h2.swing_plant([(1, 2)]).experiment(0.01)
@@ -34,8 +39,11 @@ def export_controller(path: PathLike, result: Result, network: Network) -> None:
     """
     if not isinstance(result, Result):
         raise InputError(f"export_controller needs a Result, not {type(result).__name__}.")
-    if Path(path).suffix.lower() != ".py":
-        raise InputError(f"{path}: the controller is written as Python, so its name must end in .py.")
+    source = {".py": python_source, ".c": c_source}.get(Path(path).suffix.lower())
+    if source is None or (subsystem is not None and source is not c_source):
+        raise InputError(
+            f"{path}: its name must end in .c" + (" for one subsystem." if source else " or .py.")
+        )
     require_writable(path)
     bound, check = result._verify(network)
     remarks = [
@@ -46,6 +54,7 @@ def export_controller(path: PathLike, result: Result, network: Network) -> None:
         warnings.warn(check.message, DataWarning, stacklevel=2)
         remarks.insert(0, model_warning(check))
     tables = Tables.of(result, network)
+    tables = tables if subsystem is None else for_device(tables, result, network, subsystem)
     for name, level, low, high, _ in tables.inputs:
         if not low <= level <= high:
             warnings.warn(
@@ -57,4 +66,4 @@ def export_controller(path: PathLike, result: Result, network: Network) -> None:
     lines = [
         line for remark in remarks for line in textwrap.wrap(remark.encode("unicode_escape").decode(), 100)
     ]
-    write_atomically(path, python_source(tables, lines))
+    write_atomically(path, source(tables, lines))

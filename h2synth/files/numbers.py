@@ -1,15 +1,22 @@
-"""Reading cells as numbers, with either decimal mark, or as times."""
+"""Reading cells as numbers, with either decimal mark."""
 
-import datetime
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from h2synth._arrays import LARGEST, Array
-from h2synth.errors import InputError
+from h2synth.errors import DataWarning, InputError
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>", "-"}
+# What historians and loggers write in place of a lost sample.
+STATUS = re.compile(
+    r"bad\b.*|(i/o )?time ?out|(comm|calc|sensor|scan) (fail(ed|ure)?|off|error|fault)|no ?(data|value|sample|result)"
+    r"|shutdown|pt created|configure|err(or)?\b.*|fault|fail(ed)?|invalid|offline|unavailable|unknown|missing"
+    r"|not connect(ed)?|disconnected|[+-]?(over|under)( ?(range|flow|load))?|o\.?l\.?|out of range|burnout|[-?*]+"
+)
+SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 # Signs and spaces as word processors and spreadsheets write them.
 TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
@@ -29,12 +36,22 @@ def number(cell: str, mark: str) -> float | None:
         text = re.sub(f"[{OTHER_MARK[mark]} ']", "", text)
     if PLAIN[mark].fullmatch(text):
         return float(text.replace(mark, ".").lower().replace("d", "e"))
-    return np.nan if text.casefold() in MISSING else None
+    return np.nan if is_lost(text) else SWITCHES.get(text.casefold())
+
+
+def is_switch(cell: str) -> bool:
+    return cell.strip().casefold() in SWITCHES
+
+
+def is_lost(cell: str) -> bool:
+    text = cell.strip().casefold()
+    return text in MISSING or bool(STATUS.fullmatch(text))
 
 
 def is_number(cell: str) -> bool:
+    """A switch's word does not count, since it may be a column's name."""
     values = (number(cell, mark) for mark in OTHER_MARK)
-    return any(value is not None and value == value for value in values)
+    return not is_switch(cell) and any(value is not None and value == value for value in values)
 
 
 def decimal_mark(columns: Iterable[Sequence[str]]) -> str:
@@ -49,13 +66,13 @@ def decimal_mark(columns: Iterable[Sequence[str]]) -> str:
     if doubtful is not None:
         raise InputError(
             f"{doubtful.strip()!r} is ambiguous: its comma may mark decimals or thousands. "
-            'Set decimal = "," or decimal = ".".'
+            'Set decimal = "," or decimal = "." (--decimal).'
         )
     return "."
 
 
 def numbers(cells: Sequence[str], mark: str, lines: Sequence[int], name: str) -> Array:
-    """Convert a column, naming the line of the first cell that is no number."""
+    """Convert a column, naming the line of the first cell that is no number, or that is a status word."""
     joined = "".join(cells)
     if "_" not in joined and OTHER_MARK[mark] not in joined:
         try:
@@ -74,26 +91,8 @@ def numbers(cells: Sequence[str], mark: str, lines: Sequence[int], name: str) ->
                 f"with the decimal mark {mark!r}. Correct it, or leave it blank."
             )
         values[index] = value
-    return values
-
-
-def seconds(cells: Sequence[str], mark: str, lines: Sequence[int], name: str) -> Array:
-    """Convert a column of numbers, ISO 8601 dates or clock times."""
-    if not any(":" in cell or re.match(r"\s*\d{4}-\d\d-", cell) for cell in cells[:20]):
-        return numbers(cells, mark, lines, name)
-    values = np.full(len(cells), np.nan)
-    for index, cell in enumerate(cells):
-        text = cell.strip()
-        if clock := re.fullmatch(r"(\d+):(\d\d):(\d\d(?:[.,]\d+)?)", text):
-            values[index] = 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
-        elif text.casefold() not in MISSING:
-            try:
-                moment = datetime.datetime.fromisoformat(text)
-            except ValueError:
-                raise InputError(
-                    f"line {lines[index]}, column {name!r}: "
-                    f"{text[:40]!r} is no time that can be read without "
-                    "guessing. Use seconds, HH:MM:SS or YYYY-MM-DD HH:MM:SS."
-                ) from None
-            values[index] = moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+    if words := [k for k in np.flatnonzero(np.isnan(values)) if cells[k].strip().casefold() not in MISSING]:
+        more = f", as are {len(words) - 1} more" * (len(words) > 1)
+        message = f"line {lines[words[0]]}, column {name!r}: {cells[words[0]].strip()[:40]!r} is taken for a lost sample"
+        warnings.warn(f"{message}{more}.", DataWarning, stacklevel=2)
     return values

@@ -1,133 +1,156 @@
-"""From rows of cells to named columns: titles, headers, empty rows and episodes."""
+"""From rows of cells to named columns: units, empty rows, footers and episodes."""
 
 import itertools
+import re
 import warnings
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
-import attrs
 import numpy as np
 
 from h2synth._arrays import Array
-from h2synth.errors import DataWarning, InputError, did_you_mean, listing
-from h2synth.files.numbers import MISSING, decimal_mark, is_number, number, numbers, seconds
+from h2synth.errors import DataWarning, InputError
+from h2synth.files.headers import HEAD_ROWS, Row, find_header, titles
+from h2synth.files.layout import Layout, find_layout
+from h2synth.files.long import widened
+from h2synth.files.numbers import decimal_mark, is_lost, is_number, is_switch, number, numbers
+from h2synth.files.table import Request, Table, report_progress
 from h2synth.files.text import fold
+from h2synth.files.times import Moments, is_moment
 
-Row = tuple[int, Sequence[str]]
-EPISODE = "episode"
-# The header must be among this many first rows.
-HEAD_ROWS = 200
 CHUNK_CELLS = 500_000
-
-
-@attrs.frozen
-class Request:
-    """Which columns to read, and how. With no names, every column of numbers is read."""
-
-    names: tuple[str, ...] = ()
-    time: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-
-    @property
-    def wanted(self) -> tuple[str, ...]:
-        return self.names if self.time is None else (*self.names, self.time)
-
-
-@attrs.frozen(eq=False)
-class Table:
-    """Named columns, and whether each row is followed by one of the same episode."""
-
-    columns: dict[str, Array]
-    continues: Array
-
-
-def find_header(head: Sequence[Row], request: Request) -> tuple[float, int]:
-    """Return how well the best candidate for the header fits, and its index in ``head``."""
-    if request.names:
-        wanted = {fold(name) for name in request.wanted}
-        scores = [len(wanted.intersection(map(fold, _header(cells)))) for _, cells in head]
-        if max(scores, default=0):
-            # A title may quote the names too; the header is the one that stands nearest the numbers.
-            first = scores.index(max(scores))
-            end = next((k for k in range(first + 1, len(head)) if any(map(is_number, head[k][1]))), len(head))
-            return 1 + max(scores), max(k for k in range(first, end) if scores[k] == scores[first])
-    best = (0.0, 0)
-    for index, ((_, cells), (_, below)) in enumerate(itertools.pairwise(head[:60])):
-        named = [cell for cell in cells if cell.strip()]
-        if named and not any(map(is_number, named)) and not "".join(below[len(cells) :]).strip():
-            count = sum(is_number(value) for cell, value in zip(cells, below) if cell.strip())
-            best = max(best, (count / (count + 1), index), key=lambda pair: pair[0])
-    return best
-
-
-def locate(header: Sequence[str], names: Iterable[str]) -> dict[str, int]:
-    """Find each name's column: exactly, or else whatever the case and spacing."""
-    exact: dict[str, list[int]] = {}
-    folded: dict[str, list[int]] = {}
-    for index, title in enumerate(header):
-        exact.setdefault(title, []).append(index)
-        folded.setdefault(fold(title), []).append(index)
-    places = {}
-    for name in names:
-        found = exact.get(name) or folded.get(fold(name), [])
-        if not found:
-            raise InputError(f"there is no column {name!r}. {did_you_mean(name, filter(None, header))}")
-        if len(found) > 1:
-            raise InputError(f"{len(found)} columns are named {name!r}. Rename all but one.")
-        places[name] = found[0]
-    for index, count in Counter(places.values()).items():
-        if count > 1:
-            twins = [name for name in places if places[name] == index]
-            raise InputError(
-                f"{listing(twins)} all match the one column {header[index]!r}. Add the missing one."
-            )
-    return places
-
-
-def episode_column(header: Sequence[str]) -> int | None:
-    return locate(header, [EPISODE])[EPISODE] if EPISODE in map(fold, header) else None
+FOOTER_ROWS = 50
+# A spreadsheet's errors, such as #N/A and #REF!, are cells and no comments.
+COMMENT = re.compile(r"\s*(```|#(?!N/A|[A-Z/0]+[!?]))")
 
 
 def read_rows(rows: Iterator[Row], request: Request, aligned: bool = True) -> Table:
     """Read a table. Unless ``aligned``, a blank cell leaves no trace, so short rows are ambiguous."""
     head = list(itertools.islice(rows, HEAD_ROWS))
-    score, index = find_header(head, request)
+    if request.columns:
+        head = with_header(head, request.columns)
+    score, index = (1.0, 0) if request.columns else find_header(head, request)
     if not score:
-        raise InputError("no row of column names with numbers below it was found. Add a header row.")
-    header = _header(head[index][1])
-    episode = episode_column(header)
-    names = request.wanted if request.names else _numeric_names(header, head[index + 1 :], request, episode)
-    places = locate(header, names)
-    body = _body(itertools.chain(head[index + 1 :], rows), head[index][1], list(places.values()), aligned)
-    pieces: dict[str, list[Array]] = {name: [] for name in places}
-    labels: list[Array] = []
-    mark, known = request.decimal, dict[object, int]()
+        raise InputError(
+            "no row of column names with numbers below it was found. Add one, or name the columns (--columns)."
+        )
+    header = titles(head[index][1])
+    layout = find_layout(header, head[index + 1 :], request)
+    samples = _without_footer(itertools.chain(head[index + 1 :], rows), head[index][1])
+    body, columns = (
+        _body(samples, head[index][1], list(layout.places.values()), aligned),
+        _Columns(layout, request),
+    )
     while chunk := list(itertools.islice(body, max(CHUNK_CELLS // len(header), 50))):
         lines, cells = zip(*chunk)
-        columns = list(zip(*cells))
-        mark = mark or decimal_mark(columns[place] for place in places.values())
-        for name, place in places.items():
-            pieces[name].append(
-                (seconds if name == request.time else numbers)(columns[place], mark, lines, name)
+        columns.add(list(zip(*cells)), lines)
+        report_progress(lines[-1])
+    return columns.table()
+
+
+def with_header(head: list[Row], names: Sequence[str]) -> list[Row]:
+    """Put names in place of all that stands above the first row of numbers."""
+    first = next(
+        (k for k, (_, cells) in enumerate(head) if 2 * sum(map(is_number, cells)) >= len(cells)), None
+    )
+    if (
+        first is None
+        or not len(names) <= len(head[first][1])
+        or "".join(head[first][1][len(names) :]).strip()
+    ):
+        raise InputError(
+            f"columns has {len(names)} names, but the rows of numbers do not have as many fields."
+        )
+    return [(0, list(names)), *head[first:]]
+
+
+class _Columns:
+    """Gathers the chunks of a table."""
+
+    def __init__(self, layout: Layout, request: Request) -> None:
+        self.layout, self.request, self.mark = layout, request, request.decimal
+        self.moments = Moments(layout.time, request.date_order) if layout.time and layout.moment else None
+        self.places = {
+            name: k for name, k in layout.places.items() if not (self.moments and name == layout.time)
+        }
+        self.pieces: dict[str, list[Array]] = {name: [] for name in self.places}
+        self.left_out, self.lines = dict(layout.left_out), list[Array]()
+        self.episodes, self.tags = _Labels(), _Labels()
+
+    def add(self, columns: Sequence[Sequence[str]], lines: Sequence[int]) -> None:
+        layout = self.layout
+        mark = self.mark = self.mark or decimal_mark(columns[place] for place in self.places.values())
+        self.lines.append(np.array(lines))
+        for name, place in list(self.places.items()):
+            cells = (
+                [cell.strip() or "0" for cell in columns[place]] if self.request.matrix else columns[place]
             )
-        if episode is not None:
-            codes = {cell: known.setdefault(_label(cell, mark), len(known)) for cell in set(columns[episode])}
-            labels.append(np.array([codes[cell] for cell in columns[episode]]))
-    if not any(pieces.values()):
-        raise InputError("there are no samples below the header. Add some.")
-    joined = {name: np.concatenate(own) for name, own in pieces.items()}
-    count = len(next(iter(joined.values())))
-    return Table(joined, np.diff(np.concatenate(labels)) == 0 if labels else np.ones(count - 1, bool))
+            try:
+                self.pieces[name].append(numbers(cells, mark, lines, name))
+            except InputError:
+                if name not in layout.tentative or not all(
+                    np.isnan(piece).all() for piece in self.pieces[name]
+                ):
+                    raise
+                self.left_out[name] = "it holds text"
+                del self.places[name], self.pieces[name]
+        if self.moments:
+            self.moments.add(list(map(" ".join, zip(*(columns[k] for k in layout.moment)))), lines)
+        if layout.episode is not None:
+            self.episodes.add(columns[layout.episode], lambda cell: _label(cell, mark))
+        if layout.tag is not None:
+            self.tags.add(columns[layout.tag], str.strip)
+
+    def table(self) -> Table:
+        layout = self.layout
+        if not self.lines or not layout.places:
+            raise InputError("there are no samples below the header. Add some.")
+        lines, columns = (
+            np.concatenate(self.lines),
+            {name: np.concatenate(own) for name, own in self.pieces.items()},
+        )
+        for name in [name for name, column in columns.items() if np.isnan(column).all()]:
+            if not self.request.matrix and name not in layout.tentative:
+                _warn(
+                    f"The column {name!r} has no values. If it holds formulas, save the workbook with their values."
+                )
+            if name in layout.tentative:
+                self.left_out[name] = "it is empty, or holds formulas with no saved value"
+                del columns[name]
+        if self.moments:
+            columns[self.moments.name] = self.moments.seconds()
+        columns = {name: columns[name] for name in layout.places if name in columns}
+        continues = (
+            np.diff(self.episodes.codes) == 0 if layout.episode is not None else np.ones(len(lines) - 1, bool)
+        )
+        tags = list(map(str, self.tags.known))
+        labels = tuple(tags[code] for code in self.tags.codes) if tags and self.request.matrix else ()
+        table = Table(
+            columns,
+            continues,
+            lines,
+            layout.time,
+            layout.time_unit,
+            self.left_out,
+            labels,
+            bool(self.moments),
+        )
+        return widened(table, tags, self.tags.codes, self.request) if tags and not labels else table
 
 
-def _header(cells: Sequence[str]) -> list[str]:
-    """NumPy and MATLAB write the header as a comment."""
-    header = [cell.replace("\ufeff", "").strip() for cell in cells]
-    if header and header[0][:1] in ("#", "%"):
-        header[0] = header[0][1:].strip() or header[0]
-    return header
+class _Labels:
+    """Numbers the distinct cells of a column in the order of their first appearance."""
+
+    def __init__(self) -> None:
+        self.known: dict[object, int] = {}
+        self.pieces: list[Array] = []
+
+    def add(self, cells: Sequence[str], meaning: Callable[[str], object]) -> None:
+        codes = {cell: self.known.setdefault(meaning(cell), len(self.known)) for cell in dict.fromkeys(cells)}
+        self.pieces.append(np.array([codes[cell] for cell in cells]))
+
+    @property
+    def codes(self) -> Array:
+        return np.concatenate(self.pieces)
 
 
 def _label(cell: str, mark: str) -> object:
@@ -135,52 +158,70 @@ def _label(cell: str, mark: str) -> object:
     return fold(cell) if value is None or value != value else value
 
 
-def _numeric_names(
-    header: list[str], below: Sequence[Row], request: Request, episode: int | None
-) -> list[str]:
-    numeric = [
-        k for k in range(len(header)) if any(is_number(cells[k]) for _, cells in below[:20] if k < len(cells))
-    ]
-    names = [header[k] for k in numeric if header[k] and k != episode]
-    timed = [] if request.time is None else [request.time]
-    return [name for name in names if fold(name) not in map(fold, timed)] + timed
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _without_footer(rows: Iterable[Row], header: Sequence[str]) -> Iterator[Row]:
+    """Leave out the last rows if they begin with a word, where the samples begin with a number or a time."""
+    held, numeric = list[Row](), False
+    for row in rows:
+        first = row[1][0]
+        if not first[:1].isdigit():
+            text = first.strip()
+            word = (
+                not (is_number(text) or is_switch(text) or is_moment(text) or is_lost(text))
+                and row[1] != header
+            )
+            # A rule, or an empty row, may stand within a footer.
+            if numeric and len(held) < FOOTER_ROWS and (word or (held and is_lost(text))):
+                held.append(row)
+                continue
+            numeric = numeric or is_number(text) or is_moment(text)
+        elif not numeric:
+            numeric = is_number(first) or is_moment(first)
+        if held:
+            yield from held
+            held = []
+        yield row
+    if held and not all(cells[0].lstrip().startswith("```") for _, cells in held):
+        _warn(
+            f"Line {held[0][0]} begins with {held[0][1][0].strip()[:30]!r}. It and any below are left out as a footer."
+        )
 
 
 def _body(rows: Iterable[Row], header: Sequence[str], places: list[int], aligned: bool) -> Iterator[Row]:
     """Yield the rows of samples, each as wide as the header."""
-    width, started, empty, short = len(header), False, 0, 0
+    width, started, empty, short, comments = len(header), False, 0, 0, False
     for line, cells in rows:
         if not (cells[0].strip() or "".join(cells).strip()):
             empty = empty or (line if started else 0)
             continue
-        if cells[0].lstrip().startswith(("#", "```")) and len(cells) < width:
+        if len(cells) < width and COMMENT.match(cells[0]):
+            if started and not comments:
+                _warn(f"Comments among the samples, the first at line {line}, are skipped.")
+            comments = comments or started
             continue
         if short or (len(cells) > width and "".join(cells[width:]).strip()):
             raise InputError(
-                f"line {short or line} does not have the header's {width} fields. "
-                "Write nan for a missing value, "
+                f"line {short or line} does not have the header's {width} fields. Write nan for a missing value, "
                 "and use another separator if the numbers have decimal commas."
             )
         if len(cells) != width:
             short = line if not aligned else 0
             cells = [*cells[:width], *[""] * (width - len(cells))]
         if empty > 0:
-            message = (
+            _warn(
                 f"Rows with no values, the first at line {empty}, are skipped. For a lost sample, write nan."
             )
-            warnings.warn(message, DataWarning, stacklevel=2)
             empty = -1
         if not started:
-            filled = [cells[place] for place in places if cells[place].strip().casefold() not in MISSING]
-            if len(filled) != 1 and not any(map(is_number, filled)):
-                warnings.warn(
-                    f"Line {line} holds no numbers, and is taken for units.", DataWarning, stacklevel=2
-                )
+            filled = [cells[place] for place in places if not is_lost(cells[place])]
+            if len(filled) != 1 and not any(is_number(cell) or is_moment(cell) for cell in filled):
+                _warn(f"Line {line} holds no numbers, and is taken for units.")
                 continue
         elif cells == header:
-            warnings.warn(
-                f"The header is repeated at line {line}; a new episode starts.", DataWarning, stacklevel=2
-            )
+            _warn(f"The header is repeated at line {line}; a new episode starts.")
             cells = [""] * width
         started = True
         yield line, cells

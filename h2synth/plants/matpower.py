@@ -17,8 +17,7 @@ def read_matpower(path: PathLike) -> tuple[list[int], list[tuple[int, int]]]:
     raw = read_bytes(path, limits.PROBLEM_FILE_BYTES)
     with located(str(path)):
         text = decode(raw, unicode_encoding(raw) or "latin-1").replace("\r\n", "\n").replace("\r", "\n")
-        text = re.sub(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}", "", text)
-        text = re.sub(r"\.\.\..*\n", " ", re.sub(r"[%#].*", "", text))
+        text = re.sub(r"\.\.\..*\n", " ", re.sub(r"[%#].*", "", _without_block_comments(text)))
         bus_rows = _matrix(text, "bus", 2)
         kinds = {_whole(row[0], "bus", number): _whole(row[1], "bus", number) for number, row in bus_rows}
         if not kinds or len(kinds) < len(bus_rows):
@@ -35,10 +34,31 @@ def read_matpower(path: PathLike) -> tuple[list[int], list[tuple[int, int]]]:
     return [bus for bus, kind in kinds.items() if kind != ISOLATED_TYPE], branches
 
 
+def _without_block_comments(text: str) -> str:
+    kept, depth = [], 0
+    for line in text.split("\n"):
+        depth += line.strip() == "%{"
+        kept += [line] * (depth == 0)
+        depth -= depth > 0 and line.strip() == "%}"
+    return "\n".join(kept)
+
+
 def _matrix(text: str, name: str, columns: int) -> list[tuple[int, list[str]]]:
     found = re.search(rf"\b{name}\s*=\s*\[([^\]]*)\]", text)
     if found is None:
         raise InputError(f"there is no complete matrix mpc.{name}. Name a MATPOWER case file (.m).")
+    # Many case files convert the impedances' units afterwards, which leaves the graph alone.
+    changes = re.findall(rf"\b{name}\s*(\([^=\n]*\))?\s*=(?!=)", text)
+    if (
+        sum(
+            not re.fullmatch(r"\(\s*:\s*,[\s\[\],]*((BR_[RXB]|[PQ]D)[\s\[\],]*)+\)", index)
+            for index in changes
+        )
+        > 1
+    ):
+        raise InputError(
+            f"a later statement changes mpc.{name}, and the file is not run. Write it anew with savecase."
+        )
     rows = list(
         enumerate(filter(None, (row.replace(",", " ").split() for row in re.split(r"[;\n]", found[1]))), 1)
     )

@@ -1,5 +1,6 @@
 """Reading a problem file."""
 
+import re
 import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -12,7 +13,7 @@ from h2synth._arrays import Array, as_count, as_names, as_number, require_keys
 from h2synth._storage import PathLike, read_bytes
 from h2synth.errors import InputError, did_you_mean, located
 from h2synth.files.text import decode, unicode_encoding
-from h2synth.problems.recordings import load_data, require_reading_options
+from h2synth.problems.recordings import load_data, reading_request, require_period
 from h2synth.problems.sets import read_noise, read_prior
 from h2synth.subsystems.dataset import Dataset, concatenate
 from h2synth.subsystems.graph import Graph
@@ -24,7 +25,7 @@ from h2synth.subsystems.options import FIT
 from h2synth.subsystems.outputs import AUTO, OutputSubsystem
 
 FORMAT = 1
-READING_KEYS = ("time", "decimal", "encoding", "sheet")
+READING_KEYS = ("time", "decimal", "encoding", "sheet", "time_unit", "date_order", "columns", "missing")
 DATA_KEYS = ("data", "resolution", *READING_KEYS)
 TOP_KEYS = (
     "format",
@@ -162,7 +163,8 @@ class ProblemFile:
         table = self.tables[name]
         source = {key: table.get(key, self.top.get(key)) for key in DATA_KEYS}
         with located(f"subsystem {name!r}"):
-            require_reading_options({key: source[key] for key in READING_KEYS}, self.dt)
+            reading_request({key: source[key] for key in READING_KEYS})
+            require_period(source["time"], self.dt)
             unused = (
                 "noise" not in table
                 and "data" not in table
@@ -259,9 +261,13 @@ def _parse(path: PathLike) -> dict[str, Any]:
     try:
         top = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"this is not valid TOML: {error}. Correct it; `h2synth init` writes an example."
-        ) from None
+        remedy = "Correct it; `h2synth init` writes an example."
+        if re.search("hex value|escape|Unicode", str(error), re.IGNORECASE):
+            remedy = "A path with backslashes needs single quotes, as in data = 'C:\\logs\\run.csv'."
+        raise InputError(f"this is not valid TOML: {error}. {remedy}") from None
+    limits.require_at_most(
+        "The depth of its tables and lists", _depth(top), 3 * limits.NESTING, "Nest fewer blocks."
+    )
     version = top.get("format")
     if isinstance(version, int) and version > FORMAT:
         raise InputError(
@@ -273,6 +279,14 @@ def _parse(path: PathLike) -> dict[str, Any]:
             f"format is {'missing' if version is None else repr(version)}. Start with format = {FORMAT}."
         )
     return top
+
+
+def _depth(top: dict[str, Any]) -> int:
+    level, depth = list[Any]([top]), 0
+    while level:
+        members = (member for one in level for member in (one.values() if isinstance(one, dict) else one))
+        level, depth = [member for member in members if isinstance(member, dict | list)], depth + 1
+    return depth
 
 
 def _subsystem_tables(top: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

@@ -29,7 +29,7 @@ def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = Tr
     relative = any(row.cost_ratio is not None for row in comparison)
     label = "squared H2 norm" + " / optimum" * relative
     methods = list(dict.fromkeys((row.method, row.experiment) for row in comparison))
-    names = [", ".join(map(_text, filter(None, method))) for method in methods]
+    names = [", ".join(map(as_label, filter(None, method))) for method in methods]
     energies = sorted({row.noise_energy for row in comparison if not np.isnan(row.noise_energy)}) or [1.0]
 
     def medians(method: tuple[str, str], field: str, power: int) -> list[float]:
@@ -104,7 +104,7 @@ def plot_network(network: Network, ax: Any = None) -> Any:
     if len(place) <= MOST_LABELS:
         for name, point in place.items():
             ax.annotate(
-                _text(name),
+                as_label(name),
                 point,
                 xytext=(4, 4),
                 textcoords="offset points",
@@ -131,8 +131,8 @@ def plot_gain(result: Result, ax: Any = None) -> Any:
         xlabel="state", ylabel="input", xlim=(-0.5, K.shape[1] - 0.5), ylim=(max(K.shape[0], 1) - 0.5, -0.5)
     )
     if max(K.shape) <= 2 * MOST_CURVES:
-        ax.set_xticks(range(K.shape[1]), map(_text, result.states), rotation=30, ha="right")
-        ax.set_yticks(range(K.shape[0]), map(_text, result.inputs))
+        ax.set_xticks(range(K.shape[1]), map(as_label, result.states), rotation=30, ha="right")
+        ax.set_yticks(range(K.shape[0]), map(as_label, result.inputs))
     return ax
 
 
@@ -157,7 +157,7 @@ def plot_response(plant: Plant | Network, gain: Any, ax: Any = None, *, steps: i
     largest = np.argsort(-np.abs(response).max(axis=0), kind="stable")
     largest = largest[[plant.model.states[k] not in hidden for k in largest]][:MOST_CURVES]
     lines = ax.plot(np.arange(steps + 1) * (dt or 1), response[:, largest])
-    ax.legend(lines, [_text(plant.model.states[k]) for k in largest], fontsize="small", ncols=2)
+    ax.legend(lines, [as_label(plant.model.states[k]) for k in largest], fontsize="small", ncols=2)
     ax.set(xlabel="time" if dt else "step", ylabel="state")
     ax.grid(alpha=0.3)
     return ax
@@ -185,7 +185,7 @@ def _readable_scale(ax: Any, axis: str, values: Array) -> None:
     scale.set_major_formatter(ticker.FormatStrFormatter("%g"))
 
 
-def _text(name: str) -> str:
+def as_label(name: str) -> str:
     """Keep a name from being read as mathematics, or from swamping the figure."""
     shown = printable(name if len(name) <= 30 else name[:29] + "\u2026").replace("$", r"\$")
     # A legend hides labels that start with an underscore.

@@ -95,7 +95,7 @@ class Dataset:
             if (one.state_labels, one.input_labels) != (responses[0].state_labels, responses[0].input_labels):
                 raise InputError("All responses must have the same state and input names.")
             xs += list(np.reshape(one.x, (one.nstates, -1, len(one.t))).swapaxes(0, 1))
-            us += list(np.reshape(one.u, (one.ninputs, -1, len(one.t))).swapaxes(0, 1))
+            us += list(np.reshape(np.array(one.u.tolist()), (one.ninputs, -1, len(one.t))).swapaxes(0, 1))
         if not xs:
             raise InputError("from_response needs at least one response.")
         built = cls(xs, us, responses[0].state_labels, responses[0].input_labels)
@@ -124,13 +124,21 @@ class Dataset:
         """
         if not hasattr(frame, "items"):
             raise InputError(f"from_frame needs a data frame or a mapping, not {type(frame).__name__}.")
+        levels = [name for name in getattr(getattr(frame, "index", None), "names", ()) if name is not None]
+        if moved := [
+            name
+            for name in levels
+            if name not in frame and (name == time or str(name).casefold() == "episode")
+        ]:
+            frame = frame.reset_index(moved)
         names = as_names([str(name) for name, _ in frame.items()], "the frame")
-        columns = {name: np.asarray(column) for name, (_, column) in zip(names, frame.items())}
+        columns = {name: _plain_column(column) for name, (_, column) in zip(names, frame.items())}
         if len({column.shape for column in columns.values()}) != 1 or columns[names[0]].ndim != 1:
             raise InputError("The columns must be one-dimensional and equally long.")
         continues = np.ones(max(len(columns[names[0]]) - 1, 0), bool)
         for name in [name for name in names if name.strip().casefold() == "episode"]:
             episode = columns.pop(name)
+            episode = episode.astype(str) if episode.dtype == object else episode
             continues &= episode[1:] == episode[:-1]
         if time is not None:
             if time not in columns:
@@ -255,7 +263,7 @@ def warn_of_missing_values(dataset: Dataset, successors: int, place: str) -> Non
         warnings.warn(message, DataWarning, stacklevel=2)
 
 
-def split_at_gaps(clock: Array, continues: Array, dt: float, name: str) -> Array:
+def split_at_gaps(clock: Array, continues: Array, dt: float, name: str, lines: Array | None = None) -> Array:
     """End an episode wherever the clock does not advance by about dt; refuse another period."""
     steps = np.diff(clock)
     known = steps[continues & ~np.isnan(steps)]
@@ -271,11 +279,20 @@ def split_at_gaps(clock: Array, continues: Array, dt: float, name: str) -> Array
         )
     gaps = continues & ~(np.abs(steps - dt) < JITTER * dt)
     if gaps.any():
-        message = (
-            f"{gaps.sum()} gaps in {name!r} split the episode, the first after time {clock[gaps.argmax()]:g}."
-        )
+        where = f"time {clock[gaps.argmax()]:g}" if lines is None else f"line {lines[gaps.argmax()]}"
+        message = f"{gaps.sum()} gaps in {name!r} split the episode, the first after {where}."
         warnings.warn(message, DataWarning, stacklevel=2)
     return continues & ~gaps
+
+
+def _plain_column(column: Any) -> Array:
+    """NumPy knows neither pandas' time zones nor its missing value."""
+    dtype = getattr(column, "dtype", None)
+    if getattr(dtype, "tz", None) is not None:
+        return np.asarray(column.dt.tz_convert(None))
+    if hasattr(dtype, "na_value") and dtype.kind in "fiub":  # type: ignore[union-attr]
+        return column.to_numpy(float, na_value=np.nan)  # type: ignore[no-any-return]
+    return np.asarray(column)
 
 
 def _episodes(value: Any, names: Sequence[str] | None, field: str) -> tuple[list[Array], tuple[str, ...]]:

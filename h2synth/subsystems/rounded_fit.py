@@ -14,7 +14,7 @@ from h2synth.uncertainty.interface import UncertaintySet, gauge, gauge_terms
 from h2synth.uncertainty.search import minimax
 
 # The search starts again so often, with new scales, and accepts this much beyond the boundary.
-RESTARTS, NEARLY = 6, 1 + 1e-5
+RESTARTS, NEARLY = 6, 1 + 1e-4
 # Where rounding would excuse more than this factor on the noise, the two are compared sample by sample.
 MOST_LEEWAY = 3.0
 # Where the noise is many digits below the signals, a finer difference quotient is all rounding.

@@ -2,35 +2,44 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array, as_names
-from h2synth._linalg import nonzero
+from h2synth._arrays import as_names, as_number
 from h2synth._storage import PathLike
-from h2synth._threads import caught_warnings
 from h2synth.errors import DataWarning, InputError, listing
 from h2synth.files.formats import read_table
-from h2synth.files.rows import Request, locate
-from h2synth.identification.log import Log, NestedFits
-from h2synth.problems.recordings import load_data
+from h2synth.files.headers import bare, locate
+from h2synth.files.table import Table
+from h2synth.files.times import SECONDS
+from h2synth.problems.recordings import dataset_of, reading_request, warnings_about
 from h2synth.subsystems.dataset import Dataset, usable_steps
+from h2synth.templates import evidence
+from h2synth.templates.faults import input_faults, markers, sensor_faults, where
 
-TIME_NAME = re.compile(r"(t|time|timestamp|datetime|seconds?|secs?|zeit)([\W_].*)?", re.IGNORECASE)
-COUNTER_NAME = re.compile(r"k|index|sample|step|row", re.IGNORECASE)
 INPUT_NAME = re.compile(
     r"u(?![a-z]).*|.*(input|heater|valve|command|cmd|pwm|throttle|actuator).*", re.IGNORECASE
 )
 DISTURBANCE_NAME = re.compile(
     r".*(outdoor|outside|ambient|weather|solar|irradia|disturb).*|t_?(amb|out|ext)(?![a-z]).*", re.IGNORECASE
 )
-# A signal is taken for a disturbance if the others seem to have no effect on it at the first level, and
-# it has one on them at the second. So many signals at most are tested.
-UNAFFECTED, AFFECTING, MOST_TESTED = 0.05, 1e-4, 20
-EXCERPT = 10_000
+WORD = r"(?:.*[\W_])?(?:{})\d*(?:[\W_].*)?"
+UNWANTED = {
+    "a counter": re.compile(
+        r"k|#|no\.?|idx|(sample|step|row|record|scan|frame|seq)[ _]?(no|nr|number|id|index)?|index", re.I
+    ),
+    "a set point": re.compile(
+        WORD.format("sp|ref|reference|target|soll") + r"|.*(set[ _]?point|sollwert).*", re.I
+    ),
+    "a flag": re.compile(WORD.format("status|quality|flags?|alarm|valid|ok|mode|fault|enabled?"), re.I),
+}
+# It is left out only if the signal that it is named after is there too.
+SMOOTHED = re.compile(r"[\W_]*(filt(ered)?|smooth(ed)?|avg|average|mean|ema|lpf?)[\W_]*", re.I)
+GIVEN = "as you said"
 
 
 @attrs.frozen(eq=False)
@@ -38,11 +47,13 @@ class Columns:
     """A recording, with its signals sorted by their role."""
 
     dataset: Dataset
-    time: str | None
     dt: float | None
     measured: Sequence[str]
     inputs: Sequence[str]
     disturbances: Sequence[str]
+    # The problem file's keys for reading it, and each column's role with the reason.
+    reading: dict[str, Any]
+    roles: dict[str, tuple[str, str]]
 
 
 def sort_columns(
@@ -52,129 +63,182 @@ def sort_columns(
     outputs: Sequence[str] = (),
     inputs: Sequence[str] = (),
     disturbances: Sequence[str] = (),
-    time: str | None = None,
     dt: float | None = None,
     **reading: Any,
 ) -> Columns:
-    """Read a recording, and guess the roles that are not given."""
+    """Read a recording once, and guess the roles that are not given."""
     if states and outputs:
         raise InputError(
             "--states and --outputs exclude each other. Use --states only if all are measured, with no noise."
         )
-    with caught_warnings():
-        warnings.simplefilter("ignore")
-        names = list(read_table(data, Request(time=time, **reading)).columns)
-        time = time or next((name for name in names if TIME_NAME.fullmatch(name) and name != "T"), None)
-        if time is not None and dt is None:
-            dt = _period(read_table(data, Request(time=time, **reading)).columns[time], time)
-    measured, inputs, disturbances = (
-        [names[k] for k in locate(names, given).values()]
-        for given in (states or outputs, inputs, disturbances)
-    )
-    named = as_names([*measured, *inputs, *disturbances], "The command line")
-    signals = [name for name in names if name != time and not COUNTER_NAME.fullmatch(name)]
-    dataset = load_data(data, named if measured and inputs else signals, time=time, dt=dt, **reading)
-    if len(usable_steps(dataset, 0)) < 2:
-        raise InputError(
-            "there are too few complete rows. Record more, or choose columns with --outputs and --inputs."
+    kind = "state" if states else "output"
+    given = {kind: states or outputs, "input": inputs, "disturbance": disturbances}
+    named = [*given[kind], *inputs, *disturbances] if given[kind] and inputs else ()
+    with warnings_about(data):
+        request = reading_request(reading, as_names(named, "The command line"))
+        table = _with_short_names(read_table(data, attrs.evolve(request, find_time=True)))
+        dt, roles = _period(table, dt)
+        names = [name for name in table.columns if name != table.time]
+        for role, own in given.items():
+            found = locate(names, [bare(name) if bare(name) in names else name for name in own]).values()
+            roles |= dict.fromkeys(as_names([names[k] for k in found], "The command line"), (role, GIVEN))
+        as_names([name for own in given.values() for name in own], "The command line")
+        roles |= {
+            name: ("left out", why) for name in names if name not in roles and (why := _unwanted(name, table))
+        }
+        kept = [name for name in names if roles.get(name, [""])[0] != "left out"]
+        if not kept:
+            raise InputError("no column holds a signal that moves. Name them with --outputs and --inputs.")
+        lost = _blank_markers(table, kept)
+        unit = table.time_unit if table.time_unit != "s" and not table.dated else None
+        dataset = dataset_of(table, kept, dt, unit)
+        if len(usable_steps(dataset, 0)) < 2:
+            raise InputError(
+                "there are too few complete rows. Record more, or choose columns with --outputs and --inputs."
+            )
+        _guess_roles(dataset, roles, kind)
+        measured, inputs, disturbances = (
+            [n for n, (own, _) in roles.items() if own == role] for role in given
         )
-    if not states and not disturbances:
-        disturbances = [
-            name
-            for name in dataset.names
-            if name not in named and DISTURBANCE_NAME.fullmatch(name) and not INPUT_NAME.fullmatch(name)
-        ]
-    others = [name for name in dataset.names if name not in (*measured, *disturbances)]
-    inputs = inputs or (others if measured else _guess_inputs(dataset.select(others)))
-    guessed, measured = not measured, measured or [name for name in others if name not in inputs]
-    if guessed:
-        measured, disturbances = (_moving(dataset, own) for own in (measured, disturbances))
-    if not measured or not inputs:
-        raise InputError(
-            f"cannot tell what is measured from the inputs among {listing(dataset.names)}. "
-            "Name them with --inputs."
-        )
-    if guessed and (exogenous := _exogenous(dataset, measured, [*inputs, *disturbances])):
-        measured, disturbances = (
-            [name for name in measured if name not in exogenous],
-            [*disturbances, *exogenous],
-        )
+        for check, own in ((sensor_faults, [*measured, *disturbances]), (input_faults, inputs)):
+            for message in (
+                message for name in own for message in check(name, table.columns[name], table.lines)
+            ):
+                _warn(message)
+    reading |= {"time": table.time, "time_unit": unit, "missing": [*request.missing, *lost] or None}
+    roles = {name: roles[name] for name in sorted(table.columns, key=lambda name: name != table.time)} | {
+        name: ("left out", why) for name, why in table.left_out.items()
+    }
     return Columns(
-        dataset.select([*measured, *inputs, *disturbances]), time, dt, measured, inputs, disturbances
+        dataset.select([*measured, *inputs, *disturbances]),
+        dt,
+        measured,
+        inputs,
+        disturbances,
+        reading,
+        roles,
     )
 
 
-def log_of(dataset: Dataset, first: Sequence[str], others: Sequence[str]) -> Log:
-    """Return the log of some signals, led by those to be predicted, and no longer than a guess needs."""
-    return (
-        Log.of(dataset.signals[dataset._find([*first, *others])], dataset._continues, len(first))
-        .excerpt(EXCERPT)
-        .centered()
-    )
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)
 
 
-def _moving(dataset: Dataset, names: Sequence[str]) -> list[str]:
-    spread = Log.of(dataset.signals[dataset._find(names)], dataset._continues, 0).deviation
-    if still := [name for name, size in zip(names, spread) if not size]:
-        warnings.warn(f"{listing(still)} never moves, and is left out.", DataWarning, stacklevel=2)
-    return [name for name in names if name not in still]
+def _with_short_names(table: Table) -> Table:
+    counts = Counter(bare(name).casefold() for name in (*table.columns, *table.left_out))
+    short = {name: bare(name) if counts[bare(name).casefold()] == 1 else name for name in table.columns}
+    columns = {short[name]: column for name, column in table.columns.items()}
+    return attrs.evolve(table, columns=columns, time=table.time and short[table.time])
 
 
-def _exogenous(dataset: Dataset, measured: Sequence[str], others: Sequence[str]) -> list[str]:
-    """Return the signals that act on the rest, and that nothing acts on."""
-
-    def chance(targets: Sequence[str], causes: Sequence[str]) -> float:
-        rest = [name for name in (*measured, *others) if name not in (*targets, *causes)]
-        log = log_of(dataset, targets, [*rest, *causes])
-        regression = log.regression(lags, True)
-        tested = np.tile(np.arange(len(log.signals)) >= len(targets) + len(rest), lags)
-        regressors = np.vstack([regression.nuisance, regression.past[~tested], regression.past[tested]])
-        return NestedFits(regressors, regression.after).surprise(len(regressors) - int(tested.sum()))
-
-    count = len(measured) + len(others)
-    lags = min(4, len(log_of(dataset, measured, others).steps(4)) // (10 * count))
-    if not 1 < len(measured) <= MOST_TESTED or not lags:
-        return []
-    found = [
-        name
-        for name in measured
-        if chance([name], [other for other in (*measured, *others) if other != name]) > UNAFFECTED
-        and chance([other for other in measured if other != name], [name]) < AFFECTING
-    ]
-    return found if len(found) < len(measured) else []
-
-
-def _period(clock: Array, name: str) -> float:
-    steps = np.diff(clock)
+def _period(table: Table, stated: float | None) -> tuple[float | None, dict[str, tuple[str, str]]]:
+    """Return dt, and the time column's role."""
+    if stated is not None:
+        as_number(stated, "--dt", positive=True)
+    if table.time is None:
+        if stated is None:
+            _warn(
+                "There is no time column, so dt = 1 and gaps go unseen. Name one with --time, or give --dt."
+            )
+        return stated, {}
+    steps = np.diff(table.columns[table.time])[table.continues]
     if not (steps > 0).any():
-        raise InputError(f"the time column {name!r} does not advance. Name another with --time.")
+        raise InputError(f"the time column {table.time!r} does not advance. Name another with --time.")
+    if (steps == 0).mean() > 0.3:
+        raise InputError(
+            f"the time column {table.time!r} repeats its values, so it is too coarse for these rows. "
+            "Name a finer one with --time, or remove it and give --dt."
+        )
     typical = np.median(steps[steps > 0])
     regular = steps[np.abs(steps - typical) <= typical / 2]
-    return float(f"{regular.mean() if len(regular) else typical:.3g}")
+    unit = "s" if table.dated else table.time_unit
+    dt = stated or float(f"{(regular.mean() if len(regular) else typical) * SECONDS[unit or 's']:.4g}")
+    why = f"dt = {dt:g} s" if unit else f"dt = {dt:g} in its own unit; --time-unit makes that seconds"
+    return dt, {table.time: ("time", why + f", from a column in {unit}" * (unit not in (None, "s")))}
 
 
-def plain_fit(now: Array, after: Array) -> tuple[Array, Array]:
-    """Return the least-squares residual, and each coefficient over its standard error."""
-    inverse = np.linalg.pinv(now / nonzero(np.linalg.norm(now, axis=1))[:, None], rcond=1e-10)
-    coefficients = after @ inverse
-    residual = after - coefficients @ (now / nonzero(np.linalg.norm(now, axis=1))[:, None])
-    spread = np.linalg.norm(residual, axis=1) / np.sqrt(max(now.shape[1] - len(now), 1))
-    spread = np.maximum(spread, 1e-6 * after.std(axis=1))
-    return residual, np.abs(coefficients) / nonzero(np.outer(spread, np.linalg.norm(inverse, axis=0)))
+def _unwanted(name: str, table: Table) -> str:
+    values = table.columns[name]
+    present = values[~np.isnan(values)]
+    if len(present) == 0 or present.min() == present.max():
+        return "it never moves"
+    for reason, form in UNWANTED.items():
+        if form.fullmatch(name) and not (reason == "a set point" and INPUT_NAME.fullmatch(name)):
+            return f"{reason}, by its name"
+    if (source := SMOOTHED.sub("", name)) != name and source in table.columns:
+        return f"a filtered copy of {source!r}, by its name"
+    steps = np.diff(present[: evidence.EXCERPT])
+    typical = np.median(steps)
+    steady = typical != 0 and len(steps) > 5 and np.mean(np.abs(steps - typical) <= 1e-6 * abs(typical)) > 0.9
+    return "a counter, since it moves in equal steps" if steady and not INPUT_NAME.fullmatch(name) else ""
 
 
-def _guess_inputs(dataset: Dataset) -> list[str]:
-    """Go by the names; failing that, inputs are what the present does not predict, or what holds still."""
-    if named := [name for name in dataset.names if INPUT_NAME.fullmatch(name)]:
-        return named
-    steps = usable_steps(dataset, len(dataset.names))
-    now, after = dataset.signals[:, steps], dataset.signals[:, steps + 1]
-    if len(steps) <= len(now):
-        return []
-    unpredictable = plain_fit(now, after)[0].std(axis=1) > 0.5 * after.std(axis=1)
-    return [
-        name for name, flag in zip(dataset.names, unpredictable | ((now == after).mean(axis=1) > 0.7)) if flag
+def _blank_markers(table: Table, names: Sequence[str]) -> list[float]:
+    lost = sorted({marker for name in names for marker in markers(table.columns[name])})
+    for name in names:
+        column = table.columns[name]
+        if (marked := np.isin(column, lost)).any():
+            value = column[marked][0]
+            _warn(
+                f"{name!r} has the outlier {value:g} at {where(table.lines[marked])}. It is listed as missing, and left out."
+            )
+            table.columns[name] = column = np.where(marked, np.nan, column)
+        if (blank := np.isnan(column) & ~marked & np.append(table.continues, False)).any():
+            _warn(
+                f"{name!r} has no value at {where(table.lines[blank])}. The steps that need one are left out."
+            )
+    return lost
+
+
+def _guess_roles(dataset: Dataset, roles: dict[str, tuple[str, str]], kind: str) -> None:
+    """Give each of the dataset's signals a role, or leave it out."""
+
+    def having(*wanted: str) -> list[str]:
+        return [name for name in dataset.names if roles.get(name, [""])[0] in wanted]
+
+    def assign(names: Iterable[str], role: str, why: str) -> None:
+        roles.update(dict.fromkeys(names, (role, why)))
+
+    guessed, by_values = not having(kind), list[str]()
+    if kind == "output" and not having("disturbance"):
+        named = [n for n in having("") if DISTURBANCE_NAME.fullmatch(n) and not INPUT_NAME.fullmatch(n)]
+        assign(named, "disturbance", "by its name")
+    if not having("input"):
+        assign(
+            filter(INPUT_NAME.fullmatch, having("")) if guessed else having(""),
+            "input",
+            "by its name" if guessed else "it is not measured",
+        )
+    if not having("input") and having(""):
+        by_values = evidence.unpredictable_or_held(dataset.select(having("")))
+        assign(by_values, "input", "it is held, or the other signals do not predict it")
+    if guessed:
+        two_valued = [
+            n for n in having("") if np.isin(np.nan_to_num(dataset.signals[dataset._find([n])]), (0, 1)).all()
+        ]
+        assign(two_valued, "left out", "a flag, since it is always 0 or 1")
+    assign(having(""), *((kind, "it is no input") if guessed else ("left out", "you did not name it")))
+    if not having(kind) or not having("input"):
+        raise InputError(
+            f"cannot tell what is measured from the inputs among {listing(dataset.names)}. Name them with --inputs."
+        )
+    if not guessed:
+        return
+    for name, source in evidence.copies(
+        dataset.select(having(kind, "input", "disturbance")), having(kind)
+    ).items():
+        assign([name], "left out", f"a filtered or converted copy of {source!r}")
+    used = dataset.select(having(kind, "input", "disturbance"))
+    idle = [
+        n
+        for n in by_values
+        if len(by_values) <= evidence.MOST_TESTED
+        and evidence.chance(used, having(kind), [n]) > evidence.UNAFFECTED / 50
     ]
+    assign(idle if len(idle) < len(by_values) else (), "left out", "it has no effect on what is measured")
+    assign(
+        evidence.exogenous(used, having(kind)), "disturbance", "it acts on the others, and nothing acts on it"
+    )
 
 
 def group_signals(states: Sequence[str], inputs: Sequence[str]) -> dict[str, tuple[list[str], list[str]]]:

@@ -7,7 +7,7 @@ import numpy as np
 from h2synth._linalg import nonzero
 from h2synth.identification.log import NestedFits
 from h2synth.subsystems.dataset import Dataset
-from h2synth.templates.columns import log_of
+from h2synth.templates.evidence import log_of
 
 Groups = Mapping[str, tuple[Sequence[str], Sequence[str]]]
 # So few subsystems are all neighbours.

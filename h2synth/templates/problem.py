@@ -6,24 +6,36 @@ from pathlib import Path
 from typing import Any
 
 from h2synth._storage import PathLike
+from h2synth._tables import text_table
 from h2synth.errors import listing
 from h2synth.problems.reading import FORMAT, READING_KEYS
 from h2synth.templates.columns import sort_columns
 from h2synth.templates.outputs import output_problem
 from h2synth.templates.states import state_problem
 
+SHOWN_COLUMNS = 40
+
 
 def problem_template(data: PathLike, destination: PathLike, **options: Any) -> tuple[str, list[str]]:
     """Return a problem file to be saved at ``destination``, and notes on it. See ``sort_columns``."""
     columns = sort_columns(data, **options)
-    reading = {key: options.get(key) for key in READING_KEYS} | {"time": columns.time}
+    reading = {key: columns.reading.get(key) for key in READING_KEYS}
     top = {"format": FORMAT, "dt": columns.dt or 1.0, "data": _relative(data, destination), **reading}
     lines, notes = (
         (state_problem(columns, top), []) if options.get("states") else output_problem(columns, top)
     )
-    roles = {"Measured": columns.measured, "inputs": columns.inputs, "disturbances": columns.disturbances}
-    summary = "; ".join(f"{role}: {listing(names, 8)}" for role, names in roles.items() if names)
-    return "\n".join(lines) + "\n", [f"{summary}.", *notes]
+    return "\n".join(lines) + "\n", [_describe(columns.roles), *notes]
+
+
+def _describe(roles: dict[str, tuple[str, str]]) -> str:
+    """Show one row for each column, or in a wide file one for each role and reason."""
+    grouped: dict[tuple[str, str], list[str]] = {}
+    for name, role in roles.items():
+        grouped.setdefault(role, []).append(name)
+    rows = [(name, *role) for name, role in roles.items()]
+    if len(rows) > SHOWN_COLUMNS:
+        rows = [(listing(names, 6), *role) for role, names in grouped.items()]
+    return text_table(("column", "taken as", "why"), rows, left=3)
 
 
 def _relative(data: PathLike, destination: PathLike) -> str:

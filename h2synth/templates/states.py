@@ -7,7 +7,8 @@ import numpy as np
 
 from h2synth.problems.writing import assignments
 from h2synth.subsystems.dataset import Dataset, usable_steps
-from h2synth.templates.columns import Columns, group_signals, plain_fit
+from h2synth.templates.columns import Columns, group_signals
+from h2synth.templates.evidence import plain_fit
 
 NOISE_MARGIN = 1.2
 # So few subsystems are all neighbours. Among more, a coupling must exceed this many standard errors.

@@ -17,6 +17,8 @@ STIFFNESS_RANGE = 200.0
 LARGEST_MISMATCH = 12.0
 # Relative to its diagonal. A penalty that is nearer to singular turns the next stiffness into rounding noise.
 RIDGE = 1e-9
+
+
 class Links:
     """Some agents' ends of edges, all with the same number of shared entries.
 

@@ -1,0 +1,109 @@
+"""The figures behind a design's report."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth.export.tables import Tables
+from h2synth.fitting.estimate import design_log
+from h2synth.identification.log import whiten, without
+from h2synth.plants.plant import Plant
+from h2synth.report.loops import ClosedLoop, Margins
+from h2synth.results.result import Result
+from h2synth.subsystems.kinds import with_model
+from h2synth.subsystems.network import Network
+
+EDGE_PLANTS = 8
+# Above so many states, dense matrices would take minutes.
+MOST_STATES = 400
+
+
+class Prediction(NamedTuple):
+    """One signal in the log, and the model's prediction of it from one step before."""
+
+    name: str
+    recorded: Array
+    predicted: Array
+    # The error of guessing that nothing changes.
+    naive_error: float
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(np.mean((self.recorded - self.predicted) ** 2)))
+
+
+class Findings:
+    """A result with gains, on the central plant and on plants from the edge of those that fit."""
+
+    def __init__(self, result: Result, network: Network) -> None:
+        self.result, self.network = result, network
+        self.fit = result._refit(network)[1]
+        self.fitted = network if self.fit is None else self.fit.network
+        self.outputs = [name for s in network for name in s.states]
+        self.tables = Tables.of(result, network)
+        self.is_small = len(self.fitted.states) <= MOST_STATES
+
+    @cached_property
+    def central(self) -> Plant:
+        subsystems = [with_model(s, *s.lft.close(s._plausible.member)) for s in self.fitted]
+        return Plant.from_network(Network(subsystems, self.network.dt))
+
+    @cached_property
+    def loops(self) -> list[ClosedLoop]:
+        """The central plant's is the first."""
+        uncertain = not all(s.lft.is_known for s in self.fitted)
+        edges = [Plant.sample(self.fitted, seed, edge=True) for seed in range(EDGE_PLANTS * uncertain)]
+        return [
+            ClosedLoop.of(plant, self.result, self.tables, self.outputs) for plant in (self.central, *edges)
+        ]
+
+    def costs(self) -> dict[str, float | None]:
+        check, plant = self.result.model_check, self.central
+        integrated = bool(self.tables.integrators)
+        return {
+            "Certified bound, for every plant that fits": self.result.h2_bound,
+            "This controller, on the central model": plant.h2_norm(self.result._offered()),
+            "The optimum for the central model, with all signals at hand": plant.optimal_h2_norm
+            if self.is_small
+            else None,
+            "No control, on the central model" + " (an integrator then drifts)" * integrated: plant.h2_norm(
+                None
+            ),
+            "This controller, on the richer model": check and check.h2_norm,
+            "No control, on the richer model": check and check.uncontrolled_h2_norm,
+        }
+
+    def worst_margins(self) -> Margins:
+        least, most, degrees, delay = np.array([loop.margins() for loop in self.loops]).swapaxes(0, 1)
+        return Margins(least.max(axis=0), most.min(axis=0), degrees.min(axis=0), delay.min(axis=0))
+
+    def spreads(self) -> dict[str, float]:
+        """Return each signal's standard deviation in the log."""
+        logs = [(s, design_log(s)) for s in self.network]
+        return {name: float(size) for s, log in logs if log for name, size in zip(s._signals, log.deviation)}
+
+    def predictions(self) -> list[Prediction]:
+        found = []
+        for s in self.network:
+            if (log := design_log(s)) is None:
+                continue
+            if self.fit is None:
+                regression, model, C = (
+                    log.regression(1, False),
+                    np.hstack(s.lft.close(s._plausible.member)),
+                    np.ones(1),
+                )
+            elif (estimate := self.fit.estimates[s.name]).regression is not None:
+                regression, model, C = estimate.regression, estimate.nominal, estimate.C
+            else:
+                continue
+            residual = regression.after - model @ regression.past
+            rows = np.vstack([residual, regression.nuisance])
+            rows = whiten(regression.whitener(C), rows) if len(C) > 1 else rows
+            errors = without(rows[len(residual) :], rows[: len(residual)])
+            for k, (name, after) in enumerate(zip(s.states, regression.after)):
+                naive = float(np.sqrt(np.mean((after - regression.past[k]) ** 2)))
+                found.append(Prediction(name, after, after - errors[k], naive))
+        return found
