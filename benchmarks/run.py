@@ -5,7 +5,20 @@ import importlib
 
 from common import OUT
 
-PARTS = ("speed", "scale", "multipliers", "quality", "paper", "logs", "outputs", "confidence", "campaign")
+PARTS = (
+    "speed",
+    "scale",
+    "multipliers",
+    "quality",
+    "paper",
+    "logs",
+    "outputs",
+    "confidence",
+    "campaign",
+    "specifications",
+    "reading",
+    "changes",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -30,6 +30,7 @@ from h2synth.methods.baseline import LeastSquaresLQR, least_squares_network
 from h2synth.methods.centralized import CentralizedBlackBox, CentralizedGrayBox, ModelBased
 from h2synth.methods.distributed import DistributedBlackBox, DistributedGrayBox
 from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.methods.redesign import redesign
 from h2synth.methods.refined import DistributedRefined
 from h2synth.methods.structured import Structured
 from h2synth.mpi.design import design_with_mpi
@@ -160,6 +161,7 @@ __all__ = [
     "plot_gain",
     "plot_network",
     "plot_response",
+    "redesign",
     "save_problem",
     "swing_plant",
     "write_report",

@@ -45,7 +45,9 @@ def own_attributes(value: object) -> dict[str, Any]:
 
 
 def replace(value: Value, **changes: Any) -> Value:
-    """Return a copy with other fields, as ``attrs.evolve`` does, whatever arguments a subclass's __init__ takes."""
+    """Return a copy with other fields, as ``attrs.evolve`` does, whatever arguments a subclass's
+    __init__ takes.
+    """
     copy = object.__new__(type(value))
     if own := own_attributes(value):
         vars(copy).update(own, **{OWN: tuple(own)})
@@ -78,7 +80,8 @@ def _completed(initialize: Callable[..., None]) -> Callable[..., None]:
             raise InputError(
                 f"{type(self).__name__}.__init__ must pass {', '.join(missing)} to super().__init__."
             )
-        # Whatever was worked out meanwhile may be stale. The fields are validated once more, as they now stand.
+        # Whatever was worked out meanwhile may be stale. The fields are validated once more, as they now
+        # stand.
         memory = vars(self)
         for name in [
             name for name in memory if isinstance(getattr(type(self), name, None), functools.cached_property)

@@ -11,6 +11,8 @@ from pathlib import Path
 import attrs
 import psutil
 import pytest
+from changes import joined
+from common import data_of
 from rigs import chain_problem, rooms
 
 import h2synth as h2
@@ -216,3 +218,17 @@ def test_specifications_on_ranks(options, problem, network, ring):
     result = h2.load_result(problem.with_name("result.json"))
     assert result.verify(network, exact=True) and ring.hinf_norm(result) <= (result.hinf_bound or 9)
     assert max(ring.input_rms(result).values()) <= (result.specifications.input_rms or 9)
+
+
+@pytest.mark.parametrize("kind", [h2.DistributedGrayBox, h2.DistributedRefined])
+@pytest.mark.parametrize("place", ["bus1", "bus6"])
+def test_a_bus_joins_on_ranks(kind, place, tmp_path):
+    plant = h2.swing_plant([(k, k + 1) for k in range(1, 12)])
+    previous = kind().design(network := data_of(plant))
+    previous.save(tmp_path / "old.json")
+    problem = saved(tmp_path, joined(plant, network, place)[1])
+    done = design(3, problem, "--from", "old.json", "--out", "new.json")
+    assert done.returncode == 0, done.stderr
+    result, alone = h2.load_result(tmp_path / "new.json"), h2.redesign(h2.load_problem(problem), previous)
+    assert result.changed == alone.changed and len(result.changed) < 12
+    assert result.verify(h2.load_problem(problem)) == pytest.approx(alone.h2_bound, rel=1e-3)

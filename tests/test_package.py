@@ -29,6 +29,7 @@ INTERNAL = {
     ("Program", "messenger"),
     ("Proposal", "method"),
     ("Proposal", "solver"),
+    ("Proposal", "changed"),
     ("Program", "label"),
     ("Program", "model"),
     *(("Result", name) for name in ("fingerprints", "structures", "forgotten", "levels")),

@@ -22,6 +22,10 @@ class Host:
         """Return the process that runs an agent."""
         return 0
 
+    def within(self, graph: Graph) -> "Host":
+        """Return this process as the host of a part of the graph. Processes with no agent there stay out."""
+        return self
+
     def trade(self, parcels: Mapping[int, Any]) -> dict[int, Any]:
         """Send one parcel to each of these processes, and return the one that each sent back."""
         return {}

@@ -17,14 +17,16 @@ from h2synth.errors import InconsistentDataError, InputError, located
 from h2synth.limits import RESULT_FILE_BYTES
 from h2synth.methods.catalog import make_method, make_solver
 from h2synth.methods.interface import SynthesisMethod
+from h2synth.methods.redesign import starting_from
 from h2synth.mpi.design import design_with_mpi, on_all_ranks, world
 from h2synth.problems.reading import load_problem
 from h2synth.report.page import write_report
-from h2synth.results.reading import read_json
+from h2synth.results.reading import load_result, read_json
 from h2synth.results.result import Result
-from h2synth.results.wording import control_laws, effort, grounds, verdict
+from h2synth.results.wording import control_laws, effort, grounds, verdict, who_computed
 from h2synth.solvers.budget import IterativeSolver
 from h2synth.subsystems.network import black_box_view
+from h2synth.subsystems.specifications import PLAIN
 from h2synth.validation.model_check import achieves_little, describe_causes, finding
 
 SOLVER_OPTIONS = ("tolerance", "max_rounds", "time_limit", "checkpoint", "checkpoint_seconds")
@@ -50,7 +52,7 @@ def run_design(arguments: Namespace, console: Console) -> int:
                 )
             raise
     show(result, console)
-    save(result, arguments.out, console)
+    save(result, arguments.out if result.certified or not arguments.previous else None, console)
     refused = result.model_check is not None and "Likely cause" in result.message
     if result.status == "infeasible" and specification_options(arguments):
         console.say("Relax the specifications, or design without them to see whether the data are enough.")
@@ -83,6 +85,8 @@ def _run_on_ranks(arguments: Namespace, console: Console) -> int:
     show(result, console)
 
     def write() -> None:
+        if arguments.previous and not result.certified:
+            return
         if arguments.per_rank and (result.gains or not result.certified):
             out = Path(arguments.out)
             own = out.with_name(f"{out.stem}.rank{comm.rank}of{comm.size}{out.suffix}")
@@ -97,6 +101,21 @@ def _run_on_ranks(arguments: Namespace, console: Console) -> int:
 
 def _prepare(arguments: Namespace, console: Console, writes: bool = True) -> SynthesisMethod:
     """Refuse what can be refused before any work, and build the method."""
+    if arguments.previous is None:
+        return _method(arguments, console, writes, arguments.method or "distributed-gray-box", {})
+    require_destinations(
+        {"report": arguments.report, "checkpoint": arguments.checkpoint}, [arguments.previous], True
+    )
+    with located(arguments.previous):
+        previous = load_result(arguments.previous)
+        name = arguments.method or starting_from(previous, None).name
+    inherited = {} if previous.specifications == PLAIN else {"specifications": previous.specifications}
+    return starting_from(previous, _method(arguments, console, writes, name, inherited))
+
+
+def _method(
+    arguments: Namespace, console: Console, writes: bool, name: str, options: dict[str, Any]
+) -> SynthesisMethod:
     if arguments.per_rank and not (arguments.mpi and arguments.out):
         raise InputError("--per-rank needs --mpi and --out.")
     if arguments.mpi and arguments.report:
@@ -107,23 +126,23 @@ def _prepare(arguments: Namespace, console: Console, writes: bool = True) -> Syn
     require_destinations(
         outputs | {"checkpoint": arguments.checkpoint}, problem_files(arguments.problem), arguments.force
     )
-    options: dict[str, Any] = {} if arguments.hops is None else {"pattern": arguments.hops}
+    options |= {} if arguments.hops is None else {"pattern": arguments.hops}
     options |= specification_options(arguments)
-    method = make_method(arguments.method, **options)
+    method = make_method(name, **options)
     solver = make_solver(arguments.solver) if arguments.solver else getattr(method, "solver", None)
     tuning = {
-        name: getattr(arguments, name) for name in SOLVER_OPTIONS if getattr(arguments, name) is not None
+        option: getattr(arguments, option)
+        for option in SOLVER_OPTIONS
+        if getattr(arguments, option) is not None
     }
-    for name in tuning:
-        if not isinstance(solver, IterativeSolver) or not hasattr(solver, name):
+    for option in tuning:
+        if not isinstance(solver, IterativeSolver) or not hasattr(solver, option):
             raise InputError(
-                f"--{name.replace('_', '-')} does not apply to this method and solver. Leave it out."
+                f"--{option.replace('_', '-')} does not apply to this method and solver. Leave it out."
             )
-    if isinstance(solver, IterativeSolver) and (arguments.solver or tuning or ":" not in arguments.method):
-        return make_method(
-            arguments.method, **options, solver=replace(solver, progress=console.progress, **tuning)
-        )
-    return make_method(arguments.method, **options, solver=solver) if arguments.solver else method
+    if isinstance(solver, IterativeSolver) and (arguments.solver or tuning or ":" not in name):
+        return make_method(name, **options, solver=replace(solver, progress=console.progress, **tuning))
+    return make_method(name, **options, solver=solver) if arguments.solver else method
 
 
 def show(result: Result, console: Console) -> None:
@@ -132,6 +151,7 @@ def show(result: Result, console: Console) -> None:
         result.message,
         *grounds(result),
         effort(result),
+        who_computed(result),
         *(f"  {law}" for law in control_laws(result, SHOWN_LAWS)),
     )
 

@@ -55,10 +55,11 @@ def compare(
     progress : function, optional
         Called with each finished :class:`Attempt`.
     experiments : mapping from label to Network, problem file or function, optional
-        In place of :meth:`Plant.experiment`. A function is called as that is, with ``(plant, noise_energy, seed)``.
-        A network or a file runs once for each seed, and its ``noise_energy`` is nan.
+        In place of :meth:`Plant.experiment`. A function is called as that is, with ``(plant, noise_energy,
+        seed)``. A network or a file runs once for each seed, and its ``noise_energy`` is nan.
     noise_sets : mapping from label to noise set or function, optional
-        Each replaces the noise set of every experiment. A function is called with ``(subsystem, noise_energy)``.
+        Each replaces the noise set of every experiment. A function is called with ``(subsystem,
+        noise_energy)``.
     **experiment
         Passed on to :meth:`Plant.experiment`, or to the functions in its place.
 
@@ -103,7 +104,7 @@ def compare(
             levels, plants.items(), labelled.items()
         ):
             row = Attempt(label, energy, seed, "error", experiment=case.label)
-            tasks.append((row, method, one, one and one.optimal_h2_norm, case, specified))
+            tasks.append((row, method, one, one.optimal_h2_norm if one else None, case, specified))
     futures = [] if executor is None else [executor.submit(_attempt, *task) for task in tasks]
     rows = []
     try:
@@ -152,7 +153,7 @@ def _attempt(
         message=result.message,
         rounds=result.rounds or None,
         seconds=time.perf_counter() - started,
-        gain_entries=gains and sum(int(np.count_nonzero(gain.K)) for gain in gains.values()),
+        gain_entries=sum(int(np.count_nonzero(gain.K)) for gain in gains.values()) if gains else None,
     )
     if gains is None or plant is None:
         return row

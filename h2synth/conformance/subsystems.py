@@ -27,7 +27,8 @@ def check_subsystem(
     subsystem : Subsystem
         With states. For a confidence set or the like, only the form of its LFT is checked.
     A, B : matrix, optional
-        A true model, with A over its own and then its neighbours' states. It must be among the plants that fit.
+        A true model, with A over its own and then its neighbours' states. It must be among the plants that
+        fit.
     trials : int
         The number of plants to draw from the edge of that set.
 
@@ -37,7 +38,8 @@ def check_subsystem(
 
     Examples
     --------
-    >>> room = h2.GrayBoxSubsystem(name="room", states=["T"], inputs=["heat"], B=0.5, prior=h2.IntervalBound(0.8, 1))
+    >>> prior = h2.IntervalBound(0.8, 1)
+    >>> room = h2.GrayBoxSubsystem(name="room", states=["T"], inputs=["heat"], B=0.5, prior=prior)
     >>> h2.check_subsystem(room, A=0.9, B=0.5)
     """
     if not isinstance(subsystem, Subsystem) or isinstance(subsystem, OutputSubsystem):

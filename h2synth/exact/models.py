@@ -26,7 +26,8 @@ FLOOR = 2.0**-140
 class Ellipsoid:
     """Each plant that fits has x+ = center s + e with e' R^-1 e <= s' Z s, channel by channel.
 
-    ``cost`` is the stage cost, ``weight`` the sum of the channels' Z, and R is block diagonal over the channels.
+    ``cost`` is the stage cost, ``weight`` the sum of the channels' Z, and R is block diagonal over the
+    channels.
     """
 
     center: Array

@@ -1,4 +1,7 @@
-"""The exported C file: C99, with no allocation and no library. Users' names appear only as string literals."""
+"""The exported C file: C99, with no allocation and no library.
+
+Users' names appear only as string literals.
+"""
 
 import re
 import sys
@@ -100,7 +103,8 @@ int controller_sense(controller *c, const double measured[], double sent[])
 int controller_act(controller *c, const double received[], double inputs[])
 {
     long k;
-    if (!controller_finite(received, CONTROLLER_RECEIVED) || !controller_finite(c->setpoints, CONTROLLER_SETPOINTS))
+    if (!controller_finite(received, CONTROLLER_RECEIVED)
+        || !controller_finite(c->setpoints, CONTROLLER_SETPOINTS))
         return 1;
     for (k = 0; k < CONTROLLER_RECEIVED; k++)
         c->signals[CONTROLLER_STATES - CONTROLLER_RECEIVED + k] = received[k];
@@ -152,7 +156,7 @@ def c_source(tables: Tables, remarks: Sequence[str]) -> str:
 
     inputs = [(*map(float, numbers), *stored(row)) for _, *numbers, row in tables.inputs]
     updates = [(state, *stored(row)) for state, row in tables.updates]
-    names = {
+    names: dict[str, Sequence[str]] = {
         "measured": measured,
         "input": [entry[0] for entry in tables.inputs],
         "setpoint": [tables.states[entry[1]] for entry in tables.integrators],
@@ -170,13 +174,14 @@ def c_source(tables: Tables, remarks: Sequence[str]) -> str:
         DECLARATIONS,
     ]
     lines += [_array(f"const char *const controller_{kind}_names", own, "0") for kind, own in names.items()]
-    for kind, entries, width in [
+    arrays: list[tuple[str, Sequence[Any], int]] = [
         ("term", terms, 2),
         ("reading", readings, 3),
         ("input", inputs, 5),
         ("update", updates, 3),
         ("integrator", integrators, 5),
-    ]:
+    ]
+    for kind, entries, width in arrays:
         lines.append(
             _array(f"static const controller_{kind} controller_{kind}s", entries, _literal((0,) * width))
         )

@@ -86,7 +86,8 @@ def for_device(tables: Tables, result: Result, network: Network, name: str) -> T
     for state, tracked, main, gain in (entry for entry in tables.integrators if entry[0] in own):
         if main not in mine and not (tables.inputs[main][2], tables.inputs[main][3]) == (-math.inf, math.inf):
             raise InputError(
-                f"The integrator of {tables.states[tracked]!r} must know when {tables.inputs[main][0]!r} is at a "
+                f"The integrator of {tables.states[tracked]!r} must know when "
+                f"{tables.inputs[main][0]!r} is at a "
                 "limit, which is on another device. Export the whole network."
             )
         integrators.append(

@@ -122,7 +122,10 @@ def _leaves(value: Any, path: tuple[str, ...]) -> Iterator[Leaf]:
 
 
 def _vectors(leaves: list[Leaf], request: Request) -> tuple[dict[str, Array], dict[str, str]]:
-    """Name each vector by its own name, or by its path if that is ambiguous. Column k of a matrix M is M_k."""
+    """Name each vector by its own name, or by its path if that is ambiguous.
+
+    Column k of a matrix M is M_k.
+    """
     found, left_out, in_matrices = list[Leaf](), {}, []
     for path, value in leaves:
         array = np.squeeze(value) if isinstance(value, np.ndarray) else np.array(None)

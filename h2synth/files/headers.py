@@ -15,7 +15,8 @@ Row = tuple[int, Sequence[str]]
 HEAD_ROWS = 200
 TRAILING_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\D[^\[\]]*\])\s*$")
 UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[%°/^].*|-+|deg ?[cf]?|[munk\u03bc]?(s|v|a|w|wh|pa|bar|m|g|n|nm|hz|j|l|k|c|f|h|ohm|va|var)"
+    r"[(\[].*[)\]]|.*[%°/^].*|-+|deg ?[cf]?"
+    r"|[munk\u03bc]?(s|v|a|w|wh|pa|bar|m|g|n|nm|hz|j|l|k|c|f|h|ohm|va|var)"
     r"|secs?|min|rpm|psi|ppm|pct|rad|hpa|lux|pu|volts?|amps?|counts?|seconds|celsius|percent|ts|rn|smp|avg|units?"
 )
 

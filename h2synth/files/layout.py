@@ -15,7 +15,8 @@ from h2synth.files.text import fold
 from h2synth.files.times import CLOCK, is_moment, looks_like_time, unit_in
 
 TAG_NAME = re.compile(
-    r"_?(tag|name|signal|variable|sensor|key|point|channel|field|entity|metric|parameter|topic|item)[ _]?(name|id)?"
+    r"_?(tag|name|signal|variable|sensor|key|point|channel|field|entity|metric|parameter|topic|item)"
+    r"[ _]?(name|id)?"
 )
 VALUE_NAME = re.compile(r"_?(val(ue|eur|or)?|wert|reading|state|measurement)")
 

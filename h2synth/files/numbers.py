@@ -12,9 +12,11 @@ from h2synth.errors import DataWarning, InputError
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>", "-"}
 # What historians and loggers write in place of a lost sample.
 STATUS = re.compile(
-    r"bad\b.*|(i/o )?time ?out|(comm|calc|sensor|scan) (fail(ed|ure)?|off|error|fault)|no ?(data|value|sample|result)"
+    r"bad\b.*|(i/o )?time ?out|(comm|calc|sensor|scan) (fail(ed|ure)?|off|error|fault)"
+    r"|no ?(data|value|sample|result)"
     r"|shutdown|pt created|configure|err(or)?\b.*|fault|fail(ed)?|invalid|offline|unavailable|unknown|missing"
-    r"|not connect(ed)?|disconnected|[+-]?(over|under)( ?(range|flow|load))?|o\.?l\.?|out of range|burnout|[-?*]+"
+    r"|not connect(ed)?|disconnected|[+-]?(over|under)( ?(range|flow|load))?"
+    r"|o\.?l\.?|out of range|burnout|[-?*]+"
 )
 SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 # Signs and spaces as word processors and spreadsheets write them.
@@ -91,8 +93,10 @@ def numbers(cells: Sequence[str], mark: str, lines: Sequence[int], name: str) ->
                 f"with the decimal mark {mark!r}. Correct it, or leave it blank."
             )
         values[index] = value
-    if words := [k for k in np.flatnonzero(np.isnan(values)) if cells[k].strip().casefold() not in MISSING]:
+    if words := [
+        k for k in np.flatnonzero(np.isnan(values)).tolist() if cells[k].strip().casefold() not in MISSING
+    ]:
         more = f", as are {len(words) - 1} more" * (len(words) > 1)
-        message = f"line {lines[words[0]]}, column {name!r}: {cells[words[0]].strip()[:40]!r} is taken for a lost sample"
-        warnings.warn(f"{message}{more}.", DataWarning, stacklevel=2)
+        place = f"line {lines[words[0]]}, column {name!r}: {cells[words[0]].strip()[:40]!r}"
+        warnings.warn(f"{place} is taken for a lost sample{more}.", DataWarning, stacklevel=2)
     return values

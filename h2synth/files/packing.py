@@ -69,7 +69,8 @@ def _open(raw: bytes) -> Any:
     ]
     if len(files) != 1:
         raise InputError(
-            f"this archive holds {listing([one.filename for one in files]) or 'nothing'}. Unpack one recording."
+            f"this archive holds {listing([one.filename for one in files]) or 'nothing'}. "
+            "Unpack one recording."
         )
     require_small(files[0].file_size, limits.UNPACKED_BYTES)
     return archive.open(files[0])

@@ -31,7 +31,8 @@ def read_rows(rows: Iterator[Row], request: Request, aligned: bool = True) -> Ta
     score, index = (1.0, 0) if request.columns else find_header(head, request)
     if not score:
         raise InputError(
-            "no row of column names with numbers below it was found. Add one, or name the columns (--columns)."
+            "no row of column names with numbers below it was found. Add one, "
+            "or name the columns (--columns)."
         )
     header = titles(head[index][1])
     layout = find_layout(header, head[index + 1 :], request)
@@ -111,7 +112,8 @@ class _Columns:
         for name in [name for name, column in columns.items() if np.isnan(column).all()]:
             if not self.request.matrix and name not in layout.tentative:
                 _warn(
-                    f"The column {name!r} has no values. If it holds formulas, save the workbook with their values."
+                    f"The column {name!r} has no values. If it holds formulas, "
+                    "save the workbook with their values."
                 )
             if name in layout.tentative:
                 self.left_out[name] = "it is empty, or holds formulas with no saved value"
@@ -186,7 +188,8 @@ def _without_footer(rows: Iterable[Row], header: Sequence[str]) -> Iterator[Row]
         yield row
     if held and not all(cells[0].lstrip().startswith("```") for _, cells in held):
         _warn(
-            f"Line {held[0][0]} begins with {held[0][1][0].strip()[:30]!r}. It and any below are left out as a footer."
+            f"Line {held[0][0]} begins with {held[0][1][0].strip()[:30]!r}. "
+            "It and any below are left out as a footer."
         )
 
 
@@ -204,7 +207,8 @@ def _body(rows: Iterable[Row], header: Sequence[str], places: list[int], aligned
             continue
         if short or (len(cells) > width and "".join(cells[width:]).strip()):
             raise InputError(
-                f"line {short or line} does not have the header's {width} fields. Write nan for a missing value, "
+                f"line {short or line} does not have the header's {width} fields. "
+                "Write nan for a missing value, "
                 "and use another separator if the numbers have decimal commas."
             )
         if len(cells) != width:

@@ -41,8 +41,9 @@ NUMERIC_DATE = re.compile(
 ZONES = {
     name: hours
     for hours, names in {
-        0: "Z UTC GMT WET", 1: "CET MEZ BST WEST", 2: "CEST MESZ EET", 3: "EEST MSK", 9: "JST KST", 10: "AEST",
-        11: "AEDT", -4: "EDT", -5: "EST CDT", -6: "CST MDT", -7: "MST PDT", -8: "PST", 5.5: "IST",
+        0: "Z UTC GMT WET", 1: "CET MEZ BST WEST", 2: "CEST MESZ EET", 3: "EEST MSK", 9: "JST KST",
+        10: "AEST", 11: "AEDT", -4: "EDT", -5: "EST CDT", -6: "CST MDT", -7: "MST PDT",
+        -8: "PST", 5.5: "IST",
     }.items()
     for name in names.split()
 }  # fmt: skip
@@ -50,8 +51,8 @@ ZONES = {
 MONTHS = [
     re.compile(rf"(?<![^\W\d])({start})[^\W\d]*\.?")
     for start in (
-        "j[aä]n|ene|gen", "f[eé][bv]", "m[aä]r(?!di|tes|ted)|mrz|mrt|maa(?!n)", "a[pbv]r", "ma[yig]|mei", "jun|juin|giu",
-        "jul|juil|lug", "aug|ao[uû]|ago", "se[pt]", "o[ckut]t", "nov", "d[eéi][cz]",
+        "j[aä]n|ene|gen", "f[eé][bv]", "m[aä]r(?!di|tes|ted)|mrz|mrt|maa(?!n)", "a[pbv]r", "ma[yig]|mei",
+        "jun|juin|giu", "jul|juil|lug", "aug|ao[uû]|ago", "se[pt]", "o[ckut]t", "nov", "d[eéi][cz]",
     )
 ]  # fmt: skip
 
@@ -90,7 +91,10 @@ def unit_of_epoch(clock: Array, title: str) -> str | None:
 
 
 class Moments:
-    """Reads a column of dates and clock times, chunk by chunk. The order of day and month is settled at the end."""
+    """Reads a column of dates and clock times, chunk by chunk.
+
+    The order of day and month is settled at the end.
+    """
 
     def __init__(self, name: str, date_order: str | None) -> None:
         self.name, self.order = name, date_order
@@ -118,7 +122,8 @@ class Moments:
                 readings[order] = DAY * (days - days[1])[codes.astype(int)] + clock
         if not readings:
             raise InputError(
-                f"the dates in {self.name!r} are not all {self.order or 'in one order'}. Correct them, or date_order."
+                f"the dates in {self.name!r} are not all {self.order or 'in one order'}. Correct them, "
+                "or date_order."
             )
         first, *others = readings.values()
         if not others or np.array_equal(first, others[0], equal_nan=True):
@@ -152,7 +157,8 @@ class Moments:
             self.days.append(_days(text))
         if seconds != seconds or not (text == "" or any(self.days[self.dates[text]])):
             raise InputError(
-                f"line {line}, column {self.name!r}: {cell.strip()[:40]!r} is no time that can be read without "
+                f"line {line}, column {self.name!r}: {cell.strip()[:40]!r} is no time that can be read "
+                "without "
                 "guessing. Use seconds, HH:MM:SS or YYYY-MM-DD HH:MM:SS."
             )
         return self.dates[text], seconds
@@ -165,7 +171,9 @@ def _offset(zone: str) -> float:
 
 
 def _days(text: str) -> tuple[int | None, ...]:
-    """Return a date's day number if the day comes first, and if the month does; None where that is impossible."""
+    """Return a date's day number if the day comes first, and if the month does; None where that is
+    impossible.
+    """
     if numeric := NUMERIC_DATE.fullmatch(text):
         a, b, c = filter(None, numeric.groups())
         return tuple(_ordinal(*one) for one in ([(a, b, c)] * 2 if len(a) == 4 else [(c, b, a), (c, a, b)]))

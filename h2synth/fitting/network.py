@@ -144,8 +144,15 @@ class Fitting:
         }
         return self._realize(structures, estimates, candidate.label)
 
-    def refit(self, structures: Mapping[str, Structure]) -> Fit:
+    def refit(self, structures: Mapping[str, Structure], variant: str = "") -> Fit:
         """Fit structures from a result, after checking that a design could have chosen them."""
+        self.require_admissible(structures)
+        own = {s.name: structures[s.name] for s in self.network}
+        return self._realize(
+            own, {s.name: self._estimate(s, *_choices(own[s.name])) for s in self.network}, variant
+        )
+
+    def require_admissible(self, structures: Mapping[str, Structure]) -> None:
         for s in self.network:
             one, stated = structures[s.name], stated_lags(s)
             memory, C = one.memory, np.array(one.noise_filter)
@@ -164,9 +171,6 @@ class Fitting:
                 raise CertificateError(
                     f"{s._place}: its lags, filter or signals are not those of this problem"
                 )
-        return self._realize(
-            structures, {s.name: self._estimate(s, *_choices(structures[s.name])) for s in self.network}
-        )
 
     def _estimates(self, candidate: Candidate, longer: int) -> dict[str, Estimate]:
         estimates, failure = {}, None

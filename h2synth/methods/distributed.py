@@ -11,7 +11,7 @@ from h2synth._arrays import Array
 from h2synth._extensible import replace
 from h2synth._linalg import block_diagonal
 from h2synth.agents.host import host_of
-from h2synth.agents.messenger import Listener, Messenger
+from h2synth.agents.messenger import Listener, Messenger, Port
 from h2synth.certificates.kinds import CentralizedCertificate, DistributedCertificate
 from h2synth.fitting.views import Forgotten
 from h2synth.methods.centralized import UNVARIED, WholeNetwork
@@ -30,9 +30,10 @@ from h2synth.solvers.conic import CVXPYSolver
 from h2synth.solvers.interface import Solution, Solver
 from h2synth.solvers.riccati.solver import RiccatiSolver
 from h2synth.subsystems.fingerprint import fingerprint
+from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network, black_box_view, require_consistent, stage_label
 from h2synth.subsystems.specifications import UNIT_GAIN, Specifications
-from h2synth.uncertain_models.local import local_model
+from h2synth.uncertain_models.local import UncertainModel, local_model
 
 # Up to so many subsystems, a verdict of infeasible is confirmed in other units, for so many rounds.
 CONFIRMED_SUBSYSTEMS, CONFIRMING_ROUNDS = 8, 200
@@ -58,12 +59,17 @@ class TheoremOne:
             Messenger(network._graph, host_of(network), listener),
             stage,
         )
-        self.variation, models = variation, {s.name: variation.view(local_model(s)) for s in network}
+        self.variation, models = (
+            variation,
+            {s.name: self.model(variation.view(local_model(s)), s) for s in network},
+        )
         alone = (
-            {} if stage == "design" else {name: fitted_scale(model.alone()) for name, model in models.items()}
+            {}
+            if stage not in ("rescaled", "simplified")
+            else {name: fitted_scale(model.alone()) for name, model in models.items()}
         )
         start = {name: (scaled.state_units, scaled.input_units) for name, (scaled, _) in alone.items()}
-        self.scaled, self.driven = scaled_models(network, models, self.messenger, start)
+        self.scaled, self.driven = scaled_models(network, models, self.messenger, start, self.absent_units())
         if stage == "simplified":
             for name, (own, game) in alone.items():
                 scaled = self.scaled[name]
@@ -76,6 +82,13 @@ class TheoremOne:
                     ]
                 )
                 self.scaled[name] = with_fixed_multipliers(scaled, weights)
+
+    def model(self, model: UncertainModel, subsystem: Subsystem) -> UncertainModel:
+        """A redesign overrides this and the next, to account for the agents that take no part."""
+        return model
+
+    def absent_units(self) -> dict[Port, Array]:
+        return {}
 
     @cached_property
     def varied(self) -> VariedPrograms:

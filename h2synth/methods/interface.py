@@ -64,6 +64,7 @@ class Proposal:
     # The method and the solver that it really came from, if they are not the ones that were asked for.
     _method: str = attrs.field(default="", kw_only=True)
     _solver: str = attrs.field(default="", kw_only=True)
+    _changed: tuple[str, ...] | None = attrs.field(default=None, kw_only=True)
 
 
 class SynthesisMethod(Extensible, ABC):
@@ -256,6 +257,7 @@ def _judge(method: SynthesisMethod, network: Network, proposal: Proposal) -> Res
         "method": str(method.name),
         "ran": proposal._method or str(method.name),
         "solver": proposal._solver or (solver.name if isinstance(solver, Solver) else ""),
+        "changed": proposal._changed,
         "message": solution.message,
         "history": solution.history,
         "interrupted": solution.interrupted,

@@ -1,6 +1,7 @@
 """Beyond Theorem 1, still with no central computation."""
 
 import time
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -77,7 +78,8 @@ class DistributedRefined(AgentMethod):
     def _design(self, network: Network) -> Proposal:
         if self._variation.constrain is not None or has_disturbance_terms(self.specifications):
             raise UnsupportedProgramError(
-                "distributed-refined changes the gain after the LMI is solved, so it takes a decay rate and no "
+                "distributed-refined changes the gain after the LMI is solved, "
+                "so it takes a decay rate and no "
                 "other constraint. Use distributed-gray-box."
             )
         started = time.perf_counter()
@@ -109,7 +111,9 @@ class DistributedRefined(AgentMethod):
             return attrs.evolve(kept, solution=solution, method="distributed-gray-box")
         return attrs.evolve(refined, solution=solution)
 
-    def _refine(self, refinement: "Refinement", history: list[Round], started: float) -> Proposal:
+    def _refine(
+        self, refinement: "Refinement", history: list[Round], started: float, shares: Sequence[float] = SHARES
+    ) -> Proposal:
         """Return the refined design, or no gains and the reason. Each stage adds to the history."""
         if refinement.too_large():
             return _kept("Some agent has too many neighbours' states.")
@@ -118,7 +122,7 @@ class DistributedRefined(AgentMethod):
         history += budget.history
         if refinement.messenger.host.anywhere(budget.interrupted):
             return _kept(INTERRUPTED)
-        for number, share in enumerate(SHARES, 1):
+        for number, share in enumerate(shares, 1):
             gains = {name: K + share * (improved[name] - K) for name, K in refinement.gains.items()}
             solution = self._remaining(started).solve(refinement.program(gains, f"certificate {number}"))
             history += solution.history
@@ -201,15 +205,18 @@ class Refinement:
             )
         return agents
 
+    def peers(self, name: str) -> Sequence[str]:
+        return self.messenger.graph.peers[name]
+
     def _crossing(self, name: str) -> tuple[dict[str, int], list[str]]:
         acting = self.theorem.network[name].neighbor_inputs
         return {j: len(inputs) for j, inputs in acting.items()}, self.theorem.driven[name]
 
     def program(self, gains: dict[str, Array], label: str) -> Program:
-        graph, parts = self.messenger.graph, []
+        parts = []
         for name, model in self.models.items():
-            P_start = {name: self.P[name], **{peer: self.peer_P[name, peer] for peer in graph.peers[name]}}
-            own = model, self.enclosed[name], gains[name], (name, *graph.neighbors[name])
+            P_start = {name: self.P[name], **{peer: self.peer_P[name, peer] for peer in self.peers(name)}}
+            own = model, self.enclosed[name], gains[name], tuple(self.theorem.network[name]._columns)
             parts.append(
                 edge_certificate_part(
                     name,
@@ -224,6 +231,21 @@ class Refinement:
 
     def proposal(self, gains: dict[str, Array], values: Values) -> Proposal | None:
         """Return the refined design if it passes the check and has the lower bound."""
+        user_gains, certificate = self.in_user_units(gains, values)
+        try:
+            shares = agent_costs(
+                self.theorem.network, as_gains(self.theorem.network, user_gains), certificate
+            )
+            failed = False
+        except CertificateError:
+            shares, failed = dict.fromkeys(self.costs, 0.0), True
+        gained = np.array([self.costs[name] - shares[name] for name in self.costs])
+        lower = self.poll.overall(self.poll.totals(gained)[0]) > 0 and not failed
+        return None if self.messenger.host.anywhere(not lower) else Proposal(user_gains, certificate)
+
+    def in_user_units(
+        self, gains: dict[str, Array], values: Values
+    ) -> tuple[dict[str, Array], DistributedCertificate]:
         P, weights, supply, edge_P, user_gains = {}, {}, {}, {}, {}
         for name, scaled in self.theorem.scaled.items():
             user_gains[name] = scaled.user_gain(gains[name])
@@ -244,13 +266,4 @@ class Refinement:
             self.theorem.shared(edge_P),
             specifications=self.theorem.variation.specifications,
         )
-        try:
-            shares, failed = (
-                agent_costs(self.theorem.network, as_gains(self.theorem.network, user_gains), certificate),
-                False,
-            )
-        except CertificateError:
-            shares, failed = dict.fromkeys(self.costs, 0.0), True
-        gained = np.array([self.costs[name] - shares[name] for name in self.costs])
-        lower = self.poll.overall(self.poll.totals(gained)[0]) > 0 and not failed
-        return None if self.messenger.host.anywhere(not lower) else Proposal(user_gains, certificate)
+        return user_gains, certificate

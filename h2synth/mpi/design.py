@@ -15,6 +15,7 @@ from h2synth.errors import H2SynthError, InputError
 from h2synth.identification.confidence import weakest
 from h2synth.methods.distributed import DistributedGrayBox
 from h2synth.methods.interface import FAILURES, SynthesisMethod, failure, specifications_of
+from h2synth.methods.redesign import starting_from
 from h2synth.mpi.host import MPIHost, PeerStoppedError
 from h2synth.mpi.partition import partition
 from h2synth.problems.reading import ProblemFile
@@ -45,7 +46,12 @@ def world() -> Any:
 
 
 def design_with_mpi(
-    problem: Any, method: SynthesisMethod | None = None, *, comm: Any = None, collect: bool = True
+    problem: Any,
+    method: SynthesisMethod | None = None,
+    *,
+    comm: Any = None,
+    collect: bool = True,
+    previous: Result | None = None,
 ) -> Result:
     """Design with the agents spread over MPI ranks. Every rank must call this.
 
@@ -63,7 +69,11 @@ def design_with_mpi(
     collect : bool
         Whether rank 0 gets the whole result. Otherwise it gets, as the other ranks do, the status
         and bound of the whole with only its own gains and its part of the certificate.
+    previous : Result, optional
+        The whole result for the network before a change, as for :func:`redesign`.
     """
+    if previous is not None:
+        method = starting_from(previous, method)
     # A rank that only waits must not leave at Ctrl-C, or the others would wait for it for ever.
     with deferred_interrupt():
         return _design(problem, method or DistributedGrayBox(), world() if comm is None else comm, collect)

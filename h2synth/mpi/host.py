@@ -36,6 +36,12 @@ class MPIHost(Host):
     def rank_of(self, name: str) -> int:
         return self.ranks[name]
 
+    def within(self, graph: Graph) -> "MPIHost":
+        part = MPIHost(self.comm, graph, self.ranks)
+        # A goodbye that either of the two hears is not sent again.
+        part.present, part.pending = self.present, self.pending
+        return part
+
     def trade(self, parcels: Mapping[int, Any]) -> dict[int, Any]:
         self.pending += [self.comm.isend(parcel, rank) for rank, parcel in parcels.items()]
         received = {rank: self._receive(rank) for rank in parcels}

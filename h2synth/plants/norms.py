@@ -1,4 +1,7 @@
-"""The norms of a closed loop. The H2 norm is exact by a Lyapunov solve, or sampled where that is too large."""
+"""The norms of a closed loop.
+
+The H2 norm is exact by a Lyapunov solve, or sampled where that is too large.
+"""
 
 import math
 

@@ -82,14 +82,18 @@ def load_data(
 
 
 def load_gain(path: PathLike, states: Sequence[str], inputs: Sequence[str]) -> Array:
-    """Read K, with the states as column names. Its rows are labelled by the inputs, or else are in their order."""
+    """Read K, with the states as column names.
+
+    Its rows are labelled by the inputs, or else are in their order.
+    """
     with warnings_about(path):
         table = read_table(path, Request(tuple(states), matrix=True))
         K = np.array(list(table.columns.values())).T
         if np.isnan(K).any():
             row, column = np.argwhere(np.isnan(K))[0]
             raise InputError(
-                f"line {table.lines[row]}, column {states[column]!r}: a gain must be a number, or blank for 0."
+                f"line {table.lines[row]}, column {states[column]!r}: a gain must be a number, "
+                "or blank for 0."
             )
         if table.row_labels and sorted(map(fold, table.row_labels)) != sorted(map(fold, inputs)):
             raise InputError(

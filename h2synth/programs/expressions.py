@@ -81,7 +81,7 @@ class Expression:
 
     def __mul__(self, other: Any) -> "Expression":
         """Multiply by a number; or, if this is 1 x 1, by a matrix."""
-        if np.isscalar(other):
+        if isinstance(other, int | float | np.integer):
             return Expression(
                 other * self.constant, tuple(t._replace(left=other * t.left) for t in self.terms)
             )

@@ -1,5 +1,6 @@
 """What a method's ``_constrain`` is given."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +16,8 @@ from h2synth.programs.synthesis import AgentProgram
 
 
 class LMI:
-    r"""One agent's variables of Theorem 1, in the user's units, for further constraints and another objective.
+    r"""One agent's variables of Theorem 1, in the user's units, for further constraints and another
+    objective.
 
     .. math:: V(x) = \sum_i x_i^\top E_i^{-1} x_i, \qquad u_i = Y_i E_{N_i}^{-1} x_{N_i}.
 
@@ -55,7 +57,9 @@ class LMI:
     def variable(
         self, name: str, rows: int = 1, columns: int | None = None, *, size: float = 1.0
     ) -> Expression:
-        """Return a new variable of this agent: symmetric unless ``columns`` is given, and about ``size`` large."""
+        """Return a new variable of this agent: symmetric unless ``columns`` is given, and about
+        ``size`` large.
+        """
         key, rows = ("own", self.name, str(name)), as_count(rows, "rows")
         if key in self._program.variables:
             raise InputError(f"There is a variable {name!r} already. Choose another name.")
@@ -95,7 +99,7 @@ class LMI:
         for key, variable in self._program.variables.items():
             X = rng.normal(size=variable.start.shape)
             values[key] = X + X.T if variable.kind == "symmetric" else X
-        for i, j in zip(*np.triu_indices(len(blocks))):
+        for i, j in itertools.combinations_with_replacement(range(len(blocks)), 2):
             if blocks[i][j] is not ... and blocks[j][i] is not ...:
                 upper, lower = (as_expression(block).at(values) for block in (blocks[i][j], blocks[j][i]))
                 if np.abs(upper - lower.T).max(initial=0) > 1e-9 * np.abs(upper).max(initial=0):

@@ -105,6 +105,25 @@ class Part:
         """Return this part's share of the objective."""
         return float(sum(np.vdot(cost, values[key]) for key, cost in self.cost.items()))
 
+    def _given(self, values: Values) -> "Part":
+        """Return the part with some matrix variables, which cost nothing, held at these values."""
+        inequalities = []
+        for one in self.inequalities:
+            held = sum(
+                term.at(values[term.key])
+                for term in one.terms
+                if term.key in values and isinstance(term, Product)
+            )
+            if free := tuple(term for term in one.terms if term.key not in values):
+                inequalities.append(Inequality(one.constant + held, free))
+        variables = {key: variable for key, variable in self.variables.items() if key not in values}
+        shared = {
+            peer: kept
+            for peer, keys in self.shared.items()
+            if (kept := tuple(k for k in keys if k not in values))
+        }
+        return attrs.evolve(self, variables=variables, inequalities=tuple(inequalities), shared=shared)
+
     def holds(self, values: Values) -> bool:
         """Tell whether this part's signs hold, and its inequalities strictly."""
         signed = [values[k][v.nonnegative] for k, v in self.variables.items() if v.nonnegative is not None]

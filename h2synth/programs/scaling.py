@@ -50,7 +50,7 @@ def natural_units(
     weight = np.diag(P)
     weight = np.where((weight > 1e-10 * weight.max()) | (np.diag(Q) > 1e-10 * Q.max()), weight, weight.max())
     input_weight = nonzero(np.sum(D**2, axis=0) + input_price + np.sum(B**2 * weight[:, None], axis=0))
-    return _power_of_two(size / np.sqrt(weight)), _power_of_two(input_weight**-0.5)
+    return power_of_two(size / np.sqrt(weight)), power_of_two(input_weight**-0.5)
 
 
 def units_for(scaled: "ScaledModel", P: Array) -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ def units_for(scaled: "ScaledModel", P: Array) -> tuple[Array, Array]:
     model, n = scaled.model, len(P)
     B, D = model.nominal[:, model.own_inputs], model.output[:, model.own_inputs]
     effort = nonzero(np.sum(D**2, axis=0) + np.sum(B**2 * np.diag(P)[:, None], axis=0))
-    return scaled.state_units[:n] * _power_of_two(np.diag(P) ** -0.5), scaled.input_units * _power_of_two(
+    return scaled.state_units[:n] * power_of_two(np.diag(P) ** -0.5), scaled.input_units * power_of_two(
         effort**-0.5
     )
 
@@ -73,7 +73,7 @@ def signal_costs(model: UncertainModel, own_units: Array, input_units: Array) ->
     stacked = np.vstack([model.nominal / own_units[:, None], model.output])
     steering = stacked[:, model.own_inputs] * input_units
     left = stacked - steering @ np.linalg.lstsq(steering, stacked, rcond=1e-12)[0]
-    return _power_of_two(np.maximum(np.sum(left**2, axis=0), 1e-200))
+    return power_of_two(np.maximum(np.sum(left**2, axis=0), 1e-200))
 
 
 def _typical_size(A: Array, B: Array, model: UncertainModel) -> Array:
@@ -85,7 +85,7 @@ def _typical_size(A: Array, B: Array, model: UncertainModel) -> Array:
     return nonzero(size)
 
 
-def _power_of_two(values: Array) -> Array:
+def power_of_two(values: Array) -> Array:
     return 2.0 ** np.round(np.log2(values))
 
 

@@ -39,7 +39,10 @@ class Surroundings:
 
 
 class AgentProgram:
-    """One agent's variables and inequalities, in scaled units. More may be added before ``part`` is called."""
+    """One agent's variables and inequalities, in scaled units.
+
+    More may be added before ``part`` is called.
+    """
 
     def __init__(self, name: str, model: UncertainModel, around: Surroundings) -> None:
         self.name, self.model, self.around = name, model, around
@@ -67,7 +70,10 @@ class AgentProgram:
     def stability(
         self, model: UncertainModel, beta: Expression | float, prefix: str = ""
     ) -> list[Inequality]:
-        """Return Theorem 1's main LMI, and those of the multipliers' cones. ``prefix`` names a second copy."""
+        """Return Theorem 1's main LMI, and those of the multipliers' cones.
+
+        ``prefix`` names a second copy.
+        """
         starts, channels = list(map(_first_weights, model.channels)), list(map(_lifted, model.channels))
         E, E_N, Y, B_d = self.E, self.E_N, self.Y, model.B_d
         S_in, S_out = self._coupling(prefix)
@@ -129,7 +135,9 @@ class AgentProgram:
         )
 
     def _acting_inputs(self, prefix: str) -> tuple[Expression, Expression]:
-        """An input that acts across an arc weighs T^-1: as a column at its head, and as an output at its tail."""
+        """An input that acts across an arc weighs T^-1: as a column at its head, and as an output
+        at its tail.
+        """
         name, T, start = self.name, f"{prefix}T", START_T * np.eye(self.model.inputs)
         T_in = [
             self.declare((T, name, j), START_T * np.eye(m_j), [j]) for j, m_j in self.around.acting.items()
@@ -147,7 +155,8 @@ class AgentProgram:
             self.variables[key] = Variable("vector", start, channel.weights.nonnegative)
             rows = np.concatenate([channel.rows, np.arange(z.start, z.stop)])
             terms.append(Weighted(key, np.arange(len(start)), rows, -channel.basis))
-            # Each cone's own inequality gets a unit diagonal at the start, or the slack would swamp a small one.
+            # Each cone's own inequality gets a unit diagonal at the start, or the slack would swamp a small
+            # one.
             cone = attrs.evolve(channel.weights, interior=start).in_units(np.ones(len(start)))
             for entries, matrices in cone.constraints:
                 term = Weighted(key, entries, np.arange(len(matrices[0])), matrices)

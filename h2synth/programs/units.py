@@ -22,11 +22,12 @@ def scaled_models(
     models: Mapping[str, UncertainModel],
     messenger: Messenger,
     start: Mapping[str, tuple[Array, Array]],
+    absent: Mapping[Port, Array],
 ) -> tuple[dict[str, ScaledModel], dict[str, list[str]]]:
     """Scale each agent's model. Only powers of two pass between neighbours.
 
-    ``start`` replaces the natural units of some agents.
-    Also returns, for each agent, the followers on which its inputs act.
+    ``start`` replaces the natural units of some agents, and ``absent`` has those of neighbours that take no
+    part. Also returns, for each agent, the followers on which its inputs act.
     """
     graph = messenger.graph
     units = {name: start.get(name) or natural_units(model) for name, model in models.items()}
@@ -47,7 +48,7 @@ def scaled_models(
         name: [j for j in graph.followers[name] if len(bids[name, j]) > len(model.known)]
         for name, model in models.items()
     }
-    heard = messenger.swap(
+    heard = dict(absent) | messenger.swap(
         "units",
         {
             (name, peer): np.concatenate(units[name][: 1 + (peer in driven[name])])

@@ -116,7 +116,7 @@ def _performance(findings: Findings) -> Iterator[str]:
         for name, least, most, degrees, steps in zip(findings.result.inputs, *margins)
     ]
     yield table(("input", "gain factor", "phase, degrees", "delay, in the period's unit"), rows)
-    note = "For one input at a time, with the other loops closed, and the worst over those plants. They are not certified."
+    note = "The worst over those plants, for one input at a time with the other loops closed. Not certified."
     yield tag("p", note, "note")
 
 
@@ -146,7 +146,7 @@ def _fit(predictions: list[Prediction]) -> Iterator[str]:
         ax.legend(fontsize="small", ncols=2)
 
     yield tag("h2", "Fit to the data")
-    caption = "The central model's prediction one step ahead, about the signal's level, for the signals that fit worst."
+    caption = "The central model's prediction one step ahead, for the signals that fit worst."
     yield figure(caption, draw, WIDE, 1.0 + 1.4 * len(worst), (len(worst), 1))
     rows = [(one.name, float(one.recorded.std()), one.error, one.naive_error) for one in predictions]
     yield table(("signal", "spread", "error of the model", "error of guessing no change"), rows)
@@ -156,7 +156,7 @@ def _responses(findings: Findings) -> Iterator[str]:
     loops, tables, spreads = findings.loops, findings.tables, findings.spreads()
     steps = max(loop.settling_steps for loop in loops)
     yield tag("h2", "Responses")
-    band = f"The line is the central model. The band spans it and {EDGE_PLANTS} plants from the edge of those that fit. "
+    band = f"Line: the central model. Band: {EDGE_PLANTS} more, from the edge of the plants that fit. "
     yield tag(
         "p",
         band * (len(loops) > 1) + "Signals are measured from the operating point, and nothing saturates.",

@@ -71,8 +71,8 @@ class Findings:
             "No control, on the central model" + " (an integrator then drifts)" * integrated: plant.h2_norm(
                 None
             ),
-            "This controller, on the richer model": check and check.h2_norm,
-            "No control, on the richer model": check and check.uncontrolled_h2_norm,
+            "This controller, on the richer model": check.h2_norm if check else None,
+            "No control, on the richer model": check.uncontrolled_h2_norm if check else None,
         }
 
     def worst_margins(self) -> Margins:

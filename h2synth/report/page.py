@@ -23,7 +23,8 @@ pre { white-space: pre-wrap; font-size: .8rem }
 .scroll, pre { overflow: auto; max-height: 26rem }
 @media print { .scroll, pre { max-height: none } }
 th { position: sticky; top: 0; background: #fff }
-table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; overflow-wrap: normal }
+table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums;
+        overflow-wrap: normal }
 th, td { padding: .25rem .7rem; border-bottom: 1px solid #d9dee5; text-align: right }
 th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere; min-width: 6rem }
 .figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)); gap: 1rem }

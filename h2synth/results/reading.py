@@ -83,6 +83,7 @@ def _result(content: dict[str, Any]) -> Result:
         "seconds": lambda value: as_number(value, "seconds"),
         "dt": lambda value: as_number(value, "dt", positive=True),
         "states": lambda value: as_names(value, "states"),
+        "changed": lambda value: as_names(value, "changed"),
         "inputs": lambda value: as_names(value, "inputs"),
         "gains": _gains,
         "uncertified_gains": _gains,

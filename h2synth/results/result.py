@@ -74,6 +74,8 @@ class Result:
     method, message : str
     ran, solver : str
         The method and the solver that the controller really came from, after any fallback.
+    changed : tuple of str, or None
+        After :func:`redesign`: the agents that computed. All others have their old gains.
     history : tuple of Round
     seconds : float
     states, inputs : tuple of str
@@ -92,6 +94,7 @@ class Result:
     method: str
     solver: str = ""
     ran: str = ""
+    changed: tuple[str, ...] | None = None
     h2_bound: float | None = None
     gains: Gains | None = None
     certificate: Certificate | None = None

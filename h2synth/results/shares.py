@@ -27,12 +27,14 @@ def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
     gains = {name: gain for share in shares for name, gain in (share.gains or {}).items()}
     certificate = _joined(certificates)
     structures = {name: one for share in shares for name, one in share._structures.items()}
+    changed = {name for share in shares for name in share.changed or ()}
     position = {name: index for index, name in enumerate(order)}
     names = sorted(gains, key=lambda name: position.get(name, len(order)))
     return attrs.evolve(
         shares[0],
         gains=FrozenMapping({name: gains[name] for name in names}),
         certificate=certificate,
+        changed=None if shares[0].changed is None else tuple(filter(changed.__contains__, names)),
         fingerprints={name: pair for share in shares for name, pair in share._fingerprints.items()},
         confidence=weakest(share.confidence for share in shares),
         structures={name: structures[name] for name in names if name in structures},

@@ -1,5 +1,6 @@
 """A result in words, for the terminal and the report."""
 
+from h2synth.errors import listing
 from h2synth.results.result import Result, round_up
 
 FAILURE_WORDS = {
@@ -46,6 +47,13 @@ def effort(result: Result) -> str:
         + f"{result.rounds} rounds, " * bool(result.rounds)
         + f"{result.seconds:.2f} s"
     )
+
+
+def who_computed(result: Result) -> str:
+    if result.changed is None:
+        return ""
+    names = listing(result.changed, 12) or "nothing has changed"
+    return f"{len(result.changed)} of {len(result.gains or ())} agents computed: {names}."
 
 
 def control_laws(result: Result, most: int) -> list[str]:

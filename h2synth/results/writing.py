@@ -24,7 +24,10 @@ def save_result(result: Any, path: PathLike) -> None:
         "method": result.method,
         "h2_bound": result.h2_bound,
         **_claims_content(result.specifications),
-        **{field: getattr(result, field) for field in (*PLAIN_FIELDS, "seconds", "dt", "states", "inputs")},
+        **{
+            field: getattr(result, field)
+            for field in (*PLAIN_FIELDS, "changed", "seconds", "dt", "states", "inputs")
+        },
         **_evidence_content(result),
         "written_by": f"h2synth {__version__}",
         "gains": _gains_content(result.gains),

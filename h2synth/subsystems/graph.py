@@ -1,7 +1,7 @@
 """Who drives whom, and who may talk to whom."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 import attrs
@@ -81,6 +81,19 @@ class Graph:
             frontier = {neighbor for one in frontier for neighbor in self.neighbors[one]} - reached
             reached, hops = reached | frontier, hops - 1
         return reached
+
+    def around(self, names: Iterable[str], hops: int) -> set[str]:
+        """Return the subsystems within so many edges of these, in either direction."""
+        reached = frontier = set(names)
+        while frontier and hops:
+            frontier = {peer for one in frontier for peer in self.peers[one]} - reached
+            reached, hops = reached | frontier, hops - 1
+        return reached
+
+    def among(self, names: set[str]) -> "Graph":
+        """Return the graph of some subsystems alone."""
+        ordered = sorted(names, key=self.position.__getitem__)
+        return Graph({name: tuple(j for j in self.neighbors[name] if j in names) for name in ordered})
 
     @cached_property
     def forest(self) -> dict[str, tuple[str, int]]:

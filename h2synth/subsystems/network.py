@@ -1,6 +1,6 @@
 """A network of subsystems: the problem that a method is given."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -115,6 +115,20 @@ class Network:
     def _locate(self, names: Sequence[str]) -> Array:
         """Return the places of signals in the network's stacked (x, u)."""
         return np.array([self._position[name] for name in names], dtype=int)
+
+    def edited(
+        self, *, add: Iterable[Subsystem] = (), remove: Iterable[str] = (), replace: Iterable[Subsystem] = ()
+    ) -> "Network":
+        """Return the network after a change, for :func:`redesign`.
+
+        A subsystem that joins or leaves also changes those that it drives, so replace them in the same call.
+        """
+        remove, others = as_names(remove, "remove"), _subsystems(replace)
+        for name in (*remove, *as_names([s.name for s in others], "replace")):
+            if name not in self._by_name:
+                raise InputError(f"There is no subsystem {name!r}. {did_you_mean(name, self._by_name)}")
+        kept = self._by_name | {s.name: s for s in others}
+        return Network([*(s for name, s in kept.items() if name not in remove), *_subsystems(add)], self.dt)
 
     def __iter__(self) -> Iterator[Subsystem]:
         return iter(self.subsystems)

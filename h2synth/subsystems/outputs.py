@@ -45,7 +45,8 @@ class OutputSubsystem(Subsystem):
     --------
     >>> u, e = np.random.default_rng(0).normal(size=(2, 400))
     >>> data = h2.Dataset(np.convolve(u, [0, 1, 0.5])[:400] + 0.1 * e, u, ["y"], ["u"])
-    >>> one = h2.OutputSubsystem(name="s", outputs=["y"], inputs=["u"], lags=2, data=data, noise=h2.ConfidenceSet())
+    >>> one = h2.OutputSubsystem(name="s", outputs=["y"], inputs=["u"], lags=2, data=data,
+    ...                          noise=h2.ConfidenceSet())
     >>> h2.DistributedGrayBox().design(h2.Network([one])).lags
     {'s': 2}
     """

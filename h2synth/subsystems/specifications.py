@@ -76,7 +76,8 @@ class Specifications:
 
 
 PLAIN = Specifications()
-# A covariance certificate proves this of the loop with no output, so that P^-1 exceeds the state's covariance.
+# A covariance certificate proves this of the loop with no output, so that P^-1 exceeds the state's
+# covariance.
 UNIT_GAIN = Specifications(hinf=1.0)
 
 
@@ -107,4 +108,4 @@ def sharing_obstacle(specifications: Specifications, subsystems: Iterable[Subsys
     shared = [channel for channel, count in counts.items() if count > 1 or not whole]
     if not (shared and has_disturbance_terms(specifications)):
         return ""
-    return f"agents cannot bound an H-infinity norm or an input's size with shared disturbances ({listing(shared)})"
+    return f"agents cannot bound hinf or input_rms with shared disturbances ({listing(shared)})"

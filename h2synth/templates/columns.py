@@ -180,7 +180,8 @@ def _blank_markers(table: Table, names: Sequence[str]) -> list[float]:
         if (marked := np.isin(column, lost)).any():
             value = column[marked][0]
             _warn(
-                f"{name!r} has the outlier {value:g} at {where(table.lines[marked])}. It is listed as missing, and left out."
+                f"{name!r} has the outlier {value:g} at {where(table.lines[marked])}. "
+                "It is listed as missing, and left out."
             )
             table.columns[name] = column = np.where(marked, np.nan, column)
         if (blank := np.isnan(column) & ~marked & np.append(table.continues, False)).any():
@@ -220,7 +221,8 @@ def _guess_roles(dataset: Dataset, roles: dict[str, tuple[str, str]], kind: str)
     assign(having(""), *((kind, "it is no input") if guessed else ("left out", "you did not name it")))
     if not having(kind) or not having("input"):
         raise InputError(
-            f"cannot tell what is measured from the inputs among {listing(dataset.names)}. Name them with --inputs."
+            f"cannot tell what is measured from the inputs among {listing(dataset.names)}. "
+            "Name them with --inputs."
         )
     if not guessed:
         return

@@ -27,7 +27,9 @@ def log_of(dataset: Dataset, first: Sequence[str], others: Sequence[str]) -> Log
 
 
 def chance(dataset: Dataset, targets: Sequence[str], causes: Sequence[str]) -> float:
-    """Return the chance of so much effect of some signals on others, if there were none; nan if the log is short."""
+    """Return the chance of so much effect of some signals on others, if there were none; nan if the
+    log is short.
+    """
     rest = [name for name in dataset.names if name not in (*targets, *causes)]
     log = log_of(dataset, targets, [*rest, *causes])
     if not (lags := min(4, len(log.steps(4)) // (10 * len(dataset.names)))):

@@ -48,7 +48,8 @@ def sensor_faults(name: str, values: Array, lines: Array) -> Iterator[str]:
     # A log may begin at rest.
     for start, length in list(zip(starts[1:][frozen[1:]], lengths[1:][frozen[1:]]))[:SHOWN_LINES]:
         yield (
-            f"{name!r} is frozen at {values[start]:g} from line {lines[start]} to {lines[start + length - 1]}. "
+            f"{name!r} is frozen at {values[start]:g} from line {lines[start]} to "
+            f"{lines[start + length - 1]}. "
             "If the sensor stuck, blank those values."
         )
 

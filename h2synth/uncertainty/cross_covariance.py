@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array, Shape, as_names, as_number, checked
+from h2synth._extensible import replace
 from h2synth.errors import InputError, did_you_mean
 from h2synth.limits import CROSS_COVARIANCE_SAMPLES, require_at_most
 from h2synth.multipliers.cone import Cone, Entries, make_cone
@@ -39,7 +40,7 @@ class CrossCovarianceBound(UncertaintySet):
     cross_covariance = 0.002 and energy = 1
     """
 
-    bound: float = attrs.field(converter=lambda value: as_number(value, "bound", positive=True))
+    bound: float = checked(as_number, "bound", positive=True)
     signals: Any = checked(as_names, "signals", ())
 
     def _given(self, samples: Mapping[str, Array], inputs: Sequence[str]) -> UncertaintySet:
@@ -57,7 +58,7 @@ class CrossCovarianceBound(UncertaintySet):
         return Uncorrelated(self.bound, R)
 
     def scaled(self, factor: float) -> "CrossCovarianceBound":
-        return CrossCovarianceBound(self.bound * factor, self.signals)
+        return replace(self, bound=self.bound * factor)
 
     def __str__(self) -> str:
         return f"cross_covariance = {self.bound:.6g}"

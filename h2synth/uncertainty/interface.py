@@ -60,8 +60,8 @@ class UncertaintySet(Extensible, ABC):
     def _given(self, samples: Mapping[str, Array], inputs: Sequence[str]) -> "UncertaintySet":
         """Return the noise set for one recording.
 
-        ``samples`` has the value of each of the subsystem's signals at the start of each step, so that its entry
-        k goes with column k of X. ``inputs`` names the subsystem's own inputs.
+        ``samples`` has the value of each of the subsystem's signals at the start of each step, so that its
+        entry k goes with column k of X. ``inputs`` names the subsystem's own inputs.
         """
         return self
 

@@ -27,7 +27,8 @@ GENTLE_SLACK_WEIGHT = 10.0
 SEARCHING_GAP = 0.8
 # A relaxed optimum this far above the first guess's cost counts as infinite.
 HOPELESS = 1e5
-# Where there is no solution, the cost rises with the weight of slack, and is at least this share of their sum.
+# Where there is no solution, the cost rises with the weight of slack, and is at least this share of their
+# sum.
 HOPELESS_COST = 0.05
 # Progress is a change of the cost by the first share, or a residual below the second of its best.
 MOVED, CALMER = 0.02, 0.8
@@ -163,7 +164,10 @@ class CentralPath:
         self.slack_weight = np.maximum(self.slack_weight, SLACK_WEIGHT_STEP * pressure * centered)
 
     def _move_mu(self, tally: Tally, gap: Array, goal: Array, centered: Array) -> None:
-        """With a feasible point, mu falls towards the goal. Without one, it rises with the relaxed optimum."""
+        """With a feasible point, mu falls towards the goal.
+
+        Without one, it rises with the relaxed optimum.
+        """
         due = (centered | tally.first_to_hold) & (gap > goal)
         lowered = np.where(due, np.minimum(MU_STEP, gap / (GOAL_SHARE * goal)), 1.0)
         lifted = np.where(centered, gap / np.maximum(SEARCHING_GAP * tally.relaxed_cost, gap), 1.0)

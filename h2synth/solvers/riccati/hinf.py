@@ -1,7 +1,7 @@
 """The least H-infinity level.
 
-With the weights and any sparse gain fixed, bisection finds the largest beta = 1 / gamma^2 for which the game has a
-solution. Before that, beta joins the weights in a descent that rewards it more and more.
+With the weights and any sparse gain fixed, bisection finds the largest beta = 1 / gamma^2 for which the
+game has a solution. Before that, beta joins the weights in a descent that rewards it more and more.
 """
 
 import attrs
@@ -32,13 +32,14 @@ def least_hinf(solver: RiccatiSolver, start: Outcome, pattern: Array | None = No
     """Raise beta from a feasible game. The outcome's model holds the beta that was reached."""
     if (game := start.game) is None:
         return start
+    least = game.model.beta
     searching = bool(game.model.channels) or pattern is not None
     with Budget(solver) as budget, single_threaded_blas(), np.errstate(all="ignore"):
         game = (
             _edge(_rewarded(game, pattern, budget), pattern, 1.01) if searching else _edge(game, pattern, 2.0)
         )
         for retreat in RETREATS:
-            inside = _at(game, pattern, max(game.model.beta * (1 - retreat), start.game.model.beta))
+            inside = _at(game, pattern, max(game.model.beta * (1 - retreat), least))
             if inside and inside.model.beta and (strict := strictly_feasible(inside, pattern is None)):
                 exact = not searching and retreat <= RETREATS[1]
                 solution = Solution("solved" if exact else "not_converged", None, "" if exact else LOCAL)

@@ -79,7 +79,8 @@ class RiccatiSolver(IterativeSolver):
         model = program._model
         if model is None:
             raise UnsupportedProgramError(
-                "riccati solves only the centralized programs, which have one Lyapunov matrix and a full gain, "
+                "riccati solves only the centralized programs, "
+                "which have one Lyapunov matrix and a full gain, "
                 "and takes neither input_rms nor a method's own constraints. "
                 "Use admm, clarabel or scs."
             )

@@ -1,0 +1,206 @@
+"""Plug-and-play: after a change, only the agents near it compute."""
+
+import time
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import attrs
+
+from h2synth._extensible import replace
+from h2synth.agents.host import host_of
+from h2synth.certificates.gains import as_gains
+from h2synth.certificates.kinds import DistributedCertificate
+from h2synth.errors import CertificateError, InputError, UnsupportedProgramError
+from h2synth.fitting.network import Fit, Fitting
+from h2synth.identification.memory import Structure
+from h2synth.methods.distributed import DistributedGrayBox
+from h2synth.methods.interface import Proposal, SynthesisMethod, specifications_field
+from h2synth.methods.refined import DistributedRefined
+from h2synth.methods.region import Region, RegionalRefinement, RegionalTheorem
+from h2synth.results.result import Result
+from h2synth.solvers.admm.solver import ADMMSolver
+from h2synth.solvers.interface import Round, Solution
+from h2synth.subsystems.fingerprint import fingerprint
+from h2synth.subsystems.fitted import FittedSubsystem
+from h2synth.subsystems.network import Network
+from h2synth.subsystems.specifications import Specifications
+
+# A region that needs more rounds than this is taken to be too small.
+REGION_ROUNDS = 120
+# The improved gain is the only one tried. If it cannot be certified, the region grows.
+SHARES = (1.0,)
+KEPT = "as before"
+REFUSED = "The change is refused, and the old result stands."
+
+
+def redesign(
+    network: Network, previous: Result, method: DistributedGrayBox | DistributedRefined | None = None
+) -> Result:
+    """Design for a changed network, with only the agents near the change computing.
+
+    The others keep their gains bit for bit, and the whole network is certified again. The region grows until
+    a design works. If none does, the result is not certified, and ``previous`` stands for the old network.
+
+    Parameters
+    ----------
+    network : Network
+        After the change; see :meth:`Network.edited`.
+    previous : Result
+        A certified result of ``distributed-gray-box`` or ``distributed-refined``.
+    method : DistributedGrayBox or DistributedRefined, optional
+        By default that of ``previous``, with its specifications.
+
+    Returns
+    -------
+    Result
+        Its ``changed`` lists the agents that computed.
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(k, k + 1) for k in range(1, 9)])
+    >>> network = plant.experiment(0.01)
+    >>> previous = h2.DistributedGrayBox().design(network)
+    >>> newer = network.edited(replace=[plant.experiment(0.01, seed=1)["bus1"]])
+    >>> h2.redesign(newer, previous).changed
+    ('bus1', 'bus2')
+    """
+    return starting_from(previous, method).design(network)
+
+
+def starting_from(previous: Result, method: Any) -> SynthesisMethod:
+    """Return the method that redesigns, after refusing what it cannot start from."""
+    old = getattr(previous, "certificate", None)
+    if not isinstance(old, DistributedCertificate) or old.black_box or not previous.certified:
+        raise InputError(
+            "A redesign starts from a certified result of distributed-gray-box or distributed-refined."
+        )
+    if method is None:
+        refined = old.edge_P or previous.method == "distributed-refined"
+        method = (DistributedRefined if refined else DistributedGrayBox)(specifications=old.specifications)
+    if not isinstance(method, DistributedRefined if old.edge_P else DistributedGrayBox | DistributedRefined):
+        raise UnsupportedProgramError(
+            f"{getattr(method, 'name', method)} cannot take over from {previous.method}. Use that method."
+        )
+    if old.specifications.input_rms is not None or old.specifications.objective != "h2":
+        raise UnsupportedProgramError(
+            "input_rms and an H-infinity objective tie all agents together. Design afresh."
+        )
+    if method.specifications != old.specifications:
+        raise InputError(f"A redesign keeps the old specifications, which are {old.specifications}.")
+    return _Redesign(method, previous, old, specifications=old.specifications)
+
+
+@attrs.frozen(eq=False)
+class _Redesign(SynthesisMethod):
+    method: DistributedGrayBox | DistributedRefined
+    previous: Result
+    old: DistributedCertificate
+    specifications: Specifications = specifications_field()
+    _distributed: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        return self.method.name
+
+    @property
+    def solver(self) -> Any:
+        return self.method.solver
+
+    @property
+    def listener(self) -> Any:
+        return self.method.listener
+
+    def _fits(self, fitting: Fitting) -> Iterator[Fit]:
+        """With the same subsystems, the old structures are tried first."""
+        if set(self.previous._structures) == set(fitting.messenger.graph.neighbors):
+            structures: dict[str, Structure] = dict(self.previous._structures)
+            try:
+                fitting.require_admissible(structures)
+                unfit = False
+            except CertificateError:
+                unfit = True
+            if not fitting.messenger.host.anywhere(unfit):
+                fit = fitting.refit(structures, KEPT)
+                yield fit
+        yield from self.method._fits(fitting)
+
+    def _design(self, network: Network) -> Proposal:
+        host, history = host_of(network), list[Round]()
+        seeds = set(host.spread(dict.fromkeys(self._touched(network))))
+        hops = 1
+        while True:
+            region = Region(network, network._graph.around(seeds, hops), self.previous._offered(), self.old)
+            idle = not any(s.name in region.names for s in network)
+            proposal = Proposal({}, DistributedCertificate({}, {}, {})) if idle else self._solve(region)
+            solution = proposal.solution
+            history += solution.history
+            if not host.anywhere(proposal.gains is None):
+                merged = self._merged(region, proposal)
+                return attrs.evolve(merged, solution=attrs.evolve(solution, history=history))
+            if host.anywhere(solution.interrupted or "time limit" in solution.message) or not region.boundary:
+                status = solution.status if proposal.gains is None else "not_converged"
+                message = f"{solution.message} {REFUSED}".strip()
+                return Proposal(solution=Solution(status, None, message, history, solution.interrupted))
+            hops += 1 + hops // 3
+
+    def _touched(self, network: Network) -> Iterator[str]:
+        """Yield the agents that know something else than before, or whose edges have changed."""
+        partners: dict[str, set[str]] = {}
+        for i, j in self.old.supply:
+            partners.setdefault(i, set()).add(j)
+            partners.setdefault(j, set()).add(i)
+        for s in network:
+            refitted = (
+                s.variant != KEPT if isinstance(s, FittedSubsystem) else bool(self.previous._structures)
+            )
+            known = self.previous._fingerprints.get(s.name, [""])[0]
+            if (
+                refitted
+                or known != fingerprint(s)
+                or partners.get(s.name, set()) != set(network._graph.peers[s.name])
+            ):
+                yield s.name
+
+    def _solve(self, region: Region) -> Proposal:
+        method, started = self.method, time.perf_counter()
+        if not region.boundary:
+            return method._design(region.network)
+        solver = method.solver
+        if isinstance(solver, ADMMSolver):
+            solver = replace(solver, max_rounds=min(solver.max_rounds, REGION_ROUNDS))
+        theorem = RegionalTheorem(region, method.listener, method._variation)
+        solution = theorem.completed(solver.solve(theorem.program()))
+        if solution.values is None or not region.is_coupled:
+            return attrs.evolve(
+                theorem.proposal(solution),
+                method="distributed-gray-box" * isinstance(method, DistributedRefined),
+            )
+        assert isinstance(method, DistributedRefined)
+        history = list(solution.history)
+        refined = replace(method, solver=solver)._refine(
+            RegionalRefinement(theorem, solution.values), history, started, SHARES
+        )
+        return attrs.evolve(refined, solution=attrs.evolve(refined.solution, history=history))
+
+    def _merged(self, region: Region, new: Proposal) -> Proposal:
+        """Join the region's gains and terms with the old ones of this process's other agents."""
+        old, inner, own = self.old, new.certificate, region.whole._by_name
+        assert isinstance(inner, DistributedCertificate)
+        kept = [name for name in own if name not in region.names]
+        tables = {field: {name: getattr(old, field)[name] for name in kept} for field in ("P", "weights")}
+        for field in ("supply", "edge_P"):
+            tables[field] = {
+                edge: term
+                for edge, term in getattr(old, field).items()
+                if any(end in own for end in edge)
+                and all(end in region.whole._graph.neighbors for end in edge)
+                and not region.names.issuperset(edge)
+            }
+        certificate = attrs.evolve(
+            old, **{field: table | dict(getattr(inner, field)) for field, table in tables.items()}
+        )
+        gains: dict[str, Any] = {name: region.gains[name] for name in kept} | dict(new.gains)
+        changed = tuple(name for name in own if name in region.names)
+        return attrs.evolve(
+            new, gains=as_gains(region.whole, gains), certificate=certificate, changed=changed
+        )
