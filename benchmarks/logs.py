@@ -14,7 +14,7 @@ from scipy import linalg
 import h2synth as h2
 from h2synth.cli import main as command
 
-RIGS = 240
+RIGS = 200
 
 
 def trial(seed):

@@ -1,6 +1,7 @@
 """From a log through init, design and export to the true loop, with the check of the model class."""
 
 import json
+import re
 import runpy
 import subprocess
 import sys
@@ -118,7 +119,7 @@ def test_init_finds_a_chain_and_an_unnamed_disturbance(run):
     rig, rng = rig_of([[0.9, 0.1], [0, 0.9]], [[0.1], [0]]), np.random.default_rng(0)
     rig = rig._replace(C=np.eye(2), W=np.diag([0.01, 1]), V=np.zeros((2, 2)), y0=np.zeros(2))
     write_log("log.csv", *record(rig, rng.normal(size=(1, 500)), rng))
-    assert "disturbances: 'y2'" in run("init", "log.csv", "--force")[1]
+    assert re.search("y2 +disturbance +it acts on the others", run("init", "log.csv", "--force")[1])
 
 
 def test_init_on_episodes_of_an_unstable_grid(run, ring):
@@ -248,7 +249,7 @@ def test_a_plain_gain_is_exported_about_its_operating_point(run):
 
 
 def test_what_is_missing_is_named_and_the_experiment_supplies_it(run):
-    rig = RIGS["hidden"]._replace(V=np.array([[3.0]]))
+    rig = RIGS["hidden"]._replace(V=np.array([[8.0]]))
     log(rig, 150, hold=50)
     run("init", "log.csv")
     edit("# limits.u1", "limits.u1 = [-4, 4]\n# ")

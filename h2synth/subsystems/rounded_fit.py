@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array
-from h2synth._linalg import nonzero
+from h2synth._linalg import nonzero, norm2
 from h2synth.subsystems.evidence import Evidence
 from h2synth.uncertainty.interface import UncertaintySet, gauge, gauge_terms
 from h2synth.uncertainty.search import minimax
@@ -17,6 +17,7 @@ from h2synth.uncertainty.search import minimax
 RESTARTS, NEARLY = 6, 1 + 1e-4
 # Where rounding would excuse more than this factor on the noise, the two are compared sample by sample.
 MOST_LEEWAY = 3.0
+CLEARLY = 1.01
 # Where the noise is many digits below the signals, a finer difference quotient is all rounding.
 WIDE_DIFFERENCE = 1e-3
 
@@ -32,6 +33,8 @@ class RoundedFit:
 
     def search(self, nearest: Array, origin: Array, directions: Array) -> Array | None:
         """Return a block that fits, among the origin plus any mix of the directions."""
+        if self._is_hopeless(nearest):
+            return None
         starts = [nearest]
         if self.prior is not None:
             # A narrow prior may know the plant better than rounded data do.
@@ -40,6 +43,17 @@ class RoundedFit:
             starts.insert(0, origin + np.tensordot(steps, directions, 1))
         return next(
             (found for start in starts if (found := self._descend(start, directions)) is not None), None
+        )
+
+    def _is_hopeless(self, nearest: Array) -> bool:
+        """No block leaves less noise than free least squares does. Tell whether that is clearly too much."""
+        evidence, to_noise = self.evidence, self.evidence.split[0]
+        if evidence.rank < len(evidence.Z):
+            return False
+        least = norm2(to_noise @ (evidence.M - evidence.least_squares() @ evidence.Z))
+        blur = np.linalg.norm(np.abs(to_noise) @ evidence.slack(self.B_w @ nearest))
+        return bool(
+            least > CLEARLY * (self.noise._radius(evidence.noise_shape) + blur * evidence.Z.shape[1] ** 0.5)
         )
 
     def _descend(self, start: Array, directions: Array) -> Array | None:

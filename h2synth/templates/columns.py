@@ -39,7 +39,7 @@ UNWANTED = {
 }
 # It is left out only if the signal that it is named after is there too.
 SMOOTHED = re.compile(r"[\W_]*(filt(ered)?|smooth(ed)?|avg|average|mean|ema|lpf?)[\W_]*", re.I)
-GIVEN = "as you said"
+GIVEN, STILL = "as you said", "it never moves"
 
 
 @attrs.frozen(eq=False)
@@ -152,7 +152,10 @@ def _period(table: Table, stated: float | None) -> tuple[float | None, dict[str,
     typical = np.median(steps[steps > 0])
     regular = steps[np.abs(steps - typical) <= typical / 2]
     unit = "s" if table.dated else table.time_unit
-    dt = stated or float(f"{(regular.mean() if len(regular) else typical) * SECONDS[unit or 's']:.4g}")
+    # A clock that jitters tells three digits.
+    digits = 6 if len(regular) and np.ptp(regular) < 1e-5 * typical else 3
+    period = (regular.mean() if len(regular) else typical) * SECONDS[unit or "s"]
+    dt = stated or float(f"{period:.{digits}g}")
     why = f"dt = {dt:g} s" if unit else f"dt = {dt:g} in its own unit; --time-unit makes that seconds"
     return dt, {table.time: ("time", why + f", from a column in {unit}" * (unit not in (None, "s")))}
 
@@ -161,7 +164,7 @@ def _unwanted(name: str, table: Table) -> str:
     values = table.columns[name]
     present = values[~np.isnan(values)]
     if len(present) == 0 or present.min() == present.max():
-        return "it never moves"
+        return STILL
     for reason, form in UNWANTED.items():
         if form.fullmatch(name) and not (reason == "a set point" and INPUT_NAME.fullmatch(name)):
             return f"{reason}, by its name"
@@ -219,6 +222,12 @@ def _guess_roles(dataset: Dataset, roles: dict[str, tuple[str, str]], kind: str)
         ]
         assign(two_valued, "left out", "a flag, since it is always 0 or 1")
     assign(having(""), *((kind, "it is no input") if guessed else ("left out", "you did not name it")))
+    still = [name for name, (_, why) in roles.items() if why == STILL and INPUT_NAME.fullmatch(name)]
+    if still and not having("input"):
+        raise InputError(
+            f"{listing(still)} never moves, so the log tells nothing of its effect. "
+            "Record one in which it does."
+        )
     if not having(kind) or not having("input"):
         raise InputError(
             f"cannot tell what is measured from the inputs among {listing(dataset.names)}. "
