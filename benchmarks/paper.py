@@ -9,7 +9,7 @@ from common import OUT, median, pool, table
 from matplotlib.figure import Figure
 
 import h2synth as h2
-from h2synth.methods.distributed import TheoremOne
+from h2synth.methods.theorem import TheoremOne
 
 METHODS = {
     "(i) distributed black-box": h2.DistributedBlackBox(),
@@ -44,6 +44,11 @@ def noise_figure(executor):
         h2.plot_comparison(sweep, ax, bounds=False).set_title(f"inertias from {list(inertia)}")
         if inertia == INERTIAS[0]:
             ax.get_legend().remove()
+        table(
+            "Runs with no verdict",
+            ["count"],
+            [[sum(row.status not in ("certified", "infeasible") for row in sweep)]],
+        )
         cells = []
         for label in METHODS:
             groups = [

@@ -11,8 +11,6 @@ from common import data_of, grid_plant, in_new_process, peak_megabytes, table, t
 
 import h2synth as h2
 
-# The wide-area estimate: one-way latency, each link's speed, and the size of the network.
-LATENCY_SECONDS, BITS_PER_SECOND, SUBSYSTEMS = 0.03, 1e7, 100_000
 # Only the largest grid reaches this limit.
 MOST_ROUNDS = 286
 
@@ -71,23 +69,12 @@ def mpi():
     )
 
 
-def traffic(largest):
-    """Count the bytes at 118 buses, and extrapolate rounds and depth from the largest grid."""
+def traffic():
     plant, sent = grid_plant(118), Counter()
     method = h2.DistributedGrayBox(listener=lambda _, __, kind, array: sent.update({kind: array.nbytes}))
     rounds = method.design(data_of(plant)).rounds
     per_edge = sent.total() / rounds / (sum(len(s.neighbors) for s in plant.model) / 2)
-    buses, degree, depth, _, rounds, *_ = largest
-    depth *= (SUBSYSTEMS / buses) ** 0.5
-    # A round has one exchange of iterates; every other round adds two of penalties, and a poll in and out.
-    waiting = rounds * (2 + depth) * LATENCY_SECONDS
-    sending = rounds * degree * per_edge / 2 * 8 / BITS_PER_SECOND
-    header = ["bytes per edge per round", "rounds", "tree depth", "latency, s", "busiest link, s"]
-    table(
-        "Traffic, and an estimate for 100,000 subsystems",
-        header,
-        [[per_edge, rounds, round(depth), waiting, sending]],
-    )
+    table("Traffic at 118 buses", ["bytes per edge per round"], [[per_edge]])
 
 
 def main():
@@ -110,4 +97,4 @@ def main():
     )
     largest = in_new_process(design_grid, 9241)
     table("The largest grid", header, [largest])
-    traffic(largest)
+    traffic()

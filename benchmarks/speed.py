@@ -1,4 +1,4 @@
-"""Our solvers against the LMIs as printed, and against the paper's ADMM."""
+"""Our solvers against the fastest other route to a certified answer, and against routes that give none."""
 
 import tempfile
 from pathlib import Path
@@ -17,24 +17,25 @@ def build_and_solve(build, arguments, solver, **options):
 
 
 def against_clarabel():
+    import cvxpy  # noqa: F401 - so that its import is not timed
+
     rows = []
-    for buses in (39, 118, 300):
+    for buses in (39, 118):
         plant, runs = grid_plant(buses), []
-        optimum = h2.DistributedGrayBox(h2.ADMMSolver(tolerance=1e-4)).design(data_of(plant)).h2_bound ** 2
         for _ in range(REPEATS if buses == 39 else 1):
-            result = h2.DistributedGrayBox().design(data_of(plant))
-            (status, claimed), seconds = timed(
-                build_and_solve, printed.distributed, [data_of(plant)], "CLARABEL"
+            ours, theirs = (
+                h2.DistributedGrayBox(s).design(data_of(plant)) for s in (h2.ADMMSolver(), h2.CVXPYSolver())
             )
-            runs.append((result.seconds, seconds))
-        ours, theirs = map(float, np.median(runs, axis=0))
-        gaps = [
-            f"{bound / optimum - 1:.3%}" if np.isfinite(bound) else "-"
-            for bound in (result.h2_bound**2, claimed)
-        ]
-        rows.append([buses, result.rounds, gaps[0], ours, theirs, theirs / ours, status, gaps[1]])
-    header = ["buses", "rounds", "gap", "admm, s", "Clarabel, s", "speed-up", "Clarabel's status", "its gap"]
-    table("admm against Clarabel on the printed LMI", header, rows)
+            runs.append((ours.seconds, theirs.seconds))
+        seconds = np.median(runs, axis=0).tolist()
+        ratios = (
+            [seconds[1] / seconds[0], (ours.h2_bound / theirs.h2_bound) ** 2]
+            if theirs.certified
+            else ["-"] * 2
+        )
+        rows.append([buses, ours.rounds, *seconds, *ratios])
+    header = ["buses", "rounds", "admm, s", "Clarabel, s", "speed-up", "squared bound / Clarabel's"]
+    table("admm against Clarabel on the same conditioned LMI", header, rows)
 
 
 def against_the_papers_admm():
@@ -71,12 +72,11 @@ def against_scs():
                 ours.seconds,
                 seconds,
                 "capped" if seconds > cap else status,
-                seconds / ours.seconds,
             ]
         )
     table(
         "riccati against SCS on the printed LMI",
-        ["method", "status", "riccati, s", "SCS, s", "SCS's status", "speed-up"],
+        ["method", "status", "riccati, s", "SCS, s", "SCS's status"],
         rows,
     )
 

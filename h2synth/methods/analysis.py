@@ -14,9 +14,9 @@ from h2synth._threads import single_threaded_blas
 from h2synth.certificates.gains import as_gains, gain_matrix
 from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError
 from h2synth.fitting.network import Fit, Fitting, needs_fitting
-from h2synth.methods.centralized import WholeNetwork
 from h2synth.methods.interface import Proposal, SynthesisMethod
 from h2synth.methods.selection import ranked_fits
+from h2synth.methods.whole_network import WholeNetwork
 from h2synth.results.result import Result
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
 from h2synth.subsystems.network import Network, disturbance_matrix, require_network

@@ -7,10 +7,10 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import nonzero
-from h2synth.methods.centralized import WholeNetwork
 from h2synth.methods.interface import Proposal, SynthesisMethod
 from h2synth.methods.recovery import DefaultRiccati
 from h2synth.methods.selection import best_fit
+from h2synth.methods.whole_network import WholeNetwork
 from h2synth.subsystems.evidence import Evidence
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.kinds import with_model

@@ -187,7 +187,7 @@ class _Redesign(SynthesisMethod):
         old, inner, own = self.old, new.certificate, region.whole._by_name
         assert isinstance(inner, DistributedCertificate)
         kept = [name for name in own if name not in region.names]
-        tables = {field: {name: getattr(old, field)[name] for name in kept} for field in ("P", "weights")}
+        tables: dict[str, Any] = {field: {name: getattr(old, field)[name] for name in kept} for field in ("P", "weights")}
         for field in ("supply", "edge_P"):
             tables[field] = {
                 edge: term
@@ -196,9 +196,8 @@ class _Redesign(SynthesisMethod):
                 and all(end in region.whole._graph.neighbors for end in edge)
                 and not region.names.issuperset(edge)
             }
-        certificate = attrs.evolve(
-            old, **{field: table | dict(getattr(inner, field)) for field, table in tables.items()}
-        )
+        tables = {field: table | dict(getattr(inner, field)) for field, table in tables.items()}
+        certificate = attrs.evolve(old, **tables)
         gains: dict[str, Any] = {name: region.gains[name] for name in kept} | dict(new.gains)
         changed = tuple(name for name in own if name in region.names)
         return attrs.evolve(

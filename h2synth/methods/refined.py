@@ -14,8 +14,9 @@ from h2synth.certificates.distributed import agent_costs
 from h2synth.certificates.gains import as_gains
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import CertificateError, UnsupportedProgramError
-from h2synth.methods.distributed import AgentMethod, TheoremOne
+from h2synth.methods.distributed import AgentMethod
 from h2synth.methods.interface import Proposal
+from h2synth.methods.theorem import TheoremOne
 from h2synth.programs.edge_certificate import edge_certificate_part, edge_of, variable_count
 from h2synth.programs.parts import Values
 from h2synth.programs.program import Program

@@ -12,10 +12,11 @@ from h2synth._arrays import Array, as_count, as_matrix, as_names
 from h2synth.certificates.gains import as_gains, gain_matrix
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import InputError, UnsupportedProgramError, did_you_mean
-from h2synth.methods.centralized import FALLBACK_STATES, WholeNetwork, roughly
-from h2synth.methods.distributed import DistributedGrayBox, TheoremOne
+from h2synth.methods.distributed import DistributedGrayBox
 from h2synth.methods.interface import Proposal, SynthesisMethod, specifications_field
 from h2synth.methods.recovery import Attempt, DefaultRiccati, first_that_works, may_be_swapped
+from h2synth.methods.theorem import TheoremOne
+from h2synth.methods.whole_network import FALLBACK_STATES, WholeNetwork, roughly
 from h2synth.programs.variation import Variation
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.interface import Solution
