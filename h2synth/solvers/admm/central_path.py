@@ -27,6 +27,9 @@ GENTLE_SLACK_WEIGHT = 10.0
 SEARCHING_GAP = 0.8
 # A relaxed optimum this far above the first guess's cost counts as infinite.
 HOPELESS = 1e5
+# If it is still rising after so many rounds, this factor is enough.
+PATIENT_ROUNDS, LATE_HOPELESS = 200, 300.0
+CLIMB = 0.005
 # Where there is no solution, the cost rises with the weight of slack, and is at least this share of their
 # sum.
 HOPELESS_COST = 0.05
@@ -79,6 +82,7 @@ class CentralPath:
         self.finishing, self.done, self.hopeless = np.zeros((3, len(first)), bool)
         # Agents that still bought slack at the last poll: the likely cause of infeasibility.
         self.slack_cost = np.zeros(len(first))
+        self.highest_cost = np.zeros(len(first))
         self.rounds, self.stuck = 0, np.zeros(len(first), int)
         # The polls since the last progress, and the marks from which that is judged.
         self.idle, self.marks = np.zeros(len(first), int), np.full((3, len(first)), np.inf)
@@ -146,7 +150,10 @@ class CentralPath:
 
     def _judge_convergence(self, tally: Tally, gap: Array) -> Array:
         """Mark the components that are done or nearly so, and return the gap that each aims at."""
-        self.stuck = np.where(tally.behind & ~self.done, self.stuck + 1, 0)
+        # On the way to a verdict of infeasible, an agent may lag for long while the cost climbs.
+        climbing = np.isinf(self.best) & (tally.cost > (1 + CLIMB) * self.highest_cost)
+        self.highest_cost = np.maximum(self.highest_cost, tally.cost)
+        self.stuck = np.where(tally.behind & ~self.done & ~climbing, self.stuck + 1, 0)
         goal = np.maximum(self.tolerance * np.abs(tally.cost), NEGLIGIBLE * self.first_cost)
         self.done |= self.alone & np.isfinite(self.best) & tally.behind & (MU_STEP * gap <= goal)
         goal = np.where(self.alone, ALONE * goal, goal)
@@ -155,6 +162,8 @@ class CentralPath:
         return goal
 
     def _judge_feasibility(self, tally: Tally, gap: Array, centered: Array) -> None:
+        if self.rounds >= PATIENT_ROUNDS:
+            self.ceiling = np.minimum(self.ceiling, LATE_HOPELESS * self.first_cost)
         self.lower_bound = tally.relaxed_cost - gap
         unbounded = (self.lower_bound > self.ceiling) & (tally.cost > HOPELESS_COST * self.ceiling)
         self.hopeless |= ~np.isfinite(self.best) & centered & unbounded
