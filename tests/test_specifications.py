@@ -176,3 +176,12 @@ def test_the_commands(run, problem):
     assert run("design", problem, "--input-rms", "1", "u1=2")[0] == 2
     status, text = run("compare", "--problem", problem, "--method", "structured", "--hinf", 3)
     assert status == 0 and "Hinf bound" in text
+
+
+def test_an_hinf_limit_that_small_weights_cannot_meet():
+    plant = h2.swing_plant([(k, k + 1) for k in range(5)])
+    result = h2.CentralizedGrayBox(h2.RiccatiSolver(), specifications=S(hinf=2.0)).design(
+        plant.experiment(0.01)
+    )
+    assert result.converged and not result.message
+    assert_specified(plant, result)

@@ -187,7 +187,9 @@ class _Redesign(SynthesisMethod):
         old, inner, own = self.old, new.certificate, region.whole._by_name
         assert isinstance(inner, DistributedCertificate)
         kept = [name for name in own if name not in region.names]
-        tables: dict[str, Any] = {field: {name: getattr(old, field)[name] for name in kept} for field in ("P", "weights")}
+        tables: dict[str, Any] = {
+            field: {name: getattr(old, field)[name] for name in kept} for field in ("P", "weights")
+        }
         for field in ("supply", "edge_P"):
             tables[field] = {
                 edge: term

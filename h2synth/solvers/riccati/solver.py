@@ -192,6 +192,9 @@ def _at_discount(
         game = solve_game(
             model, [factor * w for w in weights], K, np.eye(model.states), SEARCH_MARGIN, discount
         )
+        # The disturbance's own term does not shrink with the weights, so larger ones may yet succeed.
+        if game is None and found is None and model.beta:
+            continue
         if game is None or (found is not None and game.bound > found.bound):
             break
         found = game
