@@ -27,7 +27,7 @@ def test_the_hardware_recording_from_the_raw_file_to_the_report(run, cases):
     assert "none can make up for a wrong model class" in run("check", "problem.toml", "--largest-noise")[1]
     assert run("design", "problem.toml", "--out", "r.json", "--report", "r.html")[0] == 0
     assert run("verify", "problem.toml", "r.json")[0] == 0
-    assert Path("r.html").read_text().count("<img") == 4
+    assert Path("r.html").read_text().count("<img") == 5
 
 
 def test_init_finds_the_subsystems_and_their_graph(run, ring):

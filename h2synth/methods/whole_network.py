@@ -1,6 +1,5 @@
 """A network as one scaled model, for the methods that see all of it."""
 
-import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
@@ -47,6 +46,8 @@ NAME = "network"
 FALLBACK_STATES = 16
 # A wider margin may raise the squared bound by this share, and still count as converged.
 MARGIN_COST = 5e-4
+# A certificate that holds for a loop this much slower is clear of the rounding in an ill-conditioned P.
+HEADROOM = 1e-10
 START_TOLERANCE = 1e-2
 UNVARIED = Variation()
 
@@ -163,14 +164,30 @@ class WholeNetwork:
             (margin, [w * (1 - give) for w in weights]) for margin in MARGINS for give in (0, 1e3 * margin)
         )
         games = (solve_game(model, own, K, source, margin) for margin, own in trials if margin < MARGINS[-1])
+        passing = None
         for wider, own in itertools.chain([(P, weights)], ((game.P, game.weights) for game in games if game)):
             if np.vdot(wider, source) > (1 + MARGIN_COST) * np.vdot(P, source):
+                if passing is not None:
+                    break
                 solution = attrs.evolve(solution, status="not_converged", message=ROUNDING_COST)
             proposal = Proposal(self.gains(K, pattern), self.certificate(wider, own, proven), solution)
-            with contextlib.suppress(CertificateError):
-                check_certificate(self.network, proposal.gains, proposal.certificate)  # type: ignore[arg-type]
-                break
-        return proposal
+            if self._passes(proposal, HEADROOM):
+                return proposal
+            passing = passing or (proposal if self._passes(proposal, 0.0) else None)
+        return passing or proposal
+
+    def _passes(self, proposal: Proposal, headroom: float) -> bool:
+        assert proposal.certificate is not None
+        stricter = attrs.evolve(
+            proposal.certificate.specifications, decay=self.variation.decay * (1 - headroom)
+        )
+        try:
+            check_certificate(
+                self.network, proposal.gains, attrs.evolve(proposal.certificate, specifications=stricter)
+            )
+        except CertificateError:
+            return False
+        return True
 
     def certificate(
         self, P: Array, weights: Sequence[Array], proven: Specifications

@@ -67,6 +67,11 @@ class CVXPYSolver(Solver):
             )
         first_cost = program.cost({key: variable.start for key, variable in program.variables.items()}) or 1.0
         found, statuses, near = self._descend(program, program, first_cost, {})
+        widest_margin = None
+        if near is None:
+            # With no answer at all, the deepest point shows where the inequalities are thin.
+            widest_margin, deepest = self._widest_margin(program, first_cost)
+            near = deepest if widest_margin >= -MARGINS[0] and widest <= WIDEST_PRECONDITIONED else None
         finer = {key: value for key, value in FINER.get(self.solver, {}).items() if key not in self.options}
         for _ in range(REFINEMENTS):
             if (
@@ -87,7 +92,9 @@ class CVXPYSolver(Solver):
                 break
         if found is not None:
             return found
-        if self._widest_margin(program, first_cost) < -MARGINS[0]:
+        if (
+            self._widest_margin(program, first_cost)[0] if widest_margin is None else widest_margin
+        ) < -MARGINS[0]:
             message = f"The LMIs have no solution with a bound below {np.sqrt(HOPELESS * first_cost):.1g}."
             return Solution("infeasible", message=message)
         message = f"{self.name} found no point at which the LMIs hold (it said: {', '.join(statuses)})."
@@ -139,18 +146,16 @@ class CVXPYSolver(Solver):
                 break
         return status
 
-    def _widest_margin(self, program: Program, first_cost: float) -> float:
+    def _widest_margin(self, program: Program, first_cost: float) -> tuple[float, dict[Key, Array] | None]:
         """These LMIs are infeasible only in the limit, which breaks solvers. This problem is well posed."""
         import cvxpy
 
         margin = cvxpy.Variable()
-        problem = program.to_cvxpy(margin)[0]
+        problem, variables = program.to_cvxpy(margin)
         constraints = [*problem.constraints, problem.objective.expr / first_cost <= HOPELESS]
-        return (
-            float(margin.value)
-            if self._attempt(cvxpy.Problem(cvxpy.Maximize(margin), constraints)) == "optimal"
-            else 0.0
-        )
+        if self._attempt(cvxpy.Problem(cvxpy.Maximize(margin), constraints)) != "optimal":
+            return 0.0, None
+        return float(margin.value), read_values(program.variables, variables)
 
 
 def _preconditioned(program: Program, near: dict[Key, Array]) -> Program:
