@@ -48,8 +48,7 @@ class CentralizedGrayBox(CentralMethod):
 
     References
     ----------
-    Berberich, Scherer and Allgöwer, "Combining prior knowledge and data for robust controller design",
-    arXiv 2009.05253.
+    Berberich, Scherer and Allgöwer, arXiv 2009.05253, as Nestor and Teng give it.
 
     Examples
     --------
@@ -98,8 +97,7 @@ class CentralizedBlackBox(CentralMethod):
 
     References
     ----------
-    Berberich, Scherer and Allgöwer, "Combining prior knowledge and data for robust controller design",
-    arXiv 2009.05253.
+    Berberich, Scherer and Allgöwer, arXiv 2009.05253, as Nestor and Teng give it.
 
     Examples
     --------

@@ -26,8 +26,7 @@ class Multiplier(Extensible, ABC):
 
     References
     ----------
-    Berberich, Scherer and Allgöwer, "Combining prior knowledge and data for robust controller design",
-    arXiv 2009.05253.
+    Berberich, Scherer and Allgöwer, arXiv 2009.05253, as Nestor and Teng give it.
 
     Examples
     --------

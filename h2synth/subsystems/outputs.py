@@ -39,7 +39,7 @@ class OutputSubsystem(Subsystem):
 
     References
     ----------
-    Ljung, "System Identification: Theory for the User", 2nd edition, 1999, chapter 4.
+    The model and its filtered lags are derived in docs/mathematics.md.
 
     Examples
     --------

@@ -31,8 +31,7 @@ class CrossCovarianceBound(UncertaintySet):
 
     References
     ----------
-    Steentjes, Lazar and Van den Hof, "On data-driven control: informativity of noisy input-output data with
-    cross-covariance bounds", IEEE Control Systems Letters 6, 2022.
+    The bound is that of Steentjes, Lazar and Van den Hof.
 
     Examples
     --------
