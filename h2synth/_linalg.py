@@ -59,11 +59,12 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
 
 def block_matrix(blocks: Sequence[Array]) -> sparse.csr_array:
     """Build a sparse block-diagonal matrix; SciPy's own is slow for thousands of blocks."""
-    columns = spans(block.shape[1] for block in blocks)
-    indices = np.concatenate([np.tile(np.arange(c.start, c.stop), len(b)) for b, c in zip(blocks, columns)])
-    ends = np.cumsum([0, *(block.shape[1] for block in blocks for _ in block)])
+    heights, widths = np.array([block.shape for block in blocks]).T
+    lengths, firsts = np.repeat(widths, heights), np.repeat(np.cumsum(widths) - widths, heights)
+    ends = np.append(0, np.cumsum(lengths))
+    indices = np.arange(ends[-1]) + np.repeat(firsts - ends[:-1], lengths)
     values = np.concatenate([block.ravel() for block in blocks])
-    matrix = sparse.csr_array((values, indices, ends), (len(ends) - 1, columns[-1].stop))
+    matrix = sparse.csr_array((values, indices, ends), (len(lengths), widths.sum()))
     matrix.eliminate_zeros()
     return matrix
 
@@ -120,11 +121,11 @@ def doubling(A: Array, G: Array, H: Array, steps: int = 50) -> tuple[Array, bool
             # The iterates only grow, unless they have passed through infinity.
             if singular or not np.isfinite(increase).all() or (growth < -1e-6 * diagonal.max()).any():
                 return H, False
-            G = symmetrize(G + A @ solved[:, size:] @ A.T)
             H = symmetrize(H + increase)
-            A = A @ solved[:, :size]
             if (np.abs(growth) <= 1e-12 * diagonal).all():
                 return H, True
+            G = symmetrize(G + A @ solved[:, size:] @ A.T)
+            A = A @ solved[:, :size]
     return H, False
 
 

@@ -68,6 +68,10 @@ def _in_order(table: Table, time: str, request: Request) -> Table:
     )
 
 
+class _StrayQuoteError(InputError):
+    """A quote that is never closed on its line."""
+
+
 def _read_text(text: str, request: Request) -> Table:
     def fit(separator: str) -> float:
         try:
@@ -75,9 +79,11 @@ def _read_text(text: str, request: Request) -> Table:
             return (
                 len(with_header(head, request.columns)) if request.columns else find_header(head, request)[0]
             )
-        except InputError as error:
-            # A stray quote must be reported, and not be hidden by another separator.
-            return 0.5 if "quote that" in str(error) else -1.0
+        except _StrayQuoteError:
+            # It must be reported, and not be hidden by another separator.
+            return 0.5
+        except InputError:
+            return -1.0
 
     separator = max([one for one in SEPARATORS if one in text[:1_000_000]] or [","], key=fit)
     return read_rows(_split(text, separator), request, aligned=separator != SPACES)
@@ -93,7 +99,7 @@ def _split(text: str, separator: str) -> Iterator[Row]:
             if reader.line_num > last + 1 and any(
                 _swallows_rows(cell, separator, len(cells)) for cell in cells
             ):
-                raise InputError(
+                raise _StrayQuoteError(
                     f"line {last + 1} opens a quote that takes in the rows below it. Check its quotes."
                 )
             last = reader.line_num

@@ -6,15 +6,13 @@ from typing import Any, ClassVar
 
 import attrs
 
-from h2synth._extensible import replace
 from h2synth.certificates.kinds import CentralizedCertificate, DistributedCertificate
 from h2synth.fitting.views import Forgotten
 from h2synth.methods.interface import Proposal, require_solver, specifications_field
 from h2synth.methods.lmi import LMIMethod
-from h2synth.methods.recovery import Attempt, DefaultADMM, first_that_works, may_be_swapped
+from h2synth.methods.recovery import Attempt, DefaultADMM, first_that_works, may_be_swapped, with_few_rounds
 from h2synth.methods.theorem import TheoremOne
 from h2synth.methods.whole_network import WholeNetwork
-from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.conic import CVXPYSolver
 from h2synth.solvers.interface import Solution, Solver
 from h2synth.solvers.riccati.solver import RiccatiSolver
@@ -59,8 +57,8 @@ class AgentMethod(LMIMethod):
             if first.status == "infeasible" and len(network._graph.neighbors) > CONFIRMED_SUBSYSTEMS:
                 return
             solver = self.solver
-            if first.status == "infeasible" and isinstance(solver, ADMMSolver):
-                solver = replace(solver, max_rounds=min(solver.max_rounds, CONFIRMING_ROUNDS))
+            if first.status == "infeasible":
+                solver = with_few_rounds(solver, CONFIRMING_ROUNDS)
             yield "a second, in other units", partial(solve, "rescaled", solver)
             if len(network._graph.neighbors) > 1:
                 if first.values is None:

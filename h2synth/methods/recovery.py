@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterable
 import attrs
 import numpy as np
 
+from h2synth._extensible import replace
 from h2synth.agents.host import host_of
 from h2synth.certificates.check import check_certificate
 from h2synth.errors import CertificateError, UnsupportedProgramError
 from h2synth.methods.interface import Proposal
 from h2synth.programs.scaling import ScaledModel, natural_units, rescale, units_for
 from h2synth.solvers.admm.solver import ADMMSolver
-from h2synth.solvers.interface import Solution, Solver
+from h2synth.solvers.interface import ROUND_LIMIT, TIME_LIMIT, Solution, Solver
 from h2synth.solvers.riccati.game import Game
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
 from h2synth.subsystems.network import Network
@@ -23,6 +24,7 @@ Attempt = tuple[str, Callable[[], Proposal | None]]
 CHECKED_SUBSYSTEMS = 20
 ROUGH = RiccatiSolver(tolerance=0.01, max_rounds=150)
 SAME_BOUND = 5e-4
+RETRIED = "The first try ended with"
 # So many attempts that each find evidence of infeasibility end the search.
 CONFIRMED = 2
 # Units are fitted to the solution at most so often, until none changes by more than this factor.
@@ -39,6 +41,13 @@ class DefaultRiccati(RiccatiSolver):
 
 def may_be_swapped(solver: Solver) -> bool:
     return isinstance(solver, DefaultADMM | DefaultRiccati)
+
+
+def with_few_rounds(solver: Solver, most: int) -> Solver:
+    """Cap admm's rounds, for an attempt that is not worth many."""
+    return (
+        replace(solver, max_rounds=min(solver.max_rounds, most)) if isinstance(solver, ADMMSolver) else solver
+    )
 
 
 def first_that_works(
@@ -71,9 +80,7 @@ def first_that_works(
             )
         ):
             cause = opening.message.partition(". This is")[0].rstrip(".")
-            note = (
-                f"The first try ended with: {cause}. This result is from {remedy}. {solution.message}".strip()
-            )
+            note = f"{RETRIED}: {cause}. This result is from {remedy}. {solution.message}".strip()
             best, least = attrs.evolve(proposal, solution=attrs.evolve(solution, message=note)), bound
         if solution.interrupted:
             return attrs.evolve(best, solution=attrs.evolve(best.solution, interrupted=True))
@@ -88,7 +95,7 @@ SKIPPED = Proposal()
 
 def _settles(solution: Solution, bound: float) -> bool:
     """A limit that the user set is no breakdown."""
-    limited = solution.interrupted or "time limit" in solution.message or "round limit" in solution.message
+    limited = solution.interrupted or solution._ran_into(TIME_LIMIT, ROUND_LIMIT)
     return limited or (solution.status == "solved" and bound < math.inf)
 
 

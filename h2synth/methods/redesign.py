@@ -15,11 +15,11 @@ from h2synth.fitting.network import Fit, Fitting
 from h2synth.identification.memory import Structure
 from h2synth.methods.distributed import DistributedGrayBox
 from h2synth.methods.interface import Proposal, SynthesisMethod, specifications_field
+from h2synth.methods.recovery import with_few_rounds
 from h2synth.methods.refined import DistributedRefined
 from h2synth.methods.region import Region, RegionalRefinement, RegionalTheorem
 from h2synth.results.result import Result
-from h2synth.solvers.admm.solver import ADMMSolver
-from h2synth.solvers.interface import Round, Solution
+from h2synth.solvers.interface import TIME_LIMIT, Round, Solution
 from h2synth.subsystems.fingerprint import fingerprint
 from h2synth.subsystems.fitted import FittedSubsystem
 from h2synth.subsystems.network import Network
@@ -120,8 +120,7 @@ class _Redesign(SynthesisMethod):
             except CertificateError:
                 unfit = True
             if not fitting.messenger.host.anywhere(unfit):
-                fit = fitting.refit(structures, KEPT)
-                yield fit
+                yield fitting.refit(structures, KEPT)
         yield from self.method._fits(fitting)
 
     def _design(self, network: Network) -> Proposal:
@@ -137,7 +136,7 @@ class _Redesign(SynthesisMethod):
             if not host.anywhere(proposal.gains is None):
                 merged = self._merged(region, proposal)
                 return attrs.evolve(merged, solution=attrs.evolve(solution, history=history))
-            if host.anywhere(solution.interrupted or "time limit" in solution.message) or not region.boundary:
+            if host.anywhere(solution.interrupted or solution._ran_into(TIME_LIMIT)) or not region.boundary:
                 status = solution.status if proposal.gains is None else "not_converged"
                 message = f"{solution.message} {REFUSED}".strip()
                 return Proposal(solution=Solution(status, None, message, history, solution.interrupted))
@@ -165,9 +164,7 @@ class _Redesign(SynthesisMethod):
         method, started = self.method, time.perf_counter()
         if not region.boundary:
             return method._design(region.network)
-        solver = method.solver
-        if isinstance(solver, ADMMSolver):
-            solver = replace(solver, max_rounds=min(solver.max_rounds, REGION_ROUNDS))
+        solver = with_few_rounds(method.solver, REGION_ROUNDS)
         theorem = RegionalTheorem(region, method.listener, method._variation)
         solution = theorem.completed(solver.solve(theorem.program()))
         if solution.values is None or not region.is_coupled:

@@ -16,6 +16,7 @@ from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import CertificateError, UnsupportedProgramError
 from h2synth.methods.distributed import AgentMethod
 from h2synth.methods.interface import Proposal
+from h2synth.methods.recovery import RETRIED, with_few_rounds
 from h2synth.methods.theorem import TheoremOne
 from h2synth.programs.edge_certificate import edge_certificate_part, edge_of, variable_count
 from h2synth.programs.parts import Values
@@ -33,7 +34,7 @@ from h2synth.subsystems.specifications import has_disturbance_terms
 SHARES = (1.0, 0.5, 0.0)
 MOST_VARIABLES = 4000
 # The certificate's bound lies tens of percent above the cost, so its last digits are not worth many rounds.
-CERTIFICATE_TOLERANCE, CERTIFICATE_ROUNDS = 1e-2, 200
+CERTIFICATE_TOLERANCE, CERTIFICATE_ROUNDS = 3e-3, 200
 # The edge-coupled Lyapunov matrix is typically this share of Theorem 1's.
 EXPECTED_SHARE = 0.5
 # The gain is improved with at most this share of the weight that Theorem 1 puts on the uncertainty.
@@ -50,8 +51,8 @@ class DistributedRefined(AgentMethod):
 
     It solves Theorem 1, improves the gains by distributed simulation, and certifies them with a
     Lyapunov matrix that is coupled along the edges. If that fails or does not lower the bound, it
-    keeps Theorem 1's result. The solver's
-    time limit holds for all stages together, and its round limit for each.
+    keeps Theorem 1's result. The solver's time limit holds for all stages together, and its round
+    limit for each.
 
     Parameters
     ----------
@@ -104,7 +105,7 @@ class DistributedRefined(AgentMethod):
         # A retry of Theorem 1 is reported too.
         message = (
             f"{first.message} {refined.solution.message}".strip()
-            if "first try" in first.message
+            if first.message.startswith(RETRIED)
             else refined.solution.message
         )
         solution = attrs.evolve(refined.solution, history=history, message=message)
@@ -134,13 +135,9 @@ class DistributedRefined(AgentMethod):
         return _kept("No improved gain could be certified with a lower bound.")
 
     def _remaining(self, started: float) -> Solver:
-        solver = self.solver
+        solver = with_few_rounds(self.solver, CERTIFICATE_ROUNDS)
         if isinstance(solver, ADMMSolver):
-            solver = replace(
-                solver,
-                tolerance=max(solver.tolerance, CERTIFICATE_TOLERANCE),
-                max_rounds=min(solver.max_rounds, CERTIFICATE_ROUNDS),
-            )
+            solver = replace(solver, tolerance=max(solver.tolerance, CERTIFICATE_TOLERANCE))
         if isinstance(solver, IterativeSolver) and solver.time_limit is not None:
             solver = replace(solver, time_limit=max(solver.time_limit - (time.perf_counter() - started), 0.0))
         return solver
@@ -228,7 +225,9 @@ class Refinement:
                     *self._crossing(name),
                 )
             )
-        return Program(tuple(parts), self.messenger, stage_label(self.theorem.network, label))
+        return Program(
+            tuple(parts), self.messenger, stage_label(self.theorem.network, label), wide_edges=True
+        )
 
     def proposal(self, gains: dict[str, Array], values: Values) -> Proposal | None:
         """Return the refined design if it passes the check and has the lower bound."""

@@ -19,13 +19,17 @@ from h2synth.methods.theorem import TheoremOne
 from h2synth.methods.whole_network import FALLBACK_STATES, WholeNetwork, roughly
 from h2synth.programs.variation import Variation
 from h2synth.solvers.admm.solver import ADMMSolver
-from h2synth.solvers.interface import Solution
+from h2synth.solvers.interface import ROUND_LIMIT, TIME_LIMIT, Solution
+from h2synth.solvers.riccati.descent import FIRST_GAP
 from h2synth.solvers.riccati.hinf import least_hinf
+from h2synth.solvers.riccati.nearby import solve_nearby
 from h2synth.solvers.riccati.solver import Outcome, RiccatiSolver, search
 from h2synth.subsystems.network import Network
 from h2synth.subsystems.specifications import Specifications
 
 NAMED_HOPS = {"own": 0, "neighbors": 1}
+# If cutting the full gain raises its bound by less than this factor, its weights need no new search.
+NEAR_FULL = 1.1
 
 
 def _pattern(value: Any) -> Any:
@@ -106,18 +110,23 @@ class Structured(SynthesisMethod):
         return first_that_works(network, partial(self._descend, whole, pattern), retries)
 
     def _descend(self, whole: WholeNetwork, pattern: Array) -> Proposal:
-        full = search(roughly(self.solver), whole.model)
+        full = search(roughly(self.solver, FIRST_GAP), whole.model, strict=False)
         if full.game is None or full.solution.interrupted:
             stopped = Solution(
                 "not_converged", None, "Interrupted before any sparse gain was found.", (), True
             )
             return Proposal(solution=stopped if full.game else full.solution)
         solver = roughly(self.solver) if whole.variation.minimizes_hinf else self.solver
-        outcome = search(solver, whole.model, full.game.K * pattern, pattern, full.game.weights)
+        K, weights, ceiling = full.game.K * pattern, full.game.weights, NEAR_FULL * full.game.bound
+        with np.errstate(all="ignore"):
+            cut = solve_nearby(full.game, weights, K, ceiling)
+        outcome = search(
+            solver, whole.model, K, pattern, weights, cut if cut and cut.bound < ceiling else None
+        )
         if (
             outcome.game is None
             and not outcome.solution.interrupted
-            and "limit" not in outcome.solution.message
+            and not outcome.solution._ran_into(TIME_LIMIT, ROUND_LIMIT)
         ):
             outcome = self._from_theorem_one(whole, pattern)
         if whole.variation.minimizes_hinf:

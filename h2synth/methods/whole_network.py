@@ -201,6 +201,6 @@ class WholeNetwork:
         )
 
 
-def roughly(solver: RiccatiSolver) -> RiccatiSolver:
+def roughly(solver: RiccatiSolver, tolerance: float = START_TOLERANCE) -> RiccatiSolver:
     """Return the solver for a search that only gives another its start."""
-    return replace(solver, tolerance=max(solver.tolerance, START_TOLERANCE), progress=None)
+    return replace(solver, tolerance=max(solver.tolerance, tolerance), progress=None)

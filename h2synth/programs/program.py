@@ -27,6 +27,8 @@ class Program:
     _label: str = "design"
     # The model behind a centralized program, for solvers that use its structure.
     _model: UncertainModel | None = None
+    # Whether its edges share so many entries that admm should seldom adapt their penalties.
+    _wide_edges: bool = False
 
     @property
     def variables(self) -> dict[Key, Variable]:

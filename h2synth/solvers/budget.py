@@ -8,7 +8,7 @@ import attrs
 from h2synth._arrays import as_count, as_number
 from h2synth._threads import Interrupt, deferred_interrupt
 from h2synth.errors import InputError
-from h2synth.solvers.interface import Progress, Round, Solver
+from h2synth.solvers.interface import ROUND_LIMIT, TIME_LIMIT, Progress, Round, Solver
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -65,7 +65,7 @@ class Budget:
         """Why the budget is spent, as the start of a sentence."""
         if self.interrupted:
             return "Interrupted"
-        return f"Stopped by the {'round' if self.rounds >= self.solver.max_rounds else 'time'} limit"
+        return f"Stopped by the {ROUND_LIMIT if self.rounds >= self.solver.max_rounds else TIME_LIMIT}"
 
     def record(self, estimate: float, best: float) -> None:
         """Note the current and the best squared bound."""

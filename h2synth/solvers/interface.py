@@ -13,6 +13,8 @@ from h2synth.errors import InputError
 from h2synth.programs.program import Program
 
 SolverStatus = Literal["solved", "infeasible", "not_converged", "solver_failed"]
+# A solver that a user's limit has stopped names it in its message, and is then not tried again.
+TIME_LIMIT, ROUND_LIMIT = "time limit", "round limit"
 
 
 @attrs.frozen
@@ -66,6 +68,9 @@ class Solution:
     def _known_status(self, _: Any, status: str) -> None:
         if status not in get_args(SolverStatus):
             raise InputError(f"A Solution's status is one of {get_args(SolverStatus)}, not {status!r}.")
+
+    def _ran_into(self, *limits: str) -> bool:
+        return any(limit in self.message for limit in limits)
 
 
 class Solver(Extensible, ABC):

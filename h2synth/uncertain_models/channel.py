@@ -34,15 +34,26 @@ class Channel:
         center[:, columns], output[:, columns] = self.center, self.output
         return attrs.evolve(self, rows=rows[self.rows], center=center, output=output)
 
-    def enclosure(self, w: Array) -> "Enclosure | None":
-        """Return the ellipsoid of one multiplier, or None if it is unbounded."""
+    def shape(self, w: Array) -> tuple[Array, Array, Array] | None:
+        """Return one multiplier's ellipsoid in the coordinates W z, as its centre, its R and that W."""
         n = len(self.rows)
-        Pi = symmetrize(np.tensordot(w, self.basis, 1))
+        Pi = symmetrize(self.multiplier(w))
         W = inverse_factor(-Pi[n:, n:])
         if W is None:
             return None
-        shift, output = Pi[:n, n:] @ W.T, W @ self.output
-        return Enclosure(self.center + shift @ output, Pi[:n, :n] + shift @ shift.T, output)
+        shift = Pi[:n, n:] @ W.T
+        return shift, Pi[:n, :n] + shift @ shift.T, W
+
+    def multiplier(self, w: Array) -> Array:
+        return (w @ self.basis.reshape(len(w), -1)).reshape(self.basis.shape[1:])
+
+    def enclosure(self, w: Array) -> "Enclosure | None":
+        """Return the ellipsoid of one multiplier, or None if it is unbounded."""
+        if (shape := self.shape(w)) is None:
+            return None
+        shift, R, W = shape
+        output = W @ self.output
+        return Enclosure(self.center + shift @ output, R, output)
 
 
 @attrs.frozen(eq=False)

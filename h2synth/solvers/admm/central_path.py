@@ -5,21 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from h2synth._arrays import Array
+from h2synth._linalg import nonzero
 from h2synth.agents.messenger import Messenger
 from h2synth.agents.poll import Poll
 from h2synth.solvers.admm.local_agents import LocalAgents
 
 # mu times the barrier's degree, relative to the first guess's cost.
 FIRST_GAP = 0.4
-MU_STEP = 6.0
-# The last step of mu aims at this share of the tolerance.
-GOAL_SHARE = 0.8
+# A second try takes the shorter steps.
+MU_STEP, GENTLE_MU_STEP = 7.0, 4.0
+# The last step of mu aims at the first share of the tolerance. A blend with the anchor may cost the second.
+GOAL_SHARE, BLEND_SHARE = 0.5, 0.3
 # Root mean square residuals, in the penalties' norms, at which the path counts as reached.
 CENTERED_SEARCHING, CENTERED, CENTERED_FINALLY = 2.5, 1.0, 0.3
-# Stiffer penalties, adapted in every round, reach a first certificate sooner. Later they do not pay.
-EARLY_BOOST, EARLY_ROUNDS, SEARCHING_BOOST = 2.5, 20, 1.3
-# So they do at the end, once the optimum is near and only agreement is lacking.
-FINAL_BOOST, FINISHING = 8.0, 0.6
+# Stiffer penalties reach a first certificate sooner. Later they pay less.
+EARLY_BOOST, EARLY_ROUNDS, SEARCHING_BOOST, BOOST = 2.5, 20, 1.8, 1.4
+# Penalties are adapted in every round before the first number, and then in rounds that the second divides.
+OFTEN, SELDOM = (EARLY_ROUNDS, 2), (6, 4)
+# Stiffness pays again at the end, once the optimum is near and only agreement is lacking.
+FINAL_BOOST, FINISHING = 2.5, 0.6
+# How far the penalties lean. After so many polls with no progress, they go back to plain ADMM by halves.
+LEAN, LEANING_POLLS = 0.25, 5
 FIRST_SLACK_WEIGHT, SLACK_WEIGHT_STEP = 2e4, 8.0
 # From a start far outside, that weight can drive an agent into the boundary. A second try begins at this one.
 GENTLE_SLACK_WEIGHT = 10.0
@@ -63,7 +69,7 @@ class CentralPath:
     """
 
     def __init__(
-        self, local: LocalAgents, messenger: Messenger, tolerance: float, gentle: bool = False
+        self, local: LocalAgents, messenger: Messenger, tolerance: float, gentle: bool, seldom: bool
     ) -> None:
         self.local, self.poll = local, Poll(messenger, local.names)
         x = local.x
@@ -79,10 +85,14 @@ class CentralPath:
         self.best, self.best_x, self.best_w = np.full(len(first), np.inf), x, local.w
         # The first point that held, which lies deep inside.
         self.anchor_mu, self.anchor_x, self.anchor_w = np.full(len(first), np.inf), x, local.w
+        self.anchor_cost, self.cost = np.zeros((2, len(first)))
         self.finishing, self.done, self.hopeless = np.zeros((3, len(first)), bool)
         # Agents that still bought slack at the last poll: the likely cause of infeasibility.
         self.slack_cost = np.zeros(len(first))
         self.highest_cost = np.zeros(len(first))
+        self.schedule = SELDOM if seldom and not gentle else OFTEN
+        self.mu_step = GENTLE_MU_STEP if gentle else MU_STEP
+        self.lean = np.full(len(first), 0.0 if gentle else LEAN)
         self.rounds, self.stuck = 0, np.zeros(len(first), int)
         # The polls since the last progress, and the marks from which that is judged.
         self.idle, self.marks = np.zeros(len(first), int), np.full((3, len(first)), np.inf)
@@ -93,18 +103,16 @@ class CentralPath:
         """One round: minimise, swap copies, update the duals and the penalties."""
         local = self.local
         self.rounds += 1
-        adapt = self.rounds % 2 == 0 or self.rounds < EARLY_ROUNDS
+        adapt = self.rounds < self.schedule[0] or self.rounds % self.schedule[1] == 0
         self.behind, covariances = local.improve(self.mu, self.slack_weight, adapt)
         x = local.x
         updates = [links.update(x) for links in local.links]
         self.agreed = local.with_agreed(x, [agreed for agreed, _ in updates])
         self.residual = local.over_ends([residual for _, residual in updates])
         searching = EARLY_BOOST if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
+        boost = np.where(np.isfinite(self.best), np.where(self.finishing, FINAL_BOOST, BOOST), searching)
         for links in local.links if adapt else ():
-            links.adapt(
-                covariances,
-                np.where(np.isfinite(self.best), np.where(self.finishing, FINAL_BOOST, 1.0), searching),
-            )
+            links.adapt(covariances, boost, self.lean, local.workers)
 
     def review(self, *flags: bool) -> tuple[float, list[bool]]:
         """Poll the agents, keep the iterate if all hold, and move along the path.
@@ -125,21 +133,17 @@ class CentralPath:
         """Keep the agreed point, or its blend with the anchor, where all inequalities hold."""
         local = self.local
         self.slack_cost = self.mu * self.slack_weight * self.agreed[local.starts]
-        blend_x, blend_w = self._towards_anchor()
-        failing, cost, blend_failing, blend_cost, slack_cost, residual, behind, *raised = self.poll.totals(
-            *(
-                ~local.holds(self.agreed),
-                local.costs(self.agreed),
-                ~local.holds(blend_x),
-                local.costs(blend_x),
-            ),
-            *(self.slack_cost, self.residual, self.behind, *flags),
-        )
+        points = [(self.agreed, local.w), *map(self._towards_anchor, self._blends())]
+        verdicts = [column for x, _ in points for column in (~local.holds(x), local.costs(x))]
+        totals = self.poll.totals(*verdicts, self.slack_cost, self.residual, self.behind, *flags)
+        (failing, cost), (slack_cost, residual, behind, *raised) = totals[:2], totals[len(verdicts) :]
         holds, first = failing == 0, (failing == 0) & ~np.isfinite(self.best)
-        self.keep(self.agreed, local.w, np.where(holds, cost, np.inf))
-        self.keep(blend_x, blend_w, np.where(blend_failing == 0, blend_cost, np.inf))
+        costs = np.where(totals[: len(verdicts) : 2] == 0, totals[1 : len(verdicts) : 2], np.inf)
+        for (x, w), own in zip(points, costs):
+            self.keep(x, w, own)
         anchored = holds & np.isinf(self.anchor_mu)
         self.anchor_mu = np.where(anchored, self.mu, self.anchor_mu)
+        self.anchor_cost, self.cost = np.where(anchored, cost, self.anchor_cost), cost
         self.anchor_x, self.anchor_w = self._choose(
             anchored, self.agreed, local.w, self.anchor_x, self.anchor_w
         )
@@ -155,9 +159,10 @@ class CentralPath:
         self.highest_cost = np.maximum(self.highest_cost, tally.cost)
         self.stuck = np.where(tally.behind & ~self.done & ~climbing, self.stuck + 1, 0)
         goal = np.maximum(self.tolerance * np.abs(tally.cost), NEGLIGIBLE * self.first_cost)
-        self.done |= self.alone & np.isfinite(self.best) & tally.behind & (MU_STEP * gap <= goal)
+        self.done |= self.alone & np.isfinite(self.best) & tally.behind & (self.mu_step * gap <= goal)
         goal = np.where(self.alone, ALONE * goal, goal)
-        self.done |= tally.holds & (gap <= goal) & (tally.residual < CENTERED_FINALLY)
+        close = np.maximum(self.best - tally.cost, 0.0) + gap <= goal
+        self.done |= close & (tally.residual < CENTERED_FINALLY)
         self.finishing = (gap <= goal) & (self.finishing | (tally.residual < FINISHING))
         return goal
 
@@ -177,8 +182,8 @@ class CentralPath:
 
         Without one, it rises with the relaxed optimum.
         """
-        due = (centered | tally.first_to_hold) & (gap > goal)
-        lowered = np.where(due, np.minimum(MU_STEP, gap / (GOAL_SHARE * goal)), 1.0)
+        due = (centered | tally.first_to_hold) & (gap > (1 - BLEND_SHARE) * goal)
+        lowered = np.where(due, np.minimum(self.mu_step, gap / (GOAL_SHARE * goal)), 1.0)
         lifted = np.where(centered, gap / np.maximum(SEARCHING_GAP * tally.relaxed_cost, gap), 1.0)
         self.divide_mu(np.where(self.done, 1.0, np.where(np.isfinite(self.best), lowered, lifted)))
 
@@ -190,6 +195,7 @@ class CentralPath:
         progress = moved | (residual < CALMER * least)
         self.marks = np.where(progress, [cost, self.best, residual], self.marks)
         self.idle = np.where(progress | self.done, 0, self.idle + 1)
+        self.lean[(self.idle >= LEANING_POLLS) | (self.rounds >= PATIENT_ROUNDS)] /= 2
 
     def divide_mu(self, factor: Array) -> None:
         self.mu, self.slack_weight = self.mu / factor, self.slack_weight * factor
@@ -201,9 +207,16 @@ class CentralPath:
         self.best = np.where(better, cost, self.best)
         self.best_x, self.best_w = self._choose(better, x, w, self.best_x, self.best_w)
 
-    def _towards_anchor(self) -> tuple[Array, list[Array]]:
-        """Before the ends agree closely, the agreed values often fail where a blend with the anchor holds."""
-        share = np.minimum(np.sqrt(self.mu / self.anchor_mu), 0.5)
+    def _blends(self) -> list[Array]:
+        """Before the ends agree closely, the agreed values often fail where a blend with the anchor holds.
+
+        Return the anchor's shares to try: one that holds early, and one that the tolerance can pay for.
+        """
+        early = np.minimum(np.sqrt(self.mu / self.anchor_mu), 0.5)
+        affordable = BLEND_SHARE * self.tolerance * np.abs(self.cost) / nonzero(self.anchor_cost - self.cost)
+        return [early, np.minimum(affordable, early)]
+
+    def _towards_anchor(self, share: Array) -> tuple[Array, list[Array]]:
         x = self.agreed + np.repeat(share, self.local.sizes) * (self.anchor_x - self.agreed)
         return x, [
             w + own * (anchor - w) if w.size else w

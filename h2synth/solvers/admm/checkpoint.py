@@ -92,8 +92,6 @@ class Checkpoint:
         common = np.exp(logarithm / count)
         path.divide_mu(path.mu / common)
         path.mu = common
-        for links in local.links:
-            links.reconcile()
         best_x = local.with_agreed(best_x, [links.agreed(best_x) for links in local.links])
         failing, cost = path.poll.totals(~local.holds(best_x), local.costs(best_x))
         path.keep(best_x, best_w, np.where(failing == 0, cost, np.inf))

@@ -41,6 +41,8 @@ class CompiledPart:
     mixing: Array
     # For each variable, the place of each of its entries in (x, w).
     places: dict[Key, Array]
+    # The sides of the blocks of F.
+    blocks: list[int]
 
     def pack(self, values: Values) -> tuple[Array, Array]:
         """Return (x, w)."""
@@ -69,6 +71,7 @@ def compile_part(part: Part) -> CompiledPart:
     )
     inequalities = [*part.inequalities, *_sign_inequalities(part, bulk)]
     F0 = block_diagonal([*(inequality.constant for inequality in inequalities), np.zeros((1, 1))])
+    blocks = [*(len(inequality.constant) for inequality in inequalities if len(inequality.constant)), 1]
     places, size = _number_entries(part, bulk)
     _require_small(part, size)
     count = 0 if bulk is None else int(_signed(part.variables[bulk]).sum())
@@ -87,7 +90,7 @@ def compile_part(part: Part) -> CompiledPart:
     for key, weight in part.cost.items():
         np.add.at(cost, places[key], weight)
     if bulk is None:
-        return CompiledPart(part, F0, P, Q, (variable, term, value), cost, np.zeros((0, 0)), places)
+        return CompiledPart(part, F0, P, Q, (variable, term, value), cost, np.zeros((0, 0)), places, blocks)
 
     # Keep the terms whose coefficients span all the others', and write the rest through them.
     inside = variable < size
@@ -102,7 +105,7 @@ def compile_part(part: Part) -> CompiledPart:
         np.append(value[inside], through[mixed, on]),
     )
     places[bulk] = np.where(places[bulk] < size, places[bulk], places[bulk] + len(mixing))
-    return CompiledPart(part, F0, P, Q, C, np.append(cost[:size], through[:, total]), mixing, places)
+    return CompiledPart(part, F0, P, Q, C, np.append(cost[:size], through[:, total]), mixing, places, blocks)
 
 
 def _require_small(part: Part, size: int) -> None:

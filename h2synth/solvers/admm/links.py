@@ -1,18 +1,24 @@
-"""The edges' side of ADMM: agreed values, dual variables and matrix penalties."""
+"""The edges' side of ADMM: what each end believes of the other, as a point, a force and a matrix penalty."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import triangle
+from h2synth._workers import Workers
 from h2synth.agents.messenger import Messenger, Port, Route, one_way
-from h2synth.solvers.admm.stacks import cholesky_factors, geometric_means, inverses, times
+from h2synth.solvers.admm.kernel import leaning_means, positive_inverses
+from h2synth.solvers.admm.stacks import times
 
-OVER_RELAXATION = 1.45
+# The share of the way by which an end's belief follows the news. Plain ADMM has a half.
+TRUST = 0.8
 FIRST_PENALTY = 2000.0
 # An end's stiffness counts as at most this factor from the old penalty, which keeps the mean steady.
 STIFFNESS_RANGE = 200.0
+# Leaning takes a penalty at most this factor from the geometric mean, and fades beyond this mismatch.
+MOST_TILT, NEAR = 5.0, 5.0
 # A penalty stops growing once the ends' mismatch is this large in its norm; else it can run away.
 LARGEST_MISMATCH = 12.0
 # Relative to its diagonal. A penalty that is nearer to singular turns the next stiffness into rounding noise.
@@ -22,8 +28,8 @@ RIDGE = 1e-9
 class Links:
     """Some agents' ends of edges, all with the same number of shared entries.
 
-    Each end adds  (x - z)' M (x - z) / 2 - force' x  to its agent's objective. Both ends hold the
-    same z and M, and opposite forces.
+    Each end adds  (x - z)' M (x - z) / 2 - force' x  to its agent's objective. That is its model of the
+    other end's cost. If both ends have the same M, this is over-relaxed ADMM.
     """
 
     def __init__(
@@ -53,12 +59,6 @@ class Links:
     def start(self, x: Array) -> None:
         self.z = (x[self.cells] + self.route.exchange(x[self.cells])) / 2
 
-    def reconcile(self) -> None:
-        """Make the two ends consistent, after each has been restored by itself."""
-        self.z = (self.z + self.route.exchange(self.z)) / 2
-        self.force = (self.force - self.route.exchange(self.force)) / 2
-        self.M = (self.M + self.route.exchange(self.M)) / 2
-
     def linear_term(self) -> Array:
         return times(self.M, self.z) + self.force
 
@@ -70,33 +70,37 @@ class Links:
     def update(self, x: Array) -> tuple[Array, Array]:
         """Swap copies and take the ADMM step. Returns the agreed values and the squared residuals."""
         own = x[self.cells]
-        other = self.route.exchange(own)
-        self.mismatch = other - own
-        move = OVER_RELAXATION * ((own + other) / 2 - self.z)
-        pull = times(self.M, self.mismatch)
+        slope = self.force - times(self.M, own - self.z)
+        other, other_slope = self.route.exchange(np.stack([own, slope], axis=1)).swapaxes(0, 1)
+        self.mismatch, move = other - own, TRUST * (other - self.z)
         self.z = self.z + move
-        self.force = self.force + OVER_RELAXATION / 2 * pull
-        residual = np.sum(self.mismatch * pull + move * times(self.M, move), axis=1)
+        self.force = self.force - TRUST * (other_slope + self.force)
+        residual = _energy(self.M, self.mismatch) + _energy(self.M, move)
         return self.share * own + (1 - self.share) * other, residual
 
-    def adapt(self, covariances: Array, boost: Array) -> None:
-        """Set each penalty to the geometric mean of its ends' Hessians, reduced to the edge."""
-        softened = covariances[self.pairs] + inverses(cholesky_factors(self.M)) / STIFFNESS_RANGE
-        stiffness = inverses(cholesky_factors(softened)) - (1 - 2 / STIFFNESS_RANGE) * self.M
-        leads = self.leads
+    def adapt(self, covariances: Array, boost: Array, lean: Array, workers: Workers) -> None:
+        """Set each penalty to a mean of the two ends' Hessians, reduced to the edge.
+
+        On a tree the other end's Hessian alone would be exact, and on a loop only equal penalties are sure to
+        converge. ``lean`` goes from those, at 0, to that, at a half.
+        """
+        stiffness = workers.on_stacks(lambda M, pairs: _stiffness(covariances[pairs], M), self.M, self.pairs)
+        leads, M = self.leads, np.empty_like(self.M)
         theirs = self._carry(self.inwards, stiffness[~leads])
-        M = theirs
+        old = _energy(self.M, self.mismatch)
         if leads.any():
-            M = geometric_means(stiffness[leads], theirs) * boost[self.agent[leads], None, None]
-            M *= 1 + RIDGE * np.eye(M.shape[1])
-            mismatch = self.mismatch[leads]
-            new, old = (np.sum(mismatch * times(penalty, mismatch), axis=1) for penalty in (M, self.M[leads]))
-            # Where the ends are far apart, a softer penalty would let them drift further still.
-            allowed = np.clip(
-                new, np.where(old > LARGEST_MISMATCH**2, old, 0.0), np.maximum(old, LARGEST_MISMATCH**2)
-            )
-            M *= np.divide(allowed, new, out=np.ones(len(new)), where=new > 0)[:, None, None]
-        self.M[leads], self.M[~leads] = M, self._carry(self.outwards, M)
+            # A Hessian says little of where the other end is, if that is far away.
+            lean = lean[self.agent] / (1 + old / NEAR**2)
+            means = partial(leaning_means, most=MOST_TILT)
+            M[leads], theirs = workers.on_stacks(means, stiffness[leads], theirs, lean[leads]).swapaxes(0, 1)
+        M[~leads] = self._carry(self.outwards, theirs)
+        np.einsum("bii->bi", M)[...] *= 1 + RIDGE
+        new = _energy(M, self.mismatch)
+        # Where the ends are far apart, a softer penalty would let them drift further still.
+        least, most = np.where(old > LARGEST_MISMATCH**2, old, 0.0), np.maximum(old, LARGEST_MISMATCH**2)
+        boost = boost[self.agent].astype(float)
+        M *= np.divide(np.clip(boost * new, least, most), new, out=boost, where=new > 0)[:, None, None]
+        self.M = M
 
     def rescale(self, factor: Array) -> None:
         """Follow a division of each agent's mu by its factor."""
@@ -111,3 +115,13 @@ class Links:
         full = np.empty((len(received), size, size))
         full[:, rows, columns] = full[:, columns, rows] = received
         return full
+
+
+def _energy(M: Array, vectors: Array) -> Array:
+    return np.vecdot(vectors, times(M, vectors))
+
+
+def _stiffness(covariances: Array, M: Array) -> Array:
+    """Return each end's Hessian, reduced to the edge, without its own penalty."""
+    softened = covariances + positive_inverses(M) / STIFFNESS_RANGE
+    return positive_inverses(softened) - (1 - 2 / STIFFNESS_RANGE) * M

@@ -1,21 +1,19 @@
 """The agents of one process, arranged so that those of equal shape step together."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import spans
+from h2synth._workers import PIECE_ENTRIES, Workers
 from h2synth.agents.messenger import Messenger
 from h2synth.programs.parts import Key, Part
 from h2synth.solvers.admm.compile import CompiledPart, compile_part
+from h2synth.solvers.admm.kernel import batch_of
 from h2synth.solvers.admm.links import Links
 from h2synth.solvers.admm.newton import Batch
-
-# Entries of the Hessians in one batch: small enough to stay in the processor's cache.
-BATCH_ENTRIES = 80_000
 
 
 class LocalAgents:
@@ -27,7 +25,7 @@ class LocalAgents:
     def __init__(self, parts: Sequence[Part], messenger: Messenger) -> None:
         # Freeing one large block teaches glibc to keep smaller ones, which saves a page fault per temporary.
         np.empty(30 * 2**20, np.uint8)
-        self.batches = [Batch(group) for group in _groups([compile_part(part) for part in parts])]
+        self.batches = [batch_of(group) for group in _groups([compile_part(part) for part in parts])]
         self.parts = [part for batch in self.batches for part in batch.parts]
         self.names = [compiled.part.name for compiled in self.parts]
         sizes = np.array([len(part.cost) for part in self.parts])
@@ -40,7 +38,7 @@ class LocalAgents:
         self.degree = self.per_agent(lambda batch: np.full(len(batch.x), batch.degree))
         self.links = self._link(messenger)
         self.ends = self.over_ends([np.ones(len(links.ports)) for links in self.links])
-        self.pool: Executor | None = None
+        self.workers = Workers()
 
     def per_agent(self, measure: Callable[[Batch], Array]) -> Array:
         return np.concatenate([measure(batch) for batch in self.batches])
@@ -67,8 +65,9 @@ class LocalAgents:
         return np.add.reduceat(self.cost * x, self.starts)
 
     def holds(self, x: Array) -> Array:
-        pairs = zip(self.batches, self.vectors)
-        return np.concatenate([batch.holds(x[span].reshape(batch.x.shape)) for batch, span in pairs])
+        return self.workers.joined(
+            lambda batch, span: batch.holds(x[span].reshape(batch.x.shape)), self.batches, self.vectors
+        )
 
     def with_agreed(self, x: Array, agreed: Sequence[Array]) -> Array:
         """Return x with each shared entry replaced by its agreed value."""
@@ -96,16 +95,10 @@ class LocalAgents:
 
         def work(batch: Batch, members: slice, vector: slice, matrix: slice) -> Array:
             count, size = batch.x.shape
-            with np.errstate(all="ignore"):
-                behind = batch.improve(
-                    mu[members], M[matrix].reshape(count, size, size), h[vector].reshape(count, size)
-                )
-                if invert and self.links:
-                    M[matrix] = batch.covariance().ravel()
-            return behind
+            own = M[matrix].reshape(count, size, size), h[vector].reshape(count, size)
+            return batch.improve(mu[members], *own, invert and bool(self.links))
 
-        mapper: Any = map if self.pool is None else self.pool.map
-        return np.concatenate(list(mapper(work, self.batches, self.members, self.vectors, self.matrices))), M
+        return self.workers.joined(work, self.batches, self.members, self.vectors, self.matrices), M
 
     def rescale(self, factor: Array) -> None:
         for batch, members in zip(self.batches, self.members):
@@ -138,5 +131,5 @@ def _groups(parts: Sequence[CompiledPart]) -> Iterator[Sequence[CompiledPart]]:
     for part in parts:
         shapes.setdefault((len(part.cost), len(part.F0), *part.mixing.shape), []).append(part)
     for shape, group in sorted(shapes.items(), key=lambda item: item[0], reverse=True):
-        count = max(BATCH_ENTRIES // shape[0] ** 2, 1)
+        count = max(PIECE_ENTRIES // shape[0] ** 2, 1)
         yield from (group[start : start + count] for start in range(0, len(group), count))

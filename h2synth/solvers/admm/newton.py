@@ -5,7 +5,7 @@ where M and h come from its neighbours, and h also weighs the slack x_0. It carr
 Z, which tends to F^-1, and scales its Hessian by the Nesterov-Todd point of the two: a purely
 primal step jams at the boundary when the neighbours pull hard.
 
-Agents share arrays here for speed, never numbers.
+Agents share arrays here for speed, never numbers. c/newton.c takes the same steps, so change both together.
 """
 
 import copy
@@ -61,7 +61,7 @@ class Batch:
 
     def place(self, x: Array, w: Array) -> None:
         """Move to a point, with as much slack as it needs."""
-        self.x, self.w, self.dual = x.copy(), w, self.share / w
+        self.x, self.w, self.dual = x.copy(), w.copy(), self.share / w
         self.F = self.F0 + self.terms.combine(x)
         self.W, failed = inverse_factors(self.F)
         if failed.any():
@@ -84,20 +84,25 @@ class Batch:
         """Return trace Z, the weight at which an agent would buy slack."""
         return np.einsum("bii->b", self.Z[:, :-1, :-1])
 
-    def covariance(self) -> Array:
-        """Return the inverse of the last step's Hessian."""
-        return inverses(self.factors)
+    def improve(self, mu: Array, M: Array, h: Array, invert: bool) -> Array:
+        """Step until each agent is near its minimiser. Returns those that have not got there.
 
-    def improve(self, mu: Array, M: Array, h: Array, steps: int = MOST_STEPS) -> Array:
-        """Step until each agent is near its minimiser. Returns those that have not got there."""
+        With ``invert``, M becomes the inverse of the last step's Hessian.
+        """
+        behind = self._approach(mu, M, h, MOST_STEPS)
+        if invert:
+            M[...] = inverses(self.factors)
+        return behind
+
+    def _approach(self, mu: Array, M: Array, h: Array, steps: int) -> Array:
         behind = self._step(mu, M, h) < GOOD_STEP
         if steps == 1 or not behind.any():
             return behind
         if behind.all():
-            return self.improve(mu, M, h, steps - 1)
+            return self._approach(mu, M, h, steps - 1)
         who = np.flatnonzero(behind)
         some = self._subset(who)
-        behind[who] = some.improve(mu[who], M[who], h[who], steps - 1)
+        behind[who] = some._approach(mu[who], M[who], h[who], steps - 1)
         for name in STATE:
             getattr(self, name)[who] = getattr(some, name)
         return behind

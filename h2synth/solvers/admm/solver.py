@@ -1,8 +1,6 @@
 """The default solver of the distributed methods."""
 
-import contextlib
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import attrs
@@ -11,6 +9,7 @@ import numpy as np
 from h2synth._arrays import as_count, as_number
 from h2synth._storage import require_writable
 from h2synth._threads import cores, single_threaded_blas
+from h2synth._workers import Workers
 from h2synth.errors import listing
 from h2synth.programs.program import Program
 from h2synth.solvers.admm.central_path import CentralPath
@@ -26,7 +25,7 @@ STUCK_POLLS = 8
 IDLE_POLLS = 30
 IMPRECISE, STALLED = "Stopped by a loss of precision", "Stalled"
 # With fewer Hessian entries than this, threads cost more than they gain.
-THREADED_ENTRIES = 200_000
+THREADED_ENTRIES = 50_000
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -93,11 +92,13 @@ class ADMMSolver(IterativeSolver):
         checkpoint = None if self.checkpoint is None else Checkpoint(self.checkpoint, program)
         with Budget(self, program._label) as budget, single_threaded_blas():
             solution, broke = self._follow(program, budget, checkpoint, gentle=False)
-            if broke and solution.values is None:
-                solution = self._follow(program, budget, checkpoint, gentle=True)[0]
-                solution = attrs.evolve(
-                    solution, message=f"admm started again, more gently. {solution.message}".strip()
-                )
+            if broke:
+                second = self._follow(program, budget, checkpoint, gentle=True)[0]
+                if solution.values is None or second.status == "solved":
+                    return attrs.evolve(
+                        second, message=f"admm started again, more gently. {second.message}".strip()
+                    )
+                return attrs.evolve(solution, history=second.history, interrupted=second.interrupted)
             return solution
 
     def _follow(
@@ -107,8 +108,8 @@ class ADMMSolver(IterativeSolver):
         messenger, local = program._messenger, LocalAgents(program.parts, program._messenger)
         large = messenger.host.alone and local.matrix_entries > THREADED_ENTRIES
         threads = self.threads or (cores() if large else 1)
-        with ThreadPoolExecutor(threads) if threads > 1 else contextlib.nullcontext() as local.pool:
-            path = CentralPath(local, messenger, self.tolerance, gentle)
+        with Workers(threads) as local.workers:
+            path = CentralPath(local, messenger, self.tolerance, gentle, program._wide_edges)
             if checkpoint is not None and not gentle:
                 checkpoint.restore(path)
             try:

@@ -5,6 +5,8 @@ from scipy.linalg import lapack
 
 from h2synth._arrays import Array
 
+LOST_PRECISION = "a Newton system has lost all precision"
+
 
 def turn(stack: Array) -> Array:
     """Transpose each matrix."""
@@ -44,7 +46,7 @@ def _factor_with_ridge(matrix: Array) -> Array:
         factor, failed = lapack.dpotrf(matrix + ridge * diagonal, lower=1)
         if not failed:
             return factor
-    raise np.linalg.LinAlgError("a Newton system has lost all precision")
+    raise np.linalg.LinAlgError(LOST_PRECISION)
 
 
 def solve_each(factors: Array, vectors: Array) -> Array:
@@ -61,10 +63,16 @@ def inverses(factors: Array) -> Array:
     return turn(roots) @ roots
 
 
-def geometric_means(first: Array, second: Array) -> Array:
-    """Return the matrix geometric mean of each pair of positive definite matrices."""
+def leaning_means(first: Array, second: Array, lean: Array, most: float) -> Array:
+    """Return two means of each pair of positive definite matrices: nearer the second, and nearer the first.
+
+    In each direction they are the geometric mean times and over (second / first) ** lean, or ``most``.
+    """
     factors = cholesky_factors(first)
     roots = triangular_inverses(factors)
-    values, vectors = np.linalg.eigh(roots @ second @ turn(roots))
-    half = factors @ vectors * np.maximum(values, 1e-8)[:, None] ** 0.25
-    return half @ turn(half)
+    ratios, vectors = np.linalg.eigh(roots @ second @ turn(roots))
+    ratios = np.maximum(ratios, 1e-8)
+    tilt = np.clip(ratios ** lean[:, None], 1 / most, most)
+    scales = np.sqrt(np.sqrt(ratios)[:, None] * np.stack([tilt, 1 / tilt], axis=1))
+    halves = (factors @ vectors)[:, None] * scales[:, :, None]
+    return halves @ turn(halves)

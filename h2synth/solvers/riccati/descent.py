@@ -4,22 +4,22 @@ L-BFGS runs on top of a block-diagonal Hessian, one block per channel and per in
 barrier keeps the weights inside their cones.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from h2synth._arrays import Array
 from h2synth._linalg import inverse_factor, nonzero, spans
 from h2synth.multipliers.cone import Weights
 from h2synth.solvers.budget import Budget
-from h2synth.solvers.riccati.game import Game, solve_game
+from h2synth.solvers.riccati.game import Game
+from h2synth.solvers.riccati.nearby import solve_nearby
 
 MEMORY = 10
 # The barrier's weight, as a relative gap to the optimum. It falls when a step gains little of that gap.
 FIRST_GAP, GAP_STEP, CALM = 0.1, 10.0, 0.03
-SEARCH_MARGIN = 1e-9
 # A calm search has converged if scaling the weights changes the bound this slowly, or at these factors gains
 # less than SHARP. Only a search for this small a gap is held to that.
 BALANCED, RESCALINGS, SHARP, RESCUED_BELOW = (
@@ -88,10 +88,7 @@ class Descent:
 
     def _imbalance(self) -> float:
         """Return the bound's relative slope under a scaling of each channel's weights."""
-        slopes = [
-            w @ self.game.weight_derivatives(c, w)[0]
-            for c, w in zip(self.game.model.channels, self.game.weights)
-        ]
+        slopes = [w @ self.game.weight_derivatives(k)[0] for k, w in enumerate(self.game.weights)]
         return float(np.abs(slopes).sum() / self.game.bound)
 
     def _rescue(self) -> bool:
@@ -102,10 +99,7 @@ class Descent:
             scaled = [
                 [w * (factor if j == k else 1) for j, w in enumerate(game.weights)] for factor in RESCALINGS
             ]
-            trials = [
-                solve_game(game.model, weights, K, game.source, SEARCH_MARGIN, game.discount)
-                for weights in scaled
-            ]
+            trials = [solve_nearby(game, weights, K, game.bound) for weights in scaled]
             game = min(
                 [game, *(one for one in trials if one and one.covariance is not None)],
                 key=lambda one: one.bound,
@@ -122,8 +116,11 @@ class Descent:
         return np.concatenate([*self.game.weights, *entries])
 
     def _merit(self, game: Game) -> float:
-        earned = self.reward and self.reward * np.log(game.weights[-1][0])
-        return game.bound + game.mu * (game.entropy + sum(map(_barrier, self.cones, game.weights))) - earned
+        return game.bound + game.mu * game.entropy + self._price(game.weights, game.mu)
+
+    def _price(self, weights: Sequence[Array], mu: float) -> float:
+        earned = self.reward and self.reward * np.log(weights[-1][0])
+        return mu * sum(map(_barrier, self.cones, weights)) - earned
 
     def _search(self, x: Array, direction: Array, slope: float) -> bool:
         game, merit = self.game, self._merit(self.game)
@@ -134,17 +131,18 @@ class Descent:
             K = None if self.pattern is None else game.K.copy()
             if K is not None:
                 K[self.pattern] = moved[own[-1].stop if own else 0 :]
-            trial = solve_game(game.model, weights, K, game.source, SEARCH_MARGIN, game.discount)
+            ceiling = merit + 1e-4 * length * slope - self._price(weights, game.mu)
+            trial = solve_nearby(game, weights, K, ceiling)
             trial = trial and attrs.evolve(trial, mu=game.mu)
-            if trial and self._merit(trial) < merit + 1e-4 * length * slope and trial.covariance is not None:
+            if trial and trial.bound + game.mu * trial.entropy < ceiling and trial.covariance is not None:
                 self.game = trial
                 return True
         return False
 
     def _derivatives(self) -> tuple[Array, Solve]:
         game, mu, slopes, solvers = self.game, self.game.mu, [], []
-        for channel, w in zip(game.model.channels, game.weights):
-            slope, J = game.weight_derivatives(channel, w)
+        for number, (channel, w) in enumerate(zip(game.model.channels, game.weights)):
+            slope, J = game.weight_derivatives(number)
             barrier_slope, diagonal, extra = _barrier_derivatives(channel.weights, w)
             # Where the gradient presses a weight against zero, it is the better estimate of the dual.
             pressed = np.divide(slope, w, out=np.zeros(len(w)), where=channel.weights.nonnegative)
@@ -224,8 +222,8 @@ def _dense_solver(matrix: Array) -> Solve:
         return np.array
     scale = nonzero(np.sqrt(np.abs(np.diag(matrix))))
     balanced = matrix / np.outer(scale, scale) + 1e-10 * np.eye(len(scale))
-    factors = linalg.lu_factor(balanced, check_finite=False)
-    return lambda vector: linalg.lu_solve(factors, vector / scale, check_finite=False) / scale
+    factors = lapack.dgetrf(balanced)[:2]
+    return lambda vector: lapack.dgetrs(*factors, vector / scale)[0] / scale
 
 
 def _low_rank_solver(diagonal: Array, J: Array) -> Solve:

@@ -14,13 +14,13 @@ from scipy import linalg
 
 from h2synth._arrays import Array
 from h2synth._linalg import doubling, gramian, inverse_factor, psd_factor, symmetrize
-from h2synth.uncertain_models.channel import Channel
 from h2synth.uncertain_models.local import UncertainModel
 
 # Lets doubling take an input that costs nothing. The gain that results is then evaluated exactly.
 LEAST_EFFORT = 1e-9
 # The Hessian only guides the search, so a wide channel's is estimated from this many directions.
 SKETCH = 16
+SEARCH_MARGIN = 1e-9
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -71,24 +71,31 @@ class Game:
         slope = B.T @ self.costate + D.T @ self.close(self.output)
         return -2 * slope @ self.covariance, 2 * (D.T @ D + B.T @ self.P_worst @ B)
 
-    def weight_derivatives(self, channel: Channel, w: Array) -> tuple[Array, Array]:
+    def moment(self, number: int) -> Array:
+        """Return the covariance of a channel's costates and outputs."""
+        channel = self.model.channels[number]
+        signals = np.vstack([self.costate[channel.rows], self.close(channel.output)])
+        return signals @ self.covariance @ signals.T
+
+    def weight_derivatives(self, number: int) -> tuple[Array, Array]:
         """Return the gradient for one channel's weights, and J with J J' their Hessian at fixed P."""
+        channel, w = self.model.channels[number], self.weights[number]
         n, rows = len(channel.rows), channel.rows
-        Pi = np.tensordot(w, channel.basis, 1)
+        Pi = channel.multiplier(w)
         W = inverse_factor(-Pi[n:, n:])
         if W is None or self.covariance is None:
             raise np.linalg.LinAlgError("the game has no derivative here")
-        lift = np.vstack([np.eye(n), W.T @ (W @ Pi[n:, :n])])
-        V = self.discount * lift @ self.costate[rows]
-        V[n:] += W.T @ (W @ self.close(channel.output))
-        left = self.discount * lift @ psd_factor(self.P_worst[rows[:, None], rows])
-        moment = V @ self.covariance @ V.T + self.mu * left @ left.T
-        left = np.hstack([left, np.vstack([np.zeros((n, len(W))), W.T])])
+        lift = np.zeros(Pi.shape)
+        lift[:n, :n], lift[n:, :n] = self.discount * np.eye(n), self.discount * W.T @ (W @ Pi[n:, :n])
+        lift[n:, n:] = W.T @ W
+        left = np.zeros(Pi.shape)
+        left[:, :n], left[n:, n:] = lift[:, :n] @ psd_factor(self.P_worst[rows[:, None], rows]), W.T
+        moment = lift @ self.moment(number) @ lift.T + self.mu * left[:, :n] @ left[:, :n].T
         right = psd_factor(moment)
         if len(right) > 2 * SKETCH:
             right = right @ np.random.default_rng(0).normal(size=(len(right), SKETCH)) / np.sqrt(SKETCH)
         J = np.sqrt(2) * left.T @ (channel.basis @ right)
-        return np.tensordot(channel.basis, moment, 2), J.reshape(len(w), -1)
+        return channel.basis.reshape(len(w), -1) @ moment.ravel(), J.reshape(len(w), -1)
 
 
 def solve_game(

@@ -13,8 +13,8 @@ from h2synth._threads import single_threaded_blas
 from h2synth.multipliers.cone import Weights
 from h2synth.solvers.budget import Budget
 from h2synth.solvers.interface import Solution
-from h2synth.solvers.riccati.descent import SEARCH_MARGIN, Descent
-from h2synth.solvers.riccati.game import Game, solve_game
+from h2synth.solvers.riccati.descent import Descent
+from h2synth.solvers.riccati.game import SEARCH_MARGIN, Game, solve_game
 from h2synth.solvers.riccati.solver import Outcome, RiccatiSolver, strictly_feasible
 from h2synth.uncertain_models.channel import Channel
 

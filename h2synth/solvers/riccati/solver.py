@@ -13,8 +13,9 @@ from h2synth.programs.program import Program
 from h2synth.programs.solutions import centralized_values
 from h2synth.solvers.budget import Budget, IterativeSolver
 from h2synth.solvers.interface import Solution
-from h2synth.solvers.riccati.descent import SEARCH_MARGIN, Descent
-from h2synth.solvers.riccati.game import Game, solve_game
+from h2synth.solvers.riccati.descent import Descent
+from h2synth.solvers.riccati.game import SEARCH_MARGIN, Game, solve_game
+from h2synth.solvers.riccati.nearby import solve_nearby
 from h2synth.uncertain_models.local import UncertainModel
 
 # Where the loop is so slow that the first margin costs more than this share, a finer one is tried first.
@@ -97,14 +98,19 @@ def search(
     K: Array | None = None,
     pattern: Array | None = None,
     weights: Sequence[Array] | None = None,
+    start: Game | None = None,
+    strict: bool = True,
 ) -> Outcome:
-    """Minimise the bound over the weights, and over all gains or else the pattern's entries of K."""
+    """Minimise the bound over the weights, and over all gains or else the pattern's entries of K.
+
+    ``start`` is a feasible game, if one is at hand. Unless ``strict``, the game that results is only a start.
+    """
     source = model.B_d @ model.B_d.T
     # Exciting every state a little keeps the optimum away from the edge of feasibility.
     source = source + (1e-8 * source.max() or 1.0) * np.eye(model.states)
     weights = [channel.weights.interior for channel in model.channels] if weights is None else weights
     with Budget(solver) as budget, single_threaded_blas(), np.errstate(all="ignore"):
-        game = _feasible_start(model, weights, K, pattern, budget)
+        game = start or _feasible_start(model, weights, K, pattern, budget)
         if game is None or game.discount < 1:
             if budget.spent:
                 message = (
@@ -119,7 +125,7 @@ def search(
         candidates = (
             strictly_feasible(one, pattern is None) for one in [descent.game, *descent.stages[::-1]]
         )
-        game = next(filter(None, candidates), None)
+        game = next(filter(None, candidates), None) if strict else descent.game
     if game is None:
         return Outcome(
             None,
@@ -189,9 +195,11 @@ def _at_discount(
     """
     found = None
     for factor in SHRINKAGES if model.channels else (1.0,):
-        game = solve_game(
-            model, [factor * w for w in weights], K, np.eye(model.states), SEARCH_MARGIN, discount
-        )
+        scaled = [factor * w for w in weights]
+        if found is None:
+            game = solve_game(model, scaled, K, np.eye(model.states), SEARCH_MARGIN, discount)
+        else:
+            game = solve_nearby(found, scaled, K, found.bound)
         # The disturbance's own term does not shrink with the weights, so larger ones may yet succeed.
         if game is None and found is None and model.beta:
             continue

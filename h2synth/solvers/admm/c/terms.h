@@ -1,0 +1,20 @@
+/* One agent's linear map, as in terms.py: A_k = sum over t of C[k, t] (p_t q_t' + q_t p_t'), and A_0 = I. */
+#include "dense.h"
+
+typedef struct {
+    Blocks blocks;
+    int variables, vector_count, term_count, entry_count;
+    /* The distinct ones among all p and q, as rows, and the two that each term takes. */
+    const double *vectors;
+    const int (*pairs)[2];
+    /* The entries of C, sorted by variable: (variable, term), and their values. */
+    const int (*entries)[2];
+    const double *values;
+} Terms;
+
+/* The most scratch that any of these takes. */
+size_t terms_scratch(const Terms *terms);
+void combine(const Terms *terms, const double *x, double *out, Scratch scratch);
+void traces(const Terms *terms, const double *matrix, double *out, Scratch scratch);
+/* Add trace(A_k N A_l N) to the lower triangle. */
+void add_hessian(const Terms *terms, const double *N, double *hessian, Scratch scratch);

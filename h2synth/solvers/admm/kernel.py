@@ -1,0 +1,109 @@
+"""The compiled twins of admm's inner loops. They agree with NumPy's to rounding, and leave threads free."""
+
+import importlib
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth.solvers.admm import newton, stacks
+from h2synth.solvers.admm.compile import CompiledPart
+
+BEHIND, IMPRECISE = 1, 2
+
+
+def _load() -> Any:
+    try:
+        return (
+            None if os.environ.get("H2SYNTH_NO_KERNEL") else importlib.import_module(f"{__package__}._kernel")
+        )
+    except ImportError:
+        return None
+
+
+# None if the package was installed with no C compiler.
+compiled = _load()
+
+
+class CompiledBatch(newton.Batch):
+    def __init__(self, parts: Sequence[CompiledPart]) -> None:
+        super().__init__(parts)
+        self.layout = tuple(map(_padded, zip(*map(_layout, parts))))
+
+    def holds(self, x: Array) -> Array:
+        return _call(compiled.holds, (*self._arrays(), np.ascontiguousarray(x))) > 0
+
+    def improve(self, mu: Array, M: Array, h: Array, invert: bool) -> Array:
+        tuning = newton.TO_BOUNDARY, newton.CENTERING, newton.GOOD_STEP, self.share, newton.MOST_STEPS
+        arrays = (*self._arrays(), np.ascontiguousarray(mu), M, h)
+        return _call(compiled.improve, arrays, invert, *tuning, newton.TRIAL_LENGTHS) == BEHIND
+
+    def _arrays(self) -> tuple[Array, ...]:
+        fixed = self.F0, self.cost, self.restraint, self.mixing
+        return (
+            *self.layout,
+            *map(np.ascontiguousarray, fixed),
+            self.x,
+            self.w,
+            self.dual,
+            self.F,
+            self.W,
+            self.Z,
+        )
+
+
+def batch_of(parts: Sequence[CompiledPart]) -> newton.Batch:
+    return newton.Batch(parts) if compiled is None else CompiledBatch(parts)
+
+
+def positive_inverses(stack: Array) -> Array:
+    """Invert positive definite matrices."""
+    if compiled is None:
+        return stacks.inverses(stacks.cholesky_factors(stack))
+    _call(compiled.positive_inverses, (np.ascontiguousarray(stack), inverses := np.empty(stack.shape)))
+    return inverses
+
+
+def leaning_means(first: Array, second: Array, lean: Array, most: float) -> Array:
+    if compiled is None:
+        return stacks.leaning_means(first, second, lean, most)
+    given = map(np.ascontiguousarray, (first, second, np.column_stack(np.broadcast_arrays(lean, most))))
+    _call(compiled.leaning_means, (*given, means := np.empty((len(first), 2, *first.shape[1:]))))
+    return means
+
+
+def _call(function: Callable[..., None], arrays: tuple[Array, ...], *options: Any) -> Array:
+    outcomes = np.empty(len(arrays[0]), np.intc)
+    function((*arrays, outcomes), *options)
+    if IMPRECISE in outcomes:
+        raise np.linalg.LinAlgError(stacks.LOST_PRECISION)
+    return outcomes
+
+
+def _layout(part: CompiledPart) -> tuple[Array, ...]:
+    """Return the fields of Terms in c/terms.h, after their four counts."""
+    order = np.argsort(part.C[0], kind="stable")
+    variable, term, values = (column[order] for column in part.C)
+    # Numbered by first use, the terms of the early variables come first, which halves the Hessian's work.
+    used, term = _number(term.tolist())
+    ends = np.stack([part.p.T[used], part.q.T[used]], axis=1) + 0.0
+    distinct, pairs = _number(ends.view(f"V{ends[0, 0].nbytes}").ravel().tolist())
+    vectors = np.frombuffer(b"".join(distinct)).reshape(len(distinct), -1)
+    counts = [len(part.blocks), len(vectors), len(used), len(values)]
+    integers = counts, np.cumsum([0, *part.blocks]), pairs, np.column_stack([variable, term])
+    return *(np.asarray(array, np.intc) for array in integers), values, vectors
+
+
+def _number(items: list[Any]) -> tuple[list[Any], Array]:
+    """Return the distinct items in order of appearance, and each item's place among them."""
+    places = {item: place for place, item in enumerate(dict.fromkeys(items))}
+    return list(places), np.array([places[item] for item in items])
+
+
+def _padded(arrays: Sequence[Array]) -> Array:
+    stack = np.zeros((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), arrays[0].dtype)
+    for row, array in zip(stack, arrays):
+        row[: len(array)] = array
+    return stack
