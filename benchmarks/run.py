@@ -8,6 +8,7 @@ from common import OUT
 PARTS = (
     "speed",
     "scale",
+    "methods",
     "multipliers",
     "quality",
     "paper",

@@ -11,20 +11,17 @@ from common import data_of, grid_plant, in_new_process, peak_megabytes, table, t
 
 import h2synth as h2
 
-# Only the largest grid reaches this limit.
-MOST_ROUNDS = 286
-
 
 def design_grid(buses):
     plant = grid_plant(buses)
-    result = h2.DistributedGrayBox(h2.ADMMSolver(max_rounds=MOST_ROUNDS)).design(data_of(plant))
+    result = h2.DistributedGrayBox().design(data_of(plant))
     megabytes, norm = peak_megabytes(), plant.h2_norm(result)
     degree, depth = max(len(s.neighbors) for s in plant.model), tree_depth(plant)
     return [
         buses,
         degree,
         depth,
-        result.status,
+        "converged" if result.converged else result.message,
         result.rounds,
         result.seconds,
         megabytes,

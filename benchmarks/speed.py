@@ -22,7 +22,7 @@ def against_clarabel():
     rows = []
     for buses in (39, 118):
         plant, runs = grid_plant(buses), []
-        for _ in range(REPEATS if buses == 39 else 1):
+        for _ in range(REPEATS):
             ours, theirs = (
                 h2.DistributedGrayBox(s).design(data_of(plant)) for s in (h2.ADMMSolver(), h2.CVXPYSolver())
             )

@@ -71,7 +71,10 @@ def block_matrix(blocks: Sequence[Array]) -> sparse.csr_array:
 
 def triangular_factor(rows: Array) -> Array:
     """Return the lower triangular L with L L' = rows rows', without forming that product."""
-    return np.asarray(np.linalg.qr(rows.T, mode="r")).T
+    if not rows.size:
+        return np.zeros((len(rows), 0))
+    packed = lapack.dgeqrf(rows.T, lwork=64 * len(rows))[0][: len(rows)]
+    return np.where(np.tri(*packed.T.shape, dtype=bool), packed.T, 0.0)
 
 
 def spans(sizes: Iterable[int]) -> list[slice]:

@@ -32,6 +32,7 @@ INTERNAL = {
     ("Proposal", "changed"),
     ("Program", "label"),
     ("Program", "model"),
+    ("Program", "wide_edges"),
     *(("Result", name) for name in ("fingerprints", "structures", "forgotten", "levels")),
 }
 

@@ -61,11 +61,11 @@ def test_the_papers_admm_claims_nothing_before_consensus(network):
 
 def test_stopping_early_gives_the_best_certified_controller_so_far():
     network, truth = random_network(3, count=4)
-    results = [h2.DistributedGrayBox(h2.ADMMSolver(max_rounds=k)).design(network) for k in (1, 21, 26, 1000)]
+    results = [h2.DistributedGrayBox(h2.ADMMSolver(max_rounds=k)).design(network) for k in (1, 11, 17, 1000)]
     assert [result.status for result in results] == ["not_converged", "certified", "certified", "certified"]
     assert [result.converged for result in results] == [False, False, False, True]
     assert results[1].h2_bound > results[2].h2_bound > results[3].h2_bound
-    assert results[1].rounds == 21
+    assert results[1].rounds == 11
     assert_sound(network, truth, results[1])
 
 

@@ -186,6 +186,7 @@ class NestedFits:
             QUIETEST if size is None else size * np.sqrt(self.samples) / self.scale[self.count :]
         )
         self.R = triangular_factor(np.hstack([rows / self.scale[:, None], np.diag(floor)])).T
+        self._misfits: dict[int | None, float] = {}
 
     def coefficients(self, first: int | None = None) -> Array:
         k = self.count if first is None else first
@@ -202,7 +203,9 @@ class NestedFits:
         return root * self.scale[self.count :, None] / np.sqrt(self.samples)
 
     def misfit(self, first: int | None = None) -> float:
-        return float(2 * np.log(np.abs(np.diag(self.residual_root(first)))).sum())
+        if first not in self._misfits:
+            self._misfits[first] = float(2 * np.log(np.abs(np.diag(self.residual_root(first)))).sum())
+        return self._misfits[first]
 
     def surprise(self, fewer: int, more: int | None = None) -> float:
         """Return the chance that idle regressors would lower the misfit as much as these further ones do."""

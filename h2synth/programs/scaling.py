@@ -41,7 +41,8 @@ def natural_units(
         Q = np.eye(n) * nonzero(np.max(effort[reach > 0] / reach[reach > 0], initial=0.0))
     effort = nonzero(np.maximum(effort, 1e-6 * Q.max() * np.sum(B**2, axis=0)))
     G = B / effort @ B.T
-    P, (whole, finite) = doubling(A, G, Q, DOUBLINGS)[0], doubling(A, G, Q, 40)
+    P, settled = doubling(A, G, Q, DOUBLINGS)
+    whole, finite = (P, True) if settled else doubling(A, G, Q, 40)
     if finite and whole.max() > SLOW * P.max():
         P = whole
     elif not P.max() < 1e12 * Q.max():

@@ -183,7 +183,7 @@ def disturbance_direction(model: UncertainModel) -> tuple[Array, float]:
 def _lifted(channel: Channel) -> Channel:
     """Scale z up where its block would start out so small that any margin or slack would swamp it."""
     n = len(channel.rows)
-    values, vectors = np.linalg.eigh(-np.tensordot(_first_weights(channel), channel.basis, 1)[n:, n:])
+    values, vectors = np.linalg.eigh(-channel.multiplier(_first_weights(channel))[n:, n:])
     if not 0 < values[0] < SMALLEST_Z * SMALLEST_Z:
         return channel
     W = np.sqrt(np.maximum(SMALLEST_Z / values, 1))[:, None] * vectors.T
@@ -194,10 +194,10 @@ def _lifted(channel: Channel) -> Channel:
 def _first_weights(channel: Channel) -> Array:
     """Give each summand a fair share, however little it knows, but leave room below E."""
     weights, n = channel.weights.interior.copy(), len(channel.rows)
-    labels = np.unique(channel.summand)
+    labels = set(channel.summand.tolist())
     for label in labels:
         own = channel.summand == label
-        Pi = np.abs(np.tensordot(weights[own], channel.basis[own], 1))
+        Pi = np.abs(channel.multiplier(weights * own))
         weights[own] /= nonzero(np.maximum(Pi[:n, :n].max() * 4 * len(labels) / START_E, Pi.max()))
     return weights
 

@@ -57,17 +57,17 @@ def read_grid(values: Array, rounding: float) -> tuple[float, float]:
     if len(levels) < 2:
         return 0.0, 0.0
     size, repeats = np.abs(levels).max(), len(values) > 2 * len(levels)
-    grid = next(filter(None, (_common_step(levels, blur * size, repeats) for blur in BLURS)), 0.0)
+    gaps = np.sort(np.diff(levels))
+    grid = next(filter(None, (_common_step(gaps, blur * size, repeats) for blur in BLURS)), 0.0)
     blur = max(grid, 2 * rounding)
     # A sensor's level is always printed alike, so its step is no shorter than the least gap.
-    if blur < 100 * BLURS[0] * size or np.diff(levels).min() < 1.5 * blur:
+    if blur < 100 * BLURS[0] * size or gaps[0] < 1.5 * blur:
         return grid, 0.0
-    return grid, _common_step(levels, blur, False) or (grid and _period(levels, grid))
+    return grid, _common_step(gaps, blur, False) or (grid and _period(levels, grid))
 
 
-def _common_step(levels: Array, blur: float, repeats: bool) -> float:
-    """Run Euclid's algorithm on the gaps between levels, which are each known to within ``blur``."""
-    gaps = np.sort(np.diff(levels))
+def _common_step(gaps: Array, blur: float, repeats: bool) -> float:
+    """Run Euclid's algorithm on the sorted gaps between levels, which are each known to within ``blur``."""
     gaps = gaps[gaps > 1.5 * blur]
     if not len(gaps):
         return 0.0

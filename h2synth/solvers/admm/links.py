@@ -71,7 +71,7 @@ class Links:
         """Swap copies and take the ADMM step. Returns the agreed values and the squared residuals."""
         own = x[self.cells]
         slope = self.force - times(self.M, own - self.z)
-        other, other_slope = self.route.exchange(np.stack([own, slope], axis=1)).swapaxes(0, 1)
+        other, other_slope = self.route.exchange(own), self.route.exchange(slope)
         self.mismatch, move = other - own, TRUST * (other - self.z)
         self.z = self.z + move
         self.force = self.force - TRUST * (other_slope + self.force)

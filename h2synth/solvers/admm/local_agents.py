@@ -10,8 +10,8 @@ from h2synth._linalg import spans
 from h2synth._workers import PIECE_ENTRIES, Workers
 from h2synth.agents.messenger import Messenger
 from h2synth.programs.parts import Key, Part
+from h2synth.solvers.admm import kernel
 from h2synth.solvers.admm.compile import CompiledPart, compile_part
-from h2synth.solvers.admm.kernel import batch_of
 from h2synth.solvers.admm.links import Links
 from h2synth.solvers.admm.newton import Batch
 
@@ -25,7 +25,7 @@ class LocalAgents:
     def __init__(self, parts: Sequence[Part], messenger: Messenger) -> None:
         # Freeing one large block teaches glibc to keep smaller ones, which saves a page fault per temporary.
         np.empty(30 * 2**20, np.uint8)
-        self.batches = [batch_of(group) for group in _groups([compile_part(part) for part in parts])]
+        self.batches = [kernel.batch_of(group) for group in _groups([compile_part(part) for part in parts])]
         self.parts = [part for batch in self.batches for part in batch.parts]
         self.names = [compiled.part.name for compiled in self.parts]
         sizes = np.array([len(part.cost) for part in self.parts])
@@ -130,6 +130,8 @@ def _groups(parts: Sequence[CompiledPart]) -> Iterator[Sequence[CompiledPart]]:
     shapes: dict[tuple[int, ...], list[CompiledPart]] = {}
     for part in parts:
         shapes.setdefault((len(part.cost), len(part.F0), *part.mixing.shape), []).append(part)
+    # The kernel has no need of large batches, and small ones share out evenly.
+    entries = PIECE_ENTRIES if kernel.compiled is None else PIECE_ENTRIES // 4
     for shape, group in sorted(shapes.items(), key=lambda item: item[0], reverse=True):
-        count = max(PIECE_ENTRIES // shape[0] ** 2, 1)
+        count = max(entries // shape[0] ** 2, 1)
         yield from (group[start : start + count] for start in range(0, len(group), count))
