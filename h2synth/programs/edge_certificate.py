@@ -22,7 +22,7 @@ from h2synth.uncertain_models.channel import Enclosure
 from h2synth.uncertain_models.local import UncertainModel
 
 # The first guess keeps this share of P_i for the edges, and charges this much for a free signal.
-START_D = 0.3
+START_D = 0.1
 START_W = 0.1
 # W can grow for free along any row of the dynamics that is known and uncoupled.
 SPREAD = 1.5

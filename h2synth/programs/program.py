@@ -27,7 +27,7 @@ class Program:
     _label: str = "design"
     # The model behind a centralized program, for solvers that use its structure.
     _model: UncertainModel | None = None
-    # Whether its edges share so many entries that admm should seldom adapt their penalties.
+    # Whether its edges share so many entries that admm should take another pace.
     _wide_edges: bool = False
 
     @property

@@ -189,8 +189,9 @@ def _probes(name: str, B_d: Array) -> Array:
 
 
 def _closed(matrix: Array, K: Array) -> Array:
-    states, inputs, foreign = np.hsplit(matrix, [K.shape[1], sum(K.shape)])
-    return np.hstack([states - inputs @ K, foreign])
+    n, end = K.shape[1], sum(K.shape)
+    closed = matrix[:, :n] - matrix[:, n:end] @ K
+    return np.hstack([closed, matrix[:, end:]]) if end < matrix.shape[1] else closed
 
 
 def _dots(first: Sequence[Array], second: Sequence[Array]) -> Array:

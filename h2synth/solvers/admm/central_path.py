@@ -12,23 +12,15 @@ from h2synth.solvers.admm.local_agents import LocalAgents
 
 # mu times the barrier's degree, relative to the first guess's cost.
 FIRST_GAP = 0.4
-# A second try takes the shorter steps.
-MU_STEP, GENTLE_MU_STEP = 7.0, 4.0
 # The last step of mu aims at the first share of the tolerance. A blend with the anchor may cost the second.
 GOAL_SHARE, BLEND_SHARE = 0.5, 0.3
 # Root mean square residuals, in the penalties' norms, at which the path counts as reached.
-CENTERED_SEARCHING, CENTERED, CENTERED_FINALLY = 2.5, 1.0, 0.3
+CENTERED_SEARCHING, CENTERED_FINALLY = 2.5, 0.3
 # Stiffer penalties reach a first certificate sooner. Later they pay less.
-EARLY_BOOST, EARLY_ROUNDS, SEARCHING_BOOST, BOOST = 2.5, 20, 1.8, 1.4
-# Penalties are adapted in every round before the first number, and then in rounds that the second divides.
-OFTEN, SELDOM = (EARLY_ROUNDS, 2), (6, 4)
-# Stiffness pays again at the end, once the optimum is near and only agreement is lacking.
-FINAL_BOOST, FINISHING = 2.5, 0.6
-# How far the penalties lean. After so many polls with no progress, they go back to plain ADMM by halves.
-LEAN, LEANING_POLLS = 0.25, 5
-FIRST_SLACK_WEIGHT, SLACK_WEIGHT_STEP = 2e4, 8.0
-# From a start far outside, that weight can drive an agent into the boundary. A second try begins at this one.
-GENTLE_SLACK_WEIGHT = 10.0
+EARLY_ROUNDS, SEARCHING_BOOST, BOOST = 20, 1.8, 1.4
+# After so many polls with no progress, leaning penalties go back to plain ADMM by halves.
+LEANING_POLLS = 5
+SLACK_WEIGHT_STEP = 8.0
 # While the relaxed optimum rises, the gap keeps up with this share of it.
 SEARCHING_GAP = 0.8
 # A relaxed optimum this far above the first guess's cost counts as infinite.
@@ -46,6 +38,31 @@ NEGLIGIBLE = 1e-9
 # Agents with no neighbours wait for nobody, so they can afford to be this much more accurate,
 # for as long as rounding lets them.
 ALONE = 1e-3
+
+
+class Pace(NamedTuple):
+    """How boldly the agents follow the path."""
+
+    mu_step: float = 7.0
+    lean: float = 0.25
+    slack_weight: float = 2e4
+    # Penalties are adapted in every round before the first number, and then at multiples of the second.
+    schedule: tuple[int, int] = (EARLY_ROUNDS, 2)
+    # The residuals at which mu falls again, and at which only agreement is lacking, so that stiffness pays.
+    centered: float = 1.0
+    finishing: float = 0.6
+    early_boost: float = 2.5
+    final_boost: float = 2.5
+
+
+def pace_for(wide_edges: bool, gentle: bool) -> Pace:
+    """Wide edges make adapting dear. A second try is gentle: it does not lean, and takes short steps."""
+    if gentle:
+        # Slack this cheap would leave the cost of an edge certificate with no floor.
+        return Pace(4.0, 0.0) if wide_edges else Pace(4.0, 0.0, slack_weight=10.0)
+    if wide_edges:
+        return Pace(schedule=(6, 4), centered=3.0, finishing=3.0, early_boost=4.0, final_boost=4.0)
+    return Pace()
 
 
 class Tally(NamedTuple):
@@ -68,10 +85,8 @@ class CentralPath:
     relaxed optimum is a lower bound on the true one, so if it rises without end there is none.
     """
 
-    def __init__(
-        self, local: LocalAgents, messenger: Messenger, tolerance: float, gentle: bool, seldom: bool
-    ) -> None:
-        self.local, self.poll = local, Poll(messenger, local.names)
+    def __init__(self, local: LocalAgents, messenger: Messenger, tolerance: float, pace: Pace) -> None:
+        self.local, self.pace, self.poll = local, pace, Poll(messenger, local.names)
         x = local.x
         ceilings = np.array([compiled.part._ceiling for compiled in local.parts])
         first, self.degree, ends, ceiling = self.poll.totals(
@@ -81,7 +96,7 @@ class CentralPath:
         self.tolerance, self.alone = tolerance, ends == 0
         self.ceiling = np.minimum(HOPELESS * self.first_cost, ceiling)
         self.mu = FIRST_GAP * self.first_cost / self.degree
-        self.slack_weight = np.full(len(first), GENTLE_SLACK_WEIGHT if gentle else FIRST_SLACK_WEIGHT)
+        self.slack_weight = np.full(len(first), pace.slack_weight)
         self.best, self.best_x, self.best_w = np.full(len(first), np.inf), x, local.w
         # The first point that held, which lies deep inside.
         self.anchor_mu, self.anchor_x, self.anchor_w = np.full(len(first), np.inf), x, local.w
@@ -90,27 +105,26 @@ class CentralPath:
         # Agents that still bought slack at the last poll: the likely cause of infeasibility.
         self.slack_cost = np.zeros(len(first))
         self.highest_cost = np.zeros(len(first))
-        self.schedule = SELDOM if seldom and not gentle else OFTEN
-        self.mu_step = GENTLE_MU_STEP if gentle else MU_STEP
-        self.lean = np.full(len(first), 0.0 if gentle else LEAN)
+        self.lean = np.full(len(first), pace.lean)
         self.rounds, self.stuck = 0, np.zeros(len(first), int)
         # The polls since the last progress, and the marks from which that is judged.
         self.idle, self.marks = np.zeros(len(first), int), np.full((3, len(first)), np.inf)
         for links in local.links:
             links.start(x)
+        local.balance_duals(self.slack_weight)
 
     def advance(self) -> None:
         """One round: minimise, swap copies, update the duals and the penalties."""
-        local = self.local
+        local, pace = self.local, self.pace
         self.rounds += 1
-        adapt = self.rounds < self.schedule[0] or self.rounds % self.schedule[1] == 0
+        adapt = self.rounds < pace.schedule[0] or self.rounds % pace.schedule[1] == 0
         self.behind, covariances = local.improve(self.mu, self.slack_weight, adapt)
         x = local.x
         updates = [links.update(x) for links in local.links]
         self.agreed = local.with_agreed(x, [agreed for agreed, _ in updates])
         self.residual = local.over_ends([residual for _, residual in updates])
-        searching = EARLY_BOOST if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
-        boost = np.where(np.isfinite(self.best), np.where(self.finishing, FINAL_BOOST, BOOST), searching)
+        searching = pace.early_boost if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
+        boost = np.where(np.isfinite(self.best), np.where(self.finishing, pace.final_boost, BOOST), searching)
         for links in local.links if adapt else ():
             links.adapt(covariances, boost, self.lean, local.workers)
 
@@ -122,7 +136,7 @@ class CentralPath:
         tally, raised = self._poll_and_keep(flags)
         gap = self.mu * self.degree
         goal = self._judge_convergence(tally, gap)
-        centered = tally.residual < np.where(np.isfinite(self.best), CENTERED, CENTERED_SEARCHING)
+        centered = tally.residual < np.where(np.isfinite(self.best), self.pace.centered, CENTERED_SEARCHING)
         self._judge_feasibility(tally, gap, centered)
         self._note_progress(tally.cost, tally.residual)
         self._raise_slack_weight(centered)
@@ -134,7 +148,9 @@ class CentralPath:
         local = self.local
         self.slack_cost = self.mu * self.slack_weight * self.agreed[local.starts]
         points = [(self.agreed, local.w), *map(self._towards_anchor, self._blends())]
-        verdicts = [column for x, _ in points for column in (~local.holds(x), local.costs(x))]
+        verdicts = [~local.holds(self.agreed), local.costs(self.agreed)]
+        for x, _ in points[1:]:
+            verdicts += verdicts[:2] if np.array_equal(x, self.agreed) else [~local.holds(x), local.costs(x)]
         totals = self.poll.totals(*verdicts, self.slack_cost, self.residual, self.behind, *flags)
         (failing, cost), (slack_cost, residual, behind, *raised) = totals[:2], totals[len(verdicts) :]
         holds, first = failing == 0, (failing == 0) & ~np.isfinite(self.best)
@@ -159,11 +175,11 @@ class CentralPath:
         self.highest_cost = np.maximum(self.highest_cost, tally.cost)
         self.stuck = np.where(tally.behind & ~self.done & ~climbing, self.stuck + 1, 0)
         goal = np.maximum(self.tolerance * np.abs(tally.cost), NEGLIGIBLE * self.first_cost)
-        self.done |= self.alone & np.isfinite(self.best) & tally.behind & (self.mu_step * gap <= goal)
+        self.done |= self.alone & np.isfinite(self.best) & tally.behind & (self.pace.mu_step * gap <= goal)
         goal = np.where(self.alone, ALONE * goal, goal)
         close = np.maximum(self.best - tally.cost, 0.0) + gap <= goal
         self.done |= close & (tally.residual < CENTERED_FINALLY)
-        self.finishing = (gap <= goal) & (self.finishing | (tally.residual < FINISHING))
+        self.finishing = (gap <= goal) & (self.finishing | (tally.residual < self.pace.finishing))
         return goal
 
     def _judge_feasibility(self, tally: Tally, gap: Array, centered: Array) -> None:
@@ -183,7 +199,7 @@ class CentralPath:
         Without one, it rises with the relaxed optimum.
         """
         due = (centered | tally.first_to_hold) & (gap > (1 - BLEND_SHARE) * goal)
-        lowered = np.where(due, np.minimum(self.mu_step, gap / (GOAL_SHARE * goal)), 1.0)
+        lowered = np.where(due, np.minimum(self.pace.mu_step, gap / (GOAL_SHARE * goal)), 1.0)
         lifted = np.where(centered, gap / np.maximum(SEARCHING_GAP * tally.relaxed_cost, gap), 1.0)
         self.divide_mu(np.where(self.done, 1.0, np.where(np.isfinite(self.best), lowered, lifted)))
 

@@ -100,6 +100,11 @@ class LocalAgents:
 
         return self.workers.joined(work, self.batches, self.members, self.vectors, self.matrices), M
 
+    def balance_duals(self, slack_weight: Array) -> None:
+        """Start the duals on the scale of the slack's cost. Smaller ones jam an agent at its boundary."""
+        for batch, members in zip(self.batches, self.members):
+            batch.rescale_duals(np.maximum(slack_weight[members] * batch.x[:, 0] / batch.degree, 1.0))
+
     def rescale(self, factor: Array) -> None:
         for batch, members in zip(self.batches, self.members):
             batch.rescale_duals(factor[members])

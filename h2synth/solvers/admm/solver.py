@@ -12,7 +12,7 @@ from h2synth._threads import cores, single_threaded_blas
 from h2synth._workers import Workers
 from h2synth.errors import listing
 from h2synth.programs.program import Program
-from h2synth.solvers.admm.central_path import CentralPath
+from h2synth.solvers.admm.central_path import CentralPath, pace_for
 from h2synth.solvers.admm.checkpoint import Checkpoint
 from h2synth.solvers.admm.local_agents import LocalAgents
 from h2synth.solvers.budget import Budget, IterativeSolver
@@ -109,7 +109,7 @@ class ADMMSolver(IterativeSolver):
         large = messenger.host.alone and local.matrix_entries > THREADED_ENTRIES
         threads = self.threads or (cores() if large else 1)
         with Workers(threads) as local.workers:
-            path = CentralPath(local, messenger, self.tolerance, gentle, program._wide_edges)
+            path = CentralPath(local, messenger, self.tolerance, pace_for(program._wide_edges, gentle))
             if checkpoint is not None and not gentle:
                 checkpoint.restore(path)
             try:
