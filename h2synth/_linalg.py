@@ -74,7 +74,7 @@ def triangular_factor(rows: Array) -> Array:
     if not rows.size:
         return np.zeros((len(rows), 0))
     packed = lapack.dgeqrf(rows.T, lwork=64 * len(rows))[0][: len(rows)]
-    return np.where(np.tri(*packed.T.shape, dtype=bool), packed.T, 0.0)
+    return np.where(np.tri(*packed.T.shape) > 0, packed.T, 0.0)
 
 
 def spans(sizes: Iterable[int]) -> list[slice]:

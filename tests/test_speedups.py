@@ -15,7 +15,9 @@ import h2synth as h2
 from h2synth._workers import Workers
 from h2synth.methods.structured import allowed_entries
 from h2synth.methods.whole_network import WholeNetwork
-from h2synth.solvers.admm import kernel, stacks
+from h2synth.solvers.admm import kernel, solver, stacks
+from h2synth.solvers.admm.central_path import pace_for
+from h2synth.solvers.admm.local_agents import LocalAgents
 from h2synth.solvers.riccati import nearby
 from h2synth.solvers.riccati.game import SEARCH_MARGIN, solve_game
 from h2synth.solvers.riccati.solver import search
@@ -88,6 +90,30 @@ def test_a_hub_does_not_take_many_rounds():
     finer = h2.DistributedGrayBox(h2.ADMMSolver(tolerance=2e-5)).design(network)
     assert finer.converged
     assert result.h2_bound**2 <= 1.001 * finer.h2_bound**2
+
+
+def test_no_agent_jams_on_its_way_in_from_the_first_guess(monkeypatch):
+    behind, improve = [], LocalAgents.improve
+
+    def counting(*arguments):
+        found = improve(*arguments)
+        behind.append(int(found[0].sum()))
+        return found
+
+    monkeypatch.setattr(LocalAgents, "improve", counting)
+    result = h2.DistributedRefined().design(h2.swing_plant().experiment(0.01))
+    assert (result.method, result.converged) == ("distributed-refined", True)
+    assert sum(behind) == 0
+
+
+@pytest.mark.parametrize("method", [h2.DistributedGrayBox, h2.DistributedRefined])
+def test_the_gentle_second_try_finds_the_first_ones_bound(method, monkeypatch):
+    network = h2.swing_plant([(1, 2), (2, 3), (3, 1), (3, 4), (3, 5)]).experiment(0.01)
+    first = method().design(network)
+    monkeypatch.setattr(solver, "pace_for", lambda wide_edges, _: pace_for(wide_edges, True))
+    second = method().design(network)
+    assert (second.method, second.converged) == (first.method, True)
+    assert second.h2_bound**2 == pytest.approx(first.h2_bound**2, rel=3e-3)
 
 
 def test_workers_share_the_work_and_keep_its_order():

@@ -158,7 +158,8 @@ def _dense(matrix: Any) -> Array:
 
 def _powers(A: Array) -> list[Array] | None:
     """Square a matrix until its next power vanishes. Returns None if it explodes."""
-    powers, power = [], A.astype(np.float32)
+    powers: list[Array] = []
+    power = A.astype(np.float32)
     for _ in range(MOST_SQUARINGS):
         if not (size := _flush(power)) < EXPLODED:
             return None
