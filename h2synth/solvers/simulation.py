@@ -63,6 +63,7 @@ class Simulation:
         self.columns = spans(agent.K.shape[1] + count for agent, count in zip(self.agents, foreign))
         self.input_rows = spans(inputs.values())
         self.probes = np.vstack([_probes(name, agent.B_d) for name, agent in agents.items()])
+        self.seen = np.empty((len(self.to_seen), 0, PROBES))
         self.final = block_matrix([agent.P for agent in self.agents])
 
     def run(self, gains: Sequence[Array], horizon: int) -> tuple[Array, Array]:
@@ -70,7 +71,9 @@ class Simulation:
         self.gain = block_matrix(gains)
         self.dynamics = block_matrix([_closed(agent.system, K) for agent, K in zip(self.agents, gains)])
         self.outputs = [_closed(agent.output, K) for agent, K in zip(self.agents, gains)]
-        self.seen, x = np.empty((len(self.to_seen), horizon, PROBES)), self.probes
+        if self.seen.shape[1] != horizon:
+            self.seen = np.empty((len(self.to_seen), horizon, PROBES))
+        x = self.probes
         for step in range(horizon):
             seen = np.vstack([x, self.states.read(x)])[self.to_x_N]
             if self.crossing:

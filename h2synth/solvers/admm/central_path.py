@@ -125,8 +125,8 @@ class CentralPath:
         self.residual = local.over_ends([residual for _, residual in updates])
         searching = pace.early_boost if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
         boost = np.where(np.isfinite(self.best), np.where(self.finishing, pace.final_boost, BOOST), searching)
-        for links in local.links if adapt else ():
-            links.adapt(covariances, boost, self.lean, local.workers)
+        for links, blocks in zip(local.links, covariances):
+            links.adapt(blocks, boost, self.lean, local.workers)
 
     def review(self, *flags: bool) -> tuple[float, list[bool]]:
         """Poll the agents, keep the iterate if all hold, and move along the path.

@@ -41,7 +41,7 @@ class Links:
         pairs: Array,
         share: Array,
     ) -> None:
-        # Per end: its agent, and where its entries sit in the agents' joined vectors and matrices.
+        # Per end: its agent, and its entries' places in the agents' joined vectors and its batch's matrices.
         self.ports, self.agent, self.cells, self.pairs = ports, agent, cells, pairs
         # The weight of this end's copy in the agreed value.
         self.share = share
@@ -84,7 +84,7 @@ class Links:
         On a tree the other end's Hessian alone would be exact, and on a loop only equal penalties are sure to
         converge. ``lean`` goes from those, at 0, to that, at a half.
         """
-        stiffness = workers.on_stacks(lambda M, pairs: _stiffness(covariances[pairs], M), self.M, self.pairs)
+        stiffness = workers.on_stacks(_stiffness, covariances, self.M)
         leads, M = self.leads, np.empty_like(self.M)
         theirs = self._carry(self.inwards, stiffness[~leads])
         old = _energy(self.M, self.mismatch)
@@ -111,10 +111,10 @@ class Links:
         """Send symmetric matrices as their upper triangles."""
         size = matrices.shape[1]
         rows, columns = triangle(size)
-        received = route.exchange(matrices[:, rows, columns])
-        full = np.empty((len(received), size, size))
-        full[:, rows, columns] = full[:, columns, rows] = received
-        return full
+        places = np.empty((size, size), int)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        sent = matrices.reshape(-1, size**2).take(size * rows + columns, axis=1)
+        return route.exchange(sent).take(places, axis=1)
 
 
 def _energy(M: Array, vectors: Array) -> Array:

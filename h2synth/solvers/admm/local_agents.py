@@ -19,7 +19,7 @@ from h2synth.solvers.admm.newton import Batch
 class LocalAgents:
     """Batches of agents and their links. Per-agent arrays follow the order of ``parts``.
 
-    The agents' vectors x lie end to end in one array, and so do their matrices.
+    The agents' vectors x lie end to end in one array.
     """
 
     def __init__(self, parts: Sequence[Part], messenger: Messenger) -> None:
@@ -33,10 +33,14 @@ class LocalAgents:
         self.sizes, self.matrix_entries = sizes, int(np.sum(sizes**2))
         self.members = spans(len(batch.x) for batch in self.batches)
         self.vectors = spans(batch.x.size for batch in self.batches)
-        self.matrices = spans(batch.x.size * batch.x.shape[1] for batch in self.batches)
         self.cost = np.concatenate([batch.cost.ravel() for batch in self.batches])
         self.degree = self.per_agent(lambda batch: np.full(len(batch.x), batch.degree))
         self.links = self._link(messenger)
+        # For each batch, which ends of each of the links are its agents'.
+        self.own_ends = [
+            [slice(*np.searchsorted(links.agent, [members.start, members.stop])) for links in self.links]
+            for members in self.members
+        ]
         self.ends = self.over_ends([np.ones(len(links.ports)) for links in self.links])
         self.workers = Workers()
 
@@ -85,20 +89,29 @@ class LocalAgents:
         for batch, span, members in zip(self.batches, self.vectors, self.members):
             batch.place(x[span].reshape(batch.x.shape), np.array(w[members]))
 
-    def improve(self, mu: Array, slack_weight: Array, invert: bool) -> tuple[Array, Array]:
-        """Let each agent minimise. Returns those that fell short, and if asked the inverse Hessians."""
-        M, h = np.zeros(self.matrix_entries), np.zeros(len(self.cost))
+    def improve(self, mu: Array, slack_weight: Array, invert: bool) -> tuple[Array, list[Array]]:
+        """Let each agent minimise. Returns those that fell short.
+
+        With ``invert``, it also returns each end's block of its agent's inverse Hessian.
+        """
+        h = np.zeros(len(self.cost))
         for links in self.links:
-            np.add.at(M, links.pairs.ravel(), links.M.ravel())
             np.add.at(h, links.cells.ravel(), links.linear_term().ravel())
         h[self.starts] = -slack_weight
+        covariances = [np.empty_like(links.M) for links in self.links] if invert else []
 
-        def work(batch: Batch, members: slice, vector: slice, matrix: slice) -> Array:
+        def work(batch: Batch, members: slice, vector: slice, own_ends: Sequence[slice]) -> Array:
             count, size = batch.x.shape
-            own = M[matrix].reshape(count, size, size), h[vector].reshape(count, size)
-            return batch.improve(mu[members], *own, invert and bool(self.links))
+            M = np.zeros(count * size**2)
+            for links, ends in zip(self.links, own_ends):
+                np.add.at(M, links.pairs[ends].ravel(), links.M[ends].ravel())
+            terms = M.reshape(count, size, size), h[vector].reshape(count, size)
+            behind = batch.improve(mu[members], *terms, bool(covariances))
+            for blocks, links, ends in zip(covariances, self.links, own_ends):
+                blocks[ends] = M.take(links.pairs[ends])
+            return behind
 
-        return self.workers.joined(work, self.batches, self.members, self.vectors, self.matrices), M
+        return self.workers.joined(work, self.batches, self.members, self.vectors, self.own_ends), covariances
 
     def balance_duals(self, slack_weight: Array) -> None:
         """Start the duals on the scale of the slack's cost. Smaller ones jam an agent at its boundary."""
@@ -113,18 +126,17 @@ class LocalAgents:
 
     def _link(self, messenger: Messenger) -> list[Links]:
         ends: dict[int, list[tuple[Any, ...]]] = {}
-        corner = 0
+        places = [place for batch in self.batches for place in range(len(batch.x))]
         for agent, (compiled, start, size) in enumerate(zip(self.parts, self.starts, self.sizes)):
             part = compiled.part
             for peer, keys in part.shared.items():
                 blocks = [compiled.entries(key) for key in keys]
                 shares = [{None: 0.5, part.name: 1.0}.get(part.variables[key].owner, 0.0) for key in keys]
                 entries, share = np.concatenate(blocks), np.repeat(shares, [len(block) for block in blocks])
-                pairs = corner + size * entries[:, None] + entries
+                pairs = places[agent] * size**2 + size * entries[:, None] + entries
                 ends.setdefault(len(entries), []).append(
                     ((part.name, peer), agent, start + entries, pairs, share)
                 )
-            corner += size**2
         # Sorted, so that neighbouring processes go through their links in the same order.
         groups = [list(zip(*ends[size])) for size in sorted(ends)]
         return [Links(messenger, ports, *map(np.array, arrays)) for ports, *arrays in groups]
