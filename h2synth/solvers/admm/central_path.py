@@ -61,7 +61,7 @@ def pace_for(wide_edges: bool, gentle: bool) -> Pace:
         # Slack this cheap would leave the cost of an edge certificate with no floor.
         return Pace(4.0, 0.0) if wide_edges else Pace(4.0, 0.0, slack_weight=10.0)
     if wide_edges:
-        return Pace(schedule=(6, 4), centered=3.0, finishing=3.0, early_boost=4.0, final_boost=4.0)
+        return Pace(lean=0.35, schedule=(6, 4), centered=2.0, finishing=3.0, early_boost=3.0, final_boost=4.0)
     return Pace()
 
 
