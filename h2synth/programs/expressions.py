@@ -82,9 +82,8 @@ class Expression:
     def __mul__(self, other: Any) -> "Expression":
         """Multiply by a number; or, if this is 1 x 1, by a matrix."""
         if isinstance(other, int | float | np.integer):
-            return Expression(
-                other * self.constant, tuple(t._replace(left=other * t.left) for t in self.terms)
-            )
+            terms = [Term(key, other * left, right, turned) for key, left, right, turned in self.terms]
+            return Expression(other * self.constant, tuple(terms))
         matrix = _constant(other)
         if self.shape != (1, 1):
             raise InputError("* needs a number on one side. For a matrix product, write @.")
@@ -97,14 +96,14 @@ class Expression:
     def __matmul__(self, other: Any) -> "Expression":
         matrix = _constant(other)
         _require_product(self.shape, matrix.shape)
-        return Expression(
-            self.constant @ matrix, tuple(t._replace(right=t.right @ matrix) for t in self.terms)
-        )
+        terms = [Term(key, left, right @ matrix, turned) for key, left, right, turned in self.terms]
+        return Expression(self.constant @ matrix, tuple(terms))
 
     def __rmatmul__(self, other: Any) -> "Expression":
         matrix = _constant(other)
         _require_product(matrix.shape, self.shape)
-        return Expression(matrix @ self.constant, tuple(t._replace(left=matrix @ t.left) for t in self.terms))
+        terms = [Term(key, matrix @ left, right, turned) for key, left, right, turned in self.terms]
+        return Expression(matrix @ self.constant, tuple(terms))
 
     __radd__, __rmul__ = __add__, __mul__
 

@@ -133,7 +133,25 @@ def _least_squares(subsystem: Subsystem, steps: Regression) -> tuple[Array, Arra
     lft, s = subsystem.lft, subsystem
     now, after = (without(steps.nuisance, rows) for rows in (steps.past, steps.after))
     evidence = Evidence.from_steps(lft._known, lft._z, s.B_d, now, after, np.zeros(len(now)))
-    return np.hstack(lft.close(PlausiblePlants(lft, evidence, None, None).chart[0])), evidence.split[0]
+    # Only if it is at hand: a method with no certificate never asks which plants fit.
+    plants = vars(s).get("_plausible")
+    if plants is None or lft.is_known or not _has_same_fit(plants, evidence):
+        plants = PlausiblePlants(lft, evidence, None, None)
+    assert plants.evidence is not None
+    return np.hstack(lft.close(plants.chart[0])), plants.evidence.split[0]
+
+
+def _has_same_fit(plants: PlausiblePlants, evidence: Evidence) -> bool:
+    """Tell whether the design has solved this very least-squares problem, with no help from its prior."""
+    own = plants.evidence
+    return (
+        own is not None
+        and np.array_equal(own.M, evidence.M)
+        and np.array_equal(own.Z, evidence.Z)
+        and len(plants.flat[1]) == plants.lft.pattern.sum()
+        and own.rank == len(own.Z)
+        and bool(plants.chart[2].all())
+    )
 
 
 def describe_causes(causes: Mapping[str, str]) -> str:

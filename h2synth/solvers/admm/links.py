@@ -19,6 +19,8 @@ FIRST_PENALTY = 2000.0
 STIFFNESS_RANGE = 200.0
 # Leaning takes a penalty at most this factor from the geometric mean, and fades beyond this mismatch.
 MOST_TILT, NEAR = 5.0, 5.0
+# Between two agents with more neighbours than this, boosts and leaning fade: in a clique they run away.
+CROWDED = 16
 # A penalty stops growing once the ends' mismatch is this large in its norm; else it can run away.
 LARGEST_MISMATCH = 12.0
 # Relative to its diagonal. A penalty that is nearer to singular turns the next stiffness into rounding noise.
@@ -53,6 +55,8 @@ class Links:
         )
         self.inwards = one_way(messenger, "stiffness", trailing, leading)
         self.outwards = one_way(messenger, "penalty", leading, trailing)
+        degrees = np.array([[len(messenger.graph.peers[end]) for end in port] for port in ports])
+        self.room = np.minimum(CROWDED / degrees.min(axis=1), 1.0)
         self.M = np.tile(FIRST_PENALTY * np.eye(cells.shape[1]), (len(ports), 1, 1))
         self.z, self.force, self.mismatch = np.zeros((3, *cells.shape))
 
@@ -90,7 +94,7 @@ class Links:
         old = _energy(self.M, self.mismatch)
         if leads.any():
             # A Hessian says little of where the other end is, if that is far away.
-            lean = lean[self.agent] / (1 + old / NEAR**2)
+            lean = self.room * lean[self.agent] / (1 + old / NEAR**2)
             means = partial(leaning_means, most=MOST_TILT)
             M[leads], theirs = workers.on_stacks(means, stiffness[leads], theirs, lean[leads]).swapaxes(0, 1)
         M[~leads] = self._carry(self.outwards, theirs)
@@ -98,7 +102,7 @@ class Links:
         new = _energy(M, self.mismatch)
         # Where the ends are far apart, a softer penalty would let them drift further still.
         least, most = np.where(old > LARGEST_MISMATCH**2, old, 0.0), np.maximum(old, LARGEST_MISMATCH**2)
-        boost = boost[self.agent].astype(float)
+        boost = boost[self.agent] ** self.room**2
         M *= np.divide(np.clip(boost * new, least, most), new, out=boost, where=new > 0)[:, None, None]
         self.M = M
 
