@@ -1,5 +1,6 @@
 """What makes the solvers fast must not change what they find."""
 
+import itertools
 import shutil
 import sys
 import sysconfig
@@ -16,7 +17,7 @@ from h2synth._workers import Workers
 from h2synth.methods.structured import allowed_entries
 from h2synth.methods.whole_network import WholeNetwork
 from h2synth.solvers.admm import kernel, solver, stacks
-from h2synth.solvers.admm.central_path import pace_for
+from h2synth.solvers.admm.central_path import paces
 from h2synth.solvers.admm.local_agents import LocalAgents
 from h2synth.solvers.riccati import nearby
 from h2synth.solvers.riccati.game import SEARCH_MARGIN, solve_game
@@ -92,6 +93,13 @@ def test_a_hub_does_not_take_many_rounds():
     assert result.h2_bound**2 <= 1.001 * finer.h2_bound**2
 
 
+def test_a_clique_of_hubs_converges():
+    plant = h2.swing_plant(list(itertools.combinations(range(18), 2)))
+    result = h2.DistributedGrayBox(h2.ADMMSolver(max_rounds=80)).design(plant.experiment(0.01))
+    assert (result.converged, result.message) == (True, "")
+    assert plant.h2_norm(result) <= result.h2_bound
+
+
 def test_no_agent_jams_on_its_way_in_from_the_first_guess(monkeypatch):
     behind, improve = [], LocalAgents.improve
 
@@ -107,10 +115,11 @@ def test_no_agent_jams_on_its_way_in_from_the_first_guess(monkeypatch):
 
 
 @pytest.mark.parametrize("method", [h2.DistributedGrayBox, h2.DistributedRefined])
-def test_the_gentle_second_try_finds_the_first_ones_bound(method, monkeypatch):
+@pytest.mark.parametrize("skipped", [1, -1])
+def test_the_gentle_tries_find_the_first_ones_bound(method, skipped, monkeypatch):
     network = h2.swing_plant([(1, 2), (2, 3), (3, 1), (3, 4), (3, 5)]).experiment(0.01)
     first = method().design(network)
-    monkeypatch.setattr(solver, "pace_for", lambda wide_edges, _: pace_for(wide_edges, True))
+    monkeypatch.setattr(solver, "paces", lambda wide_edges: paces(wide_edges)[skipped:])
     second = method().design(network)
     assert (second.method, second.converged) == (first.method, True)
     assert second.h2_bound**2 == pytest.approx(first.h2_bound**2, rel=3e-3)

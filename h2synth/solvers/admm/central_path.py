@@ -55,14 +55,15 @@ class Pace(NamedTuple):
     final_boost: float = 2.5
 
 
-def pace_for(wide_edges: bool, gentle: bool) -> Pace:
-    """Wide edges make adapting dear. A second try is gentle: it does not lean, and takes short steps."""
-    if gentle:
-        # Slack this cheap would leave the cost of an edge certificate with no floor.
-        return Pace(4.0, 0.0) if wide_edges else Pace(4.0, 0.0, slack_weight=10.0)
+def paces(wide_edges: bool) -> list[Pace]:
+    """List the tries in order. The later ones are gentle: they do not lean, and take short steps."""
+    gentle = Pace(mu_step=4.0, lean=0.0)
     if wide_edges:
-        return Pace(lean=0.35, schedule=(6, 4), centered=2.0, finishing=3.0, early_boost=3.0, final_boost=4.0)
-    return Pace()
+        # Adapting is dear here.
+        bold = Pace(lean=0.35, schedule=(6, 4), centered=2.0, finishing=3.0, early_boost=3.0, final_boost=4.0)
+        return [bold, gentle]
+    # Cheap slack eases a start that is far outside, but can leave the cost with no floor.
+    return [Pace(), gentle._replace(slack_weight=10.0), gentle._replace(slack_weight=1e3)]
 
 
 class Tally(NamedTuple):

@@ -20,7 +20,8 @@ STIFFNESS_RANGE = 200.0
 # Leaning takes a penalty at most this factor from the geometric mean, and fades beyond this mismatch.
 MOST_TILT, NEAR = 5.0, 5.0
 # Between two agents with more neighbours than this, boosts and leaning fade: in a clique they run away.
-CROWDED = 16
+# The boost comes back below this mismatch.
+CROWDED, SETTLED = 16, 0.7
 # A penalty stops growing once the ends' mismatch is this large in its norm; else it can run away.
 LARGEST_MISMATCH = 12.0
 # Relative to its diagonal. A penalty that is nearer to singular turns the next stiffness into rounding noise.
@@ -102,7 +103,7 @@ class Links:
         new = _energy(M, self.mismatch)
         # Where the ends are far apart, a softer penalty would let them drift further still.
         least, most = np.where(old > LARGEST_MISMATCH**2, old, 0.0), np.maximum(old, LARGEST_MISMATCH**2)
-        boost = boost[self.agent] ** self.room**2
+        boost = boost[self.agent] ** (1 - (1 - self.room**2) * old / (old + SETTLED**2))
         M *= np.divide(np.clip(boost * new, least, most), new, out=boost, where=new > 0)[:, None, None]
         self.M = M
 

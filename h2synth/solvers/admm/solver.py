@@ -12,7 +12,7 @@ from h2synth._threads import cores, single_threaded_blas
 from h2synth._workers import Workers
 from h2synth.errors import listing
 from h2synth.programs.program import Program
-from h2synth.solvers.admm.central_path import CentralPath, pace_for
+from h2synth.solvers.admm.central_path import CentralPath, Pace, paces
 from h2synth.solvers.admm.checkpoint import Checkpoint
 from h2synth.solvers.admm.local_agents import LocalAgents
 from h2synth.solvers.budget import Budget, IterativeSolver
@@ -91,26 +91,29 @@ class ADMMSolver(IterativeSolver):
     def _solve(self, program: Program) -> Solution:
         checkpoint = None if self.checkpoint is None else Checkpoint(self.checkpoint, program)
         with Budget(self, program._label) as budget, single_threaded_blas():
-            solution, broke = self._follow(program, budget, checkpoint, gentle=False)
-            if broke:
-                second = self._follow(program, budget, checkpoint, gentle=True)[0]
-                if solution.values is None or second.status == "solved":
-                    return attrs.evolve(
-                        second, message=f"admm started again, more gently. {second.message}".strip()
-                    )
-                return attrs.evolve(solution, history=second.history, interrupted=second.interrupted)
+            first, *gentler = paces(program._wide_edges)
+            solution, broke = self._follow(program, budget, checkpoint, first, resume=True)
+            for pace in gentler if broke else ():
+                again, broke = self._follow(program, budget, checkpoint, pace, resume=False)
+                if solution.values is None or again.status == "solved":
+                    message = f"admm started again, more gently. {again.message}".strip()
+                    solution = attrs.evolve(again, message=message)
+                else:
+                    solution = attrs.evolve(solution, history=again.history, interrupted=again.interrupted)
+                if not broke or solution.values is not None:
+                    break
             return solution
 
     def _follow(
-        self, program: Program, budget: Budget, checkpoint: Checkpoint | None, gentle: bool
+        self, program: Program, budget: Budget, checkpoint: Checkpoint | None, pace: Pace, resume: bool
     ) -> tuple[Solution, bool]:
         """Follow the central path from the start. Also tells whether that broke down with budget to spare."""
         messenger, local = program._messenger, LocalAgents(program.parts, program._messenger)
         large = messenger.host.alone and local.matrix_entries > THREADED_ENTRIES
         threads = self.threads or (cores() if large else 1)
         with Workers(threads) as local.workers:
-            path = CentralPath(local, messenger, self.tolerance, pace_for(program._wide_edges, gentle))
-            if checkpoint is not None and not gentle:
+            path = CentralPath(local, messenger, self.tolerance, pace)
+            if checkpoint is not None and resume:
                 checkpoint.restore(path)
             try:
                 with np.errstate(all="ignore"):
