@@ -100,7 +100,8 @@ class ADMMSolver(IterativeSolver):
                     solution = attrs.evolve(again, message=message)
                 else:
                     solution = attrs.evolve(solution, history=again.history, interrupted=again.interrupted)
-                if not broke or solution.values is not None:
+                # A gentle try that merely stalls would stall again.
+                if not broke or solution.status != "solver_failed":
                     break
             return solution
 
