@@ -111,9 +111,12 @@ def record(rig, excitation, rng, controller=None):
     return y + rig.y0[:, None], u + rig.u0[:, None]
 
 
-def write_log(path, y, u):
+def write_log(path, y, u, episode=None):
+    """``episode`` is the length of each, if there are several."""
     names = ["time", *(f"{kind}{k + 1}" for kind, rows in [("u", u), ("y", y)] for k in range(len(rows)))]
     table = np.vstack([np.arange(y.shape[1]), u, y]).T
+    if episode:
+        names, table = [*names, "episode"], np.column_stack([table, table[:, 0] // episode])
     np.savetxt(path, table, "%.8g", ",", header=",".join(names), comments="")
 
 
