@@ -187,3 +187,39 @@ def chain_problem(rig, folder, rows=2000, lags='"auto"', seed=1):
 
 def matrices(system):
     return system.A, system.B, system.C, system.D
+
+
+def usual_practice(y, u, Q, R, load, most=12):
+    """Return LQG for least squares on the lags that Akaike's criterion picks; None if it has no solution.
+
+    ``y`` and ``u`` are (signal, time) or (signal, episode, time).
+    """
+    p, m = len(y), len(u)
+    signals = np.vstack([y, u]).reshape(p + m, -1, y.shape[-1])
+    signals = signals - signals.mean(axis=(1, 2), keepdims=True)
+    size = signals.std(axis=(1, 2))
+    signals, length = signals / size[:, None, None], signals.shape[2]
+    most = max(min(most, length // 2, signals[0].size // (5 * (p + m))), 1)
+    past = [signals[:, :, most - lag : length - lag].reshape(p + m, -1) for lag in range(1, most + 1)]
+    after = signals[:p, :, most:].reshape(p, -1)
+    upper, steps = np.linalg.qr(np.vstack([np.ones(after.shape[1]), *past, after]).T, "r"), after.shape[1]
+
+    def noise(lags):
+        residual = upper[1 + lags * (p + m) :, -p:]
+        return residual.T @ residual / steps
+
+    lags = min(range(1, most + 1), key=lambda k: steps * np.linalg.slogdet(noise(k))[1] + 2 * p * (p + m) * k)
+    count = 1 + lags * (p + m)
+    blocks = np.hsplit(np.linalg.solve(upper[:count, :count], upper[:count, -p:])[1:].T, lags)
+    gains, B = np.vstack([block[:, :p] for block in blocks]), np.vstack([block[:, p:] for block in blocks])
+    # The observer's canonical form, in which the innovation drives both the state and the output.
+    A, C = np.eye(p * lags, k=p), np.eye(p, p * lags)
+    A[:, :p] = gains
+    root, loads = np.linalg.cholesky(noise(lags)), B * load / size[p:]
+    whole = np.block([[A, gains], [np.zeros((p, p * lags + p))]])
+    W, B, C = linalg.block_diag(loads, root), np.pad(B, ((0, p), (0, 0))), np.hstack([C, np.eye(p)])
+    model = Rig(whole, B / size[p:], size[:p, None] * C, W, 1e-5 * np.diag(size[:p]), None, None)
+    try:
+        return lqg(model, Q, R)
+    except (np.linalg.LinAlgError, ValueError):
+        return None

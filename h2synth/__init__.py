@@ -26,10 +26,12 @@ from h2synth.errors import (
 from h2synth.export.writing import export_controller
 from h2synth.identification.confidence import ConfidenceSet
 from h2synth.methods.analysis import Analysis, analyze
+from h2synth.methods.auto import Auto
 from h2synth.methods.baseline import LeastSquaresLQR, least_squares_network
 from h2synth.methods.centralized import CentralizedBlackBox, CentralizedGrayBox, ModelBased
 from h2synth.methods.distributed import DistributedBlackBox, DistributedGrayBox
-from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.methods.interface import SynthesisMethod
+from h2synth.methods.proposal import Proposal
 from h2synth.methods.redesign import redesign
 from h2synth.methods.refined import DistributedRefined
 from h2synth.methods.structured import Structured
@@ -75,6 +77,7 @@ __all__ = [
     "ADMMSolver",
     "Analysis",
     "Attempt",
+    "Auto",
     "BlackBoxSubsystem",
     "BlockDiagonal",
     "BoxBound",

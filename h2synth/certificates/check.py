@@ -18,7 +18,13 @@ from h2synth.certificates.dissipation import (
 )
 from h2synth.certificates.distributed import agent_costs
 from h2synth.certificates.gains import Gains, as_gains, gain_matrix
-from h2synth.certificates.kinds import CentralizedCertificate, Certificate, DistributedCertificate
+from h2synth.certificates.kinds import (
+    CentralizedCertificate,
+    Certificate,
+    DistributedCertificate,
+    LocalizedCertificate,
+)
+from h2synth.certificates.localized import localized_costs
 from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError
 from h2synth.subsystems.network import Network, require_network
 from h2synth.subsystems.specifications import UNIT_GAIN, Specifications
@@ -63,6 +69,8 @@ def check_certificate(network: Network, gains: Any, certificate: Certificate) ->
                 squared = _check_centralized(network, gains, certificate)
             elif isinstance(certificate, DistributedCertificate):
                 squared = math.fsum(agent_costs(network, gains, certificate).values())
+            elif isinstance(certificate, LocalizedCertificate):
+                squared = math.fsum(localized_costs(network, gains, certificate))
             else:
                 raise InputError(f"A certificate is needed, not {type(certificate).__name__}.")
     except (UnboundedUncertaintyError, np.linalg.LinAlgError) as error:

@@ -60,7 +60,7 @@ def _require_small_inputs(network: Network, gains: Gains, certificate: Distribut
     )
     for s in network:
         P = block_diagonal([own[s.name], *(heard[s.name, j] for j in s.neighbors)])
-        require_small_inputs(certificate.specifications, s.inputs, _local_gain(s, gains[s.name]), P)
+        require_small_inputs(certificate.specifications, s.inputs, local_gain(s, gains[s.name]), P)
 
 
 def _checked_costs(
@@ -163,7 +163,7 @@ def _require_dissipation(
     *halves, foreign, _ = np.split(np.eye(len(form.total)), np.cumsum([total, total, model.foreign]))
     now, after = ({j: half[span] for j, span in zip(sizes, spans(sizes.values()))} for half in halves)
     x_N = np.vstack([now[j] for j in subsystem._columns])
-    u = -_local_gain(subsystem, gain) @ x_N
+    u = -local_gain(subsystem, gain) @ x_N
     # The variables that would be the agent's own next state serve as the uncertainty's output.
     weights = certificate.weights.get(name, ())
     after[name] = close_loop(form, model, weights, np.vstack([x_N, u, foreign]), after[name], claims)
@@ -227,7 +227,7 @@ def _cost(
     return cost
 
 
-def _local_gain(subsystem: Subsystem, gain: Gain) -> Array:
+def local_gain(subsystem: Subsystem, gain: Gain) -> Array:
     if gain.states == subsystem.neighborhood:
         return gain.K
     K = np.zeros((len(gain.inputs), len(subsystem.neighborhood)))

@@ -1,4 +1,4 @@
-"""The two kinds of certificate. docs/mathematics.md proves what each one implies."""
+"""The kinds of certificate. docs/mathematics.md proves what each one implies."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,11 +6,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array, as_array, as_matrix
+from h2synth._arrays import Array, as_array, as_count, as_matrix, checked
 from h2synth._frozen import FrozenMapping
 from h2synth.errors import InputError
 from h2synth.subsystems.specifications import PLAIN, Specifications
 from h2synth.uncertain_models.central import MODELS
+
+MOST_HOPS, LONGEST_HORIZON = 16, 4096
 
 
 def _vectors(value: Any) -> tuple[Array, ...]:
@@ -112,7 +114,30 @@ class DistributedCertificate:
         return f"DistributedCertificate({len(self.P)} subsystems, {len(self.edge_P)} coupled edges)"
 
 
-Certificate = CentralizedCertificate | DistributedCertificate
+@attrs.frozen(eq=False)
+class LocalizedCertificate:
+    """How far the agents must follow their impulse responses for the small-gain theorem to hold.
+
+    Attributes
+    ----------
+    hops, horizon : int
+        In edges of the graph, and in steps.
+    """
+
+    hops: int = checked(as_count, "hops")
+    horizon: int = checked(as_count, "horizon")
+    specifications: Specifications = attrs.field(default=PLAIN, kw_only=True)
+    covariance: None = attrs.field(default=None, init=False, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        if self.specifications != PLAIN or self.hops > MOST_HOPS or self.horizon > LONGEST_HORIZON:
+            raise InputError(
+                f"A localized certificate proves an H2 bound alone, within {MOST_HOPS} hops and "
+                f"{LONGEST_HORIZON} steps."
+            )
+
+
+Certificate = CentralizedCertificate | DistributedCertificate | LocalizedCertificate
 
 
 def forgets_model(certificate: Certificate | None) -> bool:

@@ -103,7 +103,11 @@ def parser() -> argparse.ArgumentParser:
     add("--report", metavar="FILE.html")
 
     add = command("design", "design a certified controller").add_argument
-    add("--method", metavar="NAME", help=f"{METHOD_HELP}; by default distributed-gray-box")
+    add(
+        "--method",
+        metavar="NAME",
+        help=f"{METHOD_HELP}; by default the problem's method, or else distributed-gray-box",
+    )
     add("--from", dest="previous", metavar="OLD.json", help="after a change: only the agents near it compute")
     add("--solver", metavar="NAME", help=SOLVER_HELP)
     add("--out", metavar="RESULT.json")

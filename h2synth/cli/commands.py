@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import multiprocessing
 import os
 import re
@@ -12,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import attrs
 
 from h2synth._arrays import as_count
 from h2synth._storage import write_atomically
@@ -22,7 +23,7 @@ from h2synth.cli.design import SHOWN_LAWS, save
 from h2synth.cli.destinations import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind
 from h2synth.comparison.harness import DEFAULT_NOISE_ENERGY, compare
 from h2synth.comparison.table import Attempt
-from h2synth.diagnosis.advice import explain_infeasible, largest_noise
+from h2synth.diagnosis.advice import explain_infeasible, largest_noise, log_obstacle
 from h2synth.diagnosis.data import diagnose
 from h2synth.diagnosis.excitation import plan_excitation
 from h2synth.errors import CertificateError, InputError, located
@@ -40,7 +41,7 @@ from h2synth.report.page import write_report
 from h2synth.results.reading import load_gains, load_result, read_json
 from h2synth.results.result import Result
 from h2synth.results.shares import join_shares
-from h2synth.results.wording import claim, verdict
+from h2synth.results.wording import claim, expectation, scope, verdict
 from h2synth.subsystems.kinds import with_model
 from h2synth.subsystems.network import Network
 from h2synth.templates.problem import problem_template
@@ -113,10 +114,11 @@ def run_verify(arguments: Namespace, console: Console) -> int:
     except CertificateError as error:
         console.say(f"Not verified: {error}.")
         return NO_CERTIFICATE
+    result = attrs.evolve(result, model_check=check)
     doubted = check is not None and check.status in ("doubtful", "failed")
     how = " exactly, from the fitted set on" if result._structures else " exactly"
     console.say(
-        f"Verified{how * arguments.exact}: {claim(bound, result)}",
+        f"Verified{how * arguments.exact}{scope(result)}: {claim(bound, result)}",
         check and doubted and model_warning(check),
     )
     return CERTIFIED
@@ -169,7 +171,7 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
     )
     network = load_problem(arguments.problem)
     if arguments.gain.lower().endswith(".json"):
-        dynamic = "structures" in read_json(arguments.gain)
+        dynamic = {"structures", "dynamics"} & set(read_json(arguments.gain))
         gains: Any = load_result(arguments.gain) if dynamic else load_gains(arguments.gain)
     else:
         gains = load_gain(arguments.gain, network.states, network.inputs)
@@ -179,6 +181,7 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
     console.say(
         verdict(result) if result.certified else "Not certified: no bound was found for this gain.",
         result.message,
+        expectation(result),
     )
     if worst is not None:
         effect = "makes the loop unstable" if worst == float("inf") else f"has the H2 norm {worst:.6g}"
@@ -209,7 +212,10 @@ def run_check(arguments: Namespace, console: Console) -> int:
             console.say(_describe_largest_noise(file.network()))
     if diagnosis.consistent and any(isinstance(one.noise, ConfidenceSet) for one in diagnosis):
         file.assume_no_noise()
-        if least_bound_alone(network := file.network()) == np.inf:
+        network = file.network()
+        if obstacle := log_obstacle(network):
+            console.say(obstacle)
+        elif file.method != "auto" and least_bound_alone(network) == math.inf:
             console.say(explain_infeasible(network))
     if not diagnosis.consistent:
         console.error(f"{arguments.problem}: {next(one.message for one in diagnosis if not one.consistent)}")

@@ -11,7 +11,7 @@ from h2synth._threads import deferred_interrupt
 from h2synth.cli.arguments import specification_options
 from h2synth.cli.console import CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.destinations import problem_files, require_destinations
-from h2synth.diagnosis.advice import explain_infeasible
+from h2synth.diagnosis.advice import advice_on, log_obstacle
 from h2synth.diagnosis.shortfall import describe_shortfall
 from h2synth.errors import InconsistentDataError, InputError, located
 from h2synth.limits import RESULT_FILE_BYTES
@@ -19,13 +19,12 @@ from h2synth.methods.catalog import make_method, make_solver
 from h2synth.methods.interface import SynthesisMethod
 from h2synth.methods.redesign import starting_from
 from h2synth.mpi.design import design_with_mpi, on_all_ranks, world
-from h2synth.problems.reading import load_problem
+from h2synth.problems.reading import ProblemFile, load_problem
 from h2synth.report.page import write_report
 from h2synth.results.reading import load_result, read_json
 from h2synth.results.result import Result
 from h2synth.results.wording import control_laws, effort, grounds, verdict, who_computed
 from h2synth.solvers.budget import IterativeSolver
-from h2synth.subsystems.network import black_box_view
 from h2synth.subsystems.specifications import PLAIN
 from h2synth.validation.model_check import achieves_little, describe_causes, finding
 
@@ -53,14 +52,12 @@ def run_design(arguments: Namespace, console: Console) -> int:
             raise
     show(result, console)
     save(result, arguments.out if result.certified or not arguments.previous else None, console)
-    refused = result.model_check is not None and "Likely cause" in result.message
-    if result.status == "infeasible" and specification_options(arguments):
+    if result.status == "infeasible" and specification_options(arguments) and not log_obstacle(network):
         console.say("Relax the specifications, or design without them to see whether the data are enough.")
     elif result.status == "infeasible" or (
         result.confidence and not (result.gains or result.uncertified_gains or result.interrupted)
     ):
-        advice = explain_infeasible(black_box_view(network) if "black-box" in result.method else network)
-        console.say("" if refused and advice.startswith("The data contradict") else advice)
+        console.say(advice_on(result, network))
     elif result.confidence and achieves_little(result.model_check):
         missing = describe_shortfall(network, None)
         remedy = (
@@ -102,7 +99,8 @@ def _run_on_ranks(arguments: Namespace, console: Console) -> int:
 def _prepare(arguments: Namespace, console: Console, writes: bool = True) -> SynthesisMethod:
     """Refuse what can be refused before any work, and build the method."""
     if arguments.previous is None:
-        return _method(arguments, console, writes, arguments.method or "distributed-gray-box", {})
+        name = arguments.method or ProblemFile(arguments.problem).method or "distributed-gray-box"
+        return _method(arguments, console, writes, name, {})
     require_destinations(
         {"report": arguments.report, "checkpoint": arguments.checkpoint}, [arguments.previous], True
     )

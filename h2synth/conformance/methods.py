@@ -10,7 +10,8 @@ from h2synth.conformance.sets import as_conformance
 from h2synth.errors import ConformanceError, InputError, UnsupportedProgramError
 from h2synth.methods.centralized import CentralizedGrayBox, ModelBased
 from h2synth.methods.distributed import DistributedGrayBox
-from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.methods.interface import SynthesisMethod
+from h2synth.methods.proposal import Proposal
 from h2synth.plants.plant import Plant
 from h2synth.results.result import Result
 from h2synth.solvers.interface import Solver

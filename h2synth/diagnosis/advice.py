@@ -6,11 +6,14 @@ import attrs
 import numpy as np
 
 from h2synth._extensible import replace
+from h2synth._threads import single_threaded_blas
 from h2synth.diagnosis.data import diagnose
 from h2synth.diagnosis.shortfall import describe_shortfall, needed_factor
 from h2synth.errors import InputError, listing
-from h2synth.fitting.network import confidence_of, needs_fitting
+from h2synth.fitting.network import Fitting, confidence_of, needs_fitting
 from h2synth.methods.distributed import DistributedGrayBox
+from h2synth.methods.expected.route import SOLVERS_ON_MODELS
+from h2synth.methods.finishing import NO_BETTER
 from h2synth.methods.interface import SynthesisMethod
 from h2synth.methods.selection import asymptotic, best_fit
 from h2synth.programs.scaling import natural_units, rescale
@@ -18,9 +21,10 @@ from h2synth.results.result import Result
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
 from h2synth.subsystems.interface import Subsystem
-from h2synth.subsystems.network import Network, require_network
+from h2synth.subsystems.network import Network, black_box_view, require_network
 from h2synth.uncertain_models.local import UncertainModel, local_model
 from h2synth.validation.model_check import describe_causes, finding
+from h2synth.validation.on_draws import draw_check
 
 # Beyond this factor on the amplitude, the data no longer count and the priors carry the design.
 LARGEST_FACTOR = 1e8
@@ -32,14 +36,48 @@ MORE_KNOWLEDGE = (
 )
 
 
+MORE_EXCITATION = (
+    "Larger inputs that move at all speeds, slow ones too, tell the plant from its disturbances. "
+    "`h2synth experiment` writes such inputs."
+)
 MORE_DATA = (
     "Record more strongly excited data (`h2synth experiment` writes inputs), or downsample a slow plant."
 )
 
 
+def log_obstacle(network: Network) -> str:
+    """Say why no design can rest on a network's logs of outputs; empty if one can."""
+    with single_threaded_blas():
+        check = draw_check(Fitting(network), central=True)
+        return check.obstacle if check else ""
+
+
+def advice_on(result: Result, network: Network) -> str:
+    """Return what the message of a failed design leaves unsaid."""
+    with single_threaded_blas():
+        check = draw_check(Fitting(network), central=True)
+        if check and check.obstacle:
+            return "" if check.obstacle in result.message else check.obstacle
+    if check and result.solver in SOLVERS_ON_MODELS and result.model_check and not result._structures:
+        missing = describe_shortfall(network, None)
+        return "\n".join([*missing, MORE_EXCITATION])
+    if result.message.startswith(NO_BETTER[:40]):
+        return "\n".join(describe_shortfall(network, None) or ["A larger load or a smaller R asks for more."])
+    advice = explain_infeasible(black_box_view(network) if "black-box" in result.method else network)
+    if (
+        result.model_check is not None
+        and "Likely cause" in result.message
+        and advice.startswith("The data contradict")
+    ):
+        return ""
+    return advice + "\nThe method auto needs less of a log." * bool(check and result.method != "auto")
+
+
 def explain_infeasible(network: Network) -> str:
     """Say which subsystems are the likely cause of an infeasible design, and what would help."""
     require_network(network)
+    if obstacle := log_obstacle(network):
+        return obstacle
     if causes := describe_causes({s.name: finding(s, len(network)).cause for s in network}):
         return f"The data contradict the model class. {causes}"
     if not needs_fitting(network):

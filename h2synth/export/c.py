@@ -54,6 +54,7 @@ typedef struct { long state, measured; double level; } controller_reading;
 typedef struct { double level, low, high; long first, last; } controller_input;
 typedef struct { long state, first, last; } controller_update;
 typedef struct { long state, tracked, input; double gain, level; } controller_integrator;
+typedef struct { long state, integrator; } controller_reference;
 """
 RUNTIME = """
 static int controller_finite(const double values[], long count)
@@ -89,8 +90,13 @@ void controller_reset(controller *c)
 int controller_sense(controller *c, const double measured[], double sent[])
 {
     long k;
-    if (!controller_finite(measured, CONTROLLER_MEASURED))
+    if (!controller_finite(measured, CONTROLLER_MEASURED)
+        || !controller_finite(c->setpoints, CONTROLLER_SETPOINTS))
         return 1;
+    for (k = 0; k < CONTROLLER_REFERENCES; k++) {
+        const controller_reference *one = &controller_references[k];
+        c->signals[one->state] = c->setpoints[one->integrator] - controller_integrators[one->integrator].level;
+    }
     for (k = 0; k < CONTROLLER_READINGS; k++) {
         const controller_reading *one = &controller_readings[k];
         c->signals[one->state] = measured[one->measured] - one->level;
@@ -165,6 +171,7 @@ def c_source(tables: Tables, remarks: Sequence[str]) -> str:
     }
     sizes = dict(zip(["MEASURED", "INPUTS", "SETPOINTS", "SENT", "RECEIVED"], map(len, names.values())))
     sizes |= {"STATES": len(tables.states), "READINGS": len(tables.readings), "UPDATES": len(updates)}
+    sizes["REFERENCES"] = len(tables.references)
     constants = sizes | {"LARGEST": sys.float_info.max, "DT": float(tables.dt or 1)}
     readings = [(state, place[signal], float(level)) for state, signal, level in tables.readings]
     integrators = [(*entry, float(levels[entry[1]])) for entry in tables.integrators]
@@ -180,6 +187,7 @@ def c_source(tables: Tables, remarks: Sequence[str]) -> str:
         ("input", inputs, 5),
         ("update", updates, 3),
         ("integrator", integrators, 5),
+        ("reference", tables.references, 2),
     ]
     for kind, entries, width in arrays:
         lines.append(

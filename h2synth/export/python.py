@@ -45,6 +45,9 @@ class Controller:
         x = list(self._state)
         for state, signal, level in READINGS:
             x[state] = _number(measurements, signal) - level
+        for state, integrator in REFERENCES:
+            name = self.tracked[integrator]
+            x[state] = targets[name] - self._levels[name]
         applied, excess = {}, []
         for name, level, low, high, row in INPUTS:
             wanted = level + sum(gain * x[state] for state, gain in row)
@@ -84,6 +87,7 @@ def python_source(tables: Tables, remarks: Sequence[str]) -> str:
         ("INPUTS", "(name, level, low, high, [(state, gain)])", tables.inputs),
         ("UPDATES", "(state, [(state or, after those, input; weight)])", tables.updates),
         ("INTEGRATORS", "(state, tracked state, main input, gain on it)", tables.integrators),
+        ("REFERENCES", "(state that holds a set point, its integrator)", tables.references),
     ]:
         lines += [f"# {meaning}", f"{name} = [", *(f"    {_literal(entry)}," for entry in entries), "]"]
     return HEADING + "\n".join(lines) + "\n" + RUNTIME

@@ -12,7 +12,8 @@ from h2synth.certificates.gains import gain_matrix
 from h2synth.errors import InputError, did_you_mean
 from h2synth.fitting.estimate import design_log
 from h2synth.fitting.operating_point import stated_levels
-from h2synth.results.law import memory_update
+from h2synth.loops.controller import update_matrix
+from h2synth.loops.feedforward import setpoint_state, with_feedforward
 from h2synth.results.result import Result
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network
@@ -27,6 +28,7 @@ class Tables:
 
     ``readings`` has (state, signal, level), ``inputs`` (name, level, low, high, row over the states),
     ``updates`` (state, row over the signals), and ``integrators`` (state, tracked state, main input, gain).
+    ``references`` has (state, integrator) for each set point that the inputs' rows read.
     """
 
     dt: float | None
@@ -35,14 +37,16 @@ class Tables:
     inputs: list[tuple[str, float, float, float, Row]]
     updates: list[tuple[int, Row]]
     integrators: list[tuple[int, int, int, float]]
+    references: list[tuple[int, int]]
     # For one subsystem's device: the last so many states are its neighbours', and these go to others.
     received: int = 0
     sent: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, result: Result, network: Network) -> "Tables":
-        place = {state: k for k, state in enumerate(result.states)}
-        law = -gain_matrix(result._offered(), result.states, result.inputs)
+        controller = with_feedforward(result._controller(), result._feedforward)
+        place = {state: k for k, state in enumerate(controller.states)}
+        law = -gain_matrix(controller.gains, controller.states, result.inputs)
         levels = result._levels if any(s.operating_point == FIT for s in network) else stated_levels(network)
         memories = {name: structure.memory for name, structure in result._structures.items()}
         readings, inputs, integrators, rows = [], [], [], iter(_rows(law))
@@ -58,25 +62,41 @@ class Tables:
                 effect, own = np.abs(gains) / spread, np.isin(result.inputs, s.inputs)
                 main = int(np.argmax(effect * own if (effect * own).any() else effect))
                 integrators.append((place[state], place[signal], main, float(gains[main])))
-        kept = [
-            place[state] for memory in memories.values() for state in memory.states[len(memory.measured) :]
+        kept = [place[state] for update in controller.updates for state in update.states]
+        update = _rows(update_matrix(controller.updates, [*controller.states, *result.inputs]))
+        references = [
+            (place[own], k)
+            for k, entry in enumerate(integrators)
+            if (own := setpoint_state(controller.states[entry[1]])) in place
         ]
-        update = _rows(memory_update(list(memories.values()), [*result.states, *result.inputs]))
         summed = {integrator[0] for integrator in integrators}
         updates = [(state, row) for state, row in zip(kept, update) if state not in summed]
-        return cls(network.dt, result.states, readings, inputs, updates, integrators)
+        return cls(network.dt, controller.states, readings, inputs, updates, integrators, references)
 
 
 def for_device(tables: Tables, result: Result, network: Network, name: str) -> Tables:
-    """Keep one subsystem's states and inputs, and the neighbours' states that its gain reads."""
+    """Keep one subsystem's states and inputs, and the neighbours' states that its rows read."""
     if name not in network._by_name:
         raise InputError(f"There is no subsystem {name!r}. {did_you_mean(name, network._by_name)}")
-    structure, place = result._structures.get(name), {state: k for k, state in enumerate(tables.states)}
-    own = [place[state] for state in (structure.memory if structure else network[name]).states]
+    controller, place = (
+        with_feedforward(result._controller(), result._feedforward),
+        {x: k for k, x in enumerate(tables.states)},
+    )
+    memory, more = controller.memories.get(name), controller.dynamics.get(name)
+    references = [setpoint_state(y) for y in network[name].integral if setpoint_state(y) in place]
+    own = [place[x] for x in (*(memory or network[name]).states, *(more.states if more else ()), *references)]
     mine = [k for k, entry in enumerate(tables.inputs) if entry[0] in network[name].inputs]
-    read = [{state for state, _ in entry[-1]} for entry in tables.inputs]
-    received = sorted(set().union(*(read[k] for k in mine)) - set(own))
-    wanted = set().union(*(states for k, states in enumerate(read) if k not in mine))
+    rows = [(k in mine, entry[-1]) for k, entry in enumerate(tables.inputs)] + [
+        (k in own, row) for k, row in tables.updates
+    ]
+    read, wanted = (
+        {signal for is_own, row in rows if is_own == side for signal, _ in row} for side in (True, False)
+    )
+    if any(signal >= len(place) and signal - len(place) not in mine for signal in read):
+        raise InputError(
+            f"The controller of {name!r} reads another device's input. Export the whole network."
+        )
+    received = sorted(state for state in read - set(own) if state < len(place))
     new = {old: k for k, old in enumerate([*own, *received, *(len(place) + k for k in mine)])}
 
     def renumbered(row: Row) -> Row:
@@ -100,6 +120,7 @@ def for_device(tables: Tables, result: Result, network: Network, name: str) -> T
         [(*tables.inputs[k][:-1], renumbered(tables.inputs[k][-1])) for k in mine],
         [(new[state], renumbered(row)) for state, row in tables.updates if state in own],
         integrators,
+        [(new[place[state]], k) for k, state in enumerate(references)],
         len(received),
         tuple(new[state] for state in own if state in wanted),
     )

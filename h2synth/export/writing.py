@@ -4,6 +4,8 @@ import textwrap
 import warnings
 from pathlib import Path
 
+import attrs
+
 from h2synth._storage import PathLike, require_writable, write_atomically
 from h2synth._version import __version__
 from h2synth.errors import DataWarning, InputError
@@ -11,7 +13,7 @@ from h2synth.export.c import c_source
 from h2synth.export.python import python_source
 from h2synth.export.tables import Tables, for_device
 from h2synth.results.result import Result
-from h2synth.results.wording import claim
+from h2synth.results.wording import claim, scope
 from h2synth.subsystems.network import Network
 from h2synth.validation.model_check import model_warning
 
@@ -46,8 +48,9 @@ def export_controller(
         )
     require_writable(path)
     bound, check = result._verify(network)
+    result = attrs.evolve(result, model_check=check)
     remarks = [
-        f"Verified by h2synth {__version__}: {claim(bound, result)} It assumes:",
+        f"Verified by h2synth {__version__}{scope(result)}: {claim(bound, result)} It assumes:",
         *result.assumptions,
     ]
     if check is not None and check.status in ("doubtful", "failed"):

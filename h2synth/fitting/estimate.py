@@ -196,8 +196,7 @@ def _of_outputs(subsystem: Subsystem, log: Log, lags: int, C: Array, direct: boo
         kept = without(used.nuisance[:, radius.first :], stacked[:, radius.first :])
         # Only the Gram matrix counts, so a triangular factor stands in for the samples.
         stacked, shrinkage = triangular_factor(kept), np.sqrt(len(kept) / kept.shape[1])
-        residual = np.hstack([stacked[-n:, -n:], np.diag(QUIETEST * size[-n:]) * np.sqrt(kept.shape[1])])
-        S_root = np.linalg.cholesky(_gram(residual / size[-n:, None])) * size[-n:, None]
+        S_root = noise_root(stacked[-n:, -n:], size[-n:], kept.shape[1])
         stacked, B_d, noise = (
             shrinkage * stacked,
             shrinkage * np.sqrt(1 + radius.kappa) * S_root,
@@ -214,6 +213,12 @@ def _of_outputs(subsystem: Subsystem, log: Log, lags: int, C: Array, direct: boo
             f"{s._place}: the log does not tell {lags} lags of its signals apart."
         )
     return Estimate(plausible_plants(s.name, lft, s.states, evidence, noise, None), C, root, regression)
+
+
+def noise_root(residual: Array, size: Array, samples: int) -> Array:
+    """Return a Cholesky factor of the residual's Gram matrix, which no signal's arithmetic can undercut."""
+    floored = np.hstack([residual, np.diag(QUIETEST * size) * np.sqrt(samples)])
+    return np.linalg.cholesky(_gram(floored / size[:, None])) * size[:, None]
 
 
 def _gram(rows: Array) -> Array:

@@ -52,8 +52,11 @@ class Fit:
     """A network of ordinary subsystems, with what each was made from."""
 
     network: Network
-    structures: Mapping[str, Structure]
-    estimates: Mapping[str, Estimate]
+    structures: Mapping[str, Any] = attrs.field(factory=dict)
+    # Empty for a model on a filter bank.
+    estimates: Mapping[str, Estimate] = attrs.field(factory=dict)
+    # The states that a controller keeps beside its memories, which the network includes.
+    dynamics: Mapping[str, Any] = attrs.field(factory=dict)
 
 
 class Fitting:
@@ -80,22 +83,24 @@ class Fitting:
         )
         return {s.name: [j for j in peers[s.name] if heard[s.name, j][0]] for s in self.network}
 
+    def tell(self, news: Mapping[str, Any]) -> dict[tuple[str, str], Any]:
+        """Let each agent tell its peers some names or sizes. Returns what each has heard from each."""
+        outbox = {
+            (name, j): np.frombuffer(json.dumps(own).encode(), np.uint8)
+            for name, own in news.items()
+            for j in self.messenger.graph.peers[name]
+        }
+        heard = self.messenger.swap("layout", outbox)
+        return {port: json.loads(text.tobytes()) for port, text in heard.items()}
+
     @cached_property
     def layouts(self) -> dict[tuple[str, str], dict[str, Any]]:
         """What each agent has heard from each peer: the names of its signals, and the size of its loads."""
-        outbox: dict[tuple[str, str], Array] = {}
+        news = {}
         for s in self.network:
             share = (1 - HOME_SHARE) / max(len(self.driven[s.name]), 1)
-            text = json.dumps(
-                {"names": _names(s), "load": {u: size / share**0.5 for u, size in s.load.items()}}
-            )
-            outbox |= {
-                (s.name, j): np.frombuffer(text.encode(), np.uint8)
-                for j in self.messenger.graph.peers[s.name]
-            }
-        return {
-            port: json.loads(text.tobytes()) for port, text in self.messenger.swap("layout", outbox).items()
-        }
+            news[s.name] = {"names": _names(s), "load": {u: size / share**0.5 for u, size in s.load.items()}}
+        return self.tell(news)
 
     def loads(self, subsystem: Subsystem) -> Array:
         """Return the size of the load at each of a subsystem's signals."""
@@ -105,8 +110,8 @@ class Fitting:
             sizes |= layouts[s.name, j]["load"]
         return np.array([sizes.get(signal, 0.0) for signal in s._signals])
 
-    def candidates(self) -> list[Candidate]:
-        """Refuse a network that no structure can suit, and list the structures to try."""
+    def require_suitable(self) -> None:
+        """Refuse a network that no structure can suit."""
         for s in self.network:
             with located(s._place):
                 if (log := design_log(s)) is not None and s._needs_fitting:
@@ -123,6 +128,10 @@ class Fitting:
                 f"integral lists {tracked[k]:.0f} signals, but {inputs[k]:.0f} inputs can hold only as "
                 "many set points. List fewer."
             )
+
+    def candidates(self) -> list[Candidate]:
+        """List the structures to try."""
+        self.require_suitable()
         return candidates(self.network.subsystems, self.poll)
 
     def fit(self, candidate: Candidate, longer: int = 1) -> Fit:

@@ -1,12 +1,15 @@
 """An equilibrium of the fitted plant near the log's means, found by conjugate gradients among the agents."""
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import block_matrix, nonzero, spans
 from h2synth.agents.relay import Relay, interleave
-from h2synth.fitting.estimate import recorded_log
-from h2synth.fitting.network import Fit, Fitting
+from h2synth.fitting.estimate import Estimate, recorded_log
+from h2synth.fitting.network import Fitting
 from h2synth.subsystems.network import Network
 from h2synth.subsystems.options import FIT
 
@@ -28,7 +31,21 @@ def stated_levels(network: Network) -> dict[str, dict[str, float]]:
     }
 
 
-def operating_points(fitting: Fitting, fit: Fit) -> dict[str, dict[str, float]]:
+class Balance(NamedTuple):
+    """At rest, ``static`` times the signals' distance from their means is ``offset``, give or take ``doubt``."""
+
+    static: Array
+    offset: Array
+    doubt: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate, signals: int) -> "Balance":
+        n = len(estimate.nominal)
+        static = np.eye(n, signals) - estimate.nominal.reshape(n, -1, signals).sum(axis=1)
+        return cls(static, estimate.offset(), np.zeros(n))
+
+
+def operating_points(fitting: Fitting, balances: Mapping[str, Balance]) -> dict[str, dict[str, float]]:
     """Return, for each subsystem, the level of its outputs, inputs and disturbances."""
     network, poll, graph = fitting.network, fitting.poll, fitting.messenger.graph
     own = {s.name: (*s.states, *s.inputs) for s in network}
@@ -53,20 +70,21 @@ def operating_points(fitting: Fitting, fit: Fit) -> dict[str, dict[str, float]]:
     start = np.array(first)
     seen = np.vstack([start, relay.read(start)])[order]
 
-    equations, targets = [], []
+    equations, targets, doubts = [], [], []
     for s, rows in zip(network, spans(held[name] + sum(wanted[name].values()) for name in held)):
-        estimate, n = fit.estimates[s.name], len(s.states)
-        static = np.eye(n, len(s._signals)) - estimate.nominal.reshape(n, -1, len(s._signals)).sum(axis=1)
+        (static, offset, doubt), n = balances[s.name], len(s.states)
         names = [*own[s.name], *(name for names in theirs[s.name].values() for name in names)]
         G = static @ np.equal.outer(s._signals, names)
         # A neighbour's own mean of a signal may differ from this agent's, if their logs do.
-        target = estimate.offset() - G @ (seen[rows, 0] - [means[s.name].get(name, 0.0) for name in names])
+        target = offset - G @ (seen[rows, 0] - [means[s.name].get(name, 0.0) for name in names])
         G = G * seen[rows, 1]
         size = seen[rows, 1][:n, None]
-        W = np.linalg.inv(np.linalg.cholesky((G / size) @ (G / size).T + RIDGE * np.eye(n))) / size.T
+        gram = (G / size) @ (G / size).T + np.diag(RIDGE + (doubt / size[:, 0]) ** 2)
+        W = np.linalg.inv(np.linalg.cholesky(gram)) / size.T
+        doubts.append(W * doubt**2 @ W.T + RIDGE * np.eye(n))
         equations.append(W @ G)
         targets.append(W @ target)
-    G, residual = block_matrix(equations), np.concatenate(targets)
+    G, slack, residual = block_matrix(equations), block_matrix(doubts), np.concatenate(targets)
     counts, back = [len(target) for target in targets], np.argsort(order)
 
     def transposed(vector: Array) -> Array:
@@ -81,7 +99,7 @@ def operating_points(fitting: Fitting, fit: Fit) -> dict[str, dict[str, float]]:
         if not poll.host.anywhere(bool((size > TOLERANCE).any())):
             break
         moved = transposed(direction)
-        image = G @ np.vstack([moved, relay.read(moved)])[order, 0] + RIDGE * direction
+        image = G @ np.vstack([moved, relay.read(moved)])[order, 0] + slack @ direction
         length = size / nonzero(dot(direction, image)) * (size > TOLERANCE)
         solution, residual, last = solution + length * direction, residual - length * image, size
         size = dot(residual, residual)

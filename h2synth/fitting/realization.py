@@ -96,7 +96,8 @@ def realize(
     )
     named = s.channels or ()
     channels = (*named, *(f"{s.name}[{k}]" for k in range(len(named), root.shape[1])), *s.disturbances)
-    output = np.vstack([s._output @ columns.present(), *_integral_outputs(s, columns)])
+    sums = [w**0.5 * columns.of_own(memory.integrator(y)) for y, w in integral_weights(s).items()]
+    output = np.vstack([s._output @ columns.present(), *sums])
     return FittedSubsystem(
         name=s.name,
         states=memory.states,
@@ -141,15 +142,14 @@ def _sizes(subsystem: Subsystem, memory: Memory) -> Array:
     return _spread(subsystem, [*memory.measured, *lags, *memory.integral])
 
 
-def _integral_outputs(subsystem: Subsystem, columns: Columns) -> list[Array]:
-    rows = []
+def integral_weights(subsystem: Subsystem) -> dict[str, float]:
+    """Return the weight of each integrator's square in the cost."""
+    weights = {}
     for signal, weight in subsystem.integral.items():
         own = float(np.sum(subsystem._output[:, subsystem.states.index(signal)] ** 2))
         if weight is None and not own:
             raise InputError(
                 f"{signal!r} has no weight, so its integrator needs one: integral.{signal} = ..."
             )
-        rows.append(
-            np.sqrt(weight or own / INTEGRAL_STEPS**2) * columns.of_own(columns.own.integrator(signal))
-        )
-    return rows
+        weights[signal] = weight or own / INTEGRAL_STEPS**2
+    return weights

@@ -99,6 +99,23 @@ def asymptotic_radius(regressors: Array, channels: int, risk: float, further: in
     return Radius(0, float(kappa * min(largest / special.chdtri(entries, risk), 1)), divisor)
 
 
+def largest_root_radius(regressors: Array, channels: int, risk: float) -> Radius | None:
+    """Tighten the asymptotic set for several channels, by the Tracy-Widom law of Roy's largest root.
+
+    The centre and the scale are from Johnstone, "Multivariate analysis and Jacobi ensembles", 2008.
+    """
+    radius, unknowns = asymptotic_radius(regressors, channels, risk), len(regressors)
+    if radius is None or min(channels, unknowns) < 2:
+        return radius
+    total, risk = regressors.shape[1] - 1, (1 - VARIANCE_SHARE) * risk
+    gamma, phi = (2 * math.asin(math.sqrt((k - 0.5) / total)) for k in sorted((channels, unknowns)))
+    scale = (16 / total**2 / (math.sin(phi + gamma) ** 2 * math.sin(phi) * math.sin(gamma))) ** (1 / 3)
+    # The law's upper tail lies below exp(-2/3 s^1.5) / (4 sqrt(pi)) from s = 1 on.
+    quantile = max(-1.5 * math.log(min(4 * math.sqrt(math.pi) * risk, 1)), 1) ** (2 / 3)
+    kappa = math.tan((phi + gamma) / 2) ** 2 * math.exp(scale * quantile)
+    return attrs.evolve(radius, kappa=min(kappa, radius.kappa))
+
+
 def finite_sample_radius(regressors: Array, channels: int, risk: float) -> Radius | None:
     """Bound the self-normalised sum of noise times regressors. None if the log is too short for that."""
     moved = regressors != regressors[:, :1]

@@ -41,7 +41,7 @@ class Log:
 
     def downsampled(self, inputs: Array, factor: int, moments: int) -> "Log":
         """Keep every ``factor``-th sample of each episode, with the inputs' mean over each step."""
-        place = _place_in_run(self.continues)
+        place = place_in_run(self.continues)
         kept = np.flatnonzero(place % factor == 0)
         last = np.minimum(kept + factor, len(place) - 1)
         continues = place[last] == place[kept] + factor
@@ -82,7 +82,7 @@ class Log:
         """For each sample, how many complete ones lead up to it; zero unless the next outputs follow."""
         present = ~np.isnan(self.signals)
         complete = np.asarray(present.all(axis=0))
-        history = (1 + _place_in_run(self.continues & complete[:-1])) * complete
+        history = (1 + place_in_run(self.continues & complete[:-1])) * complete
         return history[:-1] * (self.continues & present[: self.outputs, 1:].all(axis=0))
 
     def steps(self, lags: int) -> Array:
@@ -98,7 +98,7 @@ class Log:
         return Regression(self.signals[: self.outputs, steps + 1], past, nuisance, steps)
 
 
-def _place_in_run(continues: Array) -> Array:
+def place_in_run(continues: Array) -> Array:
     index = np.arange(len(continues) + 1)
     return index - np.maximum.accumulate(np.where(np.append(False, continues), 0, index))
 
@@ -131,7 +131,7 @@ class Regression:
 
     def whitener(self, C: Array) -> Array:
         """Return the banded Cholesky factor of the covariance of C(q) e, which starts anew in each run."""
-        place = _place_in_run(np.diff(self.steps) == 1)
+        place = place_in_run(np.diff(self.steps) == 1)
         covariance = np.correlate(C, C, "full")[len(C) - 1 :]
         bands = linalg.cholesky_banded(np.tile(covariance[:, None], place.max() + len(C)), lower=True)[
             :, place

@@ -17,6 +17,7 @@ NEGLIGIBLE = 1e-6
 MAIN_CAUSE = 0.9
 # An input explains its own row if it takes this share of the residual, and is not feedback at this level.
 SAME_ROW_SHARE, FEEDBACK_LEVEL = 0.3, 1e-3
+HELD_SHARE, WHITE_CORRELATION = 0.4, 0.2
 
 # A slow mode looks like a small offset, so an offset must take this much off the misfit of a step.
 OFFSET_GAIN = 0.05
@@ -88,10 +89,14 @@ def richer_for_outputs(log: Log, inputs: Array, offset: bool, risk: float) -> Fi
     model = RicherModel(best.fit.coefficients()[:, len(best.nuisance) :], C, root)
     if acts_in_same_row(log, inputs, risk):
         return Finding(model, SAME_ROW)
-    constant_last = NestedFits(np.roll(best.regressors, -1, axis=0), best.after)
-    gain = constant_last.misfit(best.unknowns - 1) - constant_last.misfit()
-    displaced = not offset and gain > OFFSET_GAIN and constant_last.surprise(best.unknowns - 1) < risk
-    return Finding(model, OFFSET * displaced, best)
+    return Finding(model, OFFSET * (not offset and is_displaced(best, risk)), best)
+
+
+def is_displaced(regression: Regression, risk: float) -> bool:
+    """Tell whether a regression needs the constant with which its nuisance starts."""
+    constant_last = NestedFits(np.roll(regression.regressors, -1, axis=0), regression.after)
+    gain = constant_last.misfit(regression.unknowns - 1) - constant_last.misfit()
+    return gain > OFFSET_GAIN and constant_last.surprise(regression.unknowns - 1) < risk
 
 
 def richer_for_states(
@@ -157,11 +162,20 @@ def acts_in_same_row(log: Log, inputs: Array, risk: float) -> bool:
         or np.exp(fits.misfit() - fits.misfit(len(regressors))) > 1 - SAME_ROW_SHARE
     ):
         return False
+    if not any(map(_is_white_or_held, log.signals[inputs])):
+        return False
     own = np.append(
         np.zeros(len(plain.nuisance), bool), np.tile(np.arange(len(log.signals)) < log.outputs, ladder[-1])
     )
     feedback = NestedFits(np.vstack([regressors[~own], regressors[own]]), coming)
     return feedback.surprise(int((~own).sum())) > FEEDBACK_LEVEL
+
+
+def _is_white_or_held(signal: Array) -> bool:
+    """Feedback from a plant with any memory is neither, and no shift would make excitation of it."""
+    pairs = np.array([signal[:-1], signal[1:]])
+    now, after = pairs[:, ~np.isnan(pairs).any(axis=0)] - np.nanmean(signal)
+    return bool(np.mean(now == after) > HELD_SHARE or abs(now @ after) < WHITE_CORRELATION * (now @ now))
 
 
 def _akaike(regression: Regression, count: int, further: int) -> float:

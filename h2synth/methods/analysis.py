@@ -1,5 +1,6 @@
 """The worst case of a given gain, over all plants that fit the data."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,18 +12,26 @@ from h2synth._arrays import Array
 from h2synth._frozen import FrozenMapping
 from h2synth._linalg import gramian, spectral_radius
 from h2synth._threads import single_threaded_blas
-from h2synth.certificates.gains import as_gains, gain_matrix
+from h2synth.certificates.gains import Gains, as_gains, gain_matrix
 from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError
-from h2synth.fitting.network import Fit, Fitting, needs_fitting
-from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.fitting.network import Fit, Fitting
+from h2synth.loops.controller import Controller
+from h2synth.loops.network import with_dynamics
+from h2synth.loops.systems import controller_of_system, is_system
+from h2synth.methods.fixed_gain import certify_gain
+from h2synth.methods.given import closed_with, on_models
+from h2synth.methods.interface import SynthesisMethod
+from h2synth.methods.proposal import Proposal
 from h2synth.methods.selection import ranked_fits
-from h2synth.methods.whole_network import WholeNetwork
 from h2synth.results.result import Result
-from h2synth.solvers.riccati.solver import RiccatiSolver, search
+from h2synth.solvers.riccati.solver import RiccatiSolver
 from h2synth.subsystems.network import Network, disturbance_matrix, require_network
+from h2synth.subsystems.specifications import PLAIN
 from h2synth.uncertain_models.central import separate_model
+from h2synth.validation.on_draws import draw_check
 
 ASCENT_STEPS = 6
+OTHER_PROBLEM = "This dynamic controller is for other signals, lags or neighbours."
 
 
 @attrs.frozen(eq=False)
@@ -48,7 +57,7 @@ class Analysis:
 def analyze(
     network: Network, gains: Any, *, bad_plant: bool = True, solver: RiccatiSolver | None = None
 ) -> Analysis:
-    r"""Certify a gain that was designed elsewhere.
+    r"""Certify a controller that was designed elsewhere.
 
     .. math::
        \max_{\text{plants that fit}} \|T_{d \to y}\|_2^2 \le \min_\Pi \operatorname{tr}(B_d^\top P B_d)
@@ -56,8 +65,10 @@ def analyze(
     Parameters
     ----------
     network : Network
-    gains : matrix, mapping or Result
-        The network's K, with u = -K x; or per subsystem a Gain, or a matrix over its neighbourhood.
+    gains : matrix, mapping, Result or python-control system
+        The network's K, with u = -K x; or per subsystem a Gain, or a matrix over its neighbourhood. A system
+        is any discrete-time controller from the measured signals to the inputs, with the minus sign in it,
+        like :meth:`Result.controller`. Its signals are matched by their names, or else by their order.
     bad_plant : bool
         Also search for a bad plant, which shows the bound's slack.
     solver : RiccatiSolver, optional
@@ -77,49 +88,84 @@ def analyze(
     require_network(network)
     if not isinstance(solver, RiccatiSolver | None):
         raise InputError("The analysis needs a RiccatiSolver.")
-    if isinstance(gains, Result) and gains._structures:
-        result = _FixedGain(gains._offered(), solver or RiccatiSolver(), gains._structures).design(network)
-        gains = gains._offered()
+    solver = solver or RiccatiSolver()
+    if isinstance(gains, Result) and gains._dynamics:
+        method = _Given(None, solver, gains)
+    elif isinstance(gains, Result) and gains._structures:
+        method = _Given(gains._offered(), solver, gains)
     else:
-        gains = as_gains(network, gains._offered() if isinstance(gains, Result) else gains)
-        result = _FixedGain(gains, solver or RiccatiSolver()).design(network)
-    if bad_plant and (result._structures or not needs_fitting(network)):
-        try:
-            network = result.fitted(network) if result._structures else network
-            with single_threaded_blas():
-                return Analysis(
-                    result, *_bad_plant(network, gain_matrix(gains, network.states, network.inputs).toarray())
-                )
-        except UnboundedUncertaintyError:
-            pass
+        offered = gains._offered() if isinstance(gains, Result) else gains
+        method = _Given(offered if is_system(offered) else as_gains(network, offered), solver)
+    result = method.design(network)
+    if bad_plant and method.tried:
+        with contextlib.suppress(UnboundedUncertaintyError), single_threaded_blas():
+            fitted, tried = (result.fitted(network), result.gains) if result.gains else method.tried[-1]
+            return Analysis(
+                result, *_bad_plant(fitted, gain_matrix(tried, fitted.states, fitted.inputs).toarray())
+            )
     return Analysis(result)
 
 
 @attrs.frozen(eq=False)
-class _FixedGain(SynthesisMethod):
+class _Given(SynthesisMethod):
+    """Gains, a python-control system, or with neither the dynamic controller of ``source``."""
+
     gains: Any
     solver: RiccatiSolver
-    # Those of a dynamic controller, which its gains are about.
-    structures: Any = None
+    # The result that they came from, whose structures they are about.
+    source: Result | None = None
+    # Each ordinary network that the controller has been tried on, with its gains there.
+    tried: list[tuple[Network, Gains]] = attrs.field(factory=list)
 
     @property
     def name(self) -> str:
         return "analysis"
 
+    def _on_models(self, fitting: Fitting) -> Proposal | None:
+        check = draw_check(fitting, central=True)
+        if check is None or not (self.gains is None or is_system(self.gains)):
+            return None
+        memories = check.models.memories
+        if self.source is None:
+            gains, dynamics = controller_of_system(self.gains, fitting.network, memories)
+            controller = Controller.of(gains, memories, dynamics)
+        else:
+            controller = self.source._controller()
+            stated = {
+                name: attrs.evolve(one, depth=0, filter=[1.0]) for name, one in controller.memories.items()
+            }
+            if stated != memories:
+                raise InputError(OTHER_PROBLEM)
+        proposal = on_models(check, controller, PLAIN)
+        self.tried.extend([(proposal._fit.network, controller.gains)] if proposal._fit else [])
+        return proposal
+
+    def _tries_worst_case(self, network: Network, succeeded: bool) -> bool:
+        return False
+
     def _fits(self, fitting: Fitting) -> Iterator[Fit]:
-        if self.structures is None:
+        if self.source is None or not self.source._structures:
             return ranked_fits(fitting)
         try:
-            return iter([fitting.refit(self.structures)])
-        except (CertificateError, KeyError):
-            raise InputError("This dynamic controller is for other signals, lags or neighbours.") from None
+            return iter([fitting.refit(self.source._structures)])
+        except (CertificateError, KeyError, AttributeError):
+            raise InputError(OTHER_PROBLEM) from None
+
+    def _propose(self, fit: Fit, fitting: Fitting | None) -> Proposal:
+        gains = self.gains
+        if is_system(gains):
+            controller, fit = closed_with(gains, fit)
+            gains = controller.gains
+        elif self.source is not None and (dynamics := self.source._dynamics):
+            gains, fit = (
+                self.source._offered(),
+                attrs.evolve(fit, network=with_dynamics(fit.network, dynamics), dynamics=dynamics),
+            )
+        self.tried.append((fit.network, gains))
+        return attrs.evolve(certify_gain(fit.network, gains, PLAIN, self.solver), fit=fit)
 
     def _design(self, network: Network) -> Proposal:
-        whole = WholeNetwork(network, "separate")
-        K = whole.scaled.scaled_gain(gain_matrix(self.gains, network.states, network.inputs).toarray())
-        outcome = search(self.solver, whole.model, K, np.zeros(K.shape, bool))
-        proposal = whole.from_game(outcome)
-        return proposal if proposal.gains is None else attrs.evolve(proposal, gains=self.gains)
+        return self._propose(Fit(network), None)
 
 
 def _bad_plant(network: Network, K: Array) -> tuple[Mapping[str, tuple[Array, Array]], float]:

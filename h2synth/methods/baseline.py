@@ -7,7 +7,8 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth._linalg import nonzero
-from h2synth.methods.interface import Proposal, SynthesisMethod
+from h2synth.methods.interface import SynthesisMethod
+from h2synth.methods.proposal import Proposal
 from h2synth.methods.recovery import DefaultRiccati
 from h2synth.methods.selection import best_fit
 from h2synth.methods.whole_network import WholeNetwork

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from h2synth.errors import InputError, did_you_mean
+from h2synth.methods.auto import Auto
 from h2synth.methods.baseline import LeastSquaresLQR
 from h2synth.methods.centralized import CentralizedBlackBox, CentralizedGrayBox, ModelBased
 from h2synth.methods.distributed import DistributedBlackBox, DistributedGrayBox
@@ -29,6 +30,7 @@ METHODS: dict[str, Callable[..., SynthesisMethod]] = {
     "distributed-refined": DistributedRefined,
     "least-squares-lqr": LeastSquaresLQR,
     "centralized-per-subsystem": partial(CentralizedGrayBox, per_subsystem=True),
+    "auto": Auto,
 }
 COMPARED_BY_DEFAULT = tuple(METHODS)[:8]
 SOLVERS: dict[str, Callable[..., Solver]] = {

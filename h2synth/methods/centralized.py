@@ -6,8 +6,9 @@ import attrs
 
 from h2synth.errors import InputError, listing
 from h2synth.fitting.views import Forgotten
-from h2synth.methods.interface import Proposal, require_solver, specifications_field
+from h2synth.methods.interface import require_solver, specifications_field
 from h2synth.methods.lmi import LMIMethod
+from h2synth.methods.proposal import Proposal
 from h2synth.methods.recovery import (
     DefaultRiccati,
 )

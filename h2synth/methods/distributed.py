@@ -8,8 +8,9 @@ import attrs
 
 from h2synth.certificates.kinds import CentralizedCertificate, DistributedCertificate
 from h2synth.fitting.views import Forgotten
-from h2synth.methods.interface import Proposal, require_solver, specifications_field
+from h2synth.methods.interface import require_solver, specifications_field
 from h2synth.methods.lmi import LMIMethod
+from h2synth.methods.proposal import Proposal
 from h2synth.methods.recovery import Attempt, DefaultADMM, first_that_works, may_be_swapped, with_few_rounds
 from h2synth.methods.theorem import TheoremOne
 from h2synth.methods.whole_network import WholeNetwork

@@ -15,7 +15,7 @@ from h2synth._threads import single_threaded_blas
 from h2synth.agents.host import host_of
 from h2synth.certificates.check import check_certificate
 from h2synth.certificates.gains import as_gains
-from h2synth.certificates.kinds import Certificate, forgets_model
+from h2synth.certificates.kinds import forgets_model
 from h2synth.errors import (
     CertificateError,
     InputError,
@@ -24,47 +24,28 @@ from h2synth.errors import (
     located,
 )
 from h2synth.fitting.network import Fit, Fitting, confidence_of, needs_fitting
-from h2synth.fitting.operating_point import operating_points, stated_levels
+from h2synth.fitting.operating_point import stated_levels
 from h2synth.fitting.views import Forgotten
 from h2synth.identification.confidence import ConfidenceSet
+from h2synth.loops.systems import is_system
+from h2synth.methods.finishing import completed, with_model_check
+from h2synth.methods.given import certified_system
+from h2synth.methods.proposal import Proposal
+from h2synth.methods.recovery import is_chosen
 from h2synth.methods.selection import asymptotic, ranked_fits
 from h2synth.results.result import Result, fingerprints
 from h2synth.solvers.interface import Solution, Solver
 from h2synth.subsystems.network import Network, black_box_view, require_network
-from h2synth.subsystems.options import FIT
 from h2synth.subsystems.specifications import PLAIN, Specifications, require_known_inputs, sharing_obstacle
-from h2synth.validation.model_check import check_model, does_harm, model_warning
+from h2synth.validation.model_check import ModelCheck, does_harm
+from h2synth.validation.on_draws import draw_check
 
 # Errors that mean "no controller", which is a result and not a fault of the input.
 FAILURES = (UnboundedUncertaintyError, CertificateError, np.linalg.LinAlgError)
 MOST_STRUCTURES = 6
-HARMFUL = (
-    "Warning: on a richer model this controller costs more than no control, since it guards against all that "
-    "the log leaves open. Try distributed-refined or structured, or record more."
-)
-
-
-@attrs.frozen(eq=False)
-class Proposal:
-    """What a method offers to the check.
-
-    Parameters
-    ----------
-    gains : matrix or mapping, optional
-        The network's K, with u = -K x; or per subsystem a Gain, or a matrix over its neighbourhood.
-    certificate : CentralizedCertificate or DistributedCertificate, optional
-        Without one, the result's status is ``no_guarantee``.
-    solution : Solution, optional
-        For the status, message and history. With no gains, it says why there are none.
-    """
-
-    gains: Any = None
-    certificate: Certificate | None = None
-    solution: Solution = Solution("solved")
-    # The method and the solver that it really came from, if they are not the ones that were asked for.
-    _method: str = attrs.field(default="", kw_only=True)
-    _solver: str = attrs.field(default="", kw_only=True)
-    _changed: tuple[str, ...] | None = attrs.field(default=None, kw_only=True)
+# After a design for the expected cost, the worst case is minimised for at most so many structures. Where that
+# design has failed, this is worth its time for up to so many signals in a neighbourhood.
+FURTHER_STRUCTURES, MOST_SIGNALS = 2, 10
 
 
 class SynthesisMethod(Extensible, ABC):
@@ -88,6 +69,10 @@ class SynthesisMethod(Extensible, ABC):
     _forgets: ClassVar[Forgotten] = "nothing"
     # Whether it heeds the uncertainty. If not, it is handed the structure that fits best.
     _robust: ClassVar[bool] = True
+    # Whether it never offers gains without a certificate.
+    _always_proves: ClassVar[bool] = False
+    # Whether it gives no controller that is worse than none, and shapes the response to set points.
+    _serves_plant: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -119,14 +104,48 @@ class SynthesisMethod(Extensible, ABC):
 
     def _fits(self, fitting: Fitting) -> Iterator[Fit]:
         """Yield the fitted networks to try, in order."""
-        return ranked_fits(fitting, robust=self._robust, local=self._distributed)
+        return ranked_fits(fitting, robust=self._robust, local=self._by_agents(fitting.network))
+
+    def _propose(self, fit: Fit, fitting: Fitting | None) -> Proposal:
+        """Run ``_design``, and turn a proposed system into gains on a network with its states."""
+        proposal = self._design(fit.network)
+        if not isinstance(proposal, Proposal):
+            raise InputError(f"{self.name}._design must return a Proposal, not {type(proposal).__name__}.")
+        if not is_system(proposal.gains):
+            return proposal
+        with located(f"the proposal of {self.name}"):
+            if host_of(fit.network).size > 1:
+                raise InputError("A python-control system cannot be certified under MPI.")
+            check = None if fitting is None else draw_check(fitting, central=True)
+            return certified_system(proposal, fit, check, specifications_of(self))
+
+    def _by_agents(self, network: Network) -> bool:
+        """Tell whether no process may see all the data."""
+        return self._distributed
+
+    def _on_models(self, fitting: Fitting) -> Proposal | None:
+        """Propose a controller from the model with many time scales, before any structure is tried."""
+        return None
+
+    def _tries_worst_case(self, network: Network, succeeded: bool) -> bool:
+        """Tell whether to go on to the structures after that."""
+        wide = host_of(network).anywhere(any(len(s._signals) > MOST_SIGNALS for s in network))
+        asked = is_chosen(getattr(self, "solver", None))
+        return asked or (not succeeded and (not wide or specifications_of(self) != PLAIN))
+
+    def _is_varied(self, base: type["SynthesisMethod"]) -> bool:
+        """Tell whether a subclass has written a hook that only the worst-case design would call."""
+        return any(
+            getattr(type(self), hook, None) is not getattr(base, hook, None)
+            for hook in ("_design", "_constrain")
+        )
 
 
 def _require_specifiable(method: SynthesisMethod, network: Network) -> None:
     wanted, whole = specifications_of(method), host_of(network).size == 1
     if whole:
         require_known_inputs(wanted, network.inputs)
-    if method._distributed and (obstacle := sharing_obstacle(wanted, network, whole)):
+    if method._by_agents(network) and (obstacle := sharing_obstacle(wanted, network, whole)):
         raise UnsupportedProgramError(f"{method.name}: {obstacle}. Use a centralized method.")
 
 
@@ -146,87 +165,97 @@ def specifications_field() -> Any:
     return attrs.field(default=PLAIN, kw_only=True, converter=converted)
 
 
-def _attempt(method: SynthesisMethod, network: Network) -> Result:
+def _attempt(method: SynthesisMethod, fit: Fit, fitting: Fitting | None = None) -> tuple[Result, Fit]:
     """Run a method on ordinary subsystems, and check its certificate."""
     try:
-        proposal = method._design(network)
-        if not isinstance(proposal, Proposal):
-            raise InputError(f"{method.name}._design must return a Proposal, not {type(proposal).__name__}.")
-        return _judge(method, network, proposal)
+        proposal = method._propose(fit, fitting)
+        fit = proposal._fit or fit
+        return _judge(method, fit, proposal), fit
     except FAILURES as error:
-        if host_of(network).size > 1:
+        if host_of(fit.network).size > 1:
             raise
-        return failure(method, network, error)
+        return failure(method, fit.network, error), fit
 
 
 def _design_plain(method: SynthesisMethod, network: Network) -> Result:
-    result = attrs.evolve(_attempt(method, network), levels=stated_levels(network))
-    if result.gains is None or not host_of(network).anywhere(any(s.data is not None for s in network)):
-        return result
-    return _with_model_check(
-        result, Fitting(network, result._unknown_to_it, getattr(method, "listener", None)), None
-    )
+    result, fit = _attempt(method, Fit(network))
+    result = attrs.evolve(result, levels=stated_levels(network))
+    if result.gains is not None and host_of(network).anywhere(any(s.data is not None for s in network)):
+        fitting = Fitting(network, result._unknown_to_it, getattr(method, "listener", None))
+        result = with_model_check(result, fitting, fit if fit.dynamics else None)
+    return _signed(result, network)
 
 
 def _design_fitted(method: SynthesisMethod, network: Network) -> Result:
-    listener = getattr(method, "listener", None)
+    listener, confidence = getattr(method, "listener", None), confidence_of(network)
     fitting = Fitting(network if method._robust else asymptotic(network), method._forgets, listener)
+    fitting.require_suitable()
+    check = draw_check(fitting, central=not method._by_agents(network)) if method._robust else None
+    tried, obstacle = list[tuple[Result, Fit]](), check.obstacle if check else ""
     try:
-        tried = list(_try_structures(method, fitting, confidence_of(network)))
+        # A method that proves nothing may still give its gains.
+        if not obstacle or not method._always_proves:
+            tried.extend(_attempts(method, fitting, confidence))
     except UnboundedUncertaintyError as error:
-        return attrs.evolve(failure(method, network, error), confidence=confidence_of(network))
+        tried.append((failure(method, network, error), Fit(network)))
+    if obstacle and not any(result.uncertified_gains for result, _ in tried):
+        refusal = _judge(method, Fit(network), Proposal(solution=Solution("infeasible", message=obstacle)))
+        return attrs.evolve(refusal, confidence=confidence, model_check=ModelCheck("failed", obstacle))
     # Of the failures, a controller that was certified and then refused tells the most.
     result, fit = min(tried, key=lambda pair: (_cost(pair[0]), pair[0].model_check is None))
-    result = attrs.evolve(result, interrupted=tried[-1][0].interrupted)
-    if (gains := result.gains or result.uncertified_gains) is None:
+    result = attrs.evolve(result, interrupted=tried[-1][0].interrupted, confidence=confidence)
+    if result.gains is None and result.uncertified_gains is None:
         return result
-    fitted_point = fitting.messenger.host.anywhere(any(s.operating_point == FIT for s in network))
-    result = attrs.evolve(
-        result, levels=operating_points(fitting, fit) if fitted_point else stated_levels(network)
+    return _signed(completed(result, fitting, fit, method._serves_plant), network)
+
+
+def _signed(result: Result, network: Network) -> Result:
+    return attrs.evolve(
+        result, fingerprints=fingerprints(network, result.gains, result) if result.gains else {}
     )
-    if does_harm(result.model_check):
-        result = attrs.evolve(result, message=f"{result.message} {HARMFUL}".strip())
-    return attrs.evolve(result, fingerprints=fingerprints(network, gains, result) if result.certified else {})
 
 
-def _try_structures(
+def _attempts(
     method: SynthesisMethod, fitting: Fitting, confidence: ConfidenceSet | None
 ) -> Iterator[tuple[Result, Fit]]:
     """Go on until a controller is certified, passes the check of the model class, and beats no control."""
-    started, limit = time.perf_counter(), getattr(getattr(method, "solver", None), "time_limit", None)
-    for fit in itertools.islice(method._fits(fitting), MOST_STRUCTURES):
-        result = _attempt(method, fit.network)
+    solver, started, most = getattr(method, "solver", None), time.perf_counter(), MOST_STRUCTURES
+
+    def checked(result: Result, fit: Fit) -> Result:
         result = attrs.evolve(
             result, structures=fit.structures, forgotten=method._forgets, confidence=confidence
         )
-        result = _with_model_check(result, fitting, fit) if result.certified else result
-        yield result, fit
+        return with_model_check(result, fitting, fit) if result.certified else result
+
+    def must_stop(result: Result) -> bool:
+        limit = getattr(solver, "time_limit", None)
         late = limit is not None and time.perf_counter() - started >= limit
-        if (
-            _cost(result) < math.inf and not does_harm(result.model_check)
-        ) or fitting.messenger.host.anywhere(result.interrupted or late):
+        return fitting.messenger.host.anywhere(result.interrupted or late)
+
+    if (proposal := method._on_models(fitting)) is not None:
+        fit = proposal._fit or Fit(fitting.network)
+        result = checked(_judge(method, fit, proposal), fit)
+        if not result.certified and result.model_check is None:
+            result = attrs.evolve(result, model_check=ModelCheck("failed", result.message))
+        yield result, fit
+        if must_stop(result) or not method._tries_worst_case(fitting.network, _is_good(result)):
             return
+        most = FURTHER_STRUCTURES
+    for fit in itertools.islice(method._fits(fitting), most):
+        result, fit = _attempt(method, fit, fitting)
+        yield (result := checked(result, fit)), fit
+        if _is_good(result) or must_stop(result):
+            return
+
+
+def _is_good(result: Result) -> bool:
+    return _cost(result) < math.inf and not does_harm(result.model_check)
 
 
 def _cost(result: Result) -> float:
     if result.gains is None and result.uncertified_gains is None:
         return math.inf
     return (result.model_check and result.model_check.h2_norm) or 0.0
-
-
-def _with_model_check(result: Result, fitting: Fitting, fit: Fit | None) -> Result:
-    assert result.gains is not None and result.h2_bound is not None
-    check = check_model(fitting, fit, result.gains, result.h2_bound)
-    result = attrs.evolve(result, model_check=check)
-    if check is None or check.status in ("passed", "untested"):
-        return result
-    if check.status == "failed" and fitting.messenger.host.anywhere(result.confidence is not None):
-        message = f"The controller fails the check of the model class. {check.message}"
-        nothing: dict[str, Any] = dict.fromkeys(["h2_bound", "gains", "certificate"])
-        return attrs.evolve(
-            result, status="infeasible", message=message, converged=False, fingerprints={}, **nothing
-        )
-    return attrs.evolve(result, message=f"{result.message} {model_warning(check)}".strip())
 
 
 def require_solver(solver: object) -> None:
@@ -242,7 +271,7 @@ def failure(method: SynthesisMethod, network: Network, error: Exception) -> Resu
         solution = Solution("infeasible", message=str(error))
     else:
         solution = Solution("solver_failed", message=f"The answer failed the certificate check: {error}.")
-    return _judge(method, network, Proposal(solution=solution))
+    return _judge(method, Fit(network), Proposal(solution=solution))
 
 
 def _require_as_specified(wanted: Specifications, proven: Specifications) -> None:
@@ -251,8 +280,8 @@ def _require_as_specified(wanted: Specifications, proven: Specifications) -> Non
         raise CertificateError("it does not prove the specifications")
 
 
-def _judge(method: SynthesisMethod, network: Network, proposal: Proposal) -> Result:
-    solution, solver = proposal.solution, getattr(method, "solver", None)
+def _judge(method: SynthesisMethod, fit: Fit, proposal: Proposal) -> Result:
+    network, solution, solver = fit.network, proposal.solution, getattr(method, "solver", None)
     fields: dict[str, Any] = {
         "method": str(method.name),
         "ran": proposal._method or str(method.name),
@@ -264,6 +293,7 @@ def _judge(method: SynthesisMethod, network: Network, proposal: Proposal) -> Res
         "states": network.states,
         "inputs": network.inputs,
         "dt": network.dt,
+        "dynamics": fit.dynamics,
     }
     if proposal.gains is None:
         if solution.status == "infeasible" and specifications_of(method) != PLAIN:
@@ -281,5 +311,4 @@ def _judge(method: SynthesisMethod, network: Network, proposal: Proposal) -> Res
     fields["message"] = " ".join(
         [solution.message, *caveats[:1], *["So do others."] * (len(caveats) > 1)]
     ).strip()
-    fields |= {"certificate": proposal.certificate, "fingerprints": fingerprints(network, gains)}
-    return Result(status="certified", h2_bound=bound, gains=gains, **fields)
+    return Result(status="certified", h2_bound=bound, gains=gains, certificate=proposal.certificate, **fields)

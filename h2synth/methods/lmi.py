@@ -1,5 +1,7 @@
 """What the methods that solve Theorem 1 have in common."""
 
+from typing import ClassVar
+
 from h2synth.methods.interface import SynthesisMethod, specifications_of
 from h2synth.programs.hook import LMI
 from h2synth.programs.variation import Variation
@@ -7,6 +9,8 @@ from h2synth.programs.variation import Variation
 
 class LMIMethod(SynthesisMethod):
     """A method whose LMI a subclass can add to."""
+
+    _always_proves: ClassVar[bool] = True
 
     def _constrain(self, lmi: LMI) -> None:
         """Add constraints to one agent's LMI, or change its objective. By default it does neither."""

@@ -10,7 +10,7 @@ from h2synth._extensible import replace
 from h2synth.agents.host import host_of
 from h2synth.certificates.check import check_certificate
 from h2synth.errors import CertificateError, UnsupportedProgramError
-from h2synth.methods.interface import Proposal
+from h2synth.methods.proposal import Proposal
 from h2synth.programs.scaling import ScaledModel, natural_units, rescale, units_for
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.interface import ROUND_LIMIT, TIME_LIMIT, Solution, Solver
@@ -41,6 +41,13 @@ class DefaultRiccati(RiccatiSolver):
 
 def may_be_swapped(solver: Solver) -> bool:
     return isinstance(solver, DefaultADMM | DefaultRiccati)
+
+
+def is_chosen(solver: object) -> bool:
+    """Tell whether the user has asked for this solver to run, by naming it or by giving it a checkpoint."""
+    return isinstance(solver, Solver) and not (
+        may_be_swapped(solver) and not getattr(solver, "checkpoint", None)
+    )
 
 
 def with_few_rounds(solver: Solver, most: int) -> Solver:

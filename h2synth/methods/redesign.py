@@ -13,11 +13,14 @@ from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import CertificateError, InputError, UnsupportedProgramError
 from h2synth.fitting.network import Fit, Fitting
 from h2synth.identification.memory import Structure
+from h2synth.methods.auto import Auto
 from h2synth.methods.distributed import DistributedGrayBox
-from h2synth.methods.interface import Proposal, SynthesisMethod, specifications_field
+from h2synth.methods.interface import SynthesisMethod, specifications_field
+from h2synth.methods.proposal import Proposal
 from h2synth.methods.recovery import with_few_rounds
 from h2synth.methods.refined import DistributedRefined
 from h2synth.methods.region import Region, RegionalRefinement, RegionalTheorem
+from h2synth.methods.renewal import Renewal
 from h2synth.results.result import Result
 from h2synth.solvers.interface import TIME_LIMIT, Round, Solution
 from h2synth.subsystems.fingerprint import fingerprint
@@ -34,7 +37,7 @@ REFUSED = "The change is refused, and the old result stands."
 
 
 def redesign(
-    network: Network, previous: Result, method: DistributedGrayBox | DistributedRefined | None = None
+    network: Network, previous: Result, method: Auto | DistributedGrayBox | DistributedRefined | None = None
 ) -> Result:
     """Design for a changed network, with only the agents near the change computing.
 
@@ -46,8 +49,9 @@ def redesign(
     network : Network
         After the change; see :meth:`Network.edited`.
     previous : Result
-        A certified result of ``distributed-gray-box`` or ``distributed-refined``.
-    method : DistributedGrayBox or DistributedRefined, optional
+        A certified result of ``auto``, ``distributed-gray-box`` or ``distributed-refined``. Where ``auto``
+        has computed centrally, or for measured states, all subsystems compute again.
+    method : Auto, DistributedGrayBox or DistributedRefined, optional
         By default that of ``previous``, with its specifications.
 
     Returns
@@ -70,9 +74,19 @@ def redesign(
 def starting_from(previous: Result, method: Any) -> SynthesisMethod:
     """Return the method that redesigns, after refusing what it cannot start from."""
     old = getattr(previous, "certificate", None)
+    if old is not None and (
+        previous.method == "auto" or (previous.method == "distributed-refined" and previous._dynamics)
+    ):
+        own = Auto if previous.method == "auto" else DistributedRefined
+        method = method or own(specifications=old.specifications)
+        if not isinstance(method, Auto | DistributedRefined):
+            raise UnsupportedProgramError(
+                f"{getattr(method, 'name', method)} cannot take over from {previous.method}. Use that method."
+            )
+        return Renewal(method, previous)
     if not isinstance(old, DistributedCertificate) or old.black_box or not previous.certified:
         raise InputError(
-            "A redesign starts from a certified result of distributed-gray-box or distributed-refined."
+            "A redesign starts from a certified result of auto, distributed-gray-box or distributed-refined."
         )
     if method is None:
         refined = old.edge_P or previous.method == "distributed-refined"

@@ -14,8 +14,10 @@ from h2synth.certificates.distributed import agent_costs
 from h2synth.certificates.gains import as_gains
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import CertificateError, UnsupportedProgramError
+from h2synth.fitting.network import Fitting
 from h2synth.methods.distributed import AgentMethod
-from h2synth.methods.interface import Proposal
+from h2synth.methods.expected.route import expected_design, takes
+from h2synth.methods.proposal import Proposal
 from h2synth.methods.recovery import RETRIED, with_few_rounds
 from h2synth.methods.theorem import TheoremOne
 from h2synth.programs.edge_certificate import edge_certificate_part, edge_of, variable_count
@@ -29,6 +31,7 @@ from h2synth.solvers.interface import Round, Solution, Solver
 from h2synth.solvers.simulation import SimulatedAgent, improve_gains, simulated_costs
 from h2synth.subsystems.network import Network, stage_label
 from h2synth.subsystems.specifications import has_disturbance_terms
+from h2synth.validation.on_draws import draw_check
 
 # How far to go from Theorem 1's gain towards the improved one, in the order tried.
 SHARES = (1.0, 0.5, 0.0)
@@ -52,7 +55,8 @@ class DistributedRefined(AgentMethod):
     It solves Theorem 1, improves the gains by distributed simulation, and certifies them with a
     Lyapunov matrix that is coupled along the edges. If that fails or does not lower the bound, it
     keeps Theorem 1's result. The solver's time limit holds for all stages together, and its round
-    limit for each.
+    limit for each. For outputs with ``lags="auto"``, the agents first minimise the expected cost on their
+    models with many time scales, as in :class:`Auto`.
 
     Parameters
     ----------
@@ -76,6 +80,16 @@ class DistributedRefined(AgentMethod):
     @property
     def name(self) -> str:
         return "distributed-refined"
+
+    def _on_models(self, fitting: Fitting) -> Proposal | None:
+        check = draw_check(fitting, central=False)
+        if check is None or self._is_varied(DistributedRefined) or not takes(check, self.specifications):
+            return None
+        if has_disturbance_terms(self.specifications):
+            return None
+        return expected_design(
+            check, {s.name: {s.name} for s in fitting.network}, self.specifications, self.solver
+        )
 
     def _design(self, network: Network) -> Proposal:
         if self._variation.constrain is not None or has_disturbance_terms(self.specifications):

@@ -15,7 +15,7 @@ from h2synth.agents.host import NetworkShare, host_of
 from h2synth.agents.messenger import Listener, Port
 from h2synth.certificates.gains import Gains
 from h2synth.certificates.kinds import DistributedCertificate
-from h2synth.methods.interface import Proposal
+from h2synth.methods.proposal import Proposal
 from h2synth.methods.refined import Refinement
 from h2synth.methods.theorem import TheoremOne
 from h2synth.programs.edge_certificate import edge_of

@@ -1,9 +1,9 @@
 """Centralized synthesis of a gain with a given sparsity."""
 
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -12,8 +12,11 @@ from h2synth._arrays import Array, as_count, as_matrix, as_names
 from h2synth.certificates.gains import as_gains, gain_matrix
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.errors import InputError, UnsupportedProgramError, did_you_mean
+from h2synth.fitting.network import Fitting
 from h2synth.methods.distributed import DistributedGrayBox
-from h2synth.methods.interface import Proposal, SynthesisMethod, specifications_field
+from h2synth.methods.expected.route import expected_design, takes
+from h2synth.methods.interface import SynthesisMethod, specifications_field
+from h2synth.methods.proposal import Proposal
 from h2synth.methods.recovery import Attempt, DefaultRiccati, first_that_works, may_be_swapped
 from h2synth.methods.theorem import TheoremOne
 from h2synth.methods.whole_network import FALLBACK_STATES, WholeNetwork, roughly
@@ -26,6 +29,7 @@ from h2synth.solvers.riccati.nearby import solve_nearby
 from h2synth.solvers.riccati.solver import Outcome, RiccatiSolver, search
 from h2synth.subsystems.network import Network
 from h2synth.subsystems.specifications import Specifications
+from h2synth.validation.on_draws import draw_check
 
 NAMED_HOPS = {"own": 0, "neighbors": 1}
 # If cutting the full gain raises its bound by less than this factor, its weights need no new search.
@@ -51,7 +55,8 @@ class Structured(SynthesisMethod):
        C^\top C
 
     The problem is not convex: it descends from the best full gain, cut to the pattern, to a local
-    optimum. It is computed centrally, with one data multiplier per subsystem.
+    optimum. It is computed centrally, with one data multiplier per subsystem. For outputs with
+    ``lags="auto"``, it first minimises the expected cost on a model with many time scales, as in :class:`Auto`.
 
     Parameters
     ----------
@@ -78,6 +83,7 @@ class Structured(SynthesisMethod):
     pattern: Any = attrs.field(default="neighbors", converter=_pattern)
     solver: RiccatiSolver = attrs.field(factory=DefaultRiccati)
     specifications: Specifications = specifications_field()
+    _always_proves: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.solver, RiccatiSolver):
@@ -90,6 +96,19 @@ class Structured(SynthesisMethod):
     @property
     def name(self) -> str:
         return "structured"
+
+    def _on_models(self, fitting: Fitting) -> Proposal | None:
+        check, network = draw_check(fitting, central=True), fitting.network
+        if check is None or self._is_varied(Structured) or not takes(check, self.specifications):
+            return None
+        if isinstance(self.pattern, np.ndarray) or not (check.models.joint or self.pattern == 1):
+            return None
+        seen = _seen(network, self.pattern)
+        if any(s.inputs and s.name not in seen.get(s.name, ()) for s in network):
+            return None
+        return expected_design(
+            check, dict.fromkeys(network._by_name, ()) | seen, self.specifications, self.solver
+        )
 
     def _design(self, network: Network) -> Proposal:
         whole = WholeNetwork(network, "separate", Variation(self.specifications))
@@ -162,17 +181,22 @@ def allowed_entries(network: Network, pattern: Any) -> Array:
     shape = len(network.inputs), len(network.states)
     if isinstance(pattern, np.ndarray):
         return as_matrix(pattern, "pattern (inputs x states)", *shape) != 0
-    if isinstance(pattern, int):
-        pattern = {subsystem.name: network._graph.within(subsystem.name, pattern) for subsystem in network}
     allowed = np.zeros(shape, bool)
-    for name, seen in pattern.items():
-        for one in (name, *seen):
-            if one not in network._by_name:
-                raise InputError(
-                    f"pattern names {one!r}, which is no subsystem. {did_you_mean(one, network._by_name)}"
-                )
+    for name, seen in _seen(network, pattern).items():
         rows = network._locate(network[name].inputs) - shape[1]
         allowed[np.ix_(rows, network._locate([state for one in seen for state in network[one].states]))] = (
             True
         )
     return allowed
+
+
+def _seen(network: Network, pattern: int | Mapping[str, Collection[str]]) -> dict[str, Collection[str]]:
+    """Return the subsystems that each one may read."""
+    if isinstance(pattern, int):
+        return {subsystem.name: network._graph.within(subsystem.name, pattern) for subsystem in network}
+    for one in (one for name, seen in pattern.items() for one in (name, *seen)):
+        if one not in network._by_name:
+            raise InputError(
+                f"pattern names {one!r}, which is no subsystem. {did_you_mean(one, network._by_name)}"
+            )
+    return {name: set(seen) for name, seen in pattern.items()}

@@ -11,7 +11,7 @@ from h2synth._linalg import block_diagonal
 from h2synth.agents.host import host_of
 from h2synth.agents.messenger import Listener, Messenger, Port
 from h2synth.certificates.kinds import DistributedCertificate
-from h2synth.methods.interface import Proposal
+from h2synth.methods.proposal import Proposal
 from h2synth.methods.recovery import fitted_scale
 from h2synth.methods.whole_network import UNVARIED
 from h2synth.programs.parts import Values

@@ -14,7 +14,7 @@ from h2synth.certificates.check import check_certificate
 from h2synth.certificates.gains import Gains, as_gains
 from h2synth.certificates.kinds import CentralizedCertificate
 from h2synth.errors import CertificateError
-from h2synth.methods.interface import Proposal
+from h2synth.methods.proposal import Proposal
 from h2synth.methods.recovery import (
     Attempt,
     DefaultADMM,

@@ -64,7 +64,7 @@ def design_with_mpi(
         Of a problem file, a rank opens only its own subsystems' data. A sequence is this rank's
         own subsystems, and only their names and neighbours are shared.
     method : SynthesisMethod, optional
-        A distributed method; :class:`DistributedGrayBox` by default.
+        :class:`Auto` or a distributed method; :class:`DistributedGrayBox` by default.
     comm : mpi4py communicator, optional
     collect : bool
         Whether rank 0 gets the whole result. Otherwise it gets, as the other ranks do, the status

@@ -16,14 +16,15 @@ from h2synth.certificates.gains import as_gains, gain_matrix
 from h2synth.errors import InputError, did_you_mean
 from h2synth.identification.confidence import ConfidenceSet
 from h2synth.limits import require_at_most
+from h2synth.loops.controller import ControlLaw, selection
+from h2synth.loops.systems import law_of_system
 from h2synth.methods.centralized import ModelBased
 from h2synth.methods.selection import best_fit
 from h2synth.plants.knowledge import hide, measured
 from h2synth.plants.norms import EXACT_STATES, H2Norm, h2_norm, hinf_norm, with_feedthrough
 from h2synth.plants.partition import partition_system
 from h2synth.plants.recording import Experiment, safe_length
-from h2synth.plants.sensors import Loop, Sensors, Station, law_of_system, lqg
-from h2synth.results.law import ControlLaw, selection
+from h2synth.plants.sensors import Loop, Sensors, Station, lqg
 from h2synth.results.result import Result, require_undotted
 from h2synth.subsystems.dataset import Dataset
 from h2synth.subsystems.kinds import with_model
@@ -302,12 +303,12 @@ class Plant:
         names, inputs = self._sensors.names, self.model.inputs
         if isinstance(gain, ControlLaw):
             return gain
-        if isinstance(gain, Result) and gain._structures:
-            law, rows = gain._law(), selection(inputs, gain.inputs)
+        if isinstance(gain, Result) and (gain._structures or gain._dynamics):
+            law, rows = gain._controller().law, selection(inputs, gain.inputs)
             return attrs.evolve(law, C=rows @ law.C, D=rows @ law.D)
         if hasattr(gain, "input_labels"):
             return law_of_system(gain, names, inputs)
-        return ControlLaw.of(self._gain(gain), names, inputs, ())
+        return ControlLaw.static(self._gain(gain), names)
 
     def _gain(self, gain: Any) -> sparse.csr_array:
         states, inputs = self._sensors.names, self.model.inputs

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from h2synth._arrays import Array, as_count, as_number, checked
 from h2synth.errors import InputError, did_you_mean
+from h2synth.loops.controller import ControlLaw, selection
 from h2synth.plants.sensors import Sensors
-from h2synth.results.law import ControlLaw, selection
 
 DISTRIBUTIONS = ("uniform", "gaussian")
 LONGEST_EPISODE = 20

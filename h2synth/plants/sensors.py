@@ -1,7 +1,6 @@
 """A plant's sensors, and the loop that a dynamic controller closes through them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -9,8 +8,7 @@ from scipy import linalg, sparse
 
 from h2synth._arrays import Array
 from h2synth._linalg import block_matrix, psd_factor
-from h2synth.errors import InputError
-from h2synth.results.law import ControlLaw, selection
+from h2synth.loops.controller import ControlLaw, selection
 
 
 @attrs.frozen(eq=False)
@@ -88,25 +86,6 @@ class Loop:
         return sparse.vstack([from_state, silent], format="csr"), sparse.vstack(
             [output[:, n:] @ self.D, sensors.W], format="csr"
         )
-
-
-def law_of_system(system: Any, measured: tuple[str, ...], inputs: tuple[str, ...]) -> ControlLaw:
-    """Take a python-control system as a controller: by its signals' names, or else by their order."""
-    named = set(system.input_labels) <= set(measured)
-    if (
-        system.noutputs != len(inputs)
-        or not (named or system.ninputs == len(measured))
-        or (system.isctime(strict=True) and system.nstates)
-    ):
-        raise InputError(
-            f"A controller must be discrete-time, from the {len(measured)} measured signals "
-            f"to the {len(inputs)} inputs."
-        )
-    rows = selection(inputs, system.output_labels if set(system.output_labels) == set(inputs) else inputs)
-    A, B, C, D = (
-        sparse.csr_array(np.asarray(matrix, float)) for matrix in (system.A, system.B, system.C, system.D)
-    )
-    return ControlLaw(A, B, rows @ C, rows @ D, tuple(system.input_labels) if named else measured)
 
 
 def lqg(dynamics: Array, B_d: Array, output: Array, sensors: Sensors) -> ControlLaw | None:

@@ -24,11 +24,14 @@ from h2synth.subsystems.network import Network
 from h2synth.subsystems.options import FIT
 from h2synth.subsystems.outputs import AUTO, OutputSubsystem
 
-FORMAT = 1
+# A file says format 2 only if it uses a key that format 1 lacks.
+FORMATS = (1, 2)
 READING_KEYS = ("time", "decimal", "encoding", "sheet", "time_unit", "date_order", "columns", "missing")
 DATA_KEYS = ("data", "resolution", *READING_KEYS)
 TOP_KEYS = (
     "format",
+    "method",
+    "dither",
     "dt",
     "operating_point",
     "downsample",
@@ -52,6 +55,7 @@ SUBSYSTEM_KEYS = (
     "noise",
     "prior",
     "input_shift",
+    "dither",
 )
 
 
@@ -84,6 +88,12 @@ class ProblemFile:
         with located(str(path)):
             self.top = _parse(path)
             self.dt = None if "dt" not in self.top else as_number(self.top["dt"], "dt", positive=True)
+            self.method = self.top.get("method")
+            if not isinstance(self.method, str | None) or ":" in (self.method or ""):
+                # A file from someone else must not choose code to import.
+                raise InputError(
+                    'method must name a built-in method, as in method = "auto". Give your own with --method.'
+                )
             self.tables = _subsystem_tables(self.top)
             self.graph = Graph({name: table["neighbors"] for name, table in self.tables.items()})
             signals = [
@@ -224,7 +234,11 @@ class ProblemFile:
             }
             if "outputs" in table:
                 return OutputSubsystem(
-                    **fields, outputs=table["outputs"], lags=table.get("lags", AUTO), data=data
+                    **fields,
+                    outputs=table["outputs"],
+                    lags=table.get("lags", AUTO),
+                    data=data,
+                    dither=table.get("dither", self.top.get("dither", False)),
                 )
             fields["states"] = table["states"]
             model: dict[str, Any] = {key: table[key] for key in MODEL_KEYS if key in table}
@@ -269,14 +283,14 @@ def _parse(path: PathLike) -> dict[str, Any]:
         "The depth of its tables and lists", _depth(top), 3 * limits.NESTING, "Nest fewer blocks."
     )
     version = top.get("format")
-    if isinstance(version, int) and version > FORMAT:
+    if isinstance(version, int) and version > max(FORMATS):
         raise InputError(
-            f"format {version} is newer than this h2synth, which reads format {FORMAT}. Upgrade h2synth."
+            f"format {version} is newer than this h2synth, which reads formats 1 and 2. Upgrade h2synth."
         )
     require_keys(top, TOP_KEYS, "the top level")
-    if version != FORMAT or isinstance(version, bool):
+    if version not in FORMATS or isinstance(version, bool):
         raise InputError(
-            f"format is {'missing' if version is None else repr(version)}. Start with format = {FORMAT}."
+            f"format is {'missing' if version is None else repr(version)}. Start with format = 2."
         )
     return top
 
@@ -329,8 +343,10 @@ def _with_states(table: dict[str, Any]) -> dict[str, Any]:
     if "outputs" not in table:
         if "states" not in table:
             raise InputError("states is missing. Add it, or outputs if not all states are measured.")
-        if "lags" in table:
-            raise InputError("lags goes with outputs, not states. Write outputs for states, or remove lags.")
+        for key in {"lags", "dither"} & set(table):
+            raise InputError(
+                f"{key} goes with outputs, not states. Write outputs for states, or remove {key}."
+            )
         return table
     if "states" in table:
         raise InputError(

@@ -12,7 +12,7 @@ import numpy as np
 
 from h2synth._storage import PathLike, require_writable, write_atomically
 from h2synth.errors import InputError, located
-from h2synth.problems.reading import FORMAT, MODEL_KEYS, WEIGHT_KEYS
+from h2synth.problems.reading import MODEL_KEYS, WEIGHT_KEYS
 from h2synth.problems.sets import NOISE_KEYS, PRIOR_KEYS, set_table
 from h2synth.subsystems.dataset import Dataset
 from h2synth.subsystems.fingerprint import digest
@@ -66,7 +66,7 @@ def _top(network: Network) -> dict[str, Any]:
         name: level for s in network if s.operating_point != FIT for name, level in s.operating_point.items()
     }
     return {
-        "format": FORMAT,
+        "format": 2 if any(getattr(s, "dither", False) for s in network) else 1,
         "dt": network.dt and network.dt / factor,
         "downsample": factor if factor > 1 else None,
         "operating_point": FIT if network.subsystems[0].operating_point == FIT else None,
@@ -123,7 +123,8 @@ def _table(subsystem: Subsystem, network: Network) -> dict[str, Any]:
                 "In a problem file, a model of outputs takes in the inputs of all its neighbours."
             )
         table = {key if key != "states" else "outputs": value for key, value in table.items()} | {
-            "lags": s.lags
+            "lags": s.lags,
+            "dither": s.dither or None,
         }
     elif isinstance(s, GrayBoxSubsystem):
         table |= {key: getattr(s, key) for key in MODEL_KEYS}

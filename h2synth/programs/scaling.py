@@ -9,6 +9,7 @@ from h2synth._arrays import LARGEST, Array
 from h2synth._linalg import doubling, gramian, nonzero, norm2, spectral_radius, symmetrize
 from h2synth.errors import CertificateError
 from h2synth.multipliers.cone import Weights
+from h2synth.subsystems.network import Network
 from h2synth.uncertain_models.channel import Channel
 from h2synth.uncertain_models.local import UncertainModel
 
@@ -52,6 +53,14 @@ def natural_units(
     weight = np.where((weight > 1e-10 * weight.max()) | (np.diag(Q) > 1e-10 * Q.max()), weight, weight.max())
     input_weight = nonzero(np.sum(D**2, axis=0) + input_price + np.sum(B**2 * weight[:, None], axis=0))
     return power_of_two(size / np.sqrt(weight)), power_of_two(input_weight**-0.5)
+
+
+def in_log_units(model: UncertainModel, network: Network) -> "ScaledModel":
+    """Scale a fitted network's model by the spreads of its signals, which suits states that cost nothing."""
+    size = {x: k for s in network for x, k in zip(s._signals, getattr(s, "sizes", ()))}
+    units = np.array([size.get(x, 1.0) for x in (*network.states, *network.inputs)])
+    units = power_of_two(units / (np.abs(model.output * units).max(initial=0.0) or 1.0))
+    return rescale(model, *np.split(units, [model.states]))
 
 
 def units_for(scaled: "ScaledModel", P: Array) -> tuple[Array, Array]:

@@ -9,14 +9,14 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth.diagnosis import data
-from h2synth.diagnosis.advice import explain_infeasible
+from h2synth.diagnosis.advice import advice_on
 from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError
 from h2synth.fitting.operating_point import stated_levels
 from h2synth.report.findings import EDGE_PLANTS, MOST_STATES, Findings, Prediction
 from h2synth.report.markup import MOST_ROWS, figure, table, tag
 from h2synth.report.plots import as_label, plot_convergence, plot_gain, plot_network
 from h2synth.results.result import Result, round_up
-from h2synth.results.wording import control_laws, effort, verdict
+from h2synth.results.wording import control_laws, effort, expectation, verdict
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network
 
@@ -55,8 +55,10 @@ def _verdict(result: Result, network: Network) -> Iterator[str]:
     yield tag("p", verdict(result), "verdict good" if result.certified and not doubted else "verdict")
     if result.message:
         yield tag("p", result.message, "verdict" if doubted else "")
+    if expected := expectation(result):
+        yield tag("p", expected)
     if result.status == "infeasible":
-        yield tag("p", explain_infeasible(network))
+        yield tag("p", advice_on(result, network))
     if result.certified:
         yield from (
             tag("h2", "It assumes"),

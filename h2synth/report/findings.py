@@ -8,12 +8,15 @@ import numpy as np
 from h2synth._arrays import Array
 from h2synth.export.tables import Tables
 from h2synth.fitting.estimate import design_log
+from h2synth.fitting.network import Fit
 from h2synth.identification.log import whiten, without
+from h2synth.loops.sets import plant_sets
 from h2synth.plants.plant import Plant
 from h2synth.report.loops import ClosedLoop, Margins
 from h2synth.results.result import Result
 from h2synth.subsystems.kinds import with_model
 from h2synth.subsystems.network import Network
+from h2synth.validation.on_draws import draw_check, is_central
 
 EDGE_PLANTS = 8
 # Above so many states, dense matrices would take minutes.
@@ -39,7 +42,7 @@ class Findings:
 
     def __init__(self, result: Result, network: Network) -> None:
         self.result, self.network = result, network
-        self.fit = result._refit(network)[1]
+        self.fitting, self.fit = result._refit(network)
         self.fitted = network if self.fit is None else self.fit.network
         self.outputs = [name for s in network for name in s.states]
         self.tables = Tables.of(result, network)
@@ -85,11 +88,13 @@ class Findings:
         return {name: float(size) for s, log in logs if log for name, size in zip(s._signals, log.deviation)}
 
     def predictions(self) -> list[Prediction]:
+        if self.fit is not None and self.fit.structures and not self.fit.estimates:
+            return self._on_banks(self.fit)
         found = []
         for s in self.network:
             if (log := design_log(s)) is None:
                 continue
-            if self.fit is None:
+            if self.fit is None or not self.fit.estimates:
                 regression, model, C = (
                     log.regression(1, False),
                     np.hstack(s.lft.close(s._plausible.member)),
@@ -106,4 +111,16 @@ class Findings:
             for k, (name, after) in enumerate(zip(s.states, regression.after)):
                 naive = float(np.sqrt(np.mean((after - regression.past[k]) ** 2)))
                 found.append(Prediction(name, after, after - errors[k], naive))
+        return found
+
+    def _on_banks(self, fit: Fit) -> list[Prediction]:
+        check, found = draw_check(self.fitting, is_central(self.result.certificate, fit)), []
+        assert check is not None
+        for part, plants in zip(check.models.parts, plant_sets(check.models, fit.structures)):
+            steps = part.log.regression(plants.bank)
+            errors = without(steps.nuisance, steps.after - plants.center @ steps.past)
+            for name, after, error, now in zip(part.outputs, steps.after, errors, steps.past):
+                found.append(
+                    Prediction(name, after, after - error, float(np.sqrt(np.mean((after - now) ** 2))))
+                )
         return found

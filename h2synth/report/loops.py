@@ -8,7 +8,7 @@ from scipy import linalg
 
 from h2synth._arrays import Array
 from h2synth._linalg import spectral_radius
-from h2synth.export.tables import Tables
+from h2synth.export.tables import Row, Tables
 from h2synth.plants.plant import Plant
 from h2synth.results.result import Result
 
@@ -41,20 +41,36 @@ class ClosedLoop:
 
     @classmethod
     def of(cls, plant: Plant, result: Result, tables: Tables, outputs: list[str]) -> "ClosedLoop":
-        law, n = result._law(), len(result.states)
-        sums = {entry[0] for entry in tables.integrators}
-        kept = [k for k in range(n) if k not in sums]
-        dynamics, pick = plant._dynamics.toarray()[kept], np.eye(n)[:, kept]
-        source = {signal: state for state, signal, _ in tables.readings}
-        A, B, C = dynamics[:, kept], dynamics[:, n:], pick[[source[signal] for signal in law.measured]]
-        a, b, c, d = (matrix.toarray() for matrix in (law.A, law.B, law.C, law.D))
-        closed = np.block([[A + B @ d @ C, B @ c], [b @ C, a]])
-        remembered = sorted(set(range(n)) - {entry[0] for entry in tables.readings})
-        setpoint = -np.eye(len(closed))[
-            :, [len(A) + remembered.index(entry[0]) for entry in tables.integrators]
-        ]
-        measured = np.pad(pick[[source[name] for name in outputs]], ((0, 0), (0, len(a))))
-        return cls(closed, np.pad(B, ((0, len(a)), (0, 0))), setpoint, measured, np.hstack([d @ C, c]))
+        copies = {state for update in result._dynamics.values() for state in update.states}
+        copies |= {tables.states[entry[0]] for entry in tables.integrators}
+        kept = [k for k, state in enumerate(result.states) if state not in copies]
+        read = {state: tables.states[state] for state, _, _ in tables.readings}
+        remembered = [k for k in range(len(tables.states)) if k not in read]
+        pick = np.eye(len(kept) + len(remembered))
+        of_plant, own = (
+            dict(zip((result.states[k] for k in kept), pick)),
+            dict(zip(remembered, pick[len(kept) :])),
+        )
+        signals = [of_plant[read[k]] if k in read else own[k] for k in range(len(tables.states))]
+
+        def total(row: Row) -> Array:
+            return sum((weight * signals[signal] for signal, weight in row), 0 * pick[0])
+
+        commanded = np.array([total(entry[-1]) for entry in tables.inputs])
+        signals += list(commanded)
+        rows = {state: total(row) for state, row in tables.updates}
+        rows |= {state: signals[state] + signals[tracked] for state, tracked, *_ in tables.integrators}
+        pushes = [-own[entry[0]] for entry in tables.integrators]
+        for state, k in tables.references:
+            rows[state], pushes[k] = 0 * pick[0], own[state]
+            rows[tables.integrators[k][0]] -= own[state]
+        A, B = np.hsplit(plant._dynamics.toarray()[kept], [len(result.states)])
+        closed = np.vstack([A[:, kept] @ pick[: len(kept)] + B @ commanded, *(rows[k] for k in remembered)])
+        setpoint, measured = (
+            np.reshape(pushes, (-1, len(pick))).T,
+            np.array([of_plant[name] for name in outputs]),
+        )
+        return cls(closed, np.pad(B, ((0, len(remembered)), (0, 0))), setpoint, measured, commanded)
 
     @property
     def settling_steps(self) -> int:

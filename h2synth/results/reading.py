@@ -11,13 +11,21 @@ from h2synth._arrays import as_count, as_names, as_number
 from h2synth._frozen import FrozenMapping
 from h2synth._storage import PathLike, read_bytes
 from h2synth.certificates.gains import Gain, Gains
-from h2synth.certificates.kinds import CentralizedCertificate, Certificate, DistributedCertificate
+from h2synth.certificates.kinds import (
+    CentralizedCertificate,
+    Certificate,
+    DistributedCertificate,
+    LocalizedCertificate,
+)
 from h2synth.errors import InputError, located
 from h2synth.fitting.views import Forgotten
+from h2synth.identification.banks import Bank
 from h2synth.identification.confidence import ConfidenceSet
 from h2synth.identification.memory import Memory, Structure
+from h2synth.loops.controller import Dynamics
+from h2synth.loops.sets import BankStructure
 from h2synth.results.result import Result
-from h2synth.results.writing import FORMAT, PLAIN_FIELDS
+from h2synth.results.writing import FORMATS, PLAIN_FIELDS
 from h2synth.solvers.interface import Round
 from h2synth.subsystems.specifications import UNIT_GAIN, Specifications
 from h2synth.validation.model_check import ModelCheck
@@ -33,10 +41,10 @@ def load_result(path: PathLike) -> Result:
     with located(str(path)):
         content = read_json(path)
         version = content.get("format")
-        if version != FORMAT or isinstance(version, bool):
-            newer = isinstance(version, int) and version > FORMAT
+        if version not in FORMATS or isinstance(version, bool):
+            newer = isinstance(version, int) and version > max(FORMATS)
             remedy = "Upgrade h2synth." if newer else "Is this a result file?"
-            raise InputError(f"format must be {FORMAT}, not {version!r}. {remedy}")
+            raise InputError(f"format must be 1 or 2, not {version!r}. {remedy}")
         try:
             return _result(content)
         except InputError:
@@ -95,6 +103,8 @@ def _result(content: dict[str, Any]) -> Result:
         "confidence": lambda value: ConfidenceSet(value, content.get("approximate", False)),
         "model_check": _model_check,
         "structures": lambda table: {name: _structure(one) for name, one in table.items()},
+        "dynamics": lambda table: {name: Dynamics(**one) for name, one in table.items()},
+        "feedforward": _gains,
         "forgotten": _forgotten,
         "operating_point": lambda table: {
             name: {signal: as_number(level, "operating_point", signed=True) for signal, level in own.items()}
@@ -120,11 +130,24 @@ def _model_check(content: dict[str, Any]) -> ModelCheck:
         for key in ("h2_norm", "uncontrolled_h2_norm")
         if content.get(key) is not None
     }
-    return ModelCheck(content["status"], content["message"], **norms)
+    stated = content.get("h2_range")
+    low, high = (as_number(end, "h2_range") for end in stated or (0, 0))
+    return ModelCheck(
+        content["status"],
+        content["message"],
+        **norms,
+        h2_range=(low, high) if stated and "h2_norm" in norms else None,
+        simpler=bool(content.get("simpler")),
+        draws=as_count(content.get("draws", 0), "draws", 0),
+    )
 
 
-def _structure(content: dict[str, Any]) -> Structure:
+def _structure(content: dict[str, Any]) -> Structure | BankStructure:
     with located("structures"):
+        if "bank" in content:
+            return BankStructure(
+                **content | {"memory": Memory(**content["memory"]), "bank": Bank(**content["bank"])}
+            )
         return Structure(
             Memory(**content["memory"]), content["lags"], content["noise_filter"], content["direct"]
         )
@@ -159,8 +182,10 @@ def _certificate(content: dict[str, Any]) -> Certificate:
             return CentralizedCertificate(
                 content["P"], content["weights"], content["uncertainty"], covariance=second
             )
+        if content["kind"] == "localized":
+            return LocalizedCertificate(content["hops"], content["horizon"])
         if content["kind"] != "distributed":
-            raise InputError(f"kind is 'centralized' or 'distributed', not {content['kind']!r}.")
+            raise InputError(f"kind is 'centralized', 'distributed' or 'localized', not {content['kind']!r}.")
         supply, edge_P = ({(str(i), str(j)): m for i, j, m in content[key]} for key in ("supply", "edge_P"))
         return DistributedCertificate(
             content["P"], content["weights"], supply, edge_P, content["black_box"], covariance=second

@@ -1,6 +1,5 @@
 """The result of a design."""
 
-from collections.abc import Callable
 from typing import Any, Literal, get_args
 
 import attrs
@@ -22,8 +21,11 @@ from h2synth.errors import (
 from h2synth.fitting.network import Fit, Fitting, confidence_of, needs_fitting
 from h2synth.fitting.views import Forgotten
 from h2synth.identification.confidence import ConfidenceSet
+from h2synth.loops.controller import Controller
+from h2synth.loops.network import closed_fit, with_dynamics
+from h2synth.loops.sets import BankStructure, plant_sets
 from h2synth.results.assumptions import assumptions
-from h2synth.results.law import ControlLaw
+from h2synth.results.exactly import exact_check
 from h2synth.results.writing import save_result
 from h2synth.solvers.interface import Round
 from h2synth.subsystems.fingerprint import digest, fingerprint
@@ -31,6 +33,7 @@ from h2synth.subsystems.network import Network, require_network
 from h2synth.subsystems.options import FIT
 from h2synth.subsystems.specifications import PLAIN, Specifications, sharing_obstacle
 from h2synth.validation.model_check import ModelCheck, check_model
+from h2synth.validation.on_draws import draw_check, is_central
 
 Status = Literal["certified", "no_guarantee", "infeasible", "not_converged", "solver_failed"]
 # Another machine may round the same bound differently in its last digits.
@@ -56,11 +59,12 @@ class Result:
         If certified: above the closed loop's H2 norm for every plant that fits.
     gains : mapping from subsystem to Gain, or None
         If certified.
-    certificate : CentralizedCertificate, DistributedCertificate or None
+    certificate : CentralizedCertificate, DistributedCertificate, the agents' localized certificate, or None
     uncertified_gains : mapping from subsystem to Gain, or None
         If the status is ``no_guarantee``.
     confidence : ConfidenceSet or None
-        If the plants that fit are a confidence set: its probability, and whether that is approximate.
+        If the plants that fit are a confidence set: its probability, and whether that is approximate. The
+        probability does not hold if ``model_check.simpler`` is set.
     model_check : ModelCheck or None
         After a design from data: how the controller fared on a richer model.
     converged : bool
@@ -79,7 +83,8 @@ class Result:
     history : tuple of Round
     seconds : float
     states, inputs : tuple of str
-        The columns and rows of ``K``. A dynamic controller's states include its lags and integrators.
+        The columns and rows of ``K``. They are those of :meth:`fitted`, so they include a dynamic
+        controller's own, and any states of the plant's model that no gain reads.
     dt : float or None
 
     Examples
@@ -112,6 +117,9 @@ class Result:
     # Per subsystem of a fitted network: the structure chosen, and what the method forgot first.
     _structures: Any = attrs.field(factory=dict, converter=FrozenMapping)
     _forgotten: Forgotten = "nothing"
+    # Per subsystem, its controller's states beside its memory, and its gain on the set points.
+    _dynamics: Any = attrs.field(factory=dict, converter=FrozenMapping)
+    _feedforward: Any = attrs.field(factory=dict, converter=FrozenMapping)
     # Per subsystem, the operating point of its own signals.
     _levels: Any = attrs.field(factory=dict, converter=FrozenMapping)
     # Per subsystem, digests of what it knew and of the gain that it got.
@@ -161,7 +169,7 @@ class Result:
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What must be true for the bound to hold for the real plant."""
-        return assumptions(self.confidence, self._structures.values())
+        return assumptions(self.confidence, self._structures.values(), self.model_check, self.certificate)
 
     def controller(self, name: str = "controller") -> Any:
         """Return the python-control system from what is measured to the inputs, with the minus sign in it.
@@ -171,7 +179,7 @@ class Result:
         """
         import control
 
-        law = self._law()
+        law = self._controller().law
         require_undotted((*law.measured, *self.inputs))
         names = {"inputs": list(law.measured), "outputs": list(self.inputs), "name": name}
         return control.ss(
@@ -184,7 +192,9 @@ class Result:
         That is the network itself, unless it has outputs, a confidence set, integrators or the like.
         """
         require_network(network)
-        fit = self._refit(network)[1] if self._structures or needs_fitting(network) else None
+        fit = (
+            self._refit(network)[1] if self._structures or self._dynamics or needs_fitting(network) else None
+        )
         return network if fit is None else fit.network
 
     def verify(self, network: Network, *, exact: bool = False) -> float:
@@ -217,7 +227,7 @@ class Result:
             obstacle := sharing_obstacle(self.specifications, network, whole=True)
         ):
             raise CertificateError(obstacle)
-        prove = _exact_check() if exact else check_certificate
+        prove = exact_check() if exact else check_certificate
         try:
             fitting, fit = self._refit(network)
             if self.states != (network if fit is None else fit.network).states:
@@ -236,30 +246,52 @@ class Result:
         if self.confidence is None and not always_check_model:
             return bound, None
         with single_threaded_blas():
-            check = check_model(fitting, fit, self.gains, bound)
+            if fit is not None and (draws := draw_check(fitting, is_central(self.certificate, fit))):
+                strict = self.model_check is not None and self.model_check.draws > 0
+                checked = draws.recheck(fit, self._controller(), self.h2_bound, self.specifications, strict)
+                check: ModelCheck | None = checked.check
+                bound = max(bound, checked.h2_bound)
+            else:
+                check = check_model(fitting, fit, self.gains, bound)
         if self.confidence is not None and check is not None and check.status == "failed":
             raise CertificateError(f"it fails the check of the model class. {check.message.rstrip('.')}")
         return bound, check
 
     def _refit(self, network: Network) -> tuple[Fitting, Fit | None]:
-        if not self._structures and not needs_fitting(network):
-            return Fitting(network, self._unknown_to_it), None
-        if set(self._structures) != set(network._by_name):
+        """Return the network that the certificate is about; None if that is the stated one."""
+        structures, dynamics = self._structures, self._dynamics
+        if not structures and not needs_fitting(network):
+            fit = Fit(with_dynamics(network, dynamics), dynamics=dynamics) if dynamics else None
+            return Fitting(network, self._unknown_to_it), fit
+        if set(structures) != set(network._by_name):
             raise CertificateError(OTHER_SIGNALS)
         with single_threaded_blas():
             fitting = Fitting(network, self._forgotten)
-            return fitting, fitting.refit(self._structures)
+            banks = [one for one in structures.values() if isinstance(one, BankStructure)]
+            if not banks:
+                fit = fitting.refit(structures)
+                closed = with_dynamics(fit.network, dynamics) if dynamics else fit.network
+                return fitting, attrs.evolve(fit, network=closed, dynamics=dynamics)
+            check = len(banks) == len(structures) and draw_check(fitting, banks[0].joint)
+            if not check:
+                raise CertificateError(
+                    "its model is for outputs with a confidence set, and this problem's is not"
+                )
+            return fitting, closed_fit(
+                check.models, structures, dynamics, plant_sets(check.models, structures)
+            )
 
     @property
     def _unknown_to_it(self) -> Forgotten:
         """What the certificate of an ordinary network does not rely on."""
         return "model" if forgets_model(self.certificate) else "nothing"
 
-    def _law(self) -> ControlLaw:
-        memories = [structure.memory for structure in self._structures.values()]
-        return ControlLaw.of(
-            gain_matrix(self._offered(), self.states, self.inputs), self.states, self.inputs, memories
-        )
+    def _controller(self) -> Controller:
+        """Return the feedback, over just the states that it keeps."""
+        if not self._structures:
+            return Controller(self._offered(), self.states, self.inputs, {}, self._dynamics)
+        memories = {name: structure.memory for name, structure in self._structures.items()}
+        return Controller.of(self._offered(), memories, self._dynamics)
 
     def save(self, path: PathLike) -> None:
         """Write the result, with its certificate, as JSON. An existing file is replaced in one step."""
@@ -278,14 +310,6 @@ class Result:
         return f"Result({self.status!r}, method={self.method!r}{bound}{message})"
 
 
-def _exact_check() -> Callable[[Network, Gains, Certificate], float]:
-    try:
-        from h2synth.exact.check import exact_bound
-    except ImportError:
-        raise InputError("The exact check needs python-flint: pip install 'h2synth[exact]'.") from None
-    return exact_bound
-
-
 def fingerprints(network: Network, gains: Gains, result: Result | None = None) -> dict[str, tuple[str, str]]:
     """Hash what each subsystem knows, and its controller."""
     hashed = {}
@@ -294,6 +318,8 @@ def fingerprints(network: Network, gains: Gains, result: Result | None = None) -
         if result is not None and s.name in result._structures:
             fitted_levels = result._levels.get(s.name) if s.operating_point == FIT else None
             controller += [attrs.astuple(result._structures[s.name]), fitted_levels]
+        for more in (result._dynamics, result._feedforward) if result is not None else ():
+            controller += [attrs.astuple(more[s.name], recurse=False)] if s.name in more else []
         hashed[s.name] = fingerprint(s), digest(controller)
     return hashed
 

@@ -4,9 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import attrs
+import numpy as np
 
 from h2synth._frozen import FrozenMapping
-from h2synth.certificates.kinds import DistributedCertificate
+from h2synth.certificates.kinds import (
+    CentralizedCertificate,
+    Certificate,
+    DistributedCertificate,
+    LocalizedCertificate,
+)
 from h2synth.errors import InputError
 from h2synth.identification.confidence import weakest
 from h2synth.results.result import Result
@@ -14,10 +20,11 @@ from h2synth.results.result import Result
 
 def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
     """Join certified shares that state the same bound, with the subsystems in this order."""
-    certificates = [
-        share.certificate for share in shares if isinstance(share.certificate, DistributedCertificate)
-    ]
-    if len(certificates) < len(shares) or any(
+    kinds = {type(share.certificate) for share in shares}
+    if len(shares) == 1 and kinds == {CentralizedCertificate}:
+        return shares[0]
+    certificates: list[Any] = [share.certificate for share in shares]
+    if kinds not in ({DistributedCertificate}, {LocalizedCertificate}) or any(
         (share.h2_bound, share.specifications) != (shares[0].h2_bound, shares[0].specifications)
         for share in shares
     ):
@@ -25,7 +32,13 @@ def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
             "These results are not the certified shares of one design. Name the files of one run."
         )
     gains = {name: gain for share in shares for name, gain in (share.gains or {}).items()}
-    certificate = _joined(certificates)
+    states = {name: own for share in shares for name, own in _own_states(share).items()}
+    if kinds == {LocalizedCertificate}:
+        certificate: Certificate = LocalizedCertificate(
+            *np.max([(c.hops, c.horizon) for c in certificates], axis=0).tolist()
+        )
+    else:
+        certificate = _joined(certificates)
     structures = {name: one for share in shares for name, one in share._structures.items()}
     changed = {name for share in shares for name in share.changed or ()}
     position = {name: index for index, name in enumerate(order)}
@@ -39,12 +52,24 @@ def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
         confidence=weakest(share.confidence for share in shares),
         structures={name: structures[name] for name in names if name in structures},
         levels={name: own for share in shares for name, own in share._levels.items()},
-        # A distributed gain lists its subsystem's own states first.
-        states=tuple(
-            state for name in names for state in gains[name].states[: len(certificate.P.get(name, ()))]
-        ),
+        dynamics={name: own for share in shares for name, own in share._dynamics.items()},
+        feedforward={name: own for share in shares for name, own in share._feedforward.items()},
+        states=tuple(state for name in names for state in states[name]),
         inputs=tuple(signal for name in names for signal in gains[name].inputs),
     )
+
+
+def _own_states(share: Result) -> dict[str, tuple[str, ...]]:
+    """A distributed gain lists its subsystem's own states first, and a subsystem its outputs."""
+    gains = share.gains or {}
+    if isinstance(share.certificate, DistributedCertificate):
+        return {name: gain.states[: len(share.certificate.P.get(name, ()))] for name, gain in gains.items()}
+    firsts = {one.memory.outputs[0]: name for name, one in share._structures.items() if one.memory.outputs}
+    states, name = dict.fromkeys(gains, tuple[str, ...]()), ""
+    for state in share.states:
+        name = firsts.get(state, name)
+        states[name] = (*states.get(name, ()), state)
+    return states
 
 
 def _joined(certificates: Sequence[DistributedCertificate]) -> DistributedCertificate:

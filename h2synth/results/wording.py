@@ -14,7 +14,13 @@ FAILURE_WORDS = {
 def verdict(result: Result) -> str:
     if result.h2_bound is None:
         return FAILURE_WORDS[result.status]
-    return f"Certified: {claim(result.h2_bound, result)}"
+    return f"Certified{scope(result)}: {claim(result.h2_bound, result)}"
+
+
+def scope(result: Result) -> str:
+    """Return what must follow the word "certified" if no probability can be given."""
+    simpler = result.confidence and result.model_check and result.model_check.simpler
+    return " for a simpler model than the data support" if simpler else ""
 
 
 def claim(bound: float, result: Result) -> str:
@@ -26,9 +32,35 @@ def claim(bound: float, result: Result) -> str:
     promise = " and ".join(promises)
     if confidence is None:
         return f"{promise} for every plant that fits the data."
+    if result.model_check and result.model_check.simpler:
+        draws = result.model_check.draws
+        tested = (
+            f", and for all {draws} plants drawn from the richest model"
+            if draws and result.model_check.status == "passed"
+            else ""
+        )
+        return f"{promise} for every plant of that model that fits{tested}."
     level = f"{100 * confidence.probability:.10g}%"
     kind = f"an approximate {level}" if confidence.asymptotic else f"a finite-sample {level}"
     return f"{promise} for every plant in {kind} confidence set."
+
+
+def expectation(result: Result) -> str:
+    """Put the expected cost beside the bound and the cost of no control."""
+    check = result.model_check
+    if result.h2_bound is None or check is None or check.h2_range is None:
+        return ""
+    idle, integrates = (
+        check.uncontrolled_h2_norm,
+        any(one.memory.integral for one in result._structures.values()),
+    )
+    none = (
+        f"{idle:.4g}" if idle else "unbounded, as the integrators would drift" if integrates else "unbounded"
+    )
+    return (
+        f"H2 norm: expected {check.h2_norm:.4g} (from {check.h2_range[0]:.4g} to {check.h2_range[1]:.4g} on nine "
+        f"plants in ten), bound {round_up(result.h2_bound, 4)}, no control {none}."
+    )
 
 
 def grounds(result: Result) -> list[str]:
@@ -37,7 +69,12 @@ def grounds(result: Result) -> list[str]:
     if not result.certified or check is None:
         return []
     lines = [f"Model check {check.status}. {check.message}"] * (check.status in ("passed", "untested"))
-    return [*lines, "It assumes:", *(f"  {assumption}" for assumption in result.assumptions)]
+    return [
+        expectation(result),
+        *lines,
+        "It assumes:",
+        *(f"  {assumption}" for assumption in result.assumptions),
+    ]
 
 
 def effort(result: Result) -> str:
@@ -59,6 +96,9 @@ def who_computed(result: Result) -> str:
 def control_laws(result: Result, most: int) -> list[str]:
     """Write out the first few inputs as sums of states."""
     laws = []
+    if result._dynamics and (result.gains or result.uncertified_gains):
+        order = result._controller().law.A.shape[0]
+        return [f"The controller has {order} states. `h2synth export` writes it in Python or C."]
     for gain in (result.gains or result.uncertified_gains or {}).values():
         for name, row in zip(gain.inputs, gain.K):
             terms = [

@@ -9,17 +9,19 @@ import attrs
 from h2synth._storage import PathLike, write_atomically
 from h2synth._version import __version__
 from h2synth.certificates.gains import Gains
-from h2synth.certificates.kinds import CentralizedCertificate, Certificate
+from h2synth.certificates.kinds import CentralizedCertificate, Certificate, LocalizedCertificate
+from h2synth.loops.sets import BankStructure
 from h2synth.subsystems.specifications import Specifications
 
-FORMAT = 1
+# A result says format 1 unless it holds something that a reader of that format would miss.
+FORMATS = (1, 2)
 PLAIN_FIELDS = {"ran": str, "solver": str, "message": str, "converged": bool, "interrupted": bool}
 
 
 def save_result(result: Any, path: PathLike) -> None:
     """Write one top-level key per line, with the verdict first."""
     content = {
-        "format": FORMAT,
+        "format": 2 if result._dynamics or result._feedforward or _has_banks(result) else 1,
         "status": result.status,
         "method": result.method,
         "h2_bound": result.h2_bound,
@@ -34,6 +36,8 @@ def save_result(result: Any, path: PathLike) -> None:
         "uncertified_gains": _gains_content(result.uncertified_gains),
         "certificate": _certificate_content(result.certificate),
         "structures": {name: attrs.asdict(one) for name, one in result._structures.items()} or None,
+        "dynamics": {name: attrs.asdict(one) for name, one in result._dynamics.items()} or None,
+        "feedforward": _gains_content(result._feedforward or None),
         "forgotten": result._forgotten if result._structures else None,
         "fingerprints": dict(result._fingerprints),
         "history": [attrs.asdict(entry) for entry in result.history],
@@ -44,6 +48,10 @@ def save_result(result: Any, path: PathLike) -> None:
         if value is not None
     ]
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _has_banks(result: Any) -> bool:
+    return any(isinstance(one, BankStructure) for one in result._structures.values())
 
 
 def _claims_content(claims: Specifications) -> dict[str, Any]:
@@ -76,6 +84,8 @@ def _gains_content(gains: Gains | None) -> dict[str, Any] | None:
 def _certificate_content(certificate: Certificate | None) -> dict[str, Any] | None:
     if certificate is None:
         return None
+    if isinstance(certificate, LocalizedCertificate):
+        return {"kind": "localized", "hops": certificate.hops, "horizon": certificate.horizon}
     second = (
         {} if certificate.covariance is None else {"covariance": _certificate_content(certificate.covariance)}
     )

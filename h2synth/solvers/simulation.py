@@ -40,6 +40,8 @@ class SimulatedAgent:
     # The neighbours' inputs that act on it, which follow its own in u, and the followers that its own act on.
     acting: Mapping[str, int]
     driven: Sequence[str]
+    # For each state in x_N, one over its typical size, or zero if the gain on it must not change.
+    freedom: Array | None = None
 
 
 class Simulation:
@@ -171,7 +173,8 @@ def improve_gains(
 
 def _precondition(agent: SimulatedAgent, gradient: Array, moment: Array) -> Array:
     n, B, D = agent.K.shape[1], agent.system[:, _own_inputs(agent)], agent.output[:, _own_inputs(agent)]
-    return _inverse(D.T @ D + B.T @ agent.P @ B) @ gradient @ _inverse(moment[:n, :n])
+    scale = 1.0 if agent.freedom is None else np.outer(agent.freedom, agent.freedom)
+    return _inverse(D.T @ D + B.T @ agent.P @ B) @ gradient @ (scale * _inverse(scale * moment[:n, :n]))
 
 
 def _own_inputs(agent: SimulatedAgent) -> slice:

@@ -31,3 +31,6 @@ class FittedSubsystem(Subsystem):
 
     def _settle_knowledge(self) -> None:
         _ = self.lft
+
+    def _require_small(self) -> None:
+        """The limits are on what a user states. The choice of a structure keeps to its own."""

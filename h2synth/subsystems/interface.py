@@ -227,13 +227,16 @@ class Subsystem(Extensible, ABC):
         require_keys(self.neighbor_inputs, neighbors, "neighbor_inputs, which must name neighbours,")
         acting = {j: as_names(self.neighbor_inputs.get(j, ()), f"the inputs of {j!r}") for j in neighbors}
         self._set("neighbor_inputs", FrozenMapping({j: names for j, names in acting.items() if names}))
+        self._require_small()
+        as_names(self._signals, "The subsystem with its neighbours")
+
+    def _require_small(self) -> None:
         for what, size, limit in [
             ("The number of states", len(self.states), SUBSYSTEM_SIGNALS),
             ("The number of inputs", len(self.inputs), SUBSYSTEM_SIGNALS),
             ("The number of states in its neighbourhood", len(self.neighborhood), NEIGHBORHOOD_STATES),
         ]:
             require_at_most(what, size, limit, "Split the subsystem.")
-        as_names(self._signals, "The subsystem with its neighbours")
 
     def _settle_weights(self) -> None:
         n, m = len(self.states), len(self.inputs)

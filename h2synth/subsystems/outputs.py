@@ -33,6 +33,8 @@ class OutputSubsystem(Subsystem):
         How many samples of each signal count. "auto" lets the design choose, and needs a confidence set.
     neighbor_inputs : mapping from name to sequence of str, optional
         Name each neighbour's inputs here, unless you know that they do not matter.
+    dither : bool
+        Your word that the part of each input which is not feedback was really applied to the plant.
     **others
         As for :class:`Subsystem`, except ``prior``, ``B_d``, ``channels`` and ``sensor_error``. The
         disturbance in service is the recording's own noise, with any ``load`` and ``disturbances``.
@@ -53,12 +55,15 @@ class OutputSubsystem(Subsystem):
 
     outputs: Any
     lags: Any = AUTO
+    dither: bool = False
     states: Any = attrs.field(default=(), init=False)
 
     def __attrs_post_init__(self) -> None:
         self._set("outputs", as_names(self.outputs, f"{self._place}: outputs"))
         if not self.outputs:
             raise InputError(f"{self._place}: outputs is empty. Name at least one.")
+        if not isinstance(self.dither, bool):
+            raise InputError(f"{self._place}: dither must be true or false, not {self.dither!r:.40}.")
         self._set("states", self.outputs)
         super().__attrs_post_init__()
 

@@ -11,7 +11,7 @@ from h2synth.templates.evidence import log_of
 
 Groups = Mapping[str, tuple[Sequence[str], Sequence[str]]]
 # So few subsystems are all neighbours.
-FEW_SUBSYSTEMS = 3
+FEW_SUBSYSTEMS = 12
 # Of the others, so many are tested in each round: those whose signals correlate most with the residual.
 SHORTLIST = 6
 # The chance that a subsystem gets a neighbour too many, which does less harm than one too few. A neighbour

@@ -8,7 +8,7 @@ from typing import Any
 from h2synth._storage import PathLike
 from h2synth._tables import text_table
 from h2synth.errors import listing
-from h2synth.problems.reading import FORMAT, READING_KEYS
+from h2synth.problems.reading import READING_KEYS
 from h2synth.templates.columns import sort_columns
 from h2synth.templates.outputs import output_problem
 from h2synth.templates.states import state_problem
@@ -20,7 +20,13 @@ def problem_template(data: PathLike, destination: PathLike, **options: Any) -> t
     """Return a problem file to be saved at ``destination``, and notes on it. See ``sort_columns``."""
     columns = sort_columns(data, **options)
     reading = {key: columns.reading.get(key) for key in READING_KEYS}
-    top = {"format": FORMAT, "dt": columns.dt or 1.0, "data": _relative(data, destination), **reading}
+    top = {
+        "format": 2,
+        "method": "auto",
+        "dt": columns.dt or 1.0,
+        "data": _relative(data, destination),
+        **reading,
+    }
     lines, notes = (
         (state_problem(columns, top), []) if options.get("states") else output_problem(columns, top)
     )

@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Mapping
 
+import attrs
 import numpy as np
 from scipy import linalg
 
@@ -34,8 +35,10 @@ def squared_cost(fitting: Fitting, fitted: Network, models: Mapping[str, RicherM
     states, inputs = {s.name: len(s.states) for s in fitted}, {s.name: len(s.inputs) for s in fitted}
     neighbors = {s.name: {j: len(names) for j, names in s.neighbors.items()} for s in fitted}
     acting = {s.name: {j: len(names) for j, names in s.neighbor_inputs.items()} for s in stated}
-    state_relay = Relay(fitting.messenger, KINDS, states, neighbors, fitting.messenger.graph.followers)
-    input_relay = Relay(fitting.messenger, KINDS, inputs, acting, fitting.driven)
+    # A controller that was designed elsewhere may have widened the graph.
+    messenger = attrs.evolve(fitting.messenger, graph=fitted._graph)
+    state_relay = Relay(messenger, KINDS, states, neighbors, messenger.graph.followers)
+    input_relay = Relay(messenger, KINDS, inputs, acting, fitting.driven)
     others, foreign = ([sum(own.values()) for own in table.values()] for table in (neighbors, acting))
     hidden = [len(agent.hidden) for agent in agents]
     to_x_N = interleave(states.values(), others)

@@ -55,12 +55,22 @@ class ModelCheck:
         With the likely cause, and what to do about it.
     h2_norm, uncontrolled_h2_norm : float or None
         The norm on the richer model with the controller and with none, where that is known and finite.
+        For outputs with a confidence set, the richer model is a distribution, and these are expected values.
+    h2_range : (float, float) or None
+        The range of the norm over nine in ten of the plants drawn from that distribution.
+    simpler : bool
+        Whether the certificate is for a simpler model than the data support, so that no probability holds.
+    draws : int
+        The number of plants drawn.
     """
 
     status: Verdict = attrs.field()
     message: str = attrs.field(converter=str)
     h2_norm: float | None = None
     uncontrolled_h2_norm: float | None = None
+    h2_range: tuple[float, float] | None = attrs.field(default=None, kw_only=True)
+    simpler: bool = attrs.field(default=False, kw_only=True)
+    draws: int = attrs.field(default=0, kw_only=True)
 
     @status.validator
     def _known_status(self, _: object, status: str) -> None:
@@ -175,7 +185,7 @@ def check_model(fitting: Fitting, fit: Fit | None, gains: Gains, bound: float) -
             bool(found.cause),
             found.cause == SAME_ROW,
             isinstance(s, OutputSubsystem),
-            fit is not None and fits_better(found, fit.estimates[s.name], count),
+            fit is not None and s.name in fit.estimates and fits_better(found, fit.estimates[s.name], count),
         )
         for s, found in zip(stated, findings.values())
     ]
@@ -214,9 +224,11 @@ def check_model(fitting: Fitting, fit: Fit | None, gains: Gains, bound: float) -
             f"The data contradict the model class, though on a richer model {held}. {causes}".strip(),
             norm,
             idle,
+            simpler=True,
         )
     better = " That model fits better, so the assumed one is an approximation." * bool(approximate)
-    return ModelCheck("passed", f"On a richer model of the same data, {held}.{better}{partly}", norm, idle)
+    message = f"On a richer model of the same data, {held}.{better}{partly}"
+    return ModelCheck("passed", message, norm, idle, simpler=bool(approximate))
 
 
 def _uncontrolled_norm(fitting: Fitting, fitted: Network, models: Mapping[str, RicherModel]) -> float | None:
@@ -240,7 +252,7 @@ def fits_better(found: Finding, estimate: Estimate, count: int) -> bool:
 
 
 def _own_model(subsystem: Subsystem, fit: Fit | None) -> RicherModel:
-    if fit is None:
+    if fit is None or not fit.estimates:
         return RicherModel(np.hstack(subsystem.lft.close(subsystem._plausible.member)), WHITE, subsystem.B_d)
     estimate = fit.estimates[subsystem.name]
     return RicherModel(estimate.nominal, estimate.C, estimate.root)

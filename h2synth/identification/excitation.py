@@ -1,0 +1,116 @@
+"""Logs that cannot tell what the plant is, however long they are."""
+
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth.identification.banks import Bank, BankLog
+from h2synth.identification.log import Log, NestedFits
+from h2synth.identification.timescales import SAMPLES_PER_UNKNOWN
+
+# The banks that stand in for the log's controller, the widest first.
+CONTROLLER_BANKS = (Bank(6, 3), Bank(4, 2), Bank(2, 2), Bank(2, 0), Bank(1, 0))
+MOST_UNKNOWNS, EXCERPT = 150, 20_000
+# A finding counts if chance would bring it about this rarely, and it takes this much off a step's misfit.
+CHANCE, FEEDBACK_GAIN = 1e-6, 0.01
+# Shares of an input's variance: what feedback leaves of it is nothing, or may be only a readback's noise.
+NOTHING, LITTLE = 1e-6, 0.03
+# A remainder is white if its own past explains less than this share of it.
+WHITE = 0.3
+# Samples from before a bank's reach must not take more than this off a step's misfit, for each output.
+MEMORY_CHANCE, MEMORY_GAIN = 1e-4, 0.002
+
+PURE_FEEDBACK = (
+    "{} only follows the outputs, as under a controller at a constant set point. Such a log cannot separate the "
+    "plant from that controller, at any length. Record with a dither added to the input, or with steps of the "
+    "set point; `h2synth experiment` writes a dither"
+)
+READBACK = (
+    "{} is feedback from the outputs, and the rest of it may be the noise of a readback, which never reached the "
+    "plant. If that rest was really applied, as a dither, state dither = true. If not, record with a dither; "
+    "`h2synth experiment` writes one"
+)
+SHORT_EPISODES = (
+    "the episodes, of about {:.0f} steps, are too short for the memory of the noise: what came before a sample "
+    "still matters beyond their reach. More such episodes cannot mend that. Record longer ones, under a "
+    "stabilising controller with a dither if the plant is unstable"
+)
+
+
+def unexcited_inputs(log: Log, inputs: Array, judged: list[int]) -> dict[int, str]:
+    """Return PURE_FEEDBACK or READBACK for those of the ``judged`` rows that are no proof of excitation."""
+    banked = BankLog(log.excerpt(EXCERPT), True)
+    width, outputs = len(log.signals), inputs.min(initial=len(log.signals))
+    room = {
+        bank: min(len(banked.steps(bank)) / SAMPLES_PER_UNKNOWN, MOST_UNKNOWNS) for bank in CONTROLLER_BANKS
+    }
+    bank = next((bank for bank in room if (bank.size + 1) * width <= room[bank]), None)
+    if bank is None or not len(judged):
+        return {}
+    regression = banked.regression(bank)
+    coming = banked.signals[:, regression.steps + 1]
+    kept = ~np.isnan(coming).any(axis=0)
+    if kept.sum() < SAMPLES_PER_UNKNOWN * bank.size * width:
+        return {}
+    steps, coming, past = regression.steps[kept], coming[:, kept], regression.past[:, kept]
+    signal = np.tile(np.arange(width), bank.size)
+    # A controller with integral action reads the outputs' running sum too.
+    sums = np.nancumsum(banked.signals[:outputs] - log.mean[:outputs, None], axis=1)[:, steps]
+    constant = np.vstack([np.ones(len(steps)), steps - steps.mean()])
+    measured = np.vstack([coming[inputs.max() + 1 :], past[signal > inputs.max()]])
+    fed, own = np.vstack([coming[:outputs], past[signal < outputs], sums]), past[np.isin(signal, inputs)]
+    found, remainders = {}, {}
+    for row in judged:
+        everything = np.vstack([constant, measured, own, fed])
+        fits = NestedFits(everything, coming[[row]])
+        static = NestedFits(np.vstack([constant, measured, fed]), coming[[row]])
+        left, unfed = (np.exp(one.misfit() - one.misfit(1)) for one in (fits, static))
+        without = len(everything) - len(fed)
+        if fits.surprise(without) < CHANCE and fits.misfit(without) - fits.misfit() > FEEDBACK_GAIN:
+            if left < NOTHING:
+                found[row] = PURE_FEEDBACK
+            elif unfed < LITTLE and left > (1 - WHITE) * unfed:
+                found[row] = READBACK
+            else:
+                remainders[row] = coming[row] - fits.coefficients()[0] @ everything
+    idle = _without_effect(banked, bank, steps + 1, remainders) if remainders else []
+    return found | dict.fromkeys(idle, READBACK)
+
+
+def _without_effect(log: BankLog, bank: Bank, times: Array, remainders: dict[int, Array]) -> list[int]:
+    """Return the inputs whose remainder, beside the feedback, has no demonstrable effect on the outputs."""
+    signals = log.log.signals.copy()
+    for row, remainder in remainders.items():
+        signals[row] = 0
+        signals[row, times] = remainder
+    regression = BankLog(Log.of(signals, log.log.continues, log.log.outputs), True).regression(bank)
+    signal, idle = np.tile(np.arange(len(signals)), bank.size), []
+    for row in remainders:
+        others = np.vstack([regression.nuisance, regression.past[signal != row]])
+        fits = NestedFits(np.vstack([others, regression.past[signal == row]]), regression.after)
+        idle += [row] * (fits.surprise(len(others)) > CHANCE)
+    return idle
+
+
+def forgets_too_slowly(log: BankLog, banks: list[Bank]) -> bool:
+    """Tell whether samples that no affordable bank reaches still help to predict, in a log of many runs."""
+    if log.runs < 1.5:
+        return False
+    steps = np.flatnonzero(np.diff(np.append(log.place, 0)) < 0)
+    lengths = log.place[steps] + 1
+    if np.average(lengths, weights=lengths) < 3:
+        return True
+    gains = []
+    for bank in {max(bank for bank in banks if bank.slow == slow) for slow in {bank.slow for bank in banks}}:
+        longer = Bank(bank.lags, bank.slow + 2) if bank.slow < 5 else Bank(bank.lags, bank.slow)
+        regression = log.regression(longer, log.steps(bank))
+        within = len(regression.nuisance) + bank.size * len(log.signals)
+        if log.place[regression.steps].max() < bank.lags:
+            within -= len(log.signals)
+        gain = regression.fit.misfit(within) - regression.fit.misfit()
+        gains.append(gain * (regression.fit.surprise(within) < MEMORY_CHANCE))
+    return bool(min(gains) > MEMORY_GAIN * log.log.outputs)
+
+
+def typical_run(log: BankLog) -> float:
+    """Return the length of the run in which a typical sample lies."""
+    return float(2 * log.place.mean() + 1)

@@ -1,0 +1,188 @@
+"""The richest model that a log supports, as a distribution of plants.
+
+Each coefficient of a regression on a wide bank has a Gaussian prior, whose variance is learnt from the log
+(automatic relevance determination). docs/mathematics.md gives the prior and its reasons.
+"""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from h2synth._arrays import Array
+from h2synth._linalg import triangular_factor
+from h2synth.identification.banks import Bank, BankLog
+from h2synth.identification.timescales import Total
+
+# What a signal is to an output. The signals of one role share how their effect falls off along the bank.
+OWN_OUTPUT, OTHER_OUTPUT, OWN_INPUT, OTHER_INPUT, DISTURBANCE = ROLES = range(5)
+ITERATIONS = 10
+# Relative to its signal, no noise is taken to be smaller than this.
+QUIETEST = 1e-6
+LEAST_VARIANCE = 1e-14
+# A direction drifts if its predictor's gain at rest is below this share of that at the second frequency.
+DRIFTING, RESOLVED = 0.6, 0.15
+# Until the log shows otherwise, each slow mode may add this share of an input's gain at frequencies
+# just above its corner. A network's outputs divide the share between them.
+OPEN_SHARE = 0.3
+ABOVE_CORNER = np.array([1.0, 3.0])
+# From the fourth slow pole on, a log holds few independent samples, and the evidence must be this many times
+# as strong. For the signals of other subsystems that is per output, since shared noise repeats a chance fit.
+DOUBTED_FROM, DOUBT, MOST_SHARING = 3, 3.0, 10
+
+
+@attrs.frozen(eq=False)
+class Posterior:
+    """y(k+1) = coefficients (the bank's regressors at k) + offset + root e(k+1), with unit white e."""
+
+    bank: Bank
+    mean: Array
+    offset: Array
+    root: Array
+    # For each output, F with F F' the covariance of its row.
+    spread: Array
+    # For each output, the maps from the log's noise and from the prior's to that factor's variables.
+    _from_noise: Array
+    _from_prior: Array
+    samples: int
+    # The projection on the outputs' directions that drift, and the map of an error to its lasting part there.
+    _drift: Array
+    _lasting: Array
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return coefficients and noise roots. The rows' errors are correlated as the outputs' noises are."""
+        outputs, width = self.mean.shape
+        correlation = self.root / np.linalg.norm(self.root, axis=1)[:, None]
+        noise = np.einsum("ij,jkd->ikd", correlation, rng.normal(size=(outputs, width, count)))
+        unit = self._from_noise @ noise + self._from_prior @ rng.normal(size=(outputs, width, count))
+        wobble = np.tril(rng.normal(size=(count, outputs, outputs))) / np.sqrt(self.samples)
+        roots = self.root @ (np.eye(outputs) + wobble * (1 - np.eye(outputs) * (1 - np.sqrt(0.5))))
+        errors = np.moveaxis(self.spread @ unit, 2, 0)
+        return self.mean + errors - self._drift @ errors @ self._lasting, roots
+
+
+def fit_posteriors(
+    logs: Sequence[BankLog], roles: Sequence[Array], bank: Bank, total: Total
+) -> list[Posterior]:
+    """``roles`` has one entry for each output and signal."""
+    fits = [_Rows(log, own, bank) for log, own in zip(logs, roles)]
+    slow = bank.size - bank.lags
+    profile = np.tile(
+        np.append(0.7 ** np.arange(bank.lags), 0.1 ** np.arange(1.0, slow + 1)), (len(ROLES), 1)
+    )
+    (outputs,) = total(np.array([[len(fit.noise)] for fit in fits]))
+    shared = np.where(np.isin(ROLES, (OTHER_OUTPUT, OTHER_INPUT)), min(outputs, MOST_SHARING), 1)
+    doubt = 1 + DOUBT * np.outer(shared, np.arange(bank.size) >= bank.lags + DOUBTED_FROM)
+    for _ in range(ITERATIONS):
+        evidence = total(np.array([fit.improve(profile).ravel() for fit in fits]))
+        size, freedom = evidence.reshape(2, *profile.shape)
+        profile = np.clip(profile * _step(size, freedom * doubt), 1e-10, 1e6)
+    return [fit.posterior(profile, OPEN_SHARE / outputs) for fit in fits]
+
+
+def _step(size: Array, freedom: Array) -> Array:
+    """MacKay's update of a variance, damped since two factors of each variance move at once."""
+    return np.clip((size + 1e-9) / (freedom + 1e-9), 1e-2, 1e2) ** 0.7
+
+
+class _Rows:
+    """One log's regression in units of each signal's spread, with one prior for each output's row."""
+
+    def __init__(self, log: BankLog, roles: Array, bank: Bank) -> None:
+        regression = log.regression(bank)
+        self.bank, self.roles, self.samples = bank, roles, len(regression.steps)
+        self.sizes, self.output_sizes = np.tile(log.sizes, bank.size), log.sizes[: log.log.outputs]
+        past, after = regression.past / self.sizes[:, None], regression.after / self.output_sizes[:, None]
+        rows = np.vstack([regression.nuisance, past, after])
+        upper = triangular_factor(np.hstack([rows, 1e-9 * np.eye(len(rows))])).T
+        first, last = len(regression.nuisance), len(rows) - len(after)
+        self.constant = upper[0, first:] / upper[0, 0] if log.offset else np.zeros(len(rows) - first)
+        self.R, self.targets, self.unexplained = (
+            upper[first:last, first:last],
+            upper[first:last, last:],
+            upper[last:, last:],
+        )
+        self.is_input = np.isin(roles, (OWN_INPUT, OTHER_INPUT))
+        beyond = np.arange(bank.size) >= bank.depth(False)
+        self.allowed = ~(beyond[:, None] & ~self.is_input[:, None])
+        self.relevance = np.where(np.isin(roles, (OWN_OUTPUT, OWN_INPUT)), 1.0, 0.1)
+        freedom = max(self.samples - last, self.samples / 4)
+        self.noise = np.maximum(np.linalg.norm(self.unexplained, axis=0) / np.sqrt(freedom), QUIETEST)
+
+    def _variances(self, profile: Array) -> Array:
+        """Return them as (output, level, signal)."""
+        variances = self.relevance[:, None] * profile[self.roles].swapaxes(1, 2) * self.allowed
+        return np.maximum(variances, LEAST_VARIANCE * self.noise[:, None, None] ** 2)
+
+    def _solve(self, variances: Array) -> tuple[Array, Array, Array]:
+        """Return each row's mean, a factor of its covariance, and how far the data fix each coefficient."""
+        means, factors, width = [], [], len(self.R)
+        for target, noise, prior in zip(self.targets.T, self.noise, np.sqrt(variances.reshape(-1, width))):
+            top = np.eye(width + 1, order="F")
+            top[-1, -1] = 0
+            data = np.column_stack([self.R * prior, target]) / noise
+            upper = linalg.lapack.dtpqrt(width, min(32, width), top, data)[0]
+            inverse = linalg.lapack.dtrtri(np.triu(upper[:-1, :-1]))[0]
+            factors.append(prior[:, None] * inverse)
+            means.append(factors[-1] @ upper[:-1, -1])
+        fixed = 1 - np.sum(np.square(factors), axis=2).reshape(variances.shape) / variances
+        return np.array(means), np.array(factors), np.maximum(fixed, 0)
+
+    def _residual(self, mean: Array, fixed: Array) -> Array:
+        """Return F, with F F' the covariance of the noise."""
+        residual = np.vstack([self.unexplained, self.targets - self.R @ mean.T]).T
+        freedom = np.maximum(self.samples - fixed.sum(axis=(1, 2)), 1)
+        return np.hstack([residual / np.sqrt(freedom)[:, None], QUIETEST * np.eye(len(mean))])
+
+    def improve(self, profile: Array) -> Array:
+        """Update the noise and each signal's relevance. Returns the evidence on the shared profile."""
+        variances = self._variances(profile)
+        mean, _, fixed = self._solve(variances)
+        size = mean.reshape(variances.shape) ** 2 / variances
+        self.noise = np.linalg.norm(self._residual(mean, fixed), axis=1)
+        self.relevance = np.clip(self.relevance * _step(size.sum(axis=1), fixed.sum(axis=1)), 1e-12, 1e6)
+        members = np.equal.outer(ROLES, self.roles)
+        return np.array([np.einsum("ros,ols->rl", members, values) for values in (size, fixed)])
+
+    def posterior(self, profile: Array, open_share: float) -> Posterior:
+        variances, poles = self._variances(profile), self.bank.poles
+        mean = self._solve(variances)[0].reshape(variances.shape)
+        for level in range(self.bank.lags, self.bank.size):
+            pole = poles[level]
+            response = self.bank.response(np.exp(1j * np.minimum((1 - pole) * ABOVE_CORNER, np.pi)))
+            gain = np.abs(np.einsum("fl,ols->fos", response, mean)).max(axis=0)
+            variances[:, level] += (open_share * gain) ** 2 * (1 - pole) / (1 + pole) * self.is_input
+        mean, factors, fixed = self._solve(variances)
+        root, transposed = triangular_factor(self._residual(mean, fixed)), factors.swapaxes(1, 2)
+        to_user = self.output_sizes[:, None] / self.sizes * self.allowed.reshape(len(mean), -1)
+        return Posterior(
+            self.bank,
+            mean * to_user,
+            (self.constant[len(self.R) :] - mean @ self.constant[: len(self.R)]) * self.output_sizes,
+            root * self.output_sizes[:, None],
+            factors * to_user[:, :, None],
+            transposed @ self.R.T / self.noise[:, None, None],
+            transposed / np.sqrt(variances.reshape(len(mean), 1, -1)),
+            self.samples,
+            self.output_sizes[:, None] * self._drift(mean, root) / self.output_sizes,
+            self._lasting(),
+        )
+
+    def _drift(self, mean: Array, root: Array) -> Array:
+        """Find where the predictor's [A B] nearly loses rank at z = 1: a slow mode that no input reaches."""
+        outputs, points = len(mean), np.exp(1j * np.array([0, RESOLVED]))
+        predictors = np.einsum(
+            "fl,ols->fos", self.bank.response(points), mean.reshape(outputs, self.bank.size, -1)
+        )
+        kept = self.roles[0] != DISTURBANCE
+        rows = (np.eye(*predictors.shape[1:]) * points[:, None, None] - predictors)[..., kept]
+        still, resolved = (rows @ rows.conj().swapaxes(1, 2)).real
+        ratios, directions = linalg.eigh(still, resolved + 1e-12 * np.eye(outputs))
+        kept_share = np.clip(ratios / DRIFTING**2, 0, 1)
+        return np.linalg.solve(directions.T, (1 - kept_share)[:, None] * directions.T)
+
+    def _lasting(self) -> Array:
+        gains, levels = self.bank.response(np.ones(1))[0], np.arange(self.bank.size)
+        trusted = gains * (levels < self.bank.lags + DOUBTED_FROM)
+        return np.kron(np.outer(trusted, trusted) / (trusted @ trusted), np.diag(self.is_input[0]))

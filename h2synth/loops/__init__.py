@@ -1,0 +1,1 @@
+"""Dynamic controllers in closed loop with models of many time scales."""

@@ -1,0 +1,159 @@
+"""Trying a controller on plants drawn from the richest model that the log supports."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Protocol
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth.identification.banks import Bank
+from h2synth.loops.controller import Controller
+from h2synth.loops.frequency import BATCH, Loop
+from h2synth.loops.models import Models
+
+DRAWS, FEWEST_DRAWS = 200, 60
+# Up to so many outputs, all of the draws are made; beyond, fewer in proportion.
+FEW_OUTPUTS = 4
+# If this share of the draws is stable with no control, the log is taken to show a stable plant.
+STABLE_SHARE = 0.2
+# In radians for each length of the log. A log cannot show where a spectrum that climbs between these levels
+# off, so a bound allows for a disturbance whose time constant is this many lengths of the log.
+DRIFT_FREQUENCIES, CLIMBING, LONGEST_DRIFT = (10.0, 30.0), 1.5, 8.0
+# Covers the error of a grid of frequencies, or of a finite simulation.
+QUADRATURE = 1.03
+
+
+@attrs.frozen(eq=False)
+class Trial:
+    """How a controller fared on each draw. If any loop is unstable, there are no figures."""
+
+    draws: int
+    unstable: int
+    # Squared H2 norms.
+    costs: Array = np.zeros(0)
+    # The H-infinity norms, if they were asked for, and the largest root mean square of each input.
+    peaks: Array = np.zeros(0)
+    input_rms: Mapping[str, float] = attrs.field(factory=dict)
+    # The cost's spectrum at each of the two frequencies by which drift is told, on a typical draw.
+    slow_spectrum: tuple[float, float] = (0.0, 0.0)
+    steps: int = 1
+
+    @property
+    def expected(self) -> float:
+        """The mean squared cost."""
+        return float(self.costs.mean()) if len(self.costs) else math.inf
+
+    @property
+    def _drift(self) -> float:
+        """The c of a term c / frequency^2 in the cost's spectrum, in units of one over the log's length."""
+        slower, faster = self.slow_spectrum
+        return max(slower - faster, 0.0) / (DRIFT_FREQUENCIES[0] ** -2 - DRIFT_FREQUENCIES[1] ** -2)
+
+    @property
+    def drifts(self) -> bool:
+        """Whether the cost's spectrum still climbs at the slowest frequencies that the log shows."""
+        return self.slow_spectrum[0] > CLIMBING * self.slow_spectrum[1]
+
+    @property
+    def covered_h2(self) -> float:
+        """An H2 norm above that of every draw, with room for the draws not made and for a longer drift."""
+        return math.sqrt(_beyond(self.costs) + self._drift * LONGEST_DRIFT / self.steps)
+
+    @property
+    def covered_peak(self) -> float:
+        """The same for the H-infinity norm."""
+        return math.sqrt(_beyond(self.peaks**2) + self.drifts * self._drift * LONGEST_DRIFT**2)
+
+
+def _beyond(squares: Array) -> float:
+    return float(squares.max() * math.sqrt(squares.max() / (np.median(squares) or 1.0)) * QUADRATURE)
+
+
+class Draws(Protocol):
+    bank: Bank
+
+    @property
+    def idle(self) -> float:
+        """The typical squared cost with no control; inf if the plant is not stable."""
+
+    def trial(self, controller: Controller, peaks: bool = False) -> Trial: ...
+
+    def decays(self, controller: Controller, rate: float) -> bool:
+        """Tell whether all poles lie within a radius, on all draws."""
+
+
+class JointDraws:
+    """Draws of a whole network's plant, in one process."""
+
+    def __init__(self, models: Models, bank: Bank | None = None) -> None:
+        (self.part,), (self.posterior,) = models.parts, models.posteriors(bank)
+        self.bank, mean = self.posterior.bank, self.posterior.mean
+        self._open = Loop(self.part, self.bank, mean, None)
+        count, rng = (
+            max(DRAWS * FEW_OUTPUTS // max(len(mean), FEW_OUTPUTS), FEWEST_DRAWS),
+            np.random.default_rng(0),
+        )
+        self.coefficients, self.roots = self.posterior.draw(count, rng)
+        kept = self._open.stable(self.coefficients)
+        self.is_stable = bool(kept.mean() >= STABLE_SHARE)
+        if self.is_stable and not kept.all():
+            more = self.posterior.draw(math.ceil(count / kept.mean()) - count, rng)
+            kept = np.append(kept, self._open.stable(more[0]))
+            self.coefficients, self.roots = (
+                np.vstack(pair)[kept] for pair in zip((self.coefficients, self.roots), more)
+            )
+
+    @cached_property
+    def nominal(self) -> Array:
+        """The plant to design for: the mean, or if only that is unstable, the mean of the stable draws."""
+        mean = self.posterior.mean
+        return (
+            self.coefficients.mean(axis=0)
+            if self.is_stable and not self._open.stable(mean[None])[0]
+            else mean
+        )
+
+    @cached_property
+    def idle(self) -> float:
+        loop = Loop(self.part, self.bank, self.nominal, None)
+        return float(np.median(self._figures(loop, 3 * BATCH, False).costs)) if self.is_stable else math.inf
+
+    def loop(self, controller: Controller) -> Loop:
+        return Loop(self.part, self.bank, self.nominal, controller.law)
+
+    def trial(self, controller: Controller, peaks: bool = False) -> Trial:
+        return self.trial_of(self.loop(controller), peaks=peaks)
+
+    def trial_of(self, loop: Loop, count: int | None = None, peaks: bool = False) -> Trial:
+        """Try the first so many draws."""
+        stable = loop.stable(self.coefficients[:count])
+        return (
+            self._figures(loop, len(stable), peaks)
+            if stable.all()
+            else Trial(len(stable), int((~stable).sum()))
+        )
+
+    def decays(self, controller: Controller, rate: float) -> bool:
+        return bool(
+            Loop(self.part, self.bank, self.nominal, controller.law, rate).stable(self.coefficients).all()
+        )
+
+    def _figures(self, loop: Loop, count: int, peaks: bool) -> Trial:
+        spectra, norms, squares, steps = [], [], [], self.posterior.samples
+        for start in range(0, min(count, len(self.roots)), BATCH):
+            batch = slice(start, min(start + BATCH, count))
+            signals = loop.signals(self.coefficients[batch], self.roots[batch])
+            weighted = loop.weighted(signals)
+            spectra += list(np.sum(np.abs(weighted) ** 2, axis=(2, 3)))
+            squares += loop.mean(np.sum(np.abs(signals) ** 2, axis=3), 1).tolist()
+            if peaks:
+                norms += np.linalg.svd(weighted, compute_uv=False).max(axis=(1, 2)).tolist()
+        sizes = dict(zip(self.part.signals, np.sqrt(np.max(squares, axis=0)) * self.part.log.sizes))
+        slower, faster = np.interp(
+            np.divide(DRIFT_FREQUENCIES, steps), loop.frequencies, np.median(spectra, axis=0)
+        )
+        costs, inputs = loop.mean(np.array(spectra), 1), {u: float(sizes[u]) for u in self.part.inputs}
+        return Trial(len(costs), 0, costs, np.array(norms), inputs, (float(slower), float(faster)), steps)

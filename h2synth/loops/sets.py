@@ -1,0 +1,126 @@
+"""The set of plants that a certificate covers, as a regression on a bank."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from h2synth._arrays import Array, as_count, as_matrix, checked
+from h2synth._linalg import nonzero, triangular_factor
+from h2synth.errors import CertificateError, ShortLogError, UnboundedUncertaintyError
+from h2synth.fitting.estimate import ARITHMETIC, noise_root
+from h2synth.identification.banks import Bank
+from h2synth.identification.confidence import finite_sample_radius, largest_root_radius
+from h2synth.identification.log import without
+from h2synth.identification.memory import Memory
+from h2synth.identification.timescales import BANKS
+from h2synth.loops.models import Models, Part
+from h2synth.subsystems.evidence import Evidence
+
+
+@attrs.frozen(eq=False)
+class BankStructure:
+    """The choices behind a subsystem's share of a model with many time scales.
+
+    The coefficients on the first ``free`` levels of the bank are uncertain. If those are not all, the rest
+    are ``held`` at the given values, which the first subsystem of a ``joint`` model has for all.
+    """
+
+    memory: Memory
+    bank: Bank
+    free: int = checked(as_count, "free")
+    joint: bool = attrs.field(converter=bool)
+    held: Any = attrs.field(converter=attrs.converters.optional(lambda value: as_matrix(value, "held")))
+
+    @property
+    def lags(self) -> int:
+        return int(self.bank.lags)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every coefficient is uncertain, so that the set is a confidence set."""
+        return bool(self.free == self.bank.size)
+
+    def __str__(self) -> str:
+        return str(self.bank)
+
+
+@attrs.frozen(eq=False, slots=False)
+class PlantSet:
+    """y(k+1) = (known + Delta on the leading regressors) (the bank's regressors) + root e(k+1).
+
+    Delta is any that fits the ``evidence``, whose noise has an energy of at most 1. With none, the
+    plants are not bounded, and all regressors are at hand for a caller that draws its own Delta.
+    """
+
+    bank: Bank
+    known: Array
+    root: Array
+    evidence: Evidence | None = None
+
+    @classmethod
+    def fitted(cls, part: Part, bank: Bank, free: int, held: Array | None, parts: int) -> "PlantSet":
+        """Return the confidence set of one of so many parts, for the coefficients that are not held."""
+        n, width, noise = len(part.outputs), free * len(part.signals), part.holder.noise
+        known = np.zeros((n, bank.size * len(part.signals)))
+        if free == bank.size and bank in BANKS and held is None:
+            risk, asymptotic = (1 - noise.probability) / parts / len(BANKS), noise.asymptotic
+        elif free <= bank.depth(False) and free < bank.size and np.shape(held) == known[:, width:].shape:
+            known[:, width:], risk, asymptotic = held, (1 - noise.probability) / parts, True
+        else:
+            raise CertificateError(f"{part.holder._place}: its model is not one that a design can choose")
+        regression = part.log.regression(bank)
+        stacked = np.vstack([regression.past[:width], regression.after - known @ regression.past])
+        regressors = np.vstack([regression.nuisance, stacked[:width]])
+        enough = len(regression.steps) > len(regressors) + n
+        radius = enough and (largest_root_radius if asymptotic else finite_sample_radius)(regressors, n, risk)
+        if not radius:
+            raise ShortLogError(
+                f"{part.holder._place}: {len(regression.steps)} steps are too few for {bank}."
+            )
+        size = nonzero(np.sqrt(np.mean(np.vstack([stacked[:width], regression.after]) ** 2, axis=1)))
+        kept = without(regression.nuisance[:, radius.first :], stacked[:, radius.first :])
+        # Only the Gram matrix counts, so a triangular factor stands in for the samples.
+        factor, shrinkage = triangular_factor(kept), np.sqrt(len(kept) / kept.shape[1])
+        S_root, error = noise_root(factor[-n:, -n:], size[-n:], kept.shape[1]), ARITHMETIC * size
+        B_d = shrinkage * np.sqrt(1 + radius.kappa) * S_root
+        M, Z = shrinkage * factor[-n:], shrinkage * factor[:-n]
+        evidence = Evidence(M, Z, error[-n:], error[:-n], B_d, part.log.sizes[:n])
+        if evidence.rank < width:
+            raise UnboundedUncertaintyError(f"{part.holder._place}: the log does not tell its signals apart.")
+        return cls(bank, known, S_root / np.sqrt(radius.divisor), evidence)
+
+    @cached_property
+    def center(self) -> Array:
+        if self.evidence is None:
+            return self.known
+        change = self.evidence.least_squares()
+        return self.known + np.pad(change, ((0, 0), (0, self.known.shape[1] - change.shape[1])))
+
+    @cached_property
+    def ellipsoid(self) -> tuple[Array, Array]:
+        """(F, W): up to rounding, the set is the centre plus F U W, over all U of norm at most 1."""
+        assert self.evidence is not None
+        M, Z, B_d = self.evidence.M, self.evidence.Z, self.evidence.B_d
+        left = np.linalg.solve(B_d, M[:, len(Z) :])
+        F = B_d @ np.linalg.cholesky(np.eye(len(B_d)) - left @ left.T)
+        return F, linalg.solve_triangular(Z[:, : len(Z)], np.eye(len(Z)), lower=True)
+
+
+def plant_sets(models: Models, structures: Mapping[str, BankStructure]) -> list[PlantSet]:
+    """Return each part's set. Raises CertificateError unless a design could have chosen these structures."""
+    for s in models.network:
+        own = structures[s.name]
+        near = [structures[j] for j in (structures if models.joint else s.neighbors) if j in structures]
+        if (own.memory, own.joint) != (models.memories[s.name], models.joint) or any(
+            (other.bank, other.free) != (own.bank, own.free) for other in near
+        ):
+            raise CertificateError(f"{s._place}: its model or its signals are not those of this problem")
+    firsts = [structures[part.holder.name] for part in models.parts]
+    return [
+        PlantSet.fitted(part, one.bank, one.free, one.held, models.count)
+        for part, one in zip(models.parts, firsts)
+    ]

@@ -1,0 +1,1 @@
+"""Designing for the expected cost, and certifying the loop afterwards."""

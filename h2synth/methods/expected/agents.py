@@ -1,0 +1,116 @@
+"""Candidates that the agents compute: each descends on the network's expected cost, by simulation."""
+
+from collections.abc import Iterator, Mapping
+from functools import reduce
+
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._frozen import FrozenMapping
+from h2synth._linalg import doubling, symmetrize
+from h2synth.certificates.gains import Gain, gain_matrix
+from h2synth.identification.banks import Bank
+from h2synth.identification.posterior import Posterior
+from h2synth.loops.controller import Controller, Dynamics, bank_dynamics
+from h2synth.loops.models import Models
+from h2synth.loops.network import CONTROLLER, PLANT, Layout, layouts, plant_network, with_dynamics
+from h2synth.loops.sets import PlantSet
+from h2synth.methods.expected.ladder import CAUTIONS, Caution
+from h2synth.solvers.budget import Budget
+from h2synth.solvers.simulation import SimulatedAgent, improve_gains
+from h2synth.subsystems.interface import Subsystem
+
+# An agent's own regulator, from which it starts, looks 2 to this power steps ahead.
+DOUBLINGS = 8
+LEAST_WEIGHT = 1e-9
+
+
+def controller_banks(models: Models, bank: Bank) -> dict[str, Dynamics]:
+    """Each subsystem filters its own signals, and its neighbours read the filters' states."""
+    own = {name: near[name] for name, near in layouts(models, bank).items()}
+    return {
+        name: reduce(
+            Dynamics.joined,
+            (bank_dynamics(bank, one.levels(x, CONTROLLER), one.present(x)) for x in one.banked),
+        )
+        for name, one in own.items()
+    }
+
+
+def agent_candidates(
+    models: Models, bank: Bank, budget: Budget, kept: Mapping[str, Gain]
+) -> Iterator[Controller]:
+    """The agents in ``kept`` stay with the gains given there."""
+    posteriors, fitting, near = models.posteriors(bank), models.fitting, layouts(models, bank)
+    dynamics = controller_banks(models, bank)
+    plant = plant_network(models, [PlantSet(bank, own.mean, own.root) for own in posteriors])
+    network = with_dynamics(plant, dynamics, fitting)
+    agents = {s.name: _Agent(s, near[s.name], own, kept.get(s.name)) for s, own in zip(network, posteriors)}
+    K = {name: agent.start for name, agent in agents.items()}
+    for caution in (CAUTIONS[1], *CAUTIONS[3:]):
+        simulated = {
+            name: one.simulated(caution, K[name], fitting.driven[name]) for name, one in agents.items()
+        }
+        with np.errstate(all="ignore"):
+            K = improve_gains(simulated, fitting.messenger, budget)
+        if models.anywhere(not all(np.isfinite(own).all() for own in K.values())):
+            return
+        gains = {name: kept.get(name) or agent.gain(K[name]) for name, agent in agents.items()}
+        yield Controller.of(FrozenMapping(gains), models.memories, dynamics)
+
+
+class _Agent:
+    def __init__(
+        self, s: Subsystem, near: Mapping[str, Layout], posterior: Posterior, kept: Gain | None
+    ) -> None:
+        self.s, self.posterior, self.is_kept = s, posterior, kept is not None
+        self.units: Array = s.sizes  # type: ignore[attr-defined]
+        hidden = {x for layout in near.values() for x in layout.states} - {
+            x for one in near.values() for x in one.memory.states
+        }
+        self.readable = np.array([x not in hidden for x in s.neighborhood])
+        self.P, K = self._regulator_alone()
+        own, self.start = near[s.name], np.zeros((len(s.inputs), len(s.neighborhood)))
+        twins = {a: b for x in own.banked for a, b in zip(own.levels(x, PLANT), own.levels(x, CONTROLLER))}
+        for state, column in zip(s.states, K.T):
+            self.start[:, s.neighborhood.index(twins.get(state, state))] += column
+        self.start *= self.readable
+        if kept is not None:
+            self.start = gain_matrix({s.name: kept}, s.neighborhood, s.inputs).toarray()
+
+    def _regulator_alone(self) -> tuple[Array, Array]:
+        """Return P and K over its own states, as if its neighbours' signals were zero."""
+        s, n = self.s, len(self.s.states)
+        own = np.r_[:n, len(s.neighborhood) : len(s.neighborhood) + len(s.inputs)]
+        units = self.units[own]
+        (A, B), output = (
+            np.hsplit(s.lft._known[:, own] * units / units[:n, None], [n]),
+            s._output[:, own] * units,
+        )
+        weight = output.T @ output
+        weight += LEAST_WEIGHT * (weight.max() or 1.0) * np.eye(len(weight))
+        P = doubling(A, symmetrize(B @ np.linalg.solve(weight[n:, n:], B.T)), weight[:n, :n], DOUBLINGS)[0]
+        K = np.linalg.solve(weight[n:, n:] + B.T @ P @ B, B.T @ P @ A)
+        return P / np.outer(units[:n], units[:n]), units[n:, None] * K / units[:n]
+
+    def simulated(self, caution: Caution, K: Array, driven: list[str]) -> SimulatedAgent:
+        s, posterior, width = self.s, self.posterior, len(self.s.neighborhood)
+        lasting = np.repeat((1 - posterior.bank.poles) ** -0.5, len(s.lft._z) // posterior.bank.size)
+        prices = np.sqrt(caution.weight * np.diag(self.P)[: len(posterior.mean), None, None])
+        doubt = np.vstack(prices * posterior.spread.swapaxes(1, 2)) * lasting**caution.persistent @ s.lft._z
+        output = s._output.copy()
+        output[:, width:] *= caution.effort**0.5
+        return SimulatedAgent(
+            s.lft._known,
+            np.vstack([output, doubt]),
+            s.B_d,
+            self.P,
+            K,
+            {j: len(states) for j, states in s.neighbors.items()},
+            {j: len(inputs) for j, inputs in s.neighbor_inputs.items()},
+            driven,
+            np.where(self.readable & (not self.is_kept), 1 / self.units[:width], 0.0),
+        )
+
+    def gain(self, K: Array) -> Gain:
+        return Gain(self.s.inputs, np.array(self.s.neighborhood)[self.readable].tolist(), K[:, self.readable])

@@ -1,0 +1,123 @@
+"""The Lyapunov matrix of a loop with one set for the whole network, from one Riccati equation."""
+
+import contextlib
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import doubling, symmetrize
+from h2synth.certificates.check import check_certificate
+from h2synth.certificates.gains import Gains, gain_matrix
+from h2synth.certificates.kinds import CentralizedCertificate
+from h2synth.errors import CertificateError
+from h2synth.loops.controller import Controller
+from h2synth.loops.frequency import Loop
+from h2synth.loops.models import Models
+from h2synth.loops.sets import PlantSet
+from h2synth.methods.whole_network import WholeNetwork
+from h2synth.programs.scaling import in_log_units
+from h2synth.programs.variation import Variation
+from h2synth.solvers.riccati.game import solve_game
+from h2synth.subsystems.network import Network
+from h2synth.subsystems.specifications import PLAIN, UNIT_GAIN, Specifications, rms_limits
+from h2synth.uncertain_models.central import separate_model
+
+# A loop gain through the uncertainty above this gives a bound of no use.
+LARGEST_GAIN = 0.97
+# The multiplier lies these factors above the least that the grid of frequencies allows.
+MULTIPLIERS, HEADROOM = 1 + np.geomspace(0.05, 100, 24), (1.0, 1.5, 4.0)
+# A decay rate or an H-infinity level can ask for a multiplier far from that of the H2 bound.
+FURTHER_HEADROOM = (10.0, 40.0, 200.0)
+MARGINS = (1e-8, 1e-6, 1e-4)
+# The multipliers that are tried for the bound on the state's covariance, in units of the noise.
+COVARIANCE_MULTIPLIERS = np.geomspace(0.03, 300, 17)
+
+
+def multiplier_for(models: Models, controller: Controller, plants: PlantSet, largest: float) -> float | None:
+    """Return the weight on the uncertainty's input that gives about the least bound; None if none gives any.
+
+    This only guides the search: a grid of frequencies proves nothing.
+    """
+    (part,), (F, W) = models.parts, plants.ellipsoid
+    loop = Loop(part, plants.bank, plants.center, controller.law)
+    if not loop.stable(plants.center[None])[0]:
+        return None
+    signals = loop.signals(plants.center[None], F[None])[0, ..., : len(F)]
+    levels = plants.bank.response(np.exp(1j * loop.frequencies))[:, : len(W) // len(part.signals)]
+    regressors = levels[:, :, None, None] * (signals * part.log.sizes[:, None])[:, None]
+    z, y = W @ regressors.reshape(len(signals), len(W), -1), loop.weighted(signals)
+    doubt, cost = (np.swapaxes(x, 1, 2).conj() @ x for x in (z, y))
+    if not np.linalg.eigvalsh(doubt).max() < largest**2:
+        return None
+    room = np.linalg.inv(np.linalg.cholesky(np.eye(len(F)) - doubt))
+    relative = np.linalg.eigvalsh(room @ cost @ np.swapaxes(room, 1, 2).conj())
+    multipliers = (relative.max() or 1.0) * MULTIPLIERS
+    base = np.linalg.slogdet(np.eye(len(F)) - doubt)[1]
+    entropies = [-loop.mean(base + np.log1p(-relative / one).sum(axis=1)) for one in multipliers]
+    return float(multipliers[np.argmin(multipliers * entropies)])
+
+
+def joint_certificate(
+    network: Network, gains: Gains, plants: PlantSet, multiplier: float, wanted: Specifications
+) -> CentralizedCertificate | None:
+    """Return a certificate that has passed the check, or None."""
+    whole = _in_log_units(network, wanted)
+    (channel,), model = whole.model.channels, whole.model
+    K = whole.scaled.scaled_gain(gain_matrix(gains, network.states, network.inputs).toarray())
+    enclosure, F = channel.enclosure(channel.weights.interior), plants.ellipsoid[0]
+    if enclosure is None:
+        return None
+    # The weights scale the ellipsoid's factor on the left, which should come out as F F' / multiplier.
+    unit = (
+        channel.weights.interior
+        * np.sum((F / whole.scaled.state_units[: len(F), None]) ** 2)
+        / np.trace(enclosure.R)
+    )
+    second = wanted.input_rms and _covariance(network, gains, unit, wanted)
+    if wanted.input_rms and second is None:
+        return None
+    for headroom in (*HEADROOM, *(FURTHER_HEADROOM if wanted.decay or wanted.hinf else ())):
+        weights = [unit / (multiplier * headroom)]
+        for margin in MARGINS:
+            if (game := solve_game(model, weights, K, np.eye(model.states), margin)) is None:
+                break
+            with contextlib.suppress(CertificateError):
+                certificate = attrs.evolve(whole.certificate(game.P, weights, wanted), covariance=second)
+                check_certificate(network, gains, certificate)
+                return certificate
+    return None
+
+
+def _in_log_units(network: Network, wanted: Specifications) -> WholeNetwork:
+    variation = Variation(wanted)
+    return WholeNetwork(
+        network, "separate", variation, in_log_units(variation.view(separate_model(network)), network)
+    )
+
+
+def _covariance(
+    network: Network, gains: Gains, unit: Array, wanted: Specifications
+) -> CentralizedCertificate | None:
+    """Bound the state's covariance by the filter's Riccati equation, with the multiplier that suits the limits."""
+    whole, found = _in_log_units(network, PLAIN), []
+    model, n = whole.model, whole.model.states
+    K = whole.scaled.scaled_gain(gain_matrix(gains, network.states, network.inputs).toarray())
+    closing, source = np.vstack([np.eye(n), -K]), model.B_d @ model.B_d.T
+    limits = rms_limits(wanted, network.inputs)
+    scaled = np.array([limits.get(u, np.inf) for u in network.inputs]) / whole.scaled.input_units
+    for multiplier in COVARIANCE_MULTIPLIERS:
+        if (enclosed := model.enclosed([unit * multiplier])) is not None:
+            C, noise = enclosed.output @ closing, symmetrize(source + enclosed.R)
+            floor = MARGINS[1] * noise.max() * np.eye(n)
+            X, converged = doubling(
+                (enclosed.center @ closing).T, -C.T @ C, (1 + MARGINS[-1]) * noise + floor
+            )
+            if converged and np.linalg.eigvalsh(C @ X @ C.T).max() < 1:
+                found.append((float(np.max(np.sum(K @ X * K, axis=1) / scaled**2)), multiplier, X))
+    excess, multiplier, X = min(found, key=lambda entry: entry[0], default=(np.inf, 0.0, source))
+    return (
+        whole.certificate(symmetrize(np.linalg.inv(X)), [unit * multiplier], UNIT_GAIN)
+        if excess < 1
+        else None
+    )

@@ -1,0 +1,101 @@
+"""From the logs of outputs to the certified controller with the lowest expected cost."""
+
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping
+
+import attrs
+import numpy as np
+
+from h2synth.certificates.gains import Gain
+from h2synth.fitting.structures import stated_lags
+from h2synth.identification.banks import Bank
+from h2synth.loops.controller import Controller
+from h2synth.loops.draws import JointDraws
+from h2synth.methods.expected.agents import agent_candidates
+from h2synth.methods.expected.central import central_candidates
+from h2synth.methods.expected.ladder import design_bank
+from h2synth.methods.expected.proof import prove
+from h2synth.methods.proposal import Proposal
+from h2synth.solvers.admm.solver import ADMMSolver
+from h2synth.solvers.budget import Budget, IterativeSolver
+from h2synth.solvers.interface import Solution, Solver
+from h2synth.subsystems.outputs import AUTO
+from h2synth.subsystems.specifications import PLAIN, Specifications
+from h2synth.validation.on_draws import DrawCheck
+
+# More caution can lower the expected cost only if the mean over the draws exceeds their median by this factor.
+SKEWED = 1.01
+# Candidates within this factor of the lowest expected cost count as equal, and the better proof decides.
+EQUAL = 1.005
+# What a result names as its solver: centrally, and by the agents.
+SOLVERS_ON_MODELS = ("lqg", "simulation")
+NOT_ON_DRAWS = (
+    "No controller holds for all the plants that the log leaves open: even the most cautious {} plants drawn "
+    "from the richest model that it supports."
+)
+UNPROVEN = "Controllers that hold on plants drawn from the log's richest model were found, but no certificate for one."
+NO_CANDIDATE = "No controller with this pattern stabilises the plant that fits the log best."
+
+
+def takes(check: DrawCheck, wanted: Specifications) -> bool:
+    """Tell whether this route can serve a problem. The worst-case designs serve the others."""
+    models = check.models
+    stated = any(stated_lags(s) != AUTO for s in models.network)
+    if models.anywhere(stated) or not models.anywhere(bool(models.network.inputs)):
+        return False
+    return wanted.objective == "h2" if models.joint else wanted == PLAIN
+
+
+def expected_design(
+    check: DrawCheck,
+    seen: Mapping[str, Collection[str]],
+    wanted: Specifications,
+    solver: Solver,
+    kept: tuple[Bank, Mapping[str, Gain]] | None = None,
+) -> Proposal:
+    """``seen`` has the subsystems that each may read; ``kept`` a bank, and the gains on it that must stay."""
+    models, draws = check.models, check.draws
+    with Budget(solver if isinstance(solver, IterativeSolver) else ADMMSolver(), "gain") as budget:
+        if isinstance(draws, JointDraws):
+            candidates = central_candidates(models, draws, seen, wanted)
+        else:
+            bank, gains = kept or (design_bank(models), {})
+            candidates = agent_candidates(models, bank, budget, gains)
+        proposal = _best(check, _within(budget, check, candidates), wanted)
+    solution = attrs.evolve(proposal.solution, history=budget.history, interrupted=budget.interrupted)
+    if models.anywhere(budget.spent) and (proposal.gains is None or not models.joint):
+        message = f"{budget.reason}. " + (solution.message or "This is the best controller so far.")
+        solution = attrs.evolve(solution, status="not_converged", message=message)
+    return attrs.evolve(proposal, solution=solution, solver=SOLVERS_ON_MODELS[not models.joint])
+
+
+def _within(budget: Budget, check: DrawCheck, candidates: Iterable[Controller]) -> Iterator[Controller]:
+    for controller in candidates:
+        yield controller
+        if check.models.anywhere(budget.spent):
+            return
+
+
+def _best(check: DrawCheck, candidates: Iterator[Controller], wanted: Specifications) -> Proposal:
+    """Go on while caution lowers the expected cost, and then until some candidate is certified."""
+    waiting, reason = list[tuple[float, Controller]](), NO_CANDIDATE
+
+    def proven() -> Proposal | None:
+        ranked = sorted(waiting, key=lambda entry: entry[0])
+        waiting.clear()
+        equals = [one for cost, one in ranked if cost <= EQUAL * ranked[0][0]]
+        tries = [(one, True) for one in equals if len(equals) > 1] + [(one, False) for _, one in ranked]
+        return next(filter(None, (prove(check, one, wanted, whole_only) for one, whole_only in tries)), None)
+
+    for controller in candidates:
+        if broken := check.broken(controller, wanted, simpler=False):
+            reason = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken)
+            continue
+        trial, reason = check.trial(controller, wanted), UNPROVEN
+        improving = trial.expected < min((cost for cost, _ in waiting), default=math.inf)
+        waiting.append((trial.expected, controller))
+        if not (improving and check.models.joint and trial.expected > SKEWED * np.median(trial.costs)) and (
+            proposal := proven()
+        ):
+            return proposal
+    return proven() or Proposal(solution=Solution("infeasible", message=reason))

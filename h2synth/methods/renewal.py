@@ -1,0 +1,88 @@
+"""Plug-and-play for a design on the model with many time scales."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from h2synth.certificates.gains import Gain
+from h2synth.fitting.network import Fit, Fitting
+from h2synth.identification.banks import Bank
+from h2synth.loops.models import Models
+from h2synth.methods.auto import Auto
+from h2synth.methods.expected.agents import controller_banks
+from h2synth.methods.expected.route import expected_design, takes
+from h2synth.methods.interface import SynthesisMethod
+from h2synth.methods.proposal import Proposal
+from h2synth.methods.refined import DistributedRefined
+from h2synth.results.result import Result
+from h2synth.subsystems.fingerprint import fingerprint
+from h2synth.subsystems.network import Network
+from h2synth.validation.on_draws import draw_check
+
+
+@attrs.frozen(eq=False)
+class Renewal(SynthesisMethod):
+    """First only the agents next to a change compute. If that cannot be certified, all do."""
+
+    method: Auto | DistributedRefined
+    previous: Result
+    _distributed: ClassVar[bool] = True
+    _always_proves: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        return self.method.name
+
+    @property
+    def solver(self) -> Any:
+        return self.method.solver
+
+    @property
+    def listener(self) -> Any:
+        return self.method.listener
+
+    @property
+    def specifications(self) -> Any:
+        return self.method.specifications
+
+    @property
+    def _serves_plant(self) -> bool:  # type: ignore[override]
+        return self.method._serves_plant
+
+    def _by_agents(self, network: Network) -> bool:
+        return self.method._by_agents(network)
+
+    def _fits(self, fitting: Fitting) -> Iterator[Fit]:
+        return self.method._fits(fitting)
+
+    def _design(self, network: Network) -> Proposal:
+        return attrs.evolve(self.method._design(network), changed=tuple(network._by_name))
+
+    def _on_models(self, fitting: Fitting) -> Proposal | None:
+        network = fitting.network
+        check = draw_check(fitting, central=not self._by_agents(network))
+        local = check and not check.models.joint and takes(check, self.specifications)
+        if check and local and (kept := self._kept(check.models)):
+            proposal = expected_design(check, {}, self.specifications, self.solver, kept)
+            if proposal.gains is not None or check.models.anywhere(proposal.solution.interrupted):
+                return attrs.evolve(proposal, changed=tuple(s.name for s in network if s.name not in kept[1]))
+        afresh = self.method._on_models(fitting)
+        return afresh and attrs.evolve(afresh, changed=tuple(network._by_name))
+
+    def _kept(self, models: Models) -> tuple[Bank, dict[str, Gain]] | None:
+        """Return the old controller's bank, and the gains of this process's agents that are far from any change."""
+        previous, graph = self.previous, models.network._graph
+        touched = [
+            s.name for s in models.network if previous._fingerprints.get(s.name, [""])[0] != fingerprint(s)
+        ]
+        region = graph.around(models.fitting.messenger.host.spread(dict.fromkeys(touched)), 1)
+        far = [s.name for s in models.network if s.name not in region]
+        for bank in models.survey.banks:
+            banks, old = controller_banks(models, bank), previous._dynamics
+            same = (name in old and np.array_equal(old[name].rows, banks[name].rows) for name in far)
+            if not models.anywhere(not all(same)):
+                gains = {name: previous._offered()[name] for name in far}
+                return (bank, gains) if models.anywhere(bool(far)) else None
+        return None

@@ -1,0 +1,238 @@
+"""The check of a claim about outputs: it must also hold on draws from the richest model of the log."""
+
+import math
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._frozen import remembered
+from h2synth._linalg import nonzero
+from h2synth.certificates.kinds import CentralizedCertificate, Certificate
+from h2synth.errors import listing
+from h2synth.fitting.estimate import Estimate, lagged_rows
+from h2synth.fitting.network import Fit, Fitting
+from h2synth.identification import excitation
+from h2synth.identification.banks import Bank
+from h2synth.identification.log import NestedFits, without
+from h2synth.identification.richer import OFFSET, SAME_ROW, acts_in_same_row, is_displaced
+from h2synth.identification.timescales import EXCERPT, FALSE_ALARM, LOW_PRICE
+from h2synth.loops.controller import Controller
+from h2synth.loops.draws import QUADRATURE, Draws, JointDraws, Trial
+from h2synth.loops.models import Models, Part, can_be_joint, rests_on_outputs
+from h2synth.loops.sets import BankStructure
+from h2synth.loops.simulated import AgentDraws
+from h2synth.subsystems.specifications import Specifications, rms_limits
+from h2synth.validation.model_check import LEEWAY, ModelCheck, describe_causes
+
+# The range that is shown beside the expected cost holds this share of the draws.
+RANGE = 0.9
+DRIFT = (
+    "The log drifts, and cannot show how far that goes: the bound allows for a drift several times as slow as "
+    "the log is long. Integral action holds against any."
+)
+
+
+@attrs.frozen
+class Checked:
+    """A check, with the bounds that cover the certificate and the draws. The H2 bound is this process's share."""
+
+    check: ModelCheck
+    h2_bound: float
+    hinf_bound: float | None
+
+
+class DrawCheck:
+    """What one network's logs allow, for any number of controllers."""
+
+    def __init__(self, models: Models) -> None:
+        self.models = models
+        self._trials: dict[tuple[int, ...], tuple[object, Trial]] = {}
+
+    def _draws_on(self, bank: Bank | None) -> Draws:
+        return (JointDraws if self.models.joint else AgentDraws)(self.models, bank)
+
+    @cached_property
+    def draws(self) -> Draws:
+        return self._draws_on(None)
+
+    @cached_property
+    def obstacle(self) -> str:
+        """Why no claim can rest on these logs; empty if one can."""
+        causes = [
+            cause for part in self.models.parts if (cause := self._obstacle(part, self.models.survey.banks))
+        ]
+        if not self.models.anywhere(bool(causes)):
+            return ""
+        return f"The log cannot tell what the plant is. {' '.join(list(dict.fromkeys(causes))[:2])}".strip()
+
+    def _obstacle(self, part: Part, banks: list[Bank]) -> str:
+        log, risk = part.log.log, FALSE_ALARM / self.models.count
+        owners = {part.signals.index(u): s for s in part.members for u in s.inputs}
+        if acts_in_same_row(log.excerpt(EXCERPT), np.array(list(owners), int), risk):
+            return describe_causes({s.name: SAME_ROW for s in part.members})
+        inputs = np.array([part.signals.index(u) for u in part.inputs], int)
+        found = excitation.unexcited_inputs(log, inputs, list(owners))
+        for cause in (excitation.PURE_FEEDBACK, excitation.READBACK):
+            vouched = [row for row, s in owners.items() if s.dither and cause == excitation.READBACK]  # type: ignore[attr-defined]
+            if names := [
+                part.signals[row] for row, own in found.items() if own == cause and row not in vouched
+            ]:
+                return f"Cause: {cause.format(listing(names))}."
+        if excitation.forgets_too_slowly(part.log, banks):
+            return f"Cause: {excitation.SHORT_EPISODES.format(excitation.typical_run(part.log))}."
+        return ""
+
+    def trial(self, controller: Controller, claims: Specifications) -> Trial:
+        """A design tries its controller before the check does, so the outcome is kept."""
+        key = (bool(claims.hinf), *(id(gain) for gain in controller.gains.values()))
+        if key not in self._trials:
+            self._trials[key] = controller, self.draws.trial(controller, peaks=bool(claims.hinf))
+        return self._trials[key][1]
+
+    def broken(self, controller: Controller, claims: Specifications, simpler: bool) -> str:
+        """Say which claim fails on the draws, other than a bound that can be raised; empty if none does."""
+        trial = self.trial(controller, claims)
+        if trial.unstable:
+            return f"is unstable on {trial.unstable} of {trial.draws}"
+        if claims.hinf and claims.objective != "hinf" and trial.covered_peak > claims.hinf:
+            return "exceeds the H-infinity level on some"
+        limits = rms_limits(claims, trial.input_rms)
+        if limits_broken := [u for u, limit in limits.items() if QUADRATURE * trial.input_rms[u] > limit]:
+            broken = f"exceeds the limit of {listing(limits_broken)} on some"
+        if claims.input_rms and self.models.anywhere(bool(limits_broken)):
+            return broken if limits_broken else "exceeds an input's limit on some"
+        # The richest model has modes as slow as the log is long, though it gives them next to no weight.
+        if claims.decay and simpler and not self._decay_draws.decays(controller, claims.decay):
+            return "has a pole beyond the decay rate on some"
+        return ""
+
+    @cached_property
+    def _decay_draws(self) -> Draws:
+        return self._draws_on(self.models.survey.best())
+
+    def is_simpler(self, fit: Fit) -> bool:
+        """Tell whether the data refute the class that a certificate is for, or it is no confidence set."""
+        flags, survey = [], self.models.survey
+        bank = survey.best(LOW_PRICE)
+        for part in self.models.parts:
+            for s in part.members:
+                structure = fit.structures[s.name]
+                if isinstance(structure, BankStructure):
+                    flags.append(
+                        not structure.is_whole
+                        or structure.bank not in survey.banks
+                        or survey.refutes(structure.bank)
+                    )
+                else:
+                    rows = lagged_rows(s, structure.lags, structure.direct)
+                    chance = _chance_of_residual(fit.estimates[s.name], rows, part, bank)
+                    flags.append(chance < FALSE_ALARM / len(self.models.fitting.messenger.graph.neighbors))
+        return self.models.anywhere(any(flags))
+
+    def check(self, fit: Fit, controller: Controller, bound: float, claims: Specifications) -> Checked:
+        """``bound`` is this process's share of what the certificate proves."""
+        if self.obstacle:
+            return Checked(ModelCheck("failed", self.obstacle), bound, claims.hinf)
+        simpler, trial = self.is_simpler(fit), self.trial(controller, claims)
+        plants = f"plants drawn from the richest model that the log supports, with {self.draws.bank}"
+        if broken := self.broken(controller, claims, simpler):
+            check = ModelCheck("failed", f"The loop {broken} {plants}.", simpler=simpler, draws=trial.draws)
+            return Checked(check, bound, claims.hinf)
+        low, high = np.sqrt(np.quantile(trial.costs, [(1 - RANGE) / 2, (1 + RANGE) / 2])).tolist()
+        idle = math.sqrt(self.draws.idle) if self.draws.idle < math.inf and not self._integrates else None
+        causes = describe_causes(
+            {s.name: OFFSET * self._is_displaced(part) for part in self.models.parts for s in part.members}
+        )
+        doubted = self.models.anywhere(bool(causes))
+        message = f"All claims hold on {trial.draws} {plants}." + f" {DRIFT}" * (
+            trial.drifts and not self._integrates
+        )
+        check = ModelCheck(
+            "doubtful" if doubted else "passed",
+            f"{message} {causes}".strip(),
+            math.sqrt(trial.expected),
+            idle,
+            h2_range=(low, high),
+            simpler=simpler or doubted,
+            draws=trial.draws,
+        )
+        whole, level = self._whole(bound), claims.hinf and max(claims.hinf, trial.covered_peak)
+        return Checked(check, bound * max(trial.covered_h2 / whole, 1) if whole else trial.covered_h2, level)
+
+    def recheck(
+        self, fit: Fit, controller: Controller, stated: float, claims: Specifications, strict: bool
+    ) -> Checked:
+        """Check a stored result. Unless ``strict``, it predates the draws, and fails only if it likely is false."""
+        checked = self.check(fit, controller, 0.0, claims)
+        check, trial = checked.check, self.trial(controller, claims)
+        likely = trial.unstable > trial.draws / 2 or (
+            not trial.unstable and trial.expected > LEEWAY * stated**2
+        )
+        if check.status != "failed" and (
+            trial.costs.max() > stated**2 or trial.peaks.max(initial=0.0) > (claims.hinf or 0.0)
+        ):
+            check = attrs.evolve(
+                check,
+                status="failed",
+                message="The loop exceeds its bound on some plants drawn from the richest model that the log supports.",
+            )
+        if check.status == "failed" and not (strict or likely):
+            check = attrs.evolve(
+                check, status="doubtful", message=f"{check.message} Design again.", simpler=True
+            )
+        return Checked(check, min(checked.h2_bound, stated), claims.hinf)
+
+    def _whole(self, share: float) -> float:
+        shares = share**2 * (np.arange(len(self.models.parts)) == 0)
+        return math.sqrt(self.models.total(shares[:, None])[0])
+
+    @cached_property
+    def _integrates(self) -> bool:
+        return self.models.anywhere(any(s.integral for s in self.models.network))
+
+    def _is_displaced(self, part: Part) -> bool:
+        if part.log.offset:
+            return False
+        lags = max(bank.lags for bank in self.models.survey.banks if bank.lags <= 4)
+        return is_displaced(
+            part.log.log.excerpt(EXCERPT).regression(lags, True), FALSE_ALARM / self.models.count
+        )
+
+
+def _chance_of_residual(estimate: Estimate, rows: Array, part: Part, bank: Bank) -> float:
+    """Return the chance that a bank would explain as much of a regression's residual, if that were white."""
+    assert estimate.regression is not None
+    used = estimate.regression.using(rows)
+    steps, ours, _ = np.intersect1d(used.steps, part.log.steps(bank), return_indices=True)
+    steps, ours = steps[:EXCERPT], ours[:EXCERPT]
+    if len(steps) <= used.unknowns + bank.size * len(part.signals):
+        return 1.0
+    more = part.log.regression(bank, steps).past
+    more = without(used.regressors[:, ours], more / nonzero(np.linalg.norm(more, axis=1))[:, None])
+    _, values, directions = np.linalg.svd(more, full_matrices=False)
+    fits = NestedFits(np.vstack([used.regressors[:, ours], directions[values > 1e-6]]), used.after[:, ours])
+    return fits.surprise(used.unknowns)
+
+
+@remembered
+def _checks(_: Fitting) -> dict[bool, DrawCheck | None]:
+    return {}
+
+
+def draw_check(fitting: Fitting, central: bool) -> DrawCheck | None:
+    """Return the check, for one process that sees all or for the agents. None unless it suits the network."""
+    if not rests_on_outputs(fitting):
+        return None
+    joint = (central or len(fitting.messenger.graph.neighbors) == 1) and can_be_joint(fitting.network)
+    if joint not in (known := _checks(fitting)):
+        models = Models(fitting, joint)
+        known[joint] = DrawCheck(models) if models.survey.banks else None
+    return known[joint]
+
+
+def is_central(certificate: Certificate | None, fit: Fit) -> bool:
+    """Tell whether a result's check may use all the data at once."""
+    joint = [one.joint for one in fit.structures.values() if isinstance(one, BankStructure)]
+    return all(joint) if joint else isinstance(certificate, CentralizedCertificate)
