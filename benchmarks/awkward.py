@@ -1,4 +1,4 @@
-"""Random linear plants that mislead a fit: slow modes, inverse responses, drift, short episodes, integrators."""
+"""Plants that mislead a fit: slow modes, inverse responses, drift, short episodes, integrators."""
 
 import numpy as np
 from rigs import Rig, lqg, record, write_log

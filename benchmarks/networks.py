@@ -9,7 +9,7 @@ KINDS = ("generators", "rooms", "platoon", "canal")
 
 def _disturbed(A, B, C, effects, poles, local):
     """Add first-order disturbances of unit variance, which act through ``effects``, and white input noise."""
-    poles, (n, m) = np.atleast_1d(poles), B.shape
+    poles, n = np.atleast_1d(poles), len(A)
     whole = np.block([[A, effects], [np.zeros((len(poles), n)), np.diag(poles)]])
     W = linalg.block_diag(local * B, np.diag(np.sqrt(1 - poles**2)))
     grown = (0, len(poles))
@@ -86,7 +86,7 @@ def draw_network(kind, count, rng):
 
 
 def network_log(seed, path):
-    """Draw 4 to 12 subsystems and write 2,000 or 4,000 rows. Every third log is under feedback, with a dither."""
+    """Write 2,000 or 4,000 rows of 4 to 12 subsystems. Every third log is under feedback, with a dither."""
     rng = np.random.default_rng([1, seed])
     count, rows, hold = rng.integers(4, 13), rng.choice([2000, 4000]), rng.choice([1, 2, 4])
     rig, spread = draw_network(KINDS[seed % 4], count, rng)

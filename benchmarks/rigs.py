@@ -82,19 +82,41 @@ def lqg(rig, Q, R):
     return (A - B @ K) @ corrected, (A - B @ K) @ L, -K @ corrected, -K @ L
 
 
-def cost(rig, controller, Q, R):
-    """Return the mean of y'Qy + u'Ru in the loop, or inf if it is unstable."""
+def closed_loop(rig, controller):
+    """Return F, G and the rows [C D] of y and of u, where s+ = F s + G (w, v). The controller's states come last."""
     a, b, c, d = controller
     F = np.block([[rig.A + rig.B @ d @ rig.C, rig.B @ c], [b @ rig.C, a]])
-    if np.abs(np.linalg.eigvals(F)).max() >= 1:
-        return np.inf
     G = np.block([[rig.W, rig.B @ d @ rig.V], [np.zeros((len(a), rig.W.shape[1])), b @ rig.V]])
+    y = np.hstack([np.pad(rig.C, ((0, 0), (0, len(a) + rig.W.shape[1]))), rig.V])
+    return F, G, y, d @ y + np.pad(c, ((0, 0), (len(rig.A), G.shape[1])))
+
+
+def covariance(F, G):
+    """Return that of (s, w, v), or None if the loop is unstable."""
+    if np.abs(np.linalg.eigvals(F)).max() >= 1:
+        return None
     F, (scale, _) = linalg.matrix_balance(F, permute=False, separate=True)
-    G = G / scale[:, None]
-    X = linalg.solve_discrete_lyapunov(F, G @ G.T, method="bilinear") * np.outer(scale, scale)
-    y, u = np.pad(rig.C, ((0, 0), (0, len(a)))), np.hstack([d @ rig.C, c])
-    noise = rig.V @ rig.V.T
-    return float(np.trace(Q @ (y @ X @ y.T + noise)) + np.trace(R @ (u @ X @ u.T + d @ noise @ d.T)))
+    X = linalg.solve_discrete_lyapunov(F, (G / scale[:, None]) @ (G / scale[:, None]).T, method="bilinear")
+    return linalg.block_diag(X * np.outer(scale, scale), np.eye(G.shape[1]))
+
+
+def cost(rig, controller, Q, R, sums=()):
+    """Return the mean of y'Qy + u'Ru in the loop, or inf if it is unstable.
+
+    ``sums`` has weights for the running sums of the first outputs, which the controller must keep.
+    """
+    F, G, y, u = closed_loop(rig, controller)
+    if (X := covariance(F, G)) is None:
+        return np.inf
+    total, (a, b, _, _) = np.trace(Q @ y @ X @ y.T) + np.trace(R @ u @ X @ u.T), controller
+    for k, weight in enumerate(sums):
+        v = np.linalg.lstsq(np.hstack([a - np.eye(len(a)), b]).T, np.eye(len(a) + len(y))[len(a) + k])[0]
+        total += weight * v @ X[len(rig.A) : len(F), len(rig.A) : len(F)] @ v
+    return float(total)
+
+
+def no_control(rig):
+    return tuple(np.zeros((rows, columns)) for rows in (0, rig.B.shape[1]) for columns in (0, len(rig.C)))
 
 
 def record(rig, excitation, rng, controller=None):

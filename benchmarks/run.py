@@ -13,6 +13,8 @@ PARTS = (
     "quality",
     "paper",
     "logs",
+    "misleading",
+    "practice",
     "outputs",
     "confidence",
     "campaign",

@@ -18,6 +18,8 @@ NOTHING, LITTLE = 1e-6, 0.03
 WHITE = 0.3
 # Samples from before a bank's reach must not take more than this off a step's misfit, for each output.
 MEMORY_CHANCE, MEMORY_GAIN = 1e-4, 0.002
+# That does no harm if the response to an impulse falls below this share of its peak within a run.
+DIED_OUT, LONGEST_RESPONSE = 0.3, 1000
 
 PURE_FEEDBACK = (
     "{} only follows the outputs, as under a controller at a constant set point. Such a log cannot separate the "
@@ -91,24 +93,40 @@ def _without_effect(log: BankLog, bank: Bank, times: Array, remainders: dict[int
     return idle
 
 
-def forgets_too_slowly(log: BankLog, banks: list[Bank]) -> bool:
-    """Tell whether samples that no affordable bank reaches still help to predict, in a log of many runs."""
+def forgets_too_slowly(log: BankLog, banks: list[Bank], inputs: Array) -> bool:
+    """Tell whether a log's runs end before the plant's response does, while their first samples still matter."""
     if log.runs < 1.5:
         return False
-    steps = np.flatnonzero(np.diff(np.append(log.place, 0)) < 0)
-    lengths = log.place[steps] + 1
-    if np.average(lengths, weights=lengths) < 3:
+    if (length := round(typical_run(log))) < 3:
         return True
-    gains = []
-    for bank in {max(bank for bank in banks if bank.slow == slow) for slow in {bank.slow for bank in banks}}:
-        longer = Bank(bank.lags, bank.slow + 2) if bank.slow < 5 else Bank(bank.lags, bank.slow)
+    tests = []
+    for bank in sorted({max(bank for bank in banks if bank.slow == one.slow) for one in banks}):
+        longer = Bank(bank.lags, bank.slow + 2)
         regression = log.regression(longer, log.steps(bank))
         within = len(regression.nuisance) + bank.size * len(log.signals)
         if log.place[regression.steps].max() < bank.lags:
             within -= len(log.signals)
         gain = regression.fit.misfit(within) - regression.fit.misfit()
-        gains.append(gain * (regression.fit.surprise(within) < MEMORY_CHANCE))
-    return bool(min(gains) > MEMORY_GAIN * log.log.outputs)
+        tests.append((gain * (regression.fit.surprise(within) < MEMORY_CHANCE), longer, regression))
+    gain, bank, regression = min(tests, key=lambda test: test[0])
+    if gain <= MEMORY_GAIN * log.log.outputs:
+        return False
+    coefficients = regression.fit.coefficients()[:, len(regression.nuisance) :]
+    sizes = _impulse_sizes(coefficients, bank, log.sizes, inputs, min(length - 1, LONGEST_RESPONSE))
+    third = max(len(sizes) // 3, 1)
+    return not sizes[-third:].mean() < DIED_OUT * sizes.max()
+
+
+def _impulse_sizes(coefficients: Array, bank: Bank, units: Array, inputs: Array, steps: int) -> Array:
+    """Return the size of the outputs' response to all inputs at each step, in units of the signals' spreads."""
+    states, signals = np.zeros((bank.size, len(units), len(inputs))), np.diag(units)[:, inputs]
+    sizes, outputs = np.zeros(steps), len(coefficients)
+    for step in range(steps):
+        states = np.tensordot(bank.update, np.concatenate([states, signals[None]]), 1)
+        signals = np.zeros(signals.shape)
+        signals[:outputs] = np.clip(coefficients @ states.reshape(-1, len(inputs)), -1e100, 1e100)
+        sizes[step] = np.linalg.norm(signals / units[:, None])
+    return sizes
 
 
 def typical_run(log: BankLog) -> float:

@@ -13,6 +13,9 @@ from scipy import linalg
 from h2synth._arrays import Array
 from h2synth._linalg import triangular_factor
 from h2synth.identification.banks import Bank, BankLog
+from h2synth.identification.conditions import Errors, Mixture, median
+from h2synth.identification.drift import drifts
+from h2synth.identification.low_frequencies import with_simple_response
 from h2synth.identification.timescales import Total
 
 # What a signal is to an output. The signals of one role share how their effect falls off along the bank.
@@ -21,12 +24,12 @@ ITERATIONS = 10
 # Relative to its signal, no noise is taken to be smaller than this.
 QUIETEST = 1e-6
 LEAST_VARIANCE = 1e-14
-# A direction drifts if its predictor's gain at rest is below this share of that at the second frequency.
-DRIFTING, RESOLVED = 0.6, 0.15
 # Until the log shows otherwise, each slow mode may add this share of an input's gain at frequencies
 # just above its corner. A network's outputs divide the share between them.
 OPEN_SHARE = 0.3
 ABOVE_CORNER = np.array([1.0, 3.0])
+# In the same way, each mode from the third slow pole on may change the spectrum of an output's noise.
+NOISE_SHARE, NOISE_FROM = 0.3, 2
 # From the fourth slow pole on, a log holds few independent samples, and the evidence must be this many times
 # as strong. For the signals of other subsystems that is per output, since shared noise repeats a chance fit.
 DOUBTED_FROM, DOUBT, MOST_SHARING = 3, 3.0, 10
@@ -42,24 +45,27 @@ class Posterior:
     root: Array
     # For each output, F with F F' the covariance of its row.
     spread: Array
-    # For each output, the maps from the log's noise and from the prior's to that factor's variables.
-    _from_noise: Array
-    _from_prior: Array
     samples: int
-    # The projection on the outputs' directions that drift, and the map of an error to its lasting part there.
-    _drift: Array
-    _lasting: Array
+    # The mean before any condition, the errors about it, and the conditions with their weights.
+    _free_mean: Array
+    _errors: Errors
+    _mixture: Mixture
+
+    @property
+    def drift_pole(self) -> float:
+        """The likely pole of a drift; 0 if there is none."""
+        return median(self._mixture).pole if self._mixture else 0.0
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return coefficients and noise roots. The rows' errors are correlated as the outputs' noises are."""
-        outputs, width = self.mean.shape
-        correlation = self.root / np.linalg.norm(self.root, axis=1)[:, None]
-        noise = np.einsum("ij,jkd->ikd", correlation, rng.normal(size=(outputs, width, count)))
-        unit = self._from_noise @ noise + self._from_prior @ rng.normal(size=(outputs, width, count))
+        """Return coefficients and noise roots."""
+        outputs, weights = len(self.mean), np.array([weight for weight, _ in self._mixture])
+        sources = rng.normal(size=(2, *self.mean.shape, count))
+        chosen = rng.choice(len(weights), count, p=weights / weights.sum()) if self._mixture else np.zeros(0, int)
+        for number in np.unique(chosen):
+            sources[..., chosen == number] = self._mixture[number][1].imposed(sources[..., chosen == number], rng)
         wobble = np.tril(rng.normal(size=(count, outputs, outputs))) / np.sqrt(self.samples)
         roots = self.root @ (np.eye(outputs) + wobble * (1 - np.eye(outputs) * (1 - np.sqrt(0.5))))
-        errors = np.moveaxis(self.spread @ unit, 2, 0)
-        return self.mean + errors - self._drift @ errors @ self._lasting, roots
+        return self._free_mean + self._errors.of(sources), roots
 
 
 def fit_posteriors(
@@ -151,38 +157,22 @@ class _Rows:
         for level in range(self.bank.lags, self.bank.size):
             pole = poles[level]
             response = self.bank.response(np.exp(1j * np.minimum((1 - pole) * ABOVE_CORNER, np.pi)))
-            gain = np.abs(np.einsum("fl,ols->fos", response, mean)).max(axis=0)
-            variances[:, level] += (open_share * gain) ** 2 * (1 - pole) / (1 + pole) * self.is_input
-        mean, factors, fixed = self._solve(variances)
-        root, transposed = triangular_factor(self._residual(mean, fixed)), factors.swapaxes(1, 2)
-        to_user = self.output_sizes[:, None] / self.sizes * self.allowed.reshape(len(mean), -1)
-        return Posterior(
-            self.bank,
-            mean * to_user,
-            (self.constant[len(self.R) :] - mean @ self.constant[: len(self.R)]) * self.output_sizes,
-            root * self.output_sizes[:, None],
-            factors * to_user[:, :, None],
-            transposed @ self.R.T / self.noise[:, None, None],
-            transposed / np.sqrt(variances.reshape(len(mean), 1, -1)),
-            self.samples,
-            self.output_sizes[:, None] * self._drift(mean, root) / self.output_sizes,
-            self._lasting(),
-        )
-
-    def _drift(self, mean: Array, root: Array) -> Array:
-        """Find where the predictor's [A B] nearly loses rank at z = 1: a slow mode that no input reaches."""
-        outputs, points = len(mean), np.exp(1j * np.array([0, RESOLVED]))
-        predictors = np.einsum(
-            "fl,ols->fos", self.bank.response(points), mean.reshape(outputs, self.bank.size, -1)
-        )
-        kept = self.roles[0] != DISTURBANCE
-        rows = (np.eye(*predictors.shape[1:]) * points[:, None, None] - predictors)[..., kept]
-        still, resolved = (rows @ rows.conj().swapaxes(1, 2)).real
-        ratios, directions = linalg.eigh(still, resolved + 1e-12 * np.eye(outputs))
-        kept_share = np.clip(ratios / DRIFTING**2, 0, 1)
-        return np.linalg.solve(directions.T, (1 - kept_share)[:, None] * directions.T)
-
-    def _lasting(self) -> Array:
-        gains, levels = self.bank.response(np.ones(1))[0], np.arange(self.bank.size)
-        trusted = gains * (levels < self.bank.lags + DOUBTED_FROM)
-        return np.kron(np.outer(trusted, trusted) / (trusted @ trusted), np.diag(self.is_input[0]))
+            own = np.eye(len(mean), mean.shape[2])
+            gain = np.abs(np.einsum("fl,ols->fos", response, mean) - own).max(axis=0)
+            share = open_share * self.is_input + NOISE_SHARE * own * self.allowed[:, level] * (level >= self.bank.lags + NOISE_FROM)
+            variances[:, level] += (share * gain) ** 2 * (1 - pole) / (1 + pole)
+        scaled, factors, fixed = self._solve(variances)
+        root, transposed = triangular_factor(self._residual(scaled, fixed)), factors.swapaxes(1, 2)
+        to_user = self.output_sizes[:, None] / self.sizes * self.allowed.reshape(len(scaled), -1)
+        free, spread = scaled * to_user, factors * to_user[:, :, None]
+        from_noise = transposed @ self.R.T / self.noise[:, None, None]
+        from_prior = transposed / np.sqrt(variances.reshape(len(scaled), 1, -1))
+        errors = Errors(spread @ np.array([from_noise, from_prior]), root / np.linalg.norm(root, axis=1)[:, None])
+        kept, mean = self.roles[0] != DISTURBANCE, free
+        found = drifts(free, errors, self.bank, self.is_input[0], kept, self.samples)
+        if found := with_simple_response(found, free, errors, self.bank, self.is_input[0]):
+            mean = free + errors.of(median(found).likeliest[0])[0]
+            spread = median(found).narrowed(errors, spread)
+        means = self.constant * np.append(self.sizes, self.output_sizes)
+        offset = means[len(self.R) :] - mean @ means[: len(self.R)]
+        return Posterior(self.bank, mean, offset, root * self.output_sizes[:, None], spread, self.samples, free, errors, found)

@@ -47,6 +47,11 @@ class Trial:
         return float(self.costs.mean()) if len(self.costs) else math.inf
 
     @property
+    def typical(self) -> float:
+        """The same with the highest tenth capped, since a few plants at the edge of stability can swamp it."""
+        return float(np.minimum(self.costs, np.quantile(self.costs, 0.9)).mean()) if len(self.costs) else math.inf
+
+    @property
     def _drift(self) -> float:
         """The c of a term c / frequency^2 in the cost's spectrum, in units of one over the log's length."""
         slower, faster = self.slow_spectrum
@@ -77,7 +82,7 @@ class Draws(Protocol):
 
     @property
     def idle(self) -> float:
-        """The typical squared cost with no control; inf if the plant is not stable."""
+        """The mean squared cost with no control; inf if the plant is not stable."""
 
     def trial(self, controller: Controller, peaks: bool = False) -> Trial: ...
 
@@ -119,7 +124,7 @@ class JointDraws:
     @cached_property
     def idle(self) -> float:
         loop = Loop(self.part, self.bank, self.nominal, None)
-        return float(np.median(self._figures(loop, 3 * BATCH, False).costs)) if self.is_stable else math.inf
+        return self._figures(loop, len(self.roots) if len(self.nominal) <= FEW_OUTPUTS else 3 * BATCH, False).typical if self.is_stable else math.inf
 
     def loop(self, controller: Controller) -> Loop:
         return Loop(self.part, self.bank, self.nominal, controller.law)

@@ -132,7 +132,7 @@ def _plant(s: Subsystem, part: Part, plants: PlantSet, near: Mapping[str, Layout
     B_d[list(map(own.states.index, driven)), n + np.arange(len(driven))] = list(driven.values())
     names = [*(f"{y}[noise]" for y in own.outputs), *s.disturbances, *(f"{u}[load]" for u in s.load)]
     evidence = plants.evidence if n else None
-    z = regressors[: len(evidence.Z) if evidence else len(regressors) * bool(n)]
+    z = plants.span @ regressors if evidence else regressors[: len(regressors) * bool(n)]
     named = {state: x for layout in near.values() for state, x in layout.sources.items()}
     (A, B), (C_z, D_z) = (np.hsplit(matrix, [len(states)]) for matrix in (np.array(rows), z))
     sizes = np.array([spread.get(named.get(name, name), 1.0) for name in columns])

@@ -25,13 +25,14 @@ from h2synth.subsystems.evidence import Evidence
 class BankStructure:
     """The choices behind a subsystem's share of a model with many time scales.
 
-    The coefficients on the first ``free`` levels of the bank are uncertain. If those are not all, the rest
-    are ``held`` at the given values, which the first subsystem of a ``joint`` model has for all.
+    The coefficients on the first ``free`` levels of the bank are uncertain, or with none, those on each signal's
+    change over the last step. Unless they all are, they vary about the ``held`` values, which the first
+    subsystem of a ``joint`` model has for all.
     """
 
     memory: Memory
     bank: Bank
-    free: int = checked(as_count, "free")
+    free: int = checked(as_count, "free", least=0)
     joint: bool = attrs.field(converter=bool)
     held: Any = attrs.field(converter=attrs.converters.optional(lambda value: as_matrix(value, "held")))
 
@@ -50,7 +51,7 @@ class BankStructure:
 
 @attrs.frozen(eq=False, slots=False)
 class PlantSet:
-    """y(k+1) = (known + Delta on the leading regressors) (the bank's regressors) + root e(k+1).
+    """y(k+1) = (known + Delta span) (the bank's regressors) + root e(k+1).
 
     Delta is any that fits the ``evidence``, whose noise has an energy of at most 1. With none, the
     plants are not bounded, and all regressors are at hand for a caller that draws its own Delta.
@@ -60,20 +61,22 @@ class PlantSet:
     known: Array
     root: Array
     evidence: Evidence | None = None
+    span: Array | None = None
 
     @classmethod
     def fitted(cls, part: Part, bank: Bank, free: int, held: Array | None, parts: int) -> "PlantSet":
         """Return the confidence set of one of so many parts, for the coefficients that are not held."""
-        n, width, noise = len(part.outputs), free * len(part.signals), part.holder.noise
-        known = np.zeros((n, bank.size * len(part.signals)))
+        n, count, noise = len(part.outputs), len(part.signals), part.holder.noise
+        known, levels = np.zeros((n, bank.size * count)), np.eye(bank.size)
         if free == bank.size and bank in BANKS and held is None:
             risk, asymptotic = (1 - noise.probability) / parts / len(BANKS), noise.asymptotic
-        elif free <= bank.depth(False) and free < bank.size and np.shape(held) == known[:, width:].shape:
-            known[:, width:], risk, asymptotic = held, (1 - noise.probability) / parts, True
+        elif (free or 2) <= bank.lags and free < bank.size and np.shape(held) == known.shape:
+            known, risk, asymptotic = np.array(held), (1 - noise.probability) / parts, True
         else:
             raise CertificateError(f"{part.holder._place}: its model is not one that a design can choose")
-        regression = part.log.regression(bank)
-        stacked = np.vstack([regression.past[:width], regression.after - known @ regression.past])
+        span = np.kron(levels[:free] if free else levels[:1] - levels[1:2], np.eye(count))
+        regression, width = part.log.regression(bank), len(span)
+        stacked = np.vstack([span @ regression.past, regression.after - known @ regression.past])
         regressors = np.vstack([regression.nuisance, stacked[:width]])
         enough = len(regression.steps) > len(regressors) + n
         radius = enough and (largest_root_radius if asymptotic else finite_sample_radius)(regressors, n, risk)
@@ -91,14 +94,13 @@ class PlantSet:
         evidence = Evidence(M, Z, error[-n:], error[:-n], B_d, part.log.sizes[:n])
         if evidence.rank < width:
             raise UnboundedUncertaintyError(f"{part.holder._place}: the log does not tell its signals apart.")
-        return cls(bank, known, S_root / np.sqrt(radius.divisor), evidence)
+        return cls(bank, known, S_root / np.sqrt(radius.divisor), evidence, span)
 
     @cached_property
     def center(self) -> Array:
         if self.evidence is None:
             return self.known
-        change = self.evidence.least_squares()
-        return self.known + np.pad(change, ((0, 0), (0, self.known.shape[1] - change.shape[1])))
+        return self.known + self.evidence.least_squares() @ self.span
 
     @cached_property
     def ellipsoid(self) -> tuple[Array, Array]:
@@ -107,7 +109,7 @@ class PlantSet:
         M, Z, B_d = self.evidence.M, self.evidence.Z, self.evidence.B_d
         left = np.linalg.solve(B_d, M[:, len(Z) :])
         F = B_d @ np.linalg.cholesky(np.eye(len(B_d)) - left @ left.T)
-        return F, linalg.solve_triangular(Z[:, : len(Z)], np.eye(len(Z)), lower=True)
+        return F, linalg.solve_triangular(Z[:, : len(Z)], self.span, lower=True)
 
 
 def plant_sets(models: Models, structures: Mapping[str, BankStructure]) -> list[PlantSet]:

@@ -52,7 +52,7 @@ class AgentDraws:
             return math.inf
         gains = {s.name: Gain(s.inputs, (), []) for s in self.models.network}
         loop = _Loop(self, Controller.of(gains, self.models.memories, {}), spread=0.0)
-        return loop.trial().expected
+        return loop.trial().typical
 
     def trial(self, controller: Controller, peaks: bool = False) -> Trial:
         loop = _Loop(self, controller)

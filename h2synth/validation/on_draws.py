@@ -80,7 +80,7 @@ class DrawCheck:
                 part.signals[row] for row, own in found.items() if own == cause and row not in vouched
             ]:
                 return f"Cause: {cause.format(listing(names))}."
-        if excitation.forgets_too_slowly(part.log, banks):
+        if len(inputs) and excitation.forgets_too_slowly(part.log, banks, inputs):
             return f"Cause: {excitation.SHORT_EPISODES.format(excitation.typical_run(part.log))}."
         return ""
 
@@ -103,6 +103,9 @@ class DrawCheck:
             broken = f"exceeds the limit of {listing(limits_broken)} on some"
         if claims.input_rms and self.models.anywhere(bool(limits_broken)):
             return broken if limits_broken else "exceeds an input's limit on some"
+        drift = max(own.drift_pole for own in self.models.posteriors())
+        if claims.decay and self.models.anywhere(drift > claims.decay):
+            return "keeps a drift, slower than the decay rate and beyond the inputs' reach, on all"
         # The richest model has modes as slow as the log is long, though it gives them next to no weight.
         if claims.decay and simpler and not self._decay_draws.decays(controller, claims.decay):
             return "has a pole beyond the decay rate on some"
@@ -152,7 +155,7 @@ class DrawCheck:
         check = ModelCheck(
             "doubtful" if doubted else "passed",
             f"{message} {causes}".strip(),
-            math.sqrt(trial.expected),
+            math.sqrt(trial.typical),
             idle,
             h2_range=(low, high),
             simpler=simpler or doubted,

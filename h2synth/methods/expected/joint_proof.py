@@ -44,9 +44,9 @@ def multiplier_for(models: Models, controller: Controller, plants: PlantSet, lar
     if not loop.stable(plants.center[None])[0]:
         return None
     signals = loop.signals(plants.center[None], F[None])[0, ..., : len(F)]
-    levels = plants.bank.response(np.exp(1j * loop.frequencies))[:, : len(W) // len(part.signals)]
+    levels = plants.bank.response(np.exp(1j * loop.frequencies))
     regressors = levels[:, :, None, None] * (signals * part.log.sizes[:, None])[:, None]
-    z, y = W @ regressors.reshape(len(signals), len(W), -1), loop.weighted(signals)
+    z, y = W @ regressors.reshape(len(signals), W.shape[1], -1), loop.weighted(signals)
     doubt, cost = (np.swapaxes(x, 1, 2).conj() @ x for x in (z, y))
     if not np.linalg.eigvalsh(doubt).max() < largest**2:
         return None

@@ -23,7 +23,8 @@ from h2synth.subsystems.specifications import PLAIN, Specifications
 from h2synth.validation.on_draws import DrawCheck
 
 # If no bank that the data allow can be certified, only so many levels of the richest are left uncertain.
-FREE_LEVELS = (4, 2, 1)
+# With none, the uncertainty acts on the signals' changes, and so leaves a drift alone.
+FREE_LEVELS = (4, 2, 1, 0)
 # For such a simpler model, a loop gain above this only loosens the bound.
 LARGEST_HELD_GAIN = 0.6
 # The agents look further while truncation leaves a loop gain above this.
@@ -53,7 +54,7 @@ def prove(
         if models.anywhere(sets is None) or sets is None:
             continue
         if models.joint:
-            largest = LARGEST_GAIN if free in (1, bank.size) else LARGEST_HELD_GAIN
+            largest = LARGEST_GAIN if free in (0, bank.size) or bank.lags == 1 else LARGEST_HELD_GAIN
             if (multiplier := multiplier_for(models, controller, sets[0], largest)) is None:
                 continue
             fit = closed_fit(models, structures, controller.filters, sets)
@@ -78,8 +79,8 @@ def _classes(check: DrawCheck, decay: float | None) -> Iterator[tuple[Bank, int]
     others = [shortest[slow] for slow in range(best.slow + 1, -1, -1) if slow in shortest and models.joint]
     yield from ((bank, bank.size) for bank in dict.fromkeys([best, *others]) if bank in standing)
     bank = design_bank(models, decay)
-    for free in FREE_LEVELS if models.joint else FREE_LEVELS[-1:]:
-        if free <= bank.lags and free < bank.size:
+    for free in FREE_LEVELS if models.joint else FREE_LEVELS[-2:]:
+        if (free or 2) <= bank.lags and free < bank.size:
             yield bank, free
     if bank.size == 1 and bank not in standing:
         yield bank, 1
@@ -89,12 +90,9 @@ def _held(check: DrawCheck, bank: Bank, free: int) -> list[Array | None]:
     models, draws = check.models, check.draws
     if free == bank.size:
         return [None] * len(models.parts)
-    nominal = (
-        [draws.nominal]
-        if isinstance(draws, JointDraws) and bank == draws.bank
-        else [own.mean for own in models.posteriors(bank)]
-    )
-    return [own[:, free * len(part.signals) :] for part, own in zip(models.parts, nominal)]
+    if isinstance(draws, JointDraws) and bank == draws.bank:
+        return [draws.nominal]
+    return [own.mean for own in models.posteriors(bank)]
 
 
 def _by_agents(fit: Fit, controller: Controller, wanted: Specifications) -> Certificate | None:
