@@ -83,7 +83,14 @@ def report(family, rows):
     cells = [sum(not row["simpler"] for row in ours), sum(row["ours"] > row["bound"] for row in ours)]
     cells += [*quantiles([row["bound"] for row in ours], [0.5])]
     cells += [*quantiles([row["ours"] / row["expected"] for row in ours], [0.05, 0.5, 0.95])]
-    header = ["unrefuted class", "cost above the bound", "median bound", "true over expected: 5%", "median", "95%"]
+    header = [
+        "unrefuted class",
+        "cost above the bound",
+        "median bound",
+        "true over expected: 5%",
+        "median",
+        "95%",
+    ]
     table("Of the certified", header, [cells])
 
 

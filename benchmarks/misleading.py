@@ -70,19 +70,35 @@ def trial(seed):
 
 
 def report(rows):
-    groups = {value: [row for row in rows if row[key] == value] for key, values in [("kind", KINDS), ("demand", DEMANDS)] for value in values}
+    groups = {
+        value: [row for row in rows if row[key] == value]
+        for key, values in [("kind", KINDS), ("demand", DEMANDS)]
+        for value in values
+    }
     cells = []
     for label, group in (groups | {"all": rows}).items():
         excited = [row for row in group if row["excited"]]
         counts = [sum(row.get(key, False) for row in group) for key in ("certified", "unstable", "false")]
         cells.append([label, len(group), *counts, len(excited), sum(not row["certified"] for row in excited)])
-    header = ["kind or demand", "plants", "certified", "unstable", "false claims", "with excitation", "of them refused"]
+    header = [
+        "kind or demand",
+        "plants",
+        "certified",
+        "unstable",
+        "false claims",
+        "with excitation",
+        "of them refused",
+    ]
     table(f"{len(rows)} plants that mislead a fit", header, cells)
     cells = []
     for label, key in [("`init`, `design`", "ours"), ("least squares, LQG", "usual")]:
         costs = np.array([row[key] for row in groups["nothing"] if key in row])
         cells.append([label, len(costs), np.isinf(costs).sum(), *quantiles(costs, (0.5, 0.9))])
-    table("With no further demand; squared cost over LQG", ["route", "controllers", "unstable", "median", "90%"], cells)
+    table(
+        "With no further demand; squared cost over LQG",
+        ["route", "controllers", "unstable", "median", "90%"],
+        cells,
+    )
 
 
 def main():

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from h2synth._arrays import Array
+from h2synth._frozen import remembered
 from h2synth._linalg import block_matrix, nonzero, psd_factor
 from h2synth.agents.host import host_of
 from h2synth.agents.messenger import Messenger
@@ -38,7 +39,21 @@ SLACK, MOST_ROUNDS = 1.005, 300
 
 def localized_costs(network: Network, gains: Gains, certificate: LocalizedCertificate) -> list[float]:
     """Return each agent's share of the squared bound, or raise CertificateError."""
-    return Responses(network, gains, certificate).costs()
+    return responses(network, gains, certificate).costs()
+
+
+def responses(network: Network, gains: Gains, certificate: LocalizedCertificate) -> "Responses":
+    """The last simulation is kept with its network, since a design runs the check's own before the check does."""
+    key, last = (certificate.hops, certificate.horizon, *(gains[s.name] for s in network)), _last(network)
+    if key not in last:
+        last.clear()
+        last[key] = Responses(network, gains, certificate)
+    return last[key]
+
+
+@remembered
+def _last(_: Network) -> dict[tuple[object, ...], "Responses"]:
+    return {}
 
 
 class Responses:

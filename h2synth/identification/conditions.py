@@ -48,6 +48,10 @@ class Condition:
     def exact(cls, residual: Array, effects: Array, pole: float = 0.0) -> "Condition":
         return cls(residual, effects, effects[:, :0], effects[:, :0], pole)
 
+    @classmethod
+    def none(cls, sources: int) -> "Condition":
+        return cls.exact(np.zeros(0), np.zeros((0, sources)))
+
     def beside(self, other: "Condition") -> "Condition":
         return Condition(
             np.append(self.residual, other.residual),
@@ -63,7 +67,9 @@ class Condition:
         rows = np.hstack([self.effects, self.slack])
         size = nonzero(np.linalg.norm(rows, axis=1))[:, None]
         root = np.linalg.cholesky((rows / size) @ (rows / size).T + 1e-12 * np.eye(len(size)))
-        both = linalg.solve_triangular(root, np.column_stack([self.free, rows, self.residual]) / size, lower=True)
+        both = linalg.solve_triangular(
+            root, np.column_stack([self.free, rows, self.residual]) / size, lower=True
+        )
         free, rest = np.hsplit(both, [self.free.shape[1]])
         scale = nonzero(np.linalg.norm(free, axis=0))
         fitted = np.linalg.lstsq(free / scale, rest)[0] / scale[:, None]

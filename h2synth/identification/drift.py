@@ -78,4 +78,6 @@ def _directions(rows: Array, right: Array, errors: Errors) -> Array:
     scale = nonzero(np.sqrt(np.diag(columns)))
     scaled = rows / sizes[:, None] / scale
     gram = scaled @ np.linalg.solve(columns / np.outer(scale, scale) + 1e-12 * np.eye(len(scale)), scaled.T)
-    return linalg.eigh(gram, errors.correlation @ errors.correlation.T + 1e-9 * np.eye(len(rows)))[1].T / sizes
+    return (
+        linalg.eigh(gram, errors.correlation @ errors.correlation.T + 1e-9 * np.eye(len(rows)))[1].T / sizes
+    )

@@ -19,15 +19,23 @@ from h2synth.identification.drift import blind_directions
 FREQUENCIES = np.array([2e-4, 1e-3, 2.5e-3, 6e-3, 0.014, 0.03, 0.06, 0.11])
 # The work grows with the cube of the number of pairs of an input and an output.
 MOST_PAIRS = 16
-FAST_POLES, SHOWN_POLES, HIDDEN_POLES = (0.0, 0.5, 0.8), (0.9, 0.94, 0.965, 0.98, 0.99, 0.995, 0.998, 1.0), SLOW_POLES[2:]
+FAST_POLES, SHOWN_POLES, HIDDEN_POLES = (
+    (0.0, 0.5, 0.8),
+    (0.9, 0.94, 0.965, 0.98, 0.99, 0.995, 0.998, 1.0),
+    SLOW_POLES[2:],
+)
 # The share of G at its corner that each hidden mode may add, and the share by which G may miss this form.
 HIDDEN_SHARE, TOLERANCE = 0.1, 0.02
 # A slow mode counts as shown, and a form as refuted, if chance would suggest that this rarely.
 SHOWN, REFUTED = 0.05, 0.003
-ITERATIONS, NEGLIGIBLE = 4, 0.002
+# A gain at rest below this share of a faster one shows a slow zero, unless it is so much larger that it only lags.
+SHRUNK, LAGGING = 0.5, 5.0
+ITERATIONS, NEGLIGIBLE, LEAST_SHARE, FEW = 4, 0.002, 0.4, 0.3
 
 
-def with_simple_response(drifting: Mixture, mean: Array, errors: Errors, bank: Bank, inputs: Array) -> Mixture:
+def with_simple_response(
+    drifting: Mixture, mean: Array, errors: Errors, bank: Bank, inputs: Array
+) -> Mixture:
     """Add that condition to those for a drift, if it is needed and the log allows it."""
     outputs = len(mean)
     if not 0 < outputs * inputs.sum() <= MOST_PAIRS or np.argmax(inputs) != outputs or not bank.slow:
@@ -35,7 +43,7 @@ def with_simple_response(drifting: Mixture, mean: Array, errors: Errors, bank: B
     if not blind_directions(mean, bank):
         return drifting
     response = _Response(mean, errors, bank, inputs)
-    cases = drifting or [(1.0, Condition.exact(np.zeros(0), response.effects[0, 0, :0].real))]
+    cases = drifting or [(1.0, Condition.none(2 * mean.size))]
     likely = median(cases)
     forms: list[tuple[float, ...]] = [()]
     fits = [response.condition(likely, ())]
@@ -49,12 +57,34 @@ def with_simple_response(drifting: Mixture, mean: Array, errors: Errors, bank: B
     freedom = len(likely.residual) + outputs * inputs.sum() * (bank.size - bank.lags)
     if special.chdtrc(freedom, min(one.misfit for one in fits)) < REFUTED:
         return drifting
+    best = min(range(len(fits)), key=lambda k: fits[k].misfit)
+    if forms[best] and response.has_slow_zero(fits[best], forms[best]):
+        return drifting
     return [
         (first * second, response.condition(case, poles))
         for first, case in cases
         for (second, _), poles in zip(by_likelihood(fits), forms)
         if first * second > NEGLIGIBLE
     ]
+
+
+def admissible_first(plants: Array, likeliest: Array, bank: Bank, inputs: Array | None) -> Array:
+    """Put last the plants in which A has all but vanished at rest, and any few whose gain has turned round.
+
+    In the former a linearised condition fails. The latter, for these ``inputs``, is all that is assumed of a network.
+    """
+    z, outputs = np.exp(1j * FREQUENCIES[:3]), len(likeliest)
+    both = np.append(likeliest[None], plants, axis=0).reshape(len(plants) + 1, outputs, bank.size, -1)
+    rows = np.einsum("fl,dols->dfos", bank.response(z) / z[:, None], both, optimize=True)
+
+    def least_share(values: Array) -> Array:
+        tall = values if values.shape[2] >= values.shape[3] else values.swapaxes(2, 3)
+        return np.linalg.eigvals(np.linalg.pinv(tall[0]) @ tall[1:]).real.min(axis=(1, 2))
+
+    rank = 2 * (least_share(np.eye(outputs) - rows[..., :outputs]) < LEAST_SHARE)
+    if inputs is not None and (turned := least_share(rows[..., inputs]) < 0).mean() < FEW:
+        rank += turned
+    return plants[np.argsort(rank, kind="stable")]
 
 
 class _Response:
@@ -72,6 +102,15 @@ class _Response:
         rows = self.mean - self.effects @ sources
         return rows[..., : self.outputs], -rows[..., self.outputs :]
 
+    def has_slow_zero(self, fitted: Condition, shown: Sequence[float]) -> bool:
+        """Tell whether some gain shrinks or turns round towards rest. Such a plant may hide more of the kind."""
+        modes = 1 / (self.z[[0, -1], None] - np.array([*FAST_POLES, *shown]))
+        still, moving = np.tensordot(modes, fitted.likeliest[2].reshape(len(modes.T), self.outputs, -1), 1)
+        ratios = np.linalg.eigvals(
+            still @ np.linalg.pinv(moving) if len(still) <= len(still.T) else np.linalg.pinv(moving) @ still
+        )
+        return bool(((ratios.real < SHRUNK) & (np.abs(ratios) < LAGGING)).any())
+
     def condition(self, given: Condition, shown: Sequence[float]) -> Condition:
         """Linearise  A G = B  about the likeliest plant that meets it, by Gauss and Newton's iteration."""
         z, (A, B) = self.z[:, None], self.at(given.likeliest[0])
@@ -82,15 +121,27 @@ class _Response:
             return np.einsum("fik,fl,jc->fijlkc", A, modes, columns).reshape(B.size, -1)
 
         # The start ignores the errors of A.
-        start = _real(B.ravel(), -self.effects[:, :, self.outputs :], np.diag(TOLERANCE * np.abs(B).ravel()), through_A(free))
+        start = _real(
+            B.ravel(),
+            -self.effects[:, :, self.outputs :],
+            np.diag(TOLERANCE * np.abs(B).ravel()),
+            through_A(free),
+        )
         G = np.tensordot(free, start.likeliest[2].reshape(-1, *B.shape[1:]), 1)
         for _ in range(ITERATIONS):
             graph = np.concatenate([G, np.broadcast_to(columns, (len(G), *columns.shape))], axis=1)
             sizes = np.abs(G)[np.abs(np.log(FREQUENCIES / hidden[:, None] / 2)).argmin(axis=1)]
             shares = HIDDEN_SHARE / np.sqrt(self.outputs) * sizes.ravel()
-            slack = np.hstack([through_A(hidden / (z - 1 + hidden)) * shares, np.diag(TOLERANCE * np.abs(A @ G).ravel())])
+            slack = np.hstack(
+                [
+                    through_A(hidden / (z - 1 + hidden)) * shares,
+                    through_A(np.eye(len(z))) * TOLERANCE * np.abs(G).ravel(),
+                ]
+            )
             effects = np.einsum("fiks,fkj->fijs", self.effects, graph)
-            condition = given.beside(_real((self.mean @ graph - A @ G).ravel(), effects, slack, -through_A(free)))
+            condition = given.beside(
+                _real((self.mean @ graph - A @ G).ravel(), effects, slack, -through_A(free))
+            )
             sources, _, numbers = condition.likeliest
             A, G = self.at(sources)[0], np.tensordot(free, numbers.reshape(-1, *B.shape[1:]), 1)
         return condition
@@ -98,6 +149,11 @@ class _Response:
 
 def _real(residual: Array, effects: Array, slack: Array, free: Array) -> Condition:
     """Split complex equations. The last columns of the slack, one for each, may take any phase."""
-    parts = residual, effects.reshape(len(residual), -1), np.hstack([slack, 1j * slack[:, -len(slack) :]]), free
+    parts = (
+        residual,
+        effects.reshape(len(residual), -1),
+        np.hstack([slack, 1j * slack[:, -len(slack) :]]),
+        free,
+    )
     residual, effects, slack, free = (np.concatenate([part.real, part.imag]) for part in parts)
     return Condition(residual, effects, slack, free)

@@ -13,14 +13,18 @@ from scipy import linalg
 from h2synth._arrays import Array
 from h2synth._linalg import triangular_factor
 from h2synth.identification.banks import Bank, BankLog
-from h2synth.identification.conditions import Errors, Mixture, median
-from h2synth.identification.drift import drifts
-from h2synth.identification.low_frequencies import with_simple_response
+from h2synth.identification.conditions import Condition, Errors, Mixture, median
+from h2synth.identification.drift import blind_directions, drifts
+from h2synth.identification.low_frequencies import admissible_first, with_simple_response
 from h2synth.identification.timescales import Total
 
 # What a signal is to an output. The signals of one role share how their effect falls off along the bank.
 OWN_OUTPUT, OTHER_OUTPUT, OWN_INPUT, OTHER_INPUT, DISTURBANCE = ROLES = range(5)
 ITERATIONS = 10
+# So many plants are drawn for each that is needed, since a condition may hold for only some of them.
+SPARES = 3
+# Of a plant with so few outputs, nothing is assumed that the conditions do not state.
+FEW_OUTPUTS = 2
 # Relative to its signal, no noise is taken to be smaller than this.
 QUIETEST = 1e-6
 LEAST_VARIANCE = 1e-14
@@ -29,7 +33,7 @@ LEAST_VARIANCE = 1e-14
 OPEN_SHARE = 0.3
 ABOVE_CORNER = np.array([1.0, 3.0])
 # In the same way, each mode from the third slow pole on may change the spectrum of an output's noise.
-NOISE_SHARE, NOISE_FROM = 0.3, 2
+NOISE_FROM = 2
 # From the fourth slow pole on, a log holds few independent samples, and the evidence must be this many times
 # as strong. For the signals of other subsystems that is per output, since shared noise repeats a chance fit.
 DOUBTED_FROM, DOUBT, MOST_SHARING = 3, 3.0, 10
@@ -46,6 +50,10 @@ class Posterior:
     # For each output, F with F F' the covariance of its row.
     spread: Array
     samples: int
+    # Whether the slowest response is partly assumed, since the log cannot show it.
+    is_blind: bool
+    # In a network, the signals that are its own inputs.
+    _inputs: Array | None
     # The mean before any condition, the errors about it, and the conditions with their weights.
     _free_mean: Array
     _errors: Errors
@@ -58,14 +66,25 @@ class Posterior:
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return coefficients and noise roots."""
-        outputs, weights = len(self.mean), np.array([weight for weight, _ in self._mixture])
-        sources = rng.normal(size=(2, *self.mean.shape, count))
-        chosen = rng.choice(len(weights), count, p=weights / weights.sum()) if self._mixture else np.zeros(0, int)
-        for number in np.unique(chosen):
-            sources[..., chosen == number] = self._mixture[number][1].imposed(sources[..., chosen == number], rng)
+        outputs, drawn = len(self.mean), []
+        cases = self._mixture or [(1.0, Condition.none(2 * self.mean.size))]
+        weights = np.array([weight for weight, _ in cases])
+        for (_, condition), wanted in zip(cases, rng.multinomial(count, weights / weights.sum())):
+            if wanted:
+                spares = SPARES * (wanted + 1) if self.is_blind else wanted
+                sources = condition.imposed(rng.normal(size=(2 * self.mean.size, spares)), rng)
+                likeliest, *plants = self._free_mean + self._errors.of(
+                    np.column_stack([condition.likeliest[0], sources])
+                )
+                drawn += list(
+                    admissible_first(np.array(plants), likeliest, self.bank, self._inputs)
+                    if self.is_blind
+                    else plants
+                )[:wanted]
+        coefficients = rng.permutation(drawn)
         wobble = np.tril(rng.normal(size=(count, outputs, outputs))) / np.sqrt(self.samples)
         roots = self.root @ (np.eye(outputs) + wobble * (1 - np.eye(outputs) * (1 - np.sqrt(0.5))))
-        return self._free_mean + self._errors.of(sources), roots
+        return coefficients, roots
 
 
 def fit_posteriors(
@@ -159,7 +178,9 @@ class _Rows:
             response = self.bank.response(np.exp(1j * np.minimum((1 - pole) * ABOVE_CORNER, np.pi)))
             own = np.eye(len(mean), mean.shape[2])
             gain = np.abs(np.einsum("fl,ols->fos", response, mean) - own).max(axis=0)
-            share = open_share * self.is_input + NOISE_SHARE * own * self.allowed[:, level] * (level >= self.bank.lags + NOISE_FROM)
+            share = open_share * (
+                self.is_input + own * self.allowed[:, level] * (level >= self.bank.lags + NOISE_FROM)
+            )
             variances[:, level] += (share * gain) ** 2 * (1 - pole) / (1 + pole)
         scaled, factors, fixed = self._solve(variances)
         root, transposed = triangular_factor(self._residual(scaled, fixed)), factors.swapaxes(1, 2)
@@ -167,12 +188,29 @@ class _Rows:
         free, spread = scaled * to_user, factors * to_user[:, :, None]
         from_noise = transposed @ self.R.T / self.noise[:, None, None]
         from_prior = transposed / np.sqrt(variances.reshape(len(scaled), 1, -1))
-        errors = Errors(spread @ np.array([from_noise, from_prior]), root / np.linalg.norm(root, axis=1)[:, None])
+        errors = Errors(
+            spread @ np.array([from_noise, from_prior]), root / np.linalg.norm(root, axis=1)[:, None]
+        )
         kept, mean = self.roles[0] != DISTURBANCE, free
         found = drifts(free, errors, self.bank, self.is_input[0], kept, self.samples)
         if found := with_simple_response(found, free, errors, self.bank, self.is_input[0]):
             mean = free + errors.of(median(found).likeliest[0])[0]
             spread = median(found).narrowed(errors, spread)
+        own = (self.roles == OWN_INPUT).any(axis=0)
+        in_network = own.any() and (len(free) > FEW_OUTPUTS or (self.roles == OTHER_OUTPUT).all(axis=0).any())
+        blind = bool(found) or bool(in_network and blind_directions(free, self.bank))
         means = self.constant * np.append(self.sizes, self.output_sizes)
         offset = means[len(self.R) :] - mean @ means[: len(self.R)]
-        return Posterior(self.bank, mean, offset, root * self.output_sizes[:, None], spread, self.samples, free, errors, found)
+        return Posterior(
+            self.bank,
+            mean,
+            offset,
+            root * self.output_sizes[:, None],
+            spread,
+            self.samples,
+            blind,
+            own if in_network else None,
+            free,
+            errors,
+            found,
+        )

@@ -49,7 +49,11 @@ class Trial:
     @property
     def typical(self) -> float:
         """The same with the highest tenth capped, since a few plants at the edge of stability can swamp it."""
-        return float(np.minimum(self.costs, np.quantile(self.costs, 0.9)).mean()) if len(self.costs) else math.inf
+        return (
+            float(np.minimum(self.costs, np.quantile(self.costs, 0.9)).mean())
+            if len(self.costs)
+            else math.inf
+        )
 
     @property
     def _drift(self) -> float:
@@ -124,7 +128,13 @@ class JointDraws:
     @cached_property
     def idle(self) -> float:
         loop = Loop(self.part, self.bank, self.nominal, None)
-        return self._figures(loop, len(self.roots) if len(self.nominal) <= FEW_OUTPUTS else 3 * BATCH, False).typical if self.is_stable else math.inf
+        return (
+            self._figures(
+                loop, len(self.roots) if len(self.nominal) <= FEW_OUTPUTS else 3 * BATCH, False
+            ).typical
+            if self.is_stable
+            else math.inf
+        )
 
     def loop(self, controller: Controller) -> Loop:
         return Loop(self.part, self.bank, self.nominal, controller.law)

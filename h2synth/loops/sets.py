@@ -20,6 +20,9 @@ from h2synth.identification.timescales import BANKS
 from h2synth.loops.models import Models, Part
 from h2synth.subsystems.evidence import Evidence
 
+# No probability is claimed for a set with held coefficients. The smallest of them spans about a standard error.
+LAST_RISK = 0.3
+
 
 @attrs.frozen(eq=False)
 class BankStructure:
@@ -71,7 +74,7 @@ class PlantSet:
         if free == bank.size and bank in BANKS and held is None:
             risk, asymptotic = (1 - noise.probability) / parts / len(BANKS), noise.asymptotic
         elif (free or 2) <= bank.lags and free < bank.size and np.shape(held) == known.shape:
-            known, risk, asymptotic = np.array(held), (1 - noise.probability) / parts, True
+            known, risk, asymptotic = np.array(held), 1 - noise.probability if free else LAST_RISK, True
         else:
             raise CertificateError(f"{part.holder._place}: its model is not one that a design can choose")
         span = np.kron(levels[:free] if free else levels[:1] - levels[1:2], np.eye(count))

@@ -30,7 +30,11 @@ def assumptions(
         )
         model = f"a regression on {' or '.join(lagged)}"
         if banks and not banks[0].is_whole:
-            free = f"first {banks[0].free} of {banks[0].bank.size} levels" if banks[0].free else "signals' changes"
+            free = (
+                f"first {banks[0].free} of {banks[0].bank.size} levels"
+                if banks[0].free
+                else "signals' changes"
+            )
             model += f", in which only the coefficients on the {free} are uncertain"
         stated.append(
             f"The proof is for {model}. The plant is like those drawn from the richest model that the log supports."

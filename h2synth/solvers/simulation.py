@@ -126,13 +126,15 @@ def simulated_costs(agents: Mapping[str, SimulatedAgent], messenger: Messenger) 
 
 
 def improve_gains(
-    agents: Mapping[str, SimulatedAgent], messenger: Messenger, budget: Budget
+    agents: Mapping[str, SimulatedAgent],
+    messenger: Messenger,
+    budget: Budget,
+    horizon: int = SHORTEST_HORIZON,
 ) -> dict[str, Array]:
     """Descend by conjugate gradients, scaled by each agent's own Gauss-Newton matrix."""
     simulation = Simulation(agents, messenger)
     poll, host = simulation.poll, messenger.host
     gains = [agent.K for agent in agents.values()]
-    horizon = SHORTEST_HORIZON
     cost, final = simulation.run(gains, horizon)
     length, last_size = np.ones(len(gains)), np.full(len(gains), np.inf)
     directions = last_gradients = [0 * K for K in gains]

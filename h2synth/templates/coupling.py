@@ -12,6 +12,8 @@ from h2synth.templates.evidence import log_of
 Groups = Mapping[str, tuple[Sequence[str], Sequence[str]]]
 # So few subsystems are all neighbours.
 FEW_SUBSYSTEMS = 12
+# A disturbance that all share makes any subsystem a help in predicting another, so only so many count.
+MOST_NEIGHBORS = 5
 # Of the others, so many are tested in each round: those whose signals correlate most with the residual.
 SHORTLIST = 6
 # The chance that a subsystem gets a neighbour too many, which does less harm than one too few. A neighbour
@@ -59,7 +61,7 @@ def guess_neighbors(dataset: Dataset, groups: Groups, disturbances: Sequence[str
             return (fits.misfit(fewer) - fits.misfit()) * (fits.surprise(fewer) < LEVEL / len(groups))
 
         chosen: list[str] = []
-        while True:
+        while len(chosen) < MOST_NEIGHBORS:
             fits, regressors = fit(chosen)
             residual = np.linalg.solve(fits.residual_root(), after - fits.coefficients() @ regressors)
             match = np.abs(past @ residual.T).max(axis=1)

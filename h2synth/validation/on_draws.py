@@ -32,6 +32,13 @@ DRIFT = (
     "The log drifts, and cannot show how far that goes: the bound allows for a drift several times as slow as "
     "the log is long. Integral action holds against any."
 )
+BLIND = (
+    "The log cannot show the plant's slowest response, so those plants have no slow mode that turns its gain "
+    "round. A long step test would confirm that."
+)
+INDEPENDENT = (
+    "Their noises are independent between subsystems, so a shared one costs more than is expected here."
+)
 
 
 @attrs.frozen
@@ -152,6 +159,8 @@ class DrawCheck:
         message = f"All claims hold on {trial.draws} {plants}." + f" {DRIFT}" * (
             trial.drifts and not self._integrates
         )
+        message += f" {BLIND}" * self.models.anywhere(any(own.is_blind for own in self.models.posteriors()))
+        message += f" {INDEPENDENT}" * (not self.models.joint)
         check = ModelCheck(
             "doubtful" if doubted else "passed",
             f"{message} {causes}".strip(),

@@ -23,6 +23,8 @@ from h2synth.subsystems.interface import Subsystem
 # An agent's own regulator, from which it starts, looks 2 to this power steps ahead.
 DOUBLINGS = 8
 LEAST_WEIGHT = 1e-9
+# Over fewer steps, the descent could not see a slow instability that it brings about.
+HORIZON = 128
 
 
 def controller_banks(models: Models, bank: Bank) -> dict[str, Dynamics]:
@@ -47,12 +49,12 @@ def agent_candidates(
     network = with_dynamics(plant, dynamics, fitting)
     agents = {s.name: _Agent(s, near[s.name], own, kept.get(s.name)) for s, own in zip(network, posteriors)}
     K = {name: agent.start for name, agent in agents.items()}
-    for caution in (CAUTIONS[1], *CAUTIONS[3:]):
+    for caution in CAUTIONS[1:]:
         simulated = {
             name: one.simulated(caution, K[name], fitting.driven[name]) for name, one in agents.items()
         }
         with np.errstate(all="ignore"):
-            K = improve_gains(simulated, fitting.messenger, budget)
+            K = improve_gains(simulated, fitting.messenger, budget, HORIZON)
         if models.anywhere(not all(np.isfinite(own).all() for own in K.values())):
             return
         gains = {name: kept.get(name) or agent.gain(K[name]) for name, agent in agents.items()}

@@ -1,21 +1,24 @@
 """Candidates from one model of the whole network: LQG, ever more cautious, or the best gain with a pattern."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from h2synth._arrays import Array
 from h2synth.certificates.gains import Gain
+from h2synth.identification.banks import Bank
 from h2synth.loops.controller import Controller, bank_dynamics, bank_states
 from h2synth.loops.draws import JointDraws
 from h2synth.loops.frequency import BATCH
 from h2synth.loops.lqg import Regulator
 from h2synth.loops.models import Models
 from h2synth.loops.network import CONTROLLER
-from h2synth.methods.expected.ladder import CAUTIONS, design_bank
+from h2synth.methods.expected.ladder import CAUTIONS, Caution, design_bank, small_bank
 from h2synth.solvers.sparse_regulator import sparse_regulator
 from h2synth.subsystems.specifications import Specifications, rms_limits
 
+# A pattern is first tried on a small bank, with so many degrees of caution.
+FEW_RUNGS = 2
 # For a decay rate, the nominal poles are placed at these shares of the way from a lower radius up to it.
 DECAY_SHARES = (0.8, 0.4)
 # For limits on the inputs, the draws' inputs are held to these shares of them.
@@ -26,12 +29,25 @@ def central_candidates(
     models: Models, draws: JointDraws, seen: Mapping[str, Collection[str]], wanted: Specifications
 ) -> Iterator[Controller]:
     """``seen`` has, for each subsystem, those whose signals it may read."""
-    bank = design_bank(models, wanted.decay)
+    is_sparse = any(len(seen[s.name]) < len(models.network) for s in models.network if s.inputs)
+    banks = [small_bank(models)] if is_sparse and not wanted.decay else []
+    for bank in dict.fromkeys([*banks, design_bank(models, wanted.decay)]):
+        rungs = CAUTIONS[:FEW_RUNGS] if bank in banks and bank != draws.bank else CAUTIONS
+        yield from _on_bank(models, draws, bank, rungs, seen if is_sparse else None, wanted)
+
+
+def _on_bank(
+    models: Models,
+    draws: JointDraws,
+    bank: Bank,
+    rungs: Sequence[Caution],
+    seen: Mapping[str, Collection[str]] | None,
+    wanted: Specifications,
+) -> Iterator[Controller]:
     (posterior,) = models.posteriors(bank)
     regulator = Regulator(
         models, bank, draws.nominal if bank == draws.bank else posterior.mean, posterior.root
     )
-    is_sparse = any(len(seen[s.name]) < len(models.network) for s in models.network if s.inputs)
     discounts = [1.0]
     if wanted.decay:
         lowest = max(bank.poles.max(), 3 * wanted.decay - 2, wanted.decay / 2)
@@ -43,7 +59,7 @@ def central_candidates(
         weight = regulator.weight(effort, caution)
         if (solved := regulator.solve(weight, discount)) is None:
             return None
-        if not is_sparse:
+        if seen is None:
             # A Kalman filter for the loads has poles of its own, which no discount moves.
             return regulator.controller(solved[0], filtered=not wanted.decay)
         K = _with_pattern(regulator, weight, discount, _pattern(regulator, seen), solved[0])
@@ -52,7 +68,7 @@ def central_candidates(
         )
 
     limits = rms_limits(wanted, regulator.part.inputs)
-    for rung in CAUTIONS:
+    for rung in rungs:
         caution = rung.weight * regulator.caution(posterior.spread, plain[1], rung.persistent)
         for discount in discounts:
             effort = np.full(len(regulator.part.inputs), rung.effort)

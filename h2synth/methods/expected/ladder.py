@@ -6,8 +6,8 @@ from h2synth.identification.banks import Bank
 from h2synth.identification.timescales import LOW_PRICE
 from h2synth.loops.models import Models
 
-# The agents' simulations look a few hundred steps ahead, and their work grows with the bank.
-AGENTS_LAGS, AGENTS_SLOW = 6, 3
+# A gain with a pattern is found by descent, whose work and whose chance fits grow with the bank.
+FEW_LAGS, FEW_SLOW = 4, 3
 
 
 class Caution(NamedTuple):
@@ -22,8 +22,9 @@ CAUTIONS = (
     Caution(1.0, 1, False),
     Caution(1.0, 1, True),
     Caution(1.0, 4, True),
-    Caution(1.0, 16, True),
-    Caution(1.0, 64, True),
+    Caution(1.0, 12, True),
+    Caution(1.0, 30, True),
+    Caution(1.0, 90, True),
     Caution(2.0, 512, True),
     Caution(4.0, 4096, True),
 )
@@ -34,9 +35,14 @@ def fast_banks(models: Models, decay: float | None) -> list[Bank]:
     return [bank for bank in models.survey.banks if bank.poles.max() < (decay or 1.0)]
 
 
-def design_bank(models: Models, decay: float | None = None) -> Bank:
+def small_bank(models: Models) -> Bank:
     survey = models.survey
+    return survey.best(
+        LOW_PRICE, [bank for bank in survey.banks if bank.lags <= FEW_LAGS and bank.slow <= FEW_SLOW]
+    )
+
+
+def design_bank(models: Models, decay: float | None = None) -> Bank:
     if not models.joint:
-        small = [bank for bank in survey.banks if bank.lags <= AGENTS_LAGS and bank.slow <= AGENTS_SLOW]
-        return survey.best(LOW_PRICE, small)
-    return survey.best(among=fast_banks(models, decay)) if decay else survey.richest
+        return small_bank(models)
+    return models.survey.best(among=fast_banks(models, decay)) if decay else models.survey.richest

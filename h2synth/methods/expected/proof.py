@@ -7,7 +7,7 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth.certificates.kinds import LONGEST_HORIZON, MOST_HOPS, Certificate, LocalizedCertificate
-from h2synth.certificates.localized import LEFT_OVER, UNCERTAIN, Responses
+from h2synth.certificates.localized import LEFT_OVER, UNCERTAIN, localized_costs, responses
 from h2synth.errors import CertificateError, UnboundedUncertaintyError
 from h2synth.fitting.network import Fit
 from h2synth.identification.banks import Bank
@@ -29,6 +29,8 @@ FREE_LEVELS = (4, 2, 1, 0)
 LARGEST_HELD_GAIN = 0.6
 # The agents look further while truncation leaves a loop gain above this.
 FIRST_REACH, LARGEST_TRUNCATION = LocalizedCertificate(3, 128), 0.05
+# Their squared bound should not exceed this many times the expected cost, if a smaller set can help it.
+LOOSEST = 15.0
 # Up to so many states, one process can certify a controller that reads beyond its neighbours.
 MOST_DENSE_STATES = 800
 
@@ -37,10 +39,10 @@ def prove(
     check: DrawCheck, controller: Controller, wanted: Specifications, whole_only: bool = False
 ) -> Proposal | None:
     """Certify the loop on the widest set that allows it, provided that the claims hold on the draws."""
-    models = check.models
+    models, loose, reach = check.models, None, FIRST_REACH
     for bank, free in _classes(check, wanted.decay):
         if free < bank.size and (whole_only or check.broken(controller, wanted, simpler=True)):
-            return None
+            break
         structures = {
             s.name: BankStructure(
                 models.memories[s.name], bank, free, models.joint, held if s is part.holder else None
@@ -63,10 +65,19 @@ def prove(
             )
         else:
             fit = closed_fit(models, structures, controller.filters, sets)
-            certificate = _by_agents(fit, controller, wanted)
+            certificate = _by_agents(fit, controller, wanted, reach)
+        if isinstance(certificate, LocalizedCertificate):
+            costs, reach = localized_costs(fit.network, controller.gains, certificate), certificate
+            (bound,) = models.total(np.array(costs)[:, None])
+            if bound > LOOSEST * check.trial(controller, wanted).expected:
+                proposal = Proposal(controller.gains, certificate, fit=fit)
+                loose, certificate = (
+                    min(loose or (bound, proposal), (bound, proposal), key=lambda pair: pair[0]),
+                    None,
+                )
         if certificate is not None:
             return Proposal(controller.gains, certificate, fit=fit)
-    return None
+    return loose and loose[1]
 
 
 def _classes(check: DrawCheck, decay: float | None) -> Iterator[tuple[Bank, int]]:
@@ -95,15 +106,17 @@ def _held(check: DrawCheck, bank: Bank, free: int) -> list[Array | None]:
     return [own.mean for own in models.posteriors(bank)]
 
 
-def _by_agents(fit: Fit, controller: Controller, wanted: Specifications) -> Certificate | None:
-    network, reach = fit.network, FIRST_REACH
+def _by_agents(
+    fit: Fit, controller: Controller, wanted: Specifications, reach: LocalizedCertificate
+) -> Certificate | None:
+    network = fit.network
     if wanted != PLAIN or any({*controller.gains[s.name].states} - {*s.neighborhood} for s in network):
         small = len(network.states) <= MOST_DENSE_STATES
         return certify_gain(network, controller.gains, wanted).certificate if small else None
     with contextlib.suppress(CertificateError), np.errstate(all="ignore"):
         while True:
-            responses = Responses(network, controller.gains, reach)
-            anywhere, (in_space, in_time) = responses.host.anywhere, responses.gains.sum(axis=2)
+            found = responses(network, controller.gains, reach)
+            anywhere, (in_space, in_time) = found.host.anywhere, found.gains.sum(axis=2)
             if anywhere(not in_space[:, UNCERTAIN, UNCERTAIN].min() < 1):
                 return None
             wider = reach.hops < MOST_HOPS and anywhere(
@@ -113,7 +126,7 @@ def _by_agents(fit: Fit, controller: Controller, wanted: Specifications) -> Cert
                 in_time[:, :, LEFT_OVER][:, LEFT_OVER].max() > LARGEST_TRUNCATION
             )
             if not (wider or longer):
-                responses.costs()
+                found.costs()
                 return reach
             reach = LocalizedCertificate(
                 min(reach.hops + wider * (1 + reach.hops // 2), MOST_HOPS), reach.horizon * (1 + longer)
