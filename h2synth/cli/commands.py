@@ -116,9 +116,9 @@ def run_verify(arguments: Namespace, console: Console) -> int:
         return NO_CERTIFICATE
     result = attrs.evolve(result, model_check=check)
     doubted = check is not None and check.status in ("doubtful", "failed")
-    how = " exactly, from the fitted set on" if result._structures else " exactly"
+    how = "," * bool(scope(result)) + " exactly" + ", from the fitted set on" * bool(result._structures)
     console.say(
-        f"Verified{how * arguments.exact}{scope(result)}: {claim(bound, result)}",
+        f"Verified{scope(result)}{how * arguments.exact}: {claim(bound, result)}",
         check and doubted and model_warning(check),
     )
     return CERTIFIED

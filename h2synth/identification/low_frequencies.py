@@ -30,7 +30,11 @@ HIDDEN_SHARE, TOLERANCE = 0.1, 0.02
 SHOWN, REFUTED = 0.05, 0.003
 # A gain at rest below this share of a faster one shows a slow zero, unless it is so much larger that it only lags.
 SHRUNK, LAGGING = 0.5, 5.0
-ITERATIONS, NEGLIGIBLE, LEAST_SHARE, FEW = 4, 0.002, 0.4, 0.3
+ITERATIONS = 3
+# Of the pairs of a drift and a form, so many of the likeliest are kept, down to this probability.
+MOST_CASES, NEGLIGIBLE = 24, 0.002
+# A has all but vanished below this share of its likeliest value. Up to the second share, plants count as few.
+LEAST_SHARE, FEW = 0.4, 0.3
 
 
 def with_simple_response(
@@ -60,12 +64,10 @@ def with_simple_response(
     best = min(range(len(fits)), key=lambda k: fits[k].misfit)
     if forms[best] and response.has_slow_zero(fits[best], forms[best]):
         return drifting
-    return [
-        (first * second, response.condition(case, poles))
-        for first, case in cases
-        for (second, _), poles in zip(by_likelihood(fits), forms)
-        if first * second > NEGLIGIBLE
-    ]
+    pairs = [(first * second, case, poles) for first, case in cases for (second, _), poles in zip(by_likelihood(fits), forms)]
+    least = max(sorted(weight for weight, *_ in pairs)[-MOST_CASES:][0], NEGLIGIBLE)
+    known = {(likely, poles): one for poles, one in zip(forms, fits)}
+    return [(weight, known.get((case, poles)) or response.condition(case, poles)) for weight, case, poles in pairs if weight >= least]
 
 
 def admissible_first(plants: Array, likeliest: Array, bank: Bank, inputs: Array | None) -> Array:

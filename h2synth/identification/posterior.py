@@ -5,6 +5,7 @@ Each coefficient of a regression on a wide bank has a Gaussian prior, whose vari
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -28,12 +29,12 @@ FEW_OUTPUTS = 2
 # Relative to its signal, no noise is taken to be smaller than this.
 QUIETEST = 1e-6
 LEAST_VARIANCE = 1e-14
-# Until the log shows otherwise, each slow mode may add this share of an input's gain at frequencies
-# just above its corner. A network's outputs divide the share between them.
-OPEN_SHARE = 0.3
+# Until the log shows otherwise, each slow mode may add a share of an input's gain at frequencies just above its
+# corner: the smaller share, unless the larger fits better. A network's outputs divide it between them.
+OPEN_SHARES = (0.12, 0.3)
 ABOVE_CORNER = np.array([1.0, 3.0])
 # In the same way, each mode from the third slow pole on may change the spectrum of an output's noise.
-NOISE_FROM = 2
+NOISE_SHARE, NOISE_FROM = 0.3, 2
 # From the fourth slow pole on, a log holds few independent samples, and the evidence must be this many times
 # as strong. For the signals of other subsystems that is per output, since shared noise repeats a chance fit.
 DOUBTED_FROM, DOUBT, MOST_SHARING = 3, 3.0, 10
@@ -103,12 +104,23 @@ def fit_posteriors(
         evidence = total(np.array([fit.improve(profile).ravel() for fit in fits]))
         size, freedom = evidence.reshape(2, *profile.shape)
         profile = np.clip(profile * _step(size, freedom * doubt), 1e-10, 1e6)
-    return [fit.posterior(profile, OPEN_SHARE / outputs) for fit in fits]
+    return [fit.posterior(profile, 1 / outputs) for fit in fits]
 
 
 def _step(size: Array, freedom: Array) -> Array:
     """MacKay's update of a variance, damped since two factors of each variance move at once."""
     return np.clip((size + 1e-9) / (freedom + 1e-9), 1e-2, 1e2) ** 0.7
+
+
+class _Solution(NamedTuple):
+    """Each row's mean, a factor of its covariance, and how far the data fix each coefficient."""
+
+    means: Array
+    factors: Array
+    fixed: Array
+    # Minus twice the logarithm of the evidence for the prior's variances.
+    misfit: float
+    variances: Array
 
 
 class _Rows:
@@ -140,19 +152,19 @@ class _Rows:
         variances = self.relevance[:, None] * profile[self.roles].swapaxes(1, 2) * self.allowed
         return np.maximum(variances, LEAST_VARIANCE * self.noise[:, None, None] ** 2)
 
-    def _solve(self, variances: Array) -> tuple[Array, Array, Array]:
-        """Return each row's mean, a factor of its covariance, and how far the data fix each coefficient."""
-        means, factors, width = [], [], len(self.R)
+    def _solve(self, variances: Array) -> "_Solution":
+        means, factors, width, misfit = [], [], len(self.R), 0.0
         for target, noise, prior in zip(self.targets.T, self.noise, np.sqrt(variances.reshape(-1, width))):
             top = np.eye(width + 1, order="F")
             top[-1, -1] = 0
             data = np.column_stack([self.R * prior, target]) / noise
             upper = linalg.lapack.dtpqrt(width, min(32, width), top, data)[0]
+            misfit += upper[-1, -1] ** 2 + 2 * np.log(np.abs(np.diag(upper)[:-1])).sum()
             inverse = linalg.lapack.dtrtri(np.triu(upper[:-1, :-1]))[0]
             factors.append(prior[:, None] * inverse)
             means.append(factors[-1] @ upper[:-1, -1])
         fixed = 1 - np.sum(np.square(factors), axis=2).reshape(variances.shape) / variances
-        return np.array(means), np.array(factors), np.maximum(fixed, 0)
+        return _Solution(np.array(means), np.array(factors), np.maximum(fixed, 0), misfit, variances)
 
     def _residual(self, mean: Array, fixed: Array) -> Array:
         """Return F, with F F' the covariance of the noise."""
@@ -163,26 +175,29 @@ class _Rows:
     def improve(self, profile: Array) -> Array:
         """Update the noise and each signal's relevance. Returns the evidence on the shared profile."""
         variances = self._variances(profile)
-        mean, _, fixed = self._solve(variances)
+        mean, _, fixed, *_ = self._solve(variances)
         size = mean.reshape(variances.shape) ** 2 / variances
         self.noise = np.linalg.norm(self._residual(mean, fixed), axis=1)
         self.relevance = np.clip(self.relevance * _step(size.sum(axis=1), fixed.sum(axis=1)), 1e-12, 1e6)
         members = np.equal.outer(ROLES, self.roles)
         return np.array([np.einsum("ros,ols->rl", members, values) for values in (size, fixed)])
 
-    def posterior(self, profile: Array, open_share: float) -> Posterior:
-        variances, poles = self._variances(profile), self.bank.poles
-        mean = self._solve(variances)[0].reshape(variances.shape)
-        for level in range(self.bank.lags, self.bank.size):
-            pole = poles[level]
+    def _open_modes(self, mean: Array) -> tuple[Array, Array]:
+        """Return the variances at which each slow mode is as large as an input's gain, and as an output's A."""
+        own, unit = np.eye(len(mean), mean.shape[2]), np.zeros(mean.shape)
+        for level, pole in list(enumerate(self.bank.poles))[self.bank.lags :]:
             response = self.bank.response(np.exp(1j * np.minimum((1 - pole) * ABOVE_CORNER, np.pi)))
-            own = np.eye(len(mean), mean.shape[2])
             gain = np.abs(np.einsum("fl,ols->fos", response, mean) - own).max(axis=0)
-            share = open_share * (
-                self.is_input + own * self.allowed[:, level] * (level >= self.bank.lags + NOISE_FROM)
-            )
-            variances[:, level] += (share * gain) ** 2 * (1 - pole) / (1 + pole)
-        scaled, factors, fixed = self._solve(variances)
+            unit[:, level] = gain**2 * (1 - pole) / (1 + pole)
+        slow = np.arange(self.bank.size)[:, None] >= self.bank.lags + NOISE_FROM
+        return unit * self.is_input[:, None], unit * own[:, None] * self.allowed * slow
+
+    def posterior(self, profile: Array, portion: float) -> Posterior:
+        variances = self._variances(profile)
+        on_inputs, on_noise = self._open_modes(self._solve(variances).means.reshape(variances.shape))
+        variances = variances + (portion * NOISE_SHARE) ** 2 * on_noise
+        solutions = (self._solve(variances + (portion * share) ** 2 * on_inputs) for share in OPEN_SHARES)
+        scaled, factors, fixed, _, variances = min(solutions, key=lambda solution: solution.misfit)
         root, transposed = triangular_factor(self._residual(scaled, fixed)), factors.swapaxes(1, 2)
         to_user = self.output_sizes[:, None] / self.sizes * self.allowed.reshape(len(scaled), -1)
         free, spread = scaled * to_user, factors * to_user[:, :, None]

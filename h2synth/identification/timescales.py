@@ -12,7 +12,7 @@ from h2synth.identification.banks import SLOW_POLES, Bank, BankLog
 # Adds up one row of numbers for each log, over all the agents that must agree.
 Total = Callable[[Array], Array]
 
-LAGS = (1, 2, 3, 4, 6, 8, 12, 18, 26)
+LAGS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 22, 26)
 # A confidence set is for a bank with at most this many slow poles, and shares its risk among them all.
 FITTED_POLES = 5
 BANKS = tuple(Bank(lags, slow) for lags in LAGS for slow in range(FITTED_POLES + 1))

@@ -35,9 +35,9 @@ from h2synth.validation.on_draws import draw_check
 # With measured states, one process designs for up to so many.
 CENTRAL_STATES = 120
 # How far to go from the worst-case gain towards the nominal one, in the order tried.
-SHARES = (1.0, 0.5, 0.25)
+SHARES = (1.0, 0.75, 0.5, 0.25)
 # At the edge of what can be certified, a bound grows without limit. It may be this many times the least.
-LOOSEST = 2.0
+LOOSEST = 3.0
 NO_BETTER = "The best controller that can be certified is expected to cost more than no control."
 
 

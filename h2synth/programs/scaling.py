@@ -57,7 +57,10 @@ def natural_units(
 
 def in_log_units(model: UncertainModel, network: Network) -> "ScaledModel":
     """Scale a fitted network's model by the spreads of its signals, which suits states that cost nothing."""
-    size = {x: k for s in network for x, k in zip(s._signals, getattr(s, "sizes", ()))}
+    size = {}
+    for s in network:
+        known = dict(zip(s._signals, getattr(s, "sizes", ())))
+        size |= {x: known[x] for x in (*s.states, *s.inputs) if x in known}
     units = np.array([size.get(x, 1.0) for x in (*network.states, *network.inputs)])
     units = power_of_two(units / (np.abs(model.output * units).max(initial=0.0) or 1.0))
     return rescale(model, *np.split(units, [model.states]))

@@ -97,8 +97,7 @@ def control_laws(result: Result, most: int) -> list[str]:
     """Write out the first few inputs as sums of states."""
     laws = []
     if result._dynamics and (result.gains or result.uncertified_gains):
-        order = result._controller().law.A.shape[0]
-        return [f"The controller has {order} states. `h2synth export` writes it in Python or C."]
+        return ["The controller is dynamic. `h2synth export` writes it in Python or C."]
     for gain in (result.gains or result.uncertified_gains or {}).values():
         for name, row in zip(gain.inputs, gain.K):
             terms = [

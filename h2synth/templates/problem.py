@@ -21,8 +21,7 @@ def problem_template(data: PathLike, destination: PathLike, **options: Any) -> t
     columns = sort_columns(data, **options)
     reading = {key: columns.reading.get(key) for key in READING_KEYS}
     top = {
-        "format": 2,
-        "method": "auto",
+        **({"format": 1} if options.get("states") else {"format": 2, "method": "auto"}),
         "dt": columns.dt or 1.0,
         "data": _relative(data, destination),
         **reading,

@@ -25,18 +25,24 @@ DOUBLINGS = 8
 LEAST_WEIGHT = 1e-9
 # Over fewer steps, the descent could not see a slow instability that it brings about.
 HORIZON = 128
+# Nor can it see the slowest doubts. Against those, each input is lowered by a multiple of its own running mean.
+MEAN_POLE, LEAKS = 0.992, (0.0, 1.0, 3.0)
 
 
 def controller_banks(models: Models, bank: Bank) -> dict[str, Dynamics]:
     """Each subsystem filters its own signals, and its neighbours read the filters' states."""
-    own = {name: near[name] for name, near in layouts(models, bank).items()}
-    return {
-        name: reduce(
-            Dynamics.joined,
-            (bank_dynamics(bank, one.levels(x, CONTROLLER), one.present(x)) for x in one.banked),
-        )
-        for name, one in own.items()
-    }
+    found = {}
+    for name, near in layouts(models, bank).items():
+        own, inputs = near[name], near[name].memory.inputs
+        means, one = list(map(_mean_state, inputs)), np.eye(len(inputs))
+        slow = Dynamics(means, (*means, *inputs), np.hstack([MEAN_POLE * one, (1 - MEAN_POLE) * one]))
+        banks = [bank_dynamics(bank, own.levels(x, CONTROLLER), own.present(x)) for x in own.banked]
+        found[name] = reduce(Dynamics.joined, [*banks, slow])
+    return found
+
+
+def _mean_state(signal: str) -> str:
+    return f"{signal}[mean]"
 
 
 def agent_candidates(
@@ -49,6 +55,7 @@ def agent_candidates(
     network = with_dynamics(plant, dynamics, fitting)
     agents = {s.name: _Agent(s, near[s.name], own, kept.get(s.name)) for s, own in zip(network, posteriors)}
     K = {name: agent.start for name, agent in agents.items()}
+    integrates = models.anywhere(any(s.integral for s in models.network))
     for caution in CAUTIONS[1:]:
         simulated = {
             name: one.simulated(caution, K[name], fitting.driven[name]) for name, one in agents.items()
@@ -57,8 +64,9 @@ def agent_candidates(
             K = improve_gains(simulated, fitting.messenger, budget, HORIZON)
         if models.anywhere(not all(np.isfinite(own).all() for own in K.values())):
             return
-        gains = {name: kept.get(name) or agent.gain(K[name]) for name, agent in agents.items()}
-        yield Controller.of(FrozenMapping(gains), models.memories, dynamics)
+        for leak in LEAKS if caution in CAUTIONS[1::3] and not integrates else LEAKS[:1]:
+            gains = {name: kept.get(name) or agent.gain(K[name], leak) for name, agent in agents.items()}
+            yield Controller.of(FrozenMapping(gains), models.memories, dynamics)
 
 
 class _Agent:
@@ -66,14 +74,16 @@ class _Agent:
         self, s: Subsystem, near: Mapping[str, Layout], posterior: Posterior, kept: Gain | None
     ) -> None:
         self.s, self.posterior, self.is_kept = s, posterior, kept is not None
-        self.units: Array = s.sizes  # type: ignore[attr-defined]
+        twins = {a: b for one in near.values() for x in one.banked for a, b in zip(one.levels(x, PLANT), one.levels(x, CONTROLLER))}
+        sizes = dict(zip(s._signals, s.sizes))  # type: ignore[attr-defined]
+        self.units = np.array(list((sizes | {twin: sizes[state] for state, twin in twins.items()}).values()))
         hidden = {x for layout in near.values() for x in layout.states} - {
             x for one in near.values() for x in one.memory.states
         }
+        hidden |= {_mean_state(u) for one in near.values() for u in one.memory.inputs}
         self.readable = np.array([x not in hidden for x in s.neighborhood])
         self.P, K = self._regulator_alone()
-        own, self.start = near[s.name], np.zeros((len(s.inputs), len(s.neighborhood)))
-        twins = {a: b for x in own.banked for a, b in zip(own.levels(x, PLANT), own.levels(x, CONTROLLER))}
+        self.start = np.zeros((len(s.inputs), len(s.neighborhood)))
         for state, column in zip(s.states, K.T):
             self.start[:, s.neighborhood.index(twins.get(state, state))] += column
         self.start *= self.readable
@@ -114,5 +124,6 @@ class _Agent:
             np.where(self.readable & (not self.is_kept), 1 / self.units[:width], 0.0),
         )
 
-    def gain(self, K: Array) -> Gain:
-        return Gain(self.s.inputs, np.array(self.s.neighborhood)[self.readable].tolist(), K[:, self.readable])
+    def gain(self, K: Array, leak: float) -> Gain:
+        states, inputs = np.array(self.s.neighborhood)[self.readable].tolist(), self.s.inputs
+        return Gain(inputs, [*states, *map(_mean_state, inputs)], np.hstack([K[:, self.readable], leak * np.eye(len(inputs))]))

@@ -1,6 +1,8 @@
 """The Lyapunov matrix of a loop with one set for the whole network, from one Riccati equation."""
 
 import contextlib
+import math
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -24,7 +26,7 @@ from h2synth.subsystems.specifications import PLAIN, UNIT_GAIN, Specifications, 
 from h2synth.uncertain_models.central import separate_model
 
 # A loop gain through the uncertainty above this gives a bound of no use.
-LARGEST_GAIN = 0.97
+LARGEST_GAIN = 0.98
 # The multiplier lies these factors above the least that the grid of frequencies allows.
 MULTIPLIERS, HEADROOM = 1 + np.geomspace(0.05, 100, 24), (1.0, 1.5, 4.0)
 # A decay rate or an H-infinity level can ask for a multiplier far from that of the H2 bound.
@@ -34,28 +36,36 @@ MARGINS = (1e-8, 1e-6, 1e-4)
 COVARIANCE_MULTIPLIERS = np.geomspace(0.03, 300, 17)
 
 
-def multiplier_for(models: Models, controller: Controller, plants: PlantSet, largest: float) -> float | None:
-    """Return the weight on the uncertainty's input that gives about the least bound; None if none gives any.
+class Prospect(NamedTuple):
+    """The loop's gain through the uncertainty; and if that is below 1, about the least squared bound."""
 
-    This only guides the search: a grid of frequencies proves nothing.
-    """
+    gain: float
+    bound: float = math.inf
+    # The weight on the uncertainty's input that gives it.
+    multiplier: float = 0.0
+
+
+def prospect(models: Models, controller: Controller, plants: PlantSet) -> Prospect:
+    """This only guides the search: a grid of frequencies proves nothing."""
     (part,), (F, W) = models.parts, plants.ellipsoid
     loop = Loop(part, plants.bank, plants.center, controller.law)
     if not loop.stable(plants.center[None])[0]:
-        return None
-    signals = loop.signals(plants.center[None], F[None])[0, ..., : len(F)]
+        return Prospect(math.inf)
+    signals, loads = np.split(loop.signals(plants.center[None], F[None])[0], [len(F)], axis=2)
     levels = plants.bank.response(np.exp(1j * loop.frequencies))
     regressors = levels[:, :, None, None] * (signals * part.log.sizes[:, None])[:, None]
     z, y = W @ regressors.reshape(len(signals), W.shape[1], -1), loop.weighted(signals)
     doubt, cost = (np.swapaxes(x, 1, 2).conj() @ x for x in (z, y))
-    if not np.linalg.eigvalsh(doubt).max() < largest**2:
-        return None
+    if not (gain := math.sqrt(np.linalg.eigvalsh(doubt).max())) < LARGEST_GAIN:
+        return Prospect(gain)
     room = np.linalg.inv(np.linalg.cholesky(np.eye(len(F)) - doubt))
     relative = np.linalg.eigvalsh(room @ cost @ np.swapaxes(room, 1, 2).conj())
     multipliers = (relative.max() or 1.0) * MULTIPLIERS
     base = np.linalg.slogdet(np.eye(len(F)) - doubt)[1]
     entropies = [-loop.mean(base + np.log1p(-relative / one).sum(axis=1)) for one in multipliers]
-    return float(multipliers[np.argmin(multipliers * entropies)])
+    bounds = multipliers * entropies * np.sum(plants.root**2) / np.sum(F**2)
+    loaded = loop.mean(np.sum(np.abs(loop.weighted(loads)) ** 2, axis=(1, 2))) / (1 - gain)
+    return Prospect(gain, float(bounds.min() + loaded), float(multipliers[np.argmin(bounds)]))
 
 
 def joint_certificate(

@@ -1,24 +1,28 @@
 """Finding a set of plants, and a certificate, for a given controller."""
 
 import contextlib
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from h2synth._arrays import Array
-from h2synth.certificates.kinds import LONGEST_HORIZON, MOST_HOPS, Certificate, LocalizedCertificate
+from h2synth.certificates.gains import Gains
+from h2synth.certificates.kinds import LONGEST_HORIZON, MOST_HOPS, LocalizedCertificate
 from h2synth.certificates.localized import LEFT_OVER, UNCERTAIN, localized_costs, responses
 from h2synth.errors import CertificateError, UnboundedUncertaintyError
-from h2synth.fitting.network import Fit
 from h2synth.identification.banks import Bank
 from h2synth.loops.controller import Controller
-from h2synth.loops.draws import JointDraws
+from h2synth.loops.draws import FEW_OUTPUTS, JointDraws
 from h2synth.loops.network import closed_fit
-from h2synth.loops.sets import BankStructure, plant_sets
-from h2synth.methods.expected.joint_proof import LARGEST_GAIN, joint_certificate, multiplier_for
+from h2synth.loops.sets import BankStructure, PlantSet, plant_sets
+from h2synth.methods.expected.joint_proof import Prospect, joint_certificate, prospect
 from h2synth.methods.expected.ladder import design_bank, fast_banks
 from h2synth.methods.fixed_gain import certify_gain
 from h2synth.methods.proposal import Proposal
+from h2synth.subsystems.network import Network
 from h2synth.subsystems.specifications import PLAIN, Specifications
 from h2synth.validation.on_draws import DrawCheck
 
@@ -26,7 +30,9 @@ from h2synth.validation.on_draws import DrawCheck
 # With none, the uncertainty acts on the signals' changes, and so leaves a drift alone.
 FREE_LEVELS = (4, 2, 1, 0)
 # For such a simpler model, a loop gain above this only loosens the bound.
-LARGEST_HELD_GAIN = 0.6
+FAIR_GAIN = 0.6
+# In a network, a loop gain above this on the best bank leaves no hope for the others.
+HOPELESS_GAIN = 1.4
 # The agents look further while truncation leaves a loop gain above this.
 FIRST_REACH, LARGEST_TRUNCATION = LocalizedCertificate(3, 128), 0.05
 # Their squared bound should not exceed this many times the expected cost, if a smaller set can help it.
@@ -35,66 +41,84 @@ LOOSEST = 15.0
 MOST_DENSE_STATES = 800
 
 
-def prove(
-    check: DrawCheck, controller: Controller, wanted: Specifications, whole_only: bool = False
-) -> Proposal | None:
+def prove(check: DrawCheck, controller: Controller, wanted: Specifications, whole_only: bool = False) -> Proposal | None:
     """Certify the loop on the widest set that allows it, provided that the claims hold on the draws."""
-    models, loose, reach = check.models, None, FIRST_REACH
-    for bank, free in _classes(check, wanted.decay):
-        if free < bank.size and (whole_only or check.broken(controller, wanted, simpler=True)):
-            break
+    search, survey = _jointly if check.models.joint else _by_agents, check.models.survey
+    allowed = fast_banks(check.models, wanted.decay)
+    standing = [bank for bank in allowed if not survey.refutes(bank)]
+    best = survey.best(among=allowed)
+    # Slow poles widen a set the most, and more lags can often stand in for them.
+    shortest = {bank.slow: bank for bank in reversed(standing)}
+    others = sorted(shortest.values(), key=lambda bank: bank.size) if check.models.joint else []
+    whole = [(bank, bank.size) for bank in dict.fromkeys([best, *others]) if bank in standing]
+    if (found := search(check, controller, wanted, _sets(check, whole), False)) or whole_only:
+        return found
+    if check.broken(controller, wanted, simpler=True):
+        return None
+    bank, levels = design_bank(check.models, wanted.decay), FREE_LEVELS if check.models.joint else FREE_LEVELS[-2:]
+    held = [(bank, free) for free in levels if (free or 2) <= bank.lags and free < bank.size]
+    return search(check, controller, wanted, _sets(check, held or [(bank, bank.size)]), True)
+
+
+class _Class(NamedTuple):
+    structures: Mapping[str, BankStructure]
+    sets: list[PlantSet]
+
+
+def _sets(check: DrawCheck, classes: Iterable[tuple[Bank, int]]) -> Iterator[_Class]:
+    """Fit each bank with its number of uncertain levels, and leave out those that the log cannot bound."""
+    models = check.models
+    for bank, free in classes:
         structures = {
-            s.name: BankStructure(
-                models.memories[s.name], bank, free, models.joint, held if s is part.holder else None
-            )
+            s.name: BankStructure(models.memories[s.name], bank, free, models.joint, held if s is part.holder else None)
             for part, held in zip(models.parts, _held(check, bank, free))
             for s in part.members
         }
         sets = None
         with contextlib.suppress(UnboundedUncertaintyError, np.linalg.LinAlgError):
             sets = plant_sets(models, structures)
-        if models.anywhere(sets is None) or sets is None:
-            continue
-        if models.joint:
-            largest = LARGEST_GAIN if free in (0, bank.size) or bank.lags == 1 else LARGEST_HELD_GAIN
-            if (multiplier := multiplier_for(models, controller, sets[0], largest)) is None:
-                continue
-            fit = closed_fit(models, structures, controller.filters, sets)
-            certificate: Certificate | None = joint_certificate(
-                fit.network, controller.gains, sets[0], multiplier, wanted
-            )
-        else:
-            fit = closed_fit(models, structures, controller.filters, sets)
-            certificate = _by_agents(fit, controller, wanted, reach)
-        if isinstance(certificate, LocalizedCertificate):
-            costs, reach = localized_costs(fit.network, controller.gains, certificate), certificate
-            (bound,) = models.total(np.array(costs)[:, None])
-            if bound > LOOSEST * check.trial(controller, wanted).expected:
-                proposal = Proposal(controller.gains, certificate, fit=fit)
-                loose, certificate = (
-                    min(loose or (bound, proposal), (bound, proposal), key=lambda pair: pair[0]),
-                    None,
-                )
-        if certificate is not None:
-            return Proposal(controller.gains, certificate, fit=fit)
-    return loose and loose[1]
+        if not models.anywhere(sets is None) and sets is not None:
+            yield _Class(structures, sets)
 
 
-def _classes(check: DrawCheck, decay: float | None) -> Iterator[tuple[Bank, int]]:
-    """Yield banks with their number of uncertain levels: first those that the data do not refute."""
-    models, survey = check.models, check.models.survey
-    allowed = fast_banks(models, decay)
-    best, standing = survey.best(among=allowed), [bank for bank in allowed if not survey.refutes(bank)]
-    # Slow poles widen a set the most, and more lags can often stand in for them.
-    shortest = {bank.slow: bank for bank in reversed(standing)}
-    others = [shortest[slow] for slow in range(best.slow + 1, -1, -1) if slow in shortest and models.joint]
-    yield from ((bank, bank.size) for bank in dict.fromkeys([best, *others]) if bank in standing)
-    bank = design_bank(models, decay)
-    for free in FREE_LEVELS if models.joint else FREE_LEVELS[-2:]:
-        if (free or 2) <= bank.lags and free < bank.size:
-            yield bank, free
-    if bank.size == 1 and bank not in standing:
-        yield bank, 1
+def _jointly(check: DrawCheck, controller: Controller, wanted: Specifications, classes: Iterator[_Class], simpler: bool) -> Proposal | None:
+    """Of confidence sets take the one with the least bound, and of simpler models the widest with a fair one."""
+    ranked = []
+    for one in classes:
+        found = prospect(check.models, controller, one.sets[0])
+        ranked.append((max(found.gain, FAIR_GAIN) if simpler else found.bound, found, one))
+        if found.gain <= FAIR_GAIN and simpler and (proposal := _certified(check, controller, wanted, ranked.pop())):
+            return proposal
+        if len(one.sets[0].known) > FEW_OUTPUTS and HOPELESS_GAIN < found.gain and not simpler:
+            break
+    ranked.sort(key=lambda entry: entry[0])
+    return next(filter(None, (_certified(check, controller, wanted, entry) for entry in ranked)), None)
+
+
+def _certified(check: DrawCheck, controller: Controller, wanted: Specifications, entry: tuple[float, Prospect, _Class]) -> Proposal | None:
+    _, found, (structures, sets) = entry
+    if found.bound == math.inf:
+        return None
+    fit = closed_fit(check.models, structures, controller.filters, sets)
+    certificate = joint_certificate(fit.network, controller.gains, sets[0], found.multiplier, wanted)
+    return certificate and Proposal(controller.gains, certificate, fit=fit)
+
+
+def _by_agents(check: DrawCheck, controller: Controller, wanted: Specifications, classes: Iterator[_Class], simpler: bool) -> Proposal | None:
+    """Take the first class with a fair bound; of simpler models, failing that, the one with the least."""
+    models, loose, reach = check.models, [], FIRST_REACH
+    for structures, sets in classes:
+        fit = closed_fit(models, structures, controller.filters, sets)
+        if wanted != PLAIN or any({*controller.gains[s.name].states} - {*s.neighborhood} for s in fit.network):
+            small = len(fit.network.states) <= MOST_DENSE_STATES
+            if small and (dense := certify_gain(fit.network, controller.gains, wanted)).certificate:
+                return attrs.evolve(dense, fit=fit)
+        elif found := _localized(fit.network, controller.gains, reach):
+            reach, (bound,) = found, models.total(np.array(localized_costs(fit.network, controller.gains, found))[:, None])
+            loose.append((bound, Proposal(controller.gains, reach, fit=fit)))
+            if bound <= LOOSEST * check.trial(controller, wanted).expected:
+                return loose[-1][1]
+    return min(loose, key=lambda entry: entry[0])[1] if loose and simpler else None
 
 
 def _held(check: DrawCheck, bank: Bank, free: int) -> list[Array | None]:
@@ -106,16 +130,11 @@ def _held(check: DrawCheck, bank: Bank, free: int) -> list[Array | None]:
     return [own.mean for own in models.posteriors(bank)]
 
 
-def _by_agents(
-    fit: Fit, controller: Controller, wanted: Specifications, reach: LocalizedCertificate
-) -> Certificate | None:
-    network = fit.network
-    if wanted != PLAIN or any({*controller.gains[s.name].states} - {*s.neighborhood} for s in network):
-        small = len(network.states) <= MOST_DENSE_STATES
-        return certify_gain(network, controller.gains, wanted).certificate if small else None
+def _localized(network: Network, gains: Gains, reach: LocalizedCertificate) -> LocalizedCertificate | None:
+    """Follow the responses further, until their truncation hardly counts."""
     with contextlib.suppress(CertificateError), np.errstate(all="ignore"):
         while True:
-            found = responses(network, controller.gains, reach)
+            found = responses(network, gains, reach)
             anywhere, (in_space, in_time) = found.host.anywhere, found.gains.sum(axis=2)
             if anywhere(not in_space[:, UNCERTAIN, UNCERTAIN].min() < 1):
                 return None
