@@ -13,7 +13,7 @@ from h2synth.identification.banks import SLOW_POLES, Bank, BankLog
 Total = Callable[[Array], Array]
 
 LAGS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 22, 26)
-# A confidence set is for a bank with at most this many slow poles, and shares its risk among them all.
+# A confidence set is for a bank with at most this many slow poles.
 FITTED_POLES = 5
 BANKS = tuple(Bank(lags, slow) for lags in LAGS for slow in range(FITTED_POLES + 1))
 SAMPLES_PER_UNKNOWN, MOST_UNKNOWNS, MOST_LOCAL_UNKNOWNS = 5, 250, 80

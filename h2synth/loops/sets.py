@@ -16,7 +16,7 @@ from h2synth.identification.banks import Bank
 from h2synth.identification.confidence import finite_sample_radius, largest_root_radius
 from h2synth.identification.log import without
 from h2synth.identification.memory import Memory
-from h2synth.identification.timescales import BANKS
+from h2synth.identification.timescales import BANKS, FITTED_POLES
 from h2synth.loops.models import Models, Part
 from h2synth.subsystems.evidence import Evidence
 
@@ -72,7 +72,9 @@ class PlantSet:
         n, count, noise = len(part.outputs), len(part.signals), part.holder.noise
         known, levels = np.zeros((n, bank.size * count)), np.eye(bank.size)
         if free == bank.size and bank in BANKS and held is None:
-            risk, asymptotic = (1 - noise.probability) / parts / len(BANKS), noise.asymptotic
+            # As logs grow, the choice settles on the few banks that a design tries.
+            choices = FITTED_POLES + 2 if noise.asymptotic else len(BANKS)
+            risk, asymptotic = (1 - noise.probability) / parts / choices, noise.asymptotic
         elif (free or 2) <= bank.lags and free < bank.size and np.shape(held) == known.shape:
             known, risk, asymptotic = np.array(held), 1 - noise.probability if free else LAST_RISK, True
         else:
