@@ -11,6 +11,7 @@ from h2synth.diagnosis.data import diagnose
 from h2synth.diagnosis.shortfall import describe_shortfall, needed_factor
 from h2synth.errors import InputError, listing
 from h2synth.fitting.network import Fitting, confidence_of, needs_fitting
+from h2synth.methods.auto import Auto
 from h2synth.methods.distributed import DistributedGrayBox
 from h2synth.methods.expected.route import SOLVERS_ON_MODELS
 from h2synth.methods.finishing import NO_BETTER
@@ -36,6 +37,10 @@ MORE_KNOWLEDGE = (
 )
 
 
+AUTO_SUCCEEDS = (
+    "The log is enough: --method auto certifies a controller. This method minimises the worst case over a few lags, "
+    "which fails sooner, above all where a plant has slow modes or its inputs mainly drive other subsystems."
+)
 MORE_EXCITATION = (
     "Larger inputs that move at all speeds, slow ones too, tell the plant from its disturbances. "
     "`h2synth experiment` writes such inputs."
@@ -63,6 +68,8 @@ def advice_on(result: Result, network: Network) -> str:
         return "\n".join([*missing, MORE_EXCITATION])
     if result.message.startswith(NO_BETTER[:40]):
         return "\n".join(describe_shortfall(network, None) or ["A larger load or a smaller R asks for more."])
+    if check and check.models.joint and result.method != "auto" and Auto().design(network).certified:
+        return AUTO_SUCCEEDS
     advice = explain_infeasible(black_box_view(network) if "black-box" in result.method else network)
     if (
         result.model_check is not None
@@ -70,7 +77,7 @@ def advice_on(result: Result, network: Network) -> str:
         and advice.startswith("The data contradict")
     ):
         return ""
-    return advice + "\nThe method auto needs less of a log." * bool(check and result.method != "auto")
+    return advice
 
 
 def explain_infeasible(network: Network) -> str:

@@ -14,6 +14,9 @@ MOST_UNKNOWNS, EXCERPT = 150, 20_000
 CHANCE, FEEDBACK_GAIN = 1e-6, 0.01
 # Shares of an input's variance: what feedback leaves of it is nothing, or may be only a readback's noise.
 NOTHING, LITTLE = 1e-6, 0.03
+SMOOTH = 1e-5
+# Rounding the input and the outputs leaves a remainder with up to this many squared steps of the input.
+ROUNDED, FEW_LEVELS = 1.0, 20
 # A remainder is white if its own past explains less than this share of it.
 WHITE = 0.3
 # Samples from before a bank's reach must not take more than this off a step's misfit, for each output.
@@ -67,8 +70,10 @@ def unexcited_inputs(log: Log, inputs: Array, judged: list[int]) -> dict[int, st
         static = NestedFits(np.vstack([constant, measured, fed]), coming[[row]])
         left, unfed = (np.exp(one.misfit() - one.misfit(1)) for one in (fits, static))
         without = len(everything) - len(fed)
-        if fits.surprise(without) < CHANCE and fits.misfit(without) - fits.misfit() > FEEDBACK_GAIN:
-            if left < NOTHING:
+        # A smooth input follows from its own past, and the outputs can seem to explain its last digits.
+        is_smooth = np.exp(fits.misfit(without) - fits.misfit(1)) < SMOOTH
+        if not is_smooth and fits.surprise(without) < CHANCE and fits.misfit(without) - fits.misfit() > FEEDBACK_GAIN:
+            if left < NOTHING or np.exp(fits.misfit()) < ROUNDED * _step(coming[row]) ** 2:
                 found[row] = PURE_FEEDBACK
             elif unfed < LITTLE and left > (1 - WHITE) * unfed:
                 found[row] = READBACK
@@ -76,6 +81,12 @@ def unexcited_inputs(log: Log, inputs: Array, judged: list[int]) -> dict[int, st
                 remainders[row] = coming[row] - fits.coefficients()[0] @ everything
     idle = _without_effect(banked, bank, steps + 1, remainders) if remainders else []
     return found | dict.fromkeys(idle, READBACK)
+
+
+def _step(values: Array) -> float:
+    """Return the step to which a signal of many values was rounded; next to nothing if it was not."""
+    levels = np.unique(values)
+    return float(np.diff(levels).min()) if len(levels) > FEW_LEVELS else 0.0
 
 
 def _without_effect(log: BankLog, bank: Bank, times: Array, remainders: dict[int, Array]) -> list[int]:

@@ -70,21 +70,24 @@ def with_simple_response(
     return [(weight, known.get((case, poles)) or response.condition(case, poles)) for weight, case, poles in pairs if weight >= least]
 
 
-def admissible_first(plants: Array, likeliest: Array, bank: Bank, inputs: Array | None) -> Array:
-    """Put last the plants in which A has all but vanished at rest, and any few whose gain has turned round.
-
-    In the former a linearised condition fails. The latter, for these ``inputs``, is all that is assumed of a network.
-    """
+def least_shares(plants: Array, likeliest: Array, bank: Bank, inputs: Array | None = None) -> Array:
+    """Return the least share that each plant keeps of the likeliest one's A near rest, or of its B for some inputs."""
     z, outputs = np.exp(1j * FREQUENCIES[:3]), len(likeliest)
     both = np.append(likeliest[None], plants, axis=0).reshape(len(plants) + 1, outputs, bank.size, -1)
     rows = np.einsum("fl,dols->dfos", bank.response(z) / z[:, None], both, optimize=True)
+    values = np.eye(outputs) - rows[..., :outputs] if inputs is None else rows[..., inputs]
+    tall = values if values.shape[2] >= values.shape[3] else values.swapaxes(2, 3)
+    return np.linalg.eigvals(np.linalg.pinv(tall[0]) @ tall[1:]).real.min(axis=(1, 2), initial=np.inf)
 
-    def least_share(values: Array) -> Array:
-        tall = values if values.shape[2] >= values.shape[3] else values.swapaxes(2, 3)
-        return np.linalg.eigvals(np.linalg.pinv(tall[0]) @ tall[1:]).real.min(axis=(1, 2))
 
-    rank = 2 * (least_share(np.eye(outputs) - rows[..., :outputs]) < LEAST_SHARE)
-    if inputs is not None and (turned := least_share(rows[..., inputs]) < 0).mean() < FEW:
+def admissible_first(plants: Array, likeliest: Array, bank: Bank, inputs: Array | None) -> Array:
+    """Put last the plants in which A has all but vanished at rest, and any few whose gain has turned round.
+
+    In the former a linearised condition fails. The latter, for these ``inputs``, is all that is assumed of
+    a network.
+    """
+    rank = 2 * (least_shares(plants, likeliest, bank) < LEAST_SHARE)
+    if inputs is not None and (turned := least_shares(plants, likeliest, bank, inputs) < 0).mean() < FEW:
         rank += turned
     return plants[np.argsort(rank, kind="stable")]
 

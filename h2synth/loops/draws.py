@@ -10,6 +10,7 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth.identification.banks import Bank
+from h2synth.identification.low_frequencies import least_shares
 from h2synth.loops.controller import Controller
 from h2synth.loops.frequency import BATCH, Loop
 from h2synth.loops.models import Models
@@ -17,6 +18,9 @@ from h2synth.loops.models import Models
 DRAWS, FEWEST_DRAWS = 200, 60
 # Up to so many outputs, all of the draws are made; beyond, fewer in proportion.
 FEW_OUTPUTS = 4
+# Like a confidence set, the draws leave out the most extreme plants: this share by their gain at rest, and as
+# many by their sharpest resonance. That does not depend on the controller.
+EXTREME_SHARE = 0.01
 # If this share of the draws is stable with no control, the log is taken to show a stable plant.
 STABLE_SHARE = 0.2
 # In radians for each length of the log. A log cannot show where a spectrum that climbs between these levels
@@ -101,19 +105,20 @@ class JointDraws:
         (self.part,), (self.posterior,) = models.parts, models.posteriors(bank)
         self.bank, mean = self.posterior.bank, self.posterior.mean
         self._open = Loop(self.part, self.bank, mean, None)
-        count, rng = (
-            max(DRAWS * FEW_OUTPUTS // max(len(mean), FEW_OUTPUTS), FEWEST_DRAWS),
-            np.random.default_rng(0),
-        )
-        self.coefficients, self.roots = self.posterior.draw(count, rng)
-        kept = self._open.stable(self.coefficients)
+        count = max(DRAWS * FEW_OUTPUTS // max(len(mean), FEW_OUTPUTS), FEWEST_DRAWS)
+        rng, extreme = np.random.default_rng(0), math.ceil(EXTREME_SHARE * count)
+        wanted = count + 2 * extreme
+        plants, roots = self.posterior.draw(wanted, rng)
+        kept = self._open.stable(plants)
         self.is_stable = bool(kept.mean() >= STABLE_SHARE)
         if self.is_stable and not kept.all():
-            more = self.posterior.draw(math.ceil(count / kept.mean()) - count, rng)
+            more = self.posterior.draw(math.ceil(wanted / kept.mean()) - wanted, rng)
             kept = np.append(kept, self._open.stable(more[0]))
-            self.coefficients, self.roots = (
-                np.vstack(pair)[kept] for pair in zip((self.coefficients, self.roots), more)
-            )
+            plants, roots = (np.vstack(pair)[kept] for pair in zip((plants, roots), more))
+        inputs = np.isin(self.part.signals, self.part.inputs)
+        ranks = [np.argsort(own) for own in (least_shares(plants, mean, self.bank, inputs), -self._open.dips(plants))]
+        dropped = np.concatenate([own[:extreme] for own in ranks])
+        self.coefficients, self.roots = (np.delete(own, dropped, axis=0)[:count] for own in (plants, roots))
 
     @cached_property
     def nominal(self) -> Array:

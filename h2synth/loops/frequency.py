@@ -20,6 +20,8 @@ NOMINAL_TURN, DRAWN_TURN = 0.3, 1.2
 SPLITS, MOST_POINTS = 14, 1500
 # A controller's pole counts in the characteristic function from this share of the circle's radius on.
 NEAR_CIRCLE = 0.5
+# A dip below this frequency is a drift, and above it a resonance.
+RESONANT = 0.005
 # So many plants are evaluated at once.
 BATCH = 8
 
@@ -111,6 +113,12 @@ class Loop:
                 )[1]  # type: ignore[misc]
                 flags.append(abs(turns.sum()) < np.pi / 4)
         return np.array(flags, bool)
+
+    def dips(self, coefficients: Array) -> Array:
+        """Return how far each plant's characteristic function falls below the nominal one's, as a logarithm."""
+        grid = self.frequencies[self.frequencies > RESONANT]
+        sizes = np.vstack([self._characteristic(batch, grid).real for batch in np.array_split(coefficients, len(coefficients) // BATCH + 1)])
+        return np.max(self._characteristic(self.nominal[None], grid).real - sizes, axis=1)
 
     def signals(self, coefficients: Array, roots: Array) -> Array:
         """Return the responses of the outputs, commands and disturbances: (plant, frequency, signal, noise).

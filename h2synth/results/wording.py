@@ -25,9 +25,10 @@ def scope(result: Result) -> str:
 
 def claim(bound: float, result: Result) -> str:
     proven, confidence = result.specifications, result.confidence
+    shown = " that the log can show" * bool(result.lags)
     promises = [f"the H2 norm is at most {round_up(bound)}"]
     promises += [f"the H-infinity norm is at most {round_up(proven.hinf)}"] if proven.hinf else []
-    promises += [f"all poles lie within {proven.decay!r}"] if proven.decay else []
+    promises += [f"all poles{shown} lie within {proven.decay!r}"] if proven.decay else []
     promises += ["each input keeps to the limit on its root mean square"] * bool(proven.input_rms)
     promise = " and ".join(promises)
     if confidence is None:

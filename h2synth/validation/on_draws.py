@@ -98,7 +98,7 @@ class DrawCheck:
             self._trials[key] = controller, self.draws.trial(controller, peaks=bool(claims.hinf))
         return self._trials[key][1]
 
-    def broken(self, controller: Controller, claims: Specifications, simpler: bool) -> str:
+    def broken(self, controller: Controller, claims: Specifications) -> str:
         """Say which claim fails on the draws, other than a bound that can be raised; empty if none does."""
         trial = self.trial(controller, claims)
         if trial.unstable:
@@ -114,7 +114,7 @@ class DrawCheck:
         if claims.decay and self.models.anywhere(drift > claims.decay):
             return "keeps a drift, slower than the decay rate and beyond the inputs' reach, on all"
         # The richest model has modes as slow as the log is long, though it gives them next to no weight.
-        if claims.decay and simpler and not self._decay_draws.decays(controller, claims.decay):
+        if claims.decay and not self._decay_draws.decays(controller, claims.decay):
             return "has a pole beyond the decay rate on some"
         return ""
 
@@ -147,7 +147,7 @@ class DrawCheck:
             return Checked(ModelCheck("failed", self.obstacle), bound, claims.hinf)
         simpler, trial = self.is_simpler(fit), self.trial(controller, claims)
         plants = f"plants drawn from the richest model that the log supports, with {self.draws.bank}"
-        if broken := self.broken(controller, claims, simpler):
+        if broken := self.broken(controller, claims):
             check = ModelCheck("failed", f"The loop {broken} {plants}.", simpler=simpler, draws=trial.draws)
             return Checked(check, bound, claims.hinf)
         low, high = np.sqrt(np.quantile(trial.costs, [(1 - RANGE) / 2, (1 + RANGE) / 2])).tolist()

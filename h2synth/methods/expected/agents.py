@@ -17,7 +17,7 @@ from h2synth.loops.network import CONTROLLER, PLANT, Layout, layouts, plant_netw
 from h2synth.loops.sets import PlantSet
 from h2synth.methods.expected.ladder import CAUTIONS, Caution
 from h2synth.solvers.budget import Budget
-from h2synth.solvers.simulation import SimulatedAgent, improve_gains
+from h2synth.solvers.simulation import SimulatedAgent, improve_gains, simulated_costs
 from h2synth.subsystems.interface import Subsystem
 
 # An agent's own regulator, from which it starts, looks 2 to this power steps ahead.
@@ -55,6 +55,13 @@ def agent_candidates(
     network = with_dynamics(plant, dynamics, fitting)
     agents = {s.name: _Agent(s, near[s.name], own, kept.get(s.name)) for s, own in zip(network, posteriors)}
     K = {name: agent.start for name, agent in agents.items()}
+    # Where the inputs mainly drive other subsystems, each agent's own regulator is a worse start than none.
+    starts = [K, {name: own * (name in kept) for name, own in K.items()}]
+    costs = [
+        simulated_costs({name: one.simulated(CAUTIONS[0], start[name], fitting.driven[name]) for name, one in agents.items()}, fitting.messenger)
+        for start in starts
+    ]
+    K = {name: starts[int(not alone < idle)][name] for name, alone, idle in zip(agents, *costs)}
     integrates = models.anywhere(any(s.integral for s in models.network))
     for caution in CAUTIONS[1:]:
         simulated = {

@@ -42,7 +42,7 @@ MOST_DENSE_STATES = 800
 
 
 def prove(check: DrawCheck, controller: Controller, wanted: Specifications, whole_only: bool = False) -> Proposal | None:
-    """Certify the loop on the widest set that allows it, provided that the claims hold on the draws."""
+    """Certify the loop on the widest set that allows it."""
     search, survey = _jointly if check.models.joint else _by_agents, check.models.survey
     allowed = fast_banks(check.models, wanted.decay)
     standing = [bank for bank in allowed if not survey.refutes(bank)]
@@ -53,8 +53,6 @@ def prove(check: DrawCheck, controller: Controller, wanted: Specifications, whol
     whole = [(bank, bank.size) for bank in dict.fromkeys([best, *others]) if bank in standing]
     if (found := search(check, controller, wanted, _sets(check, whole), False)) or whole_only:
         return found
-    if check.broken(controller, wanted, simpler=True):
-        return None
     bank, levels = design_bank(check.models, wanted.decay), FREE_LEVELS if check.models.joint else FREE_LEVELS[-2:]
     held = [(bank, free) for free in levels if (free or 2) <= bank.lags and free < bank.size]
     return search(check, controller, wanted, _sets(check, held or [(bank, bank.size)]), True)

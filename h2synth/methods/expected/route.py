@@ -88,7 +88,7 @@ def _best(check: DrawCheck, candidates: Iterator[Controller], wanted: Specificat
         return next(filter(None, (prove(check, one, wanted, whole_only) for one, whole_only in tries)), None)
 
     for controller in candidates:
-        if broken := check.broken(controller, wanted, simpler=False):
+        if broken := check.broken(controller, wanted):
             reason = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken)
             continue
         trial, reason = check.trial(controller, wanted), UNPROVEN
