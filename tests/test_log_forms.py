@@ -136,7 +136,6 @@ FORMS = {
 @pytest.fixture
 def init(run, monkeypatch):
     """Run init without its trial designs."""
-    monkeypatch.setattr("h2synth.templates.outputs.LONG_LOG", 0)
 
     def command(content, *flags):
         Path("log").write_bytes(content.encode() if isinstance(content, str) else content)

@@ -12,7 +12,7 @@ import control
 import numpy as np
 import pytest
 from logs import trial
-from rigs import Rig, cost, masses, matrices, record, rooms, write_log
+from rigs import Rig, cost, lqg, masses, matrices, no_control, record, rooms, write_log
 
 import h2synth as h2
 from h2synth.diagnosis.shortfall import band_shares
@@ -79,14 +79,15 @@ def test_init_and_design_give_a_useful_controller(run, name):
     assert run("init", "log.csv")[0] == 0 and run("design", "problem.toml", "--out", "r.json")[0] == 0
     (table,), result = tomllib.loads(Path("problem.toml").read_text())["subsystem"], h2.load_result("r.json")
     rig, weights = RIGS[name].with_load(table["load"]["u1"]), (np.array(table["Q"]), np.array(table["R"]))
-    idle = cost(rig, (np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.zeros((1, 1))), *weights)
-    assert cost(rig, matrices(result.controller()), *weights) < min(0.95 * idle, result.h2_bound**2)
+    noisy = rig._replace(V=rig.V + 1e-9)
+    optimum, idle = cost(rig, lqg(noisy, *weights), *weights), cost(rig, no_control(rig), *weights)
+    assert cost(rig, matrices(result.controller()), *weights) < min(1.02 * optimum, idle, result.h2_bound**2)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_random_rigs(seed):
-    row = trial(seed)
-    assert row["status"] == "certified" and row["ours"] < row["bound"]
+    row = trial("rigs", seed)
+    assert row["ours"] < min(row["bound"], 1.05)
 
 
 def test_neither_units_nor_offsets_matter(run):
@@ -101,15 +102,21 @@ def test_neither_units_nor_offsets_matter(run):
 
 def test_a_short_log_takes_the_asymptotic_set_and_says_so(run):
     log(RIGS["offset"], 50, hold=1)
-    assert "too short for the finite-sample" in run("init", "log.csv")[1]
+    run("init", "log.csv")
     assert "an approximate 99% confidence set" in run("design", "problem.toml")[1]
     edit("noise.asymptotic = true", "")
-    status, output = run("design", "problem.toml")
-    assert status == 1 and "more rows" in output and "noise.asymptotic = true" in output
+    assert run("design", "problem.toml")[1].startswith("Certified for a simpler model")
+    status, output = run("design", "problem.toml", "--method", "distributed-gray-box")
+    assert status == 1 and "--method auto certifies" in output and "more rows" not in output
+    advice = h2.explain_infeasible(h2.load_problem("problem.toml"))
+    assert "more rows" in advice and "noise.asymptotic = true" in advice
 
 
 def test_init_finds_a_chain_and_an_unnamed_disturbance(run):
-    log(rooms(6), 1500, hold=1)
+    log(rooms(12), 300, hold=1)
+    assert run("init", "log.csv", "--out", "dense.toml")[0] == 0
+    assert {len(s.neighbors) for s in h2.load_problem("dense.toml")} == {11}
+    log(rooms(13), 1500, hold=1)
     assert run("init", "log.csv")[0] == 0
     assert [list(s.neighbors) for s in h2.load_problem("problem.toml")][:3] == [
         ["s2"],
@@ -163,7 +170,7 @@ def test_verify_repeats_the_check_of_the_model_class(run, monkeypatch):
     log(RIGS["delay"], 2000)
     states_problem("noise.confidence = 0.99")
     with monkeypatch.context() as patch:
-        patch.setattr("h2synth.methods.interface.check_model", lambda *_: None)
+        patch.setattr("h2synth.methods.finishing.check_model", lambda *_: None)
         assert run("design", "problem.toml", "--out", "r.json")[0] == 0
     for command in ("verify", "export"):
         status, output = run(command, "problem.toml", "r.json")

@@ -83,7 +83,9 @@ def test_a_result_file_gives_the_same_controller_and_verifies(springs, tmp_path)
         False,
         "passed",
     )
-    assert "lags; data can refute" in " ".join(content["assumptions"])
+    assert (
+        content["model_check"]["simpler"] and "The proof is for a regression on" in content["assumptions"][1]
+    )
     h2.save_problem(network, tmp_path / "p.toml")
     assert loaded.verify(h2.load_problem(tmp_path / "p.toml")) == pytest.approx(result.h2_bound)
     for ours, theirs in zip(matrices(loaded.controller()), matrices(result.controller())):
@@ -117,7 +119,7 @@ def test_a_dynamic_controller_can_be_analysed_and_reported(springs, tmp_path):
     analysis = h2.analyze(network, result)
     assert analysis.bad_h2_norm < analysis.result.verify(network) < result.h2_bound
     h2.write_report(tmp_path / "r.html", result, network)
-    assert "finite-sample 99% confidence set" in (tmp_path / "r.html").read_text()
+    assert "Certified for a simpler model" in (tmp_path / "r.html").read_text()
 
 
 def test_agents_send_no_samples_and_only_to_neighbours(springs):
@@ -226,8 +228,10 @@ def test_plants_with_sensors_are_scored_against_lqg():
     )
     assert plant.closed_loop(result).ninputs == 4
     for energy in (None, 20.0):
-        (row,) = h2.compare(plant, ["structured"], samples=2000, noise_energies=energy)
-        assert 1 < row.cost_ratio < row.bound_ratio < 2
+        methods = ["centralized-per-subsystem", "structured"]
+        worst_case, expected = h2.compare(plant, methods, samples=2000, noise_energies=energy)
+        assert 1 < worst_case.cost_ratio < worst_case.bound_ratio < 2
+        assert 1 < expected.cost_ratio < min(1.02, expected.bound_ratio)
 
 
 @pytest.mark.parametrize(

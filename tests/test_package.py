@@ -30,10 +30,14 @@ INTERNAL = {
     ("Proposal", "method"),
     ("Proposal", "solver"),
     ("Proposal", "changed"),
+    ("Proposal", "fit"),
     ("Program", "label"),
     ("Program", "model"),
     ("Program", "wide_edges"),
-    *(("Result", name) for name in ("fingerprints", "structures", "forgotten", "levels")),
+    *(
+        ("Result", name)
+        for name in ("fingerprints", "structures", "forgotten", "levels", "dynamics", "feedforward")
+    ),
 }
 
 

@@ -44,7 +44,7 @@ def test_a_problem_file_from_windows(problem, network, result):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("format = 1", "format = 2", "Upgrade"),
+        ("format = 1", "format = 3", "Upgrade"),
         ("format = 1", "", "format is missing"),
         ("dt = 0.2", "dt = -1", "dt must be above"),
         ("dt = 0.2", "dt = ", "line 2"),
@@ -100,7 +100,7 @@ def test_verify_accepts_a_result_and_rejects_any_change(run, problem, network, m
     assert "proves only" in changed(lambda content: content.update(h2_bound=0.999 * content["h2_bound"]))[1]
     assert changed(lambda content: content.pop("certificate"))[0] == 1
     for broken in [
-        {"format": 2},
+        {"format": 3},
         {"gains": 3},
         {"h2_bound": "1"},
         {"status": "fine"},

@@ -30,7 +30,9 @@ FAULTS = [
 
 @pytest.mark.parametrize(("case", "method", "solver", "bound"), FAULTS)
 def test_the_reference_faults(cases, case, method, solver, bound):
-    network = h2.load_problem(cases.parent / "faults" / "solvers" / case / "problem.toml")
+    if not (problem := cases.parent / "faults" / "solvers" / case / "problem.toml").exists():
+        pytest.skip("this reference fault is not beside this checkout")
+    network = h2.load_problem(problem)
     result = make_method(method, **({"solver": make_solver(solver)} if solver else {})).design(network)
     assert result.verify(network, exact=True) < 1.001 * bound
 

@@ -21,6 +21,8 @@ ROUNDED, FEW_LEVELS = 1.0, 20
 WHITE = 0.3
 # Samples from before a bank's reach must not take more than this off a step's misfit, for each output.
 MEMORY_CHANCE, MEMORY_GAIN = 1e-4, 0.002
+# The oldest inputs in a prediction must weigh less than this share of the most, by a standard error.
+STILL_ACTING = 0.4
 # That does no harm if the response to an impulse falls below this share of its peak within a run.
 DIED_OUT, LONGEST_RESPONSE = 0.3, 1000
 
@@ -72,7 +74,11 @@ def unexcited_inputs(log: Log, inputs: Array, judged: list[int]) -> dict[int, st
         without = len(everything) - len(fed)
         # A smooth input follows from its own past, and the outputs can seem to explain its last digits.
         is_smooth = np.exp(fits.misfit(without) - fits.misfit(1)) < SMOOTH
-        if not is_smooth and fits.surprise(without) < CHANCE and fits.misfit(without) - fits.misfit() > FEEDBACK_GAIN:
+        if (
+            not is_smooth
+            and fits.surprise(without) < CHANCE
+            and fits.misfit(without) - fits.misfit() > FEEDBACK_GAIN
+        ):
             if left < NOTHING or np.exp(fits.misfit()) < ROUNDED * _step(coming[row]) ** 2:
                 found[row] = PURE_FEEDBACK
             elif unfed < LITTLE and left > (1 - WHITE) * unfed:
@@ -110,6 +116,9 @@ def forgets_too_slowly(log: BankLog, banks: list[Bank], inputs: Array) -> bool:
         return False
     if (length := round(typical_run(log))) < 3:
         return True
+    lags = max(bank.lags for bank in banks)
+    if length <= 3 * lags + 3 and _still_acts_at(log, lags, inputs):
+        return True
     tests = []
     for bank in sorted({max(bank for bank in banks if bank.slow == one.slow) for one in banks}):
         longer = Bank(bank.lags, bank.slow + 2)
@@ -126,6 +135,23 @@ def forgets_too_slowly(log: BankLog, banks: list[Bank], inputs: Array) -> bool:
     sizes = _impulse_sizes(coefficients, bank, log.sizes, inputs, min(length - 1, LONGEST_RESPONSE))
     third = max(len(sizes) // 3, 1)
     return not sizes[-third:].mean() < DIED_OUT * sizes.max()
+
+
+def _still_acts_at(log: BankLog, lags: int, inputs: Array) -> bool:
+    """Tell whether the oldest inputs that a prediction can use may weigh nearly as much in it as the others."""
+    regression, width, oldest = log.regression(Bank(lags, 0)), len(log.signals), max(lags // 3, 1)
+    fit, first = regression.fit, len(regression.nuisance)
+    doubts = np.linalg.norm(np.linalg.inv(fit.R[: fit.count, : fit.count]), axis=1) / fit.scale[: fit.count]
+    errors = np.outer(np.linalg.norm(fit.residual_root(), axis=1), doubts)
+    sizes, errors = (
+        np.linalg.norm(
+            (rows[:, first:].reshape(-1, lags, width) * log.sizes)[..., inputs]
+            / log.sizes[: len(rows), None, None],
+            axis=(0, 2),
+        )
+        for rows in (fit.coefficients(), errors)
+    )
+    return bool(sizes[-oldest:].mean() + errors[-oldest:].mean() / oldest**0.5 > STILL_ACTING * sizes.max())
 
 
 def _impulse_sizes(coefficients: Array, bank: Bank, units: Array, inputs: Array, steps: int) -> Array:

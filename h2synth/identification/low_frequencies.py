@@ -64,10 +64,18 @@ def with_simple_response(
     best = min(range(len(fits)), key=lambda k: fits[k].misfit)
     if forms[best] and response.has_slow_zero(fits[best], forms[best]):
         return drifting
-    pairs = [(first * second, case, poles) for first, case in cases for (second, _), poles in zip(by_likelihood(fits), forms)]
+    pairs = [
+        (first * second, case, poles)
+        for first, case in cases
+        for (second, _), poles in zip(by_likelihood(fits), forms)
+    ]
     least = max(sorted(weight for weight, *_ in pairs)[-MOST_CASES:][0], NEGLIGIBLE)
     known = {(likely, poles): one for poles, one in zip(forms, fits)}
-    return [(weight, known.get((case, poles)) or response.condition(case, poles)) for weight, case, poles in pairs if weight >= least]
+    return [
+        (weight, known.get((case, poles)) or response.condition(case, poles))
+        for weight, case, poles in pairs
+        if weight >= least
+    ]
 
 
 def least_shares(plants: Array, likeliest: Array, bank: Bank, inputs: Array | None = None) -> Array:

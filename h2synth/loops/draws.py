@@ -116,7 +116,10 @@ class JointDraws:
             kept = np.append(kept, self._open.stable(more[0]))
             plants, roots = (np.vstack(pair)[kept] for pair in zip((plants, roots), more))
         inputs = np.isin(self.part.signals, self.part.inputs)
-        ranks = [np.argsort(own) for own in (least_shares(plants, mean, self.bank, inputs), -self._open.dips(plants))]
+        ranks = [
+            np.argsort(own)
+            for own in (least_shares(plants, mean, self.bank, inputs), -self._open.dips(plants))
+        ]
         dropped = np.concatenate([own[:extreme] for own in ranks])
         self.coefficients, self.roots = (np.delete(own, dropped, axis=0)[:count] for own in (plants, roots))
 

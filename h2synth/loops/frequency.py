@@ -117,7 +117,12 @@ class Loop:
     def dips(self, coefficients: Array) -> Array:
         """Return how far each plant's characteristic function falls below the nominal one's, as a logarithm."""
         grid = self.frequencies[self.frequencies > RESONANT]
-        sizes = np.vstack([self._characteristic(batch, grid).real for batch in np.array_split(coefficients, len(coefficients) // BATCH + 1)])
+        sizes = np.vstack(
+            [
+                self._characteristic(batch, grid).real
+                for batch in np.array_split(coefficients, len(coefficients) // BATCH + 1)
+            ]
+        )
         return np.max(self._characteristic(self.nominal[None], grid).real - sizes, axis=1)
 
     def signals(self, coefficients: Array, roots: Array) -> Array:

@@ -63,7 +63,11 @@ def controller_of_system(
     system: Any, network: Network, memories: Mapping[str, Memory]
 ) -> tuple[Gains, dict[str, Dynamics]]:
     """Write a system as gains and further states of an ordinary network, which has these memories."""
-    if system.dt not in (None, True, 0) and abs(system.dt / (network.dt or system.dt) - 1) > PERIOD_TOLERANCE:
+    if (
+        system.dt
+        and system.dt is not True
+        and abs(system.dt / (network.dt or system.dt) - 1) > PERIOD_TOLERANCE
+    ):
         raise InputError(f"The controller's period is {system.dt:g}, but the network's dt is {network.dt:g}.")
     present = {x: x for memory in memories.values() for x in memory.outputs} or dict(
         zip(*[network.states] * 2)

@@ -51,9 +51,7 @@ def on_models(check: DrawCheck, controller: Controller, wanted: Specifications) 
     # Lags that the controller keeps become its own states, beside that model's integrators.
     controller = Controller.of(controller.gains, check.models.memories, controller.filters)
     message = check.obstacle
-    if not message and (
-        broken := check.broken(controller, attrs.evolve(wanted, objective="h2"))
-    ):
+    if not message and (broken := check.broken(controller, attrs.evolve(wanted, objective="h2"))):
         message = f"The loop {broken} plants drawn from the richest model that the log supports."
     proposal = None if message or wanted.objective != "h2" else prove(check, controller, wanted)
     return proposal or Proposal(

@@ -200,7 +200,9 @@ def _design_fitted(method: SynthesisMethod, network: Network) -> Result:
         tried.append((failure(method, network, error), Fit(network)))
     if obstacle and not any(result.uncertified_gains for result, _ in tried):
         refusal = _judge(method, Fit(network), Proposal(solution=Solution("infeasible", message=obstacle)))
-        return attrs.evolve(refusal, solver="", confidence=confidence, model_check=ModelCheck("failed", obstacle))
+        return attrs.evolve(
+            refusal, solver="", confidence=confidence, model_check=ModelCheck("failed", obstacle)
+        )
     # Of the failures, a controller that was certified and then refused tells the most.
     result, fit = min(tried, key=lambda pair: (_cost(pair[0]), pair[0].model_check is None))
     result = attrs.evolve(result, interrupted=tried[-1][0].interrupted, confidence=confidence)

@@ -43,7 +43,9 @@ def assumptions(
         )
         stated.append(f"The noise in service is as in the log{sharing}.")
         if certificate is not None and certificate.specifications.decay:
-            stated.append("A mode that all but cancels in the outputs cannot be seen, and may decay more slowly.")
+            stated.append(
+                "A mode that all but cancels in the outputs cannot be seen, and may decay more slowly."
+            )
     if confidence is None:
         stated.append("The noise stayed within its stated bound during the recording.")
     elif confidence.asymptotic or (banks and not banks[0].is_whole):

@@ -58,7 +58,13 @@ def agent_candidates(
     # Where the inputs mainly drive other subsystems, each agent's own regulator is a worse start than none.
     starts = [K, {name: own * (name in kept) for name, own in K.items()}]
     costs = [
-        simulated_costs({name: one.simulated(CAUTIONS[0], start[name], fitting.driven[name]) for name, one in agents.items()}, fitting.messenger)
+        simulated_costs(
+            {
+                name: one.simulated(CAUTIONS[0], start[name], fitting.driven[name])
+                for name, one in agents.items()
+            },
+            fitting.messenger,
+        )
         for start in starts
     ]
     K = {name: starts[int(not alone < idle)][name] for name, alone, idle in zip(agents, *costs)}
@@ -81,7 +87,12 @@ class _Agent:
         self, s: Subsystem, near: Mapping[str, Layout], posterior: Posterior, kept: Gain | None
     ) -> None:
         self.s, self.posterior, self.is_kept = s, posterior, kept is not None
-        twins = {a: b for one in near.values() for x in one.banked for a, b in zip(one.levels(x, PLANT), one.levels(x, CONTROLLER))}
+        twins = {
+            a: b
+            for one in near.values()
+            for x in one.banked
+            for a, b in zip(one.levels(x, PLANT), one.levels(x, CONTROLLER))
+        }
         sizes = dict(zip(s._signals, s.sizes))  # type: ignore[attr-defined]
         self.units = np.array(list((sizes | {twin: sizes[state] for state, twin in twins.items()}).values()))
         hidden = {x for layout in near.values() for x in layout.states} - {
@@ -133,4 +144,8 @@ class _Agent:
 
     def gain(self, K: Array, leak: float) -> Gain:
         states, inputs = np.array(self.s.neighborhood)[self.readable].tolist(), self.s.inputs
-        return Gain(inputs, [*states, *map(_mean_state, inputs)], np.hstack([K[:, self.readable], leak * np.eye(len(inputs))]))
+        return Gain(
+            inputs,
+            [*states, *map(_mean_state, inputs)],
+            np.hstack([K[:, self.readable], leak * np.eye(len(inputs))]),
+        )

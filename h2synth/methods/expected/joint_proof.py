@@ -119,9 +119,9 @@ def _covariance(
     for multiplier in COVARIANCE_MULTIPLIERS:
         if (enclosed := model.enclosed([unit * multiplier])) is not None:
             C, noise = enclosed.output @ closing, symmetrize(source + enclosed.R)
-            floor = MARGINS[1] * noise.max() * np.eye(n)
+            floor = MARGINS[-1] * noise.max() * np.eye(n)
             X, converged = doubling(
-                (enclosed.center @ closing).T, -C.T @ C, (1 + MARGINS[-1]) * noise + floor
+                (1 + MARGINS[-1]) * (enclosed.center @ closing).T, -C.T @ C, (1 + MARGINS[-1]) * noise + floor
             )
             if converged and np.linalg.eigvalsh(C @ X @ C.T).max() < 1:
                 found.append((float(np.max(np.sum(K @ X * K, axis=1) / scaled**2)), multiplier, X))

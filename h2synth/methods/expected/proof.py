@@ -41,7 +41,9 @@ LOOSEST = 15.0
 MOST_DENSE_STATES = 800
 
 
-def prove(check: DrawCheck, controller: Controller, wanted: Specifications, whole_only: bool = False) -> Proposal | None:
+def prove(
+    check: DrawCheck, controller: Controller, wanted: Specifications, whole_only: bool = False
+) -> Proposal | None:
     """Certify the loop on the widest set that allows it."""
     search, survey = _jointly if check.models.joint else _by_agents, check.models.survey
     allowed = fast_banks(check.models, wanted.decay)
@@ -53,7 +55,10 @@ def prove(check: DrawCheck, controller: Controller, wanted: Specifications, whol
     whole = [(bank, bank.size) for bank in dict.fromkeys([best, *others]) if bank in standing]
     if (found := search(check, controller, wanted, _sets(check, whole), False)) or whole_only:
         return found
-    bank, levels = design_bank(check.models, wanted.decay), FREE_LEVELS if check.models.joint else FREE_LEVELS[-2:]
+    bank, levels = (
+        design_bank(check.models, wanted.decay),
+        FREE_LEVELS if check.models.joint else FREE_LEVELS[-2:],
+    )
     held = [(bank, free) for free in levels if (free or 2) <= bank.lags and free < bank.size]
     return search(check, controller, wanted, _sets(check, held or [(bank, bank.size)]), True)
 
@@ -68,7 +73,9 @@ def _sets(check: DrawCheck, classes: Iterable[tuple[Bank, int]]) -> Iterator[_Cl
     models = check.models
     for bank, free in classes:
         structures = {
-            s.name: BankStructure(models.memories[s.name], bank, free, models.joint, held if s is part.holder else None)
+            s.name: BankStructure(
+                models.memories[s.name], bank, free, models.joint, held if s is part.holder else None
+            )
             for part, held in zip(models.parts, _held(check, bank, free))
             for s in part.members
         }
@@ -79,13 +86,19 @@ def _sets(check: DrawCheck, classes: Iterable[tuple[Bank, int]]) -> Iterator[_Cl
             yield _Class(structures, sets)
 
 
-def _jointly(check: DrawCheck, controller: Controller, wanted: Specifications, classes: Iterator[_Class], simpler: bool) -> Proposal | None:
+def _jointly(
+    check: DrawCheck, controller: Controller, wanted: Specifications, classes: Iterator[_Class], simpler: bool
+) -> Proposal | None:
     """Of confidence sets take the one with the least bound, and of simpler models the widest with a fair one."""
     ranked = []
     for one in classes:
         found = prospect(check.models, controller, one.sets[0])
         ranked.append((max(found.gain, FAIR_GAIN) if simpler else found.bound, found, one))
-        if found.gain <= FAIR_GAIN and simpler and (proposal := _certified(check, controller, wanted, ranked.pop())):
+        if (
+            found.gain <= FAIR_GAIN
+            and simpler
+            and (proposal := _certified(check, controller, wanted, ranked.pop()))
+        ):
             return proposal
         if len(one.sets[0].known) > FEW_OUTPUTS and HOPELESS_GAIN < found.gain and not simpler:
             break
@@ -93,7 +106,9 @@ def _jointly(check: DrawCheck, controller: Controller, wanted: Specifications, c
     return next(filter(None, (_certified(check, controller, wanted, entry) for entry in ranked)), None)
 
 
-def _certified(check: DrawCheck, controller: Controller, wanted: Specifications, entry: tuple[float, Prospect, _Class]) -> Proposal | None:
+def _certified(
+    check: DrawCheck, controller: Controller, wanted: Specifications, entry: tuple[float, Prospect, _Class]
+) -> Proposal | None:
     _, found, (structures, sets) = entry
     if found.bound == math.inf:
         return None
@@ -102,17 +117,24 @@ def _certified(check: DrawCheck, controller: Controller, wanted: Specifications,
     return certificate and Proposal(controller.gains, certificate, fit=fit)
 
 
-def _by_agents(check: DrawCheck, controller: Controller, wanted: Specifications, classes: Iterator[_Class], simpler: bool) -> Proposal | None:
+def _by_agents(
+    check: DrawCheck, controller: Controller, wanted: Specifications, classes: Iterator[_Class], simpler: bool
+) -> Proposal | None:
     """Take the first class with a fair bound; of simpler models, failing that, the one with the least."""
     models, loose, reach = check.models, [], FIRST_REACH
     for structures, sets in classes:
         fit = closed_fit(models, structures, controller.filters, sets)
-        if wanted != PLAIN or any({*controller.gains[s.name].states} - {*s.neighborhood} for s in fit.network):
+        if wanted != PLAIN or any(
+            {*controller.gains[s.name].states} - {*s.neighborhood} for s in fit.network
+        ):
             small = len(fit.network.states) <= MOST_DENSE_STATES
             if small and (dense := certify_gain(fit.network, controller.gains, wanted)).certificate:
                 return attrs.evolve(dense, fit=fit)
         elif found := _localized(fit.network, controller.gains, reach):
-            reach, (bound,) = found, models.total(np.array(localized_costs(fit.network, controller.gains, found))[:, None])
+            reach, (bound,) = (
+                found,
+                models.total(np.array(localized_costs(fit.network, controller.gains, found))[:, None]),
+            )
             loose.append((bound, Proposal(controller.gains, reach, fit=fit)))
             if bound <= LOOSEST * check.trial(controller, wanted).expected:
                 return loose[-1][1]
