@@ -1,47 +1,50 @@
-"""Output feedback on chains of masses and of rooms: quality, time and growth."""
+"""Each method on logs of outputs whose sparse graph is stated."""
 
+import json
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import in_new_process, peak_megabytes, table, timed
-from rigs import chain_problem, cost, lqg, masses, matrices, rooms
+from common import table, timed
+from logs import matrices_of
+from rigs import Rig, chain_problem, cost, lqg, masses, rooms
+from scipy import linalg
 
 import h2synth as h2
 
-METHODS = [h2.DistributedGrayBox(), h2.DistributedRefined(), h2.Structured(), h2.LeastSquaresLQR()]
-ROOMS = (30, 100, 300)
+METHODS = [h2.Auto(), h2.DistributedRefined(), h2.DistributedGrayBox(), h2.LeastSquaresLQR()]
+CASES = Path(__file__).parents[2] / "shared" / "cases"
 
 
-def design(rig, method, **options):
-    with tempfile.TemporaryDirectory() as folder:
-        network = h2.load_problem(chain_problem(rig, Path(folder), **options))
-    return (*timed(method.design, network), network)
-
-
-def grow(count):
-    result, seconds, network = design(rooms(count), h2.DistributedGrayBox())
-    verified = timed(result.verify, network)[1]
-    return [count, result.status, result.model_check.status, seconds, verified, peak_megabytes()]
+def problems():
+    """Yield two chains, and the reference cases with shared disturbances if they lie beside this checkout."""
+    for name, rig in [("masses", masses(5)), ("rooms", rooms(5))]:
+        with tempfile.TemporaryDirectory() as folder:
+            yield name, rig, h2.load_problem(chain_problem(rig, Path(folder))), METHODS
+    for name in ("sunny-rooms", "platoon", "canal") if CASES.is_dir() else ():
+        truth = {
+            key: np.array(value)
+            for key, value in json.loads((CASES / name / "truth.json").read_text()).items()
+        }
+        rig = Rig(*(truth[key] for key in "ABCW"), truth["sensor"] * np.eye(len(truth["C"])), None, None)
+        yield name, rig, h2.load_problem(CASES / name / "problem.toml"), [*METHODS[:2], METHODS[-1]]
 
 
 def main():
-    cells, Q, R = [], np.eye(5), 0.1 * np.eye(5)
-    for name, rig in [("masses", masses(5)), ("rooms", rooms(5))]:
-        optimum, plain = cost(rig, lqg(rig, Q, R), Q, R), design(rig, h2.DistributedGrayBox(), lags=2)[1]
-        for method in METHODS:
-            result, seconds, _ = design(rig, method)
-            true = cost(rig, matrices(result.controller()), Q, R)
-            bound = (result.h2_bound or np.inf) ** 2
-            cells.append(
-                [name, method.name, result.lags["s1"], true / optimum, bound / optimum, seconds / plain]
+    cells = []
+    for name, rig, network, methods in problems():
+        Q = linalg.block_diag(*(np.eye(1) if s.Q is None else s.Q for s in network))
+        R = linalg.block_diag(*(s.R for s in network))
+        rig = rig.with_load([s.load.get(u, 0.0) for s in network for u in s.inputs])
+        optimum = cost(rig, lqg(rig, Q, R), Q, R)
+        for method in methods:
+            result, seconds = timed(method.design, network)
+            true = (
+                cost(rig, matrices_of(result, network), Q, R)
+                if result.gains or result.uncertified_gains
+                else np.inf
             )
-    header = ["plant", "method", "lags", "cost", "bound", "time over the default with two lags"]
-    table("Five subsystems, 2,000 samples; squared, over LQG", header, cells)
-    rows = [in_new_process(grow, count) for count in ROOMS]
-    cells = [[*row, row[3] / row[0] / (rows[0][3] / rows[0][0])] for row in rows]
-    table(
-        "A chain of rooms",
-        ["rooms", "status", "model check", "seconds", "to verify", "MB", "time per room"],
-        cells,
-    )
+            cells.append(
+                [name, method.name, true / optimum, (result.h2_bound or np.inf) ** 2 / optimum, seconds]
+            )
+    table("Sparse graphs; squared, over LQG", ["plant", "method", "cost", "bound", "seconds"], cells)

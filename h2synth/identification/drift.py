@@ -4,6 +4,7 @@ A regression sees it as a pole that nearly cancels, and is left in doubt about t
 the log shows that the inputs do reach the mode, the distribution of plants is conditioned on exact cancellation.
 """
 
+import attrs
 import numpy as np
 from scipy import linalg, special
 
@@ -19,8 +20,11 @@ BLIND, MODERATE = 0.5, 0.2
 FASTEST, SHORTEST_SHARE, LONGEST_SHARE = 25, 1 / 60, 3.0
 # So many time constants are tried. A bank's pole within this factor of one could fake a drift at no cost.
 TIME_CONSTANTS, APART = 8, 3.0
+# The directions of up to so many drifts are refined, in so many steps.
+MOST_REFINED, TURNS = 2, 4
 # The inputs count as reaching a mode if chance would make them seem to this rarely.
-REACHED = 0.03
+# In a network, the prior's chance fits among the many slow coefficients add to the misfit.
+REACHED, REACHED_IN_NETWORK = 0.03, 1e-4
 # They must be seen to act in the drift's direction at some of these real points, with this chance.
 FASTER, SEEN = (1.05, 1.3), 1e-6
 
@@ -55,12 +59,25 @@ def drifts(mean: Array, errors: Errors, bank: Bank, inputs: Array, kept: Array, 
         rows, right = at(z, signals)
         return Condition.exact((left @ rows).ravel(), errors.seen_through(left, right), z)
 
+    def likeliest(z: float, left: Array) -> Condition:
+        """Turn the directions towards those that fit best, by Gauss and Newton's iteration."""
+        (rows, right), count = at(z, kept), len(left)
+        fitted, others = rows, linalg.null_space(left * units).T / units
+        for _ in range(TURNS * (count < min(outputs, MOST_REFINED + 1))):
+            exact = condition(z, left, kept)
+            sources, _, turn = attrs.evolve(exact, free=np.kron(np.eye(count), (others @ fitted).T)).likeliest
+            left, fitted = left - turn.reshape(count, -1) @ others, rows - errors.of(sources)[0] @ right
+        return condition(z, left, kept)
+
+    units = nonzero(np.linalg.norm(np.linalg.norm(errors.factors, axis=(2, 3)), axis=0))
     poles = 1 - 1 / np.geomspace(shortest, max(LONGEST_SHARE * samples, shortest), TIME_CONSTANTS)
     directions = [_directions(*(part[:, : kept.sum()] for part in at(pole, kept)), errors) for pole in poles]
     for count in range(1, blind_directions(mean, bank) + 1):
-        conditions = [condition(pole, left[:count], kept) for pole, left in zip(poles, directions)]
+        conditions = [likeliest(pole, left[:count]) for pole, left in zip(poles, directions)]
         best = int(np.argmin([one.misfit for one in conditions]))
-        if special.chdtrc(count * (kept.sum() - outputs + count), conditions[best].misfit) < REACHED:
+        if special.chdtrc(count * (kept.sum() - outputs + count), conditions[best].misfit) < (
+            REACHED if outputs <= 2 else REACHED_IN_NETWORK
+        ):
             break
         acting = max(condition(z, directions[best][:count], inputs).misfit for z in FASTER)
         if special.chdtrc(count * inputs.sum(), acting) > SEEN:

@@ -33,8 +33,6 @@ SHRUNK, LAGGING = 0.5, 5.0
 ITERATIONS = 3
 # Of the pairs of a drift and a form, so many of the likeliest are kept, down to this probability.
 MOST_CASES, NEGLIGIBLE = 24, 0.002
-# A has all but vanished below this share of its likeliest value. Up to the second share, plants count as few.
-LEAST_SHARE, FEW = 0.4, 0.3
 
 
 def with_simple_response(
@@ -86,18 +84,6 @@ def least_shares(plants: Array, likeliest: Array, bank: Bank, inputs: Array | No
     values = np.eye(outputs) - rows[..., :outputs] if inputs is None else rows[..., inputs]
     tall = values if values.shape[2] >= values.shape[3] else values.swapaxes(2, 3)
     return np.linalg.eigvals(np.linalg.pinv(tall[0]) @ tall[1:]).real.min(axis=(1, 2), initial=np.inf)
-
-
-def admissible_first(plants: Array, likeliest: Array, bank: Bank, inputs: Array | None) -> Array:
-    """Put last the plants in which A has all but vanished at rest, and any few whose gain has turned round.
-
-    In the former a linearised condition fails. The latter, for these ``inputs``, is all that is assumed of
-    a network.
-    """
-    rank = 2 * (least_shares(plants, likeliest, bank) < LEAST_SHARE)
-    if inputs is not None and (turned := least_shares(plants, likeliest, bank, inputs) < 0).mean() < FEW:
-        rank += turned
-    return plants[np.argsort(rank, kind="stable")]
 
 
 class _Response:

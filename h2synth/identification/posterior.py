@@ -16,7 +16,7 @@ from h2synth._linalg import triangular_factor
 from h2synth.identification.banks import Bank, BankLog
 from h2synth.identification.conditions import Condition, Errors, Mixture, median
 from h2synth.identification.drift import blind_directions, drifts
-from h2synth.identification.low_frequencies import admissible_first, with_simple_response
+from h2synth.identification.low_frequencies import least_shares, with_simple_response
 from h2synth.identification.timescales import Total
 
 # What a signal is to an output. The signals of one role share how their effect falls off along the bank.
@@ -24,6 +24,9 @@ OWN_OUTPUT, OTHER_OUTPUT, OWN_INPUT, OTHER_INPUT, DISTURBANCE = ROLES = range(5)
 ITERATIONS = 10
 # So many plants are drawn for each that is needed, since a condition may hold for only some of them.
 SPARES = 3
+# The shares of their likeliest values below which A has all but vanished, and B has as good as turned round. The
+# sign of B counts as open if it has turned in this share of the plants.
+VANISHED, TURNED, MOST_TURNED = 0.4, 0.1, 0.4
 # Of a plant with so few outputs, nothing is assumed that the conditions do not state.
 FEW_OUTPUTS = 2
 # Relative to its signal, no noise is taken to be smaller than this.
@@ -67,25 +70,40 @@ class Posterior:
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return coefficients and noise roots."""
-        outputs, drawn = len(self.mean), []
+        outputs, groups = len(self.mean), []
         cases = self._mixture or [(1.0, Condition.none(2 * self.mean.size))]
         weights = np.array([weight for weight, _ in cases])
         for (_, condition), wanted in zip(cases, rng.multinomial(count, weights / weights.sum())):
             if wanted:
-                spares = SPARES * (wanted + 1) if self.is_blind else wanted
-                sources = condition.imposed(rng.normal(size=(2 * self.mean.size, spares)), rng)
-                likeliest, *plants = self._free_mean + self._errors.of(
-                    np.column_stack([condition.likeliest[0], sources])
+                sources = rng.normal(
+                    size=(2 * self.mean.size, SPARES * (wanted + 1) if self.is_blind else wanted)
                 )
-                drawn += list(
-                    admissible_first(np.array(plants), likeliest, self.bank, self._inputs)
-                    if self.is_blind
-                    else plants
-                )[:wanted]
-        coefficients = rng.permutation(drawn)
+                sources = np.column_stack([condition.likeliest[0], condition.imposed(sources, rng)])
+                groups.append((wanted, self._free_mean + self._errors.of(sources)))
+        coefficients = rng.permutation(
+            np.concatenate(
+                self._admissible(groups) if self.is_blind else [plants[1:] for _, plants in groups]
+            )
+        )
         wobble = np.tril(rng.normal(size=(count, outputs, outputs))) / np.sqrt(self.samples)
         roots = self.root @ (np.eye(outputs) + wobble * (1 - np.eye(outputs) * (1 - np.sqrt(0.5))))
         return coefficients, roots
+
+    def _admissible(self, groups: list[tuple[int, Array]]) -> list[Array]:
+        """Of each group, whose first plant is its likeliest, take so many.
+
+        Plants in which A has all but vanished at rest come last, since a linearised condition fails there. In
+        a network, so do those whose gain at rest has turned round, unless the log leaves its sign open.
+        """
+        ranks = [2 * (least_shares(plants[1:], plants[0], self.bank) < VANISHED) for _, plants in groups]
+        if self._inputs is not None:
+            shares = [least_shares(plants[1:], self.mean, self.bank, self._inputs) for _, plants in groups]
+            if np.mean(np.concatenate(shares) < 0) < MOST_TURNED:
+                ranks = [rank + (own < TURNED) for rank, own in zip(ranks, shares)]
+        return [
+            plants[1:][np.argsort(rank, kind="stable")[:wanted]]
+            for (wanted, plants), rank in zip(groups, ranks)
+        ]
 
 
 def fit_posteriors(

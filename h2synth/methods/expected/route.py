@@ -92,9 +92,9 @@ def _best(check: DrawCheck, candidates: Iterator[Controller], wanted: Specificat
             reason = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken)
             continue
         trial, reason = check.trial(controller, wanted), UNPROVEN
-        improving = trial.expected < min((cost for cost, _ in waiting), default=math.inf)
-        waiting.append((trial.expected, controller))
-        if not (improving and check.models.joint and trial.expected > SKEWED * np.median(trial.costs)) and (
+        improving = trial.typical < min((cost for cost, _ in waiting), default=math.inf)
+        waiting.append((trial.typical, controller))
+        if not (improving and check.models.joint and trial.typical > SKEWED * np.median(trial.costs)) and (
             proposal := proven()
         ):
             return proposal
