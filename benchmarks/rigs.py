@@ -83,7 +83,7 @@ def lqg(rig, Q, R):
 
 
 def closed_loop(rig, controller):
-    """Return F, G and the rows [C D] of y and of u, where s+ = F s + G (w, v). The controller's states come last."""
+    """Return F, G and the rows [C D] of y and of u, where s+ = F s + G (w, v) and s starts with x."""
     a, b, c, d = controller
     F = np.block([[rig.A + rig.B @ d @ rig.C, rig.B @ c], [b @ rig.C, a]])
     G = np.block([[rig.W, rig.B @ d @ rig.V], [np.zeros((len(a), rig.W.shape[1])), b @ rig.V]])

@@ -53,7 +53,7 @@ text = (folder / "problem.toml").read_text()
 for k in (1, 2):
     text = text.replace(f'# integral = ["T{k}"]', f'integral = ["T{k}"]\nlimits.heater{k} = [0, 100]')
 (folder / "problem.toml").write_text(text)
-h2synth("design problem.toml --method structured --out result.json --report report.html")
+h2synth("design problem.toml --out result.json --report report.html")
 h2synth("export problem.toml result.json --out controller.py")
 
 # Close the loop from cold. Later the set points change, and then someone opens a window.

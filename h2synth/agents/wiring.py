@@ -59,7 +59,7 @@ class Wiring:
         return np.argsort(self._to_x_N), np.argsort(self._to_signals)
 
     def flood(self, values: Array, hops: int) -> Array:
-        """Given one row for each agent, return the largest entries among the agents that reach it in so many."""
+        """For each agent's row, return the largest entries among the agents that reach it in so many hops."""
         relay, order, starts = self._flooding
         for _ in range(hops):
             values = np.maximum.reduceat(np.vstack([values, relay.read(values)])[order], starts)

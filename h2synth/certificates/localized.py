@@ -43,7 +43,7 @@ def localized_costs(network: Network, gains: Gains, certificate: LocalizedCertif
 
 
 def responses(network: Network, gains: Gains, certificate: LocalizedCertificate) -> "Responses":
-    """The last simulation is kept with its network, since a design runs the check's own before the check does."""
+    """The last simulation is kept with its network, since a design has just run the very same."""
     key, last = (certificate.hops, certificate.horizon, *(gains[s.name] for s in network)), _last(network)
     if key not in last:
         last.clear()
@@ -161,7 +161,7 @@ class _Agent:
         enclosed = model.enclosed([channel.weights.interior for channel in model.channels])
         if enclosed is None:
             raise CertificateError(f"{s._place}: a multiplier does not bound the uncertainty")
-        uncertain = s.lft.B_w.any(axis=1) & bool(model.channels)
+        uncertain = np.asarray(s.lft.B_w.any(axis=1) & bool(model.channels))
         self.law, self.step = -local_gain(s, gain), np.where(uncertain[:, None], enclosed.center, model.known)
         foreign = np.delete(self.step, np.r_[:n, width : width + m], axis=1).any(axis=1)
         cut = uncertain | foreign | (np.abs(np.diag(self.step)) >= 1)
@@ -188,7 +188,7 @@ class _Agent:
         )
 
     def pushes(self, widths: Array) -> list[Array]:
-        """Return what the sources add to the inputs and to the next state, in columns that all agents share."""
+        """Return what the sources add to the inputs and the next state, in columns common to all agents."""
         padded = [
             np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own, width in zip(self.sources, widths)
         ]

@@ -38,8 +38,9 @@ MORE_KNOWLEDGE = (
 
 
 AUTO_SUCCEEDS = (
-    "The log is enough: --method auto certifies a controller. This method minimises the worst case over a few lags, "
-    "which fails sooner, above all where a plant has slow modes or its inputs mainly drive other subsystems."
+    "The log is enough: --method auto certifies a controller. This method minimises the worst case over a "
+    "few lags, which fails sooner, above all where a plant has slow modes or its inputs mainly drive other "
+    "subsystems."
 )
 MORE_EXCITATION = (
     "Larger inputs that move at all speeds, slow ones too, tell the plant from its disturbances. "

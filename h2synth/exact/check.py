@@ -106,6 +106,7 @@ def _require_small_inputs(
         if isinstance(covariance, CentralizedCertificate):
             states, P = network.states, covariance.P
         else:
+            assert isinstance(covariance, DistributedCertificate)
             states, P = s.neighborhood, block_diag(*(covariance.P[j] for j in (s.name, *s.neighbors)))
         rows = dict(zip(s.inputs, _feedback(gains[s.name], states)))
         for name, limit in rms_limits(claims, s.inputs).items():

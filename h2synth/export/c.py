@@ -95,7 +95,8 @@ int controller_sense(controller *c, const double measured[], double sent[])
         return 1;
     for (k = 0; k < CONTROLLER_REFERENCES; k++) {
         const controller_reference *one = &controller_references[k];
-        c->signals[one->state] = c->setpoints[one->integrator] - controller_integrators[one->integrator].level;
+        double level = controller_integrators[one->integrator].level;
+        c->signals[one->state] = c->setpoints[one->integrator] - level;
     }
     for (k = 0; k < CONTROLLER_READINGS; k++) {
         const controller_reading *one = &controller_readings[k];

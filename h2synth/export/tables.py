@@ -65,9 +65,9 @@ class Tables:
         kept = [place[state] for update in controller.updates for state in update.states]
         update = _rows(update_matrix(controller.updates, [*controller.states, *result.inputs]))
         references = [
-            (place[own], k)
+            (place[held], k)
             for k, entry in enumerate(integrators)
-            if (own := setpoint_state(controller.states[entry[1]])) in place
+            if (held := setpoint_state(controller.states[entry[1]])) in place
         ]
         summed = {integrator[0] for integrator in integrators}
         updates = [(state, row) for state, row in zip(kept, update) if state not in summed]

@@ -32,7 +32,7 @@ def stated_levels(network: Network) -> dict[str, dict[str, float]]:
 
 
 class Balance(NamedTuple):
-    """At rest, ``static`` times the signals' distance from their means is ``offset``, give or take ``doubt``."""
+    """At rest, ``static`` times the signals less their means is ``offset``, give or take ``doubt``."""
 
     static: Array
     offset: Array

@@ -33,9 +33,10 @@ class Bank:
 
     lags: int = checked(as_count, "lags")
     slow: int = checked(as_count, "slow", least=0)
-    further: int = attrs.field(default=0, converter=lambda value: as_count(value, "further", 0))
+    further: int = 0
 
     def __attrs_post_init__(self) -> None:
+        as_count(self.further, "further", 0)
         if self.lags > limits.LAGS or self.slow + self.further > len(SLOW_POLES):
             raise InputError(f"a bank has at most {limits.LAGS} lags and {len(SLOW_POLES)} slow poles.")
 
@@ -84,7 +85,7 @@ class BankLog:
     def __init__(self, log: Log, offset: bool) -> None:
         self.log, self.offset = log, offset
         self.signals = _bridged(log.signals, log.continues)
-        complete = ~np.isnan(self.signals).any(axis=0)
+        complete = np.asarray(~np.isnan(self.signals).any(axis=0))
         self.linked = log.continues & complete[:-1]
         self.place = place_in_run(self.linked)
         self.sizes = nonzero(log.deviation)

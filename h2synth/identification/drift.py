@@ -1,7 +1,8 @@
 """Drift: a slow mode of the noise that no input reaches.
 
-A regression sees it as a pole that nearly cancels, and is left in doubt about the sign of what remains. Unless
-the log shows that the inputs do reach the mode, the distribution of plants is conditioned on exact cancellation.
+A regression sees it as a pole that nearly cancels, and is left in doubt about the sign of what remains.
+Unless the log shows that the inputs do reach the mode, the distribution of plants is conditioned on exact
+cancellation.
 """
 
 import attrs
@@ -13,8 +14,8 @@ from h2synth._linalg import nonzero
 from h2synth.identification.banks import Bank
 from h2synth.identification.conditions import Condition, Errors, Mixture, by_likelihood
 
-# A regression is blind at low frequencies if A, of  A y = B u + e,  is at rest below this share of its size at
-# the second frequency, in radians per step.
+# A regression is blind at low frequencies if A, of  A y = B u + e,  is at rest below this share of its size
+# at the second frequency, in radians per step.
 BLIND, MODERATE = 0.5, 0.2
 # A drift lasts at least so many steps, and between these shares of the log's length.
 FASTEST, SHORTEST_SHARE, LONGEST_SHARE = 25, 1 / 60, 3.0
@@ -47,7 +48,7 @@ def drifts(mean: Array, errors: Errors, bank: Bank, inputs: Array, kept: Array, 
         return []
 
     def at(z: float, signals: Array) -> tuple[Array, Array]:
-        """Return [A -B] at a real point, followed by the coefficients of the levels that are about as slow."""
+        """Return [A -B] at a real point, and then the coefficients of the levels that are as slow."""
         slow = (bank.poles > 0) & (APART * (1 - z) > 1 - bank.poles)
         values = np.where(slow, 0.0, bank.response(np.array([z + 1e-12]))[0])
         right = np.kron(np.column_stack([values, np.eye(bank.size)[:, slow]]), np.eye(len(kept))[:, signals])
@@ -71,7 +72,9 @@ def drifts(mean: Array, errors: Errors, bank: Bank, inputs: Array, kept: Array, 
 
     units = nonzero(np.linalg.norm(np.linalg.norm(errors.factors, axis=(2, 3)), axis=0))
     poles = 1 - 1 / np.geomspace(shortest, max(LONGEST_SHARE * samples, shortest), TIME_CONSTANTS)
-    directions = [_directions(*(part[:, : kept.sum()] for part in at(pole, kept)), errors) for pole in poles]
+    directions = []
+    for rows, right in (at(pole, kept) for pole in poles):
+        directions.append(_directions(rows[:, : kept.sum()], right[:, : kept.sum()], errors))
     for count in range(1, blind_directions(mean, bank) + 1):
         conditions = [likeliest(pole, left[:count]) for pole, left in zip(poles, directions)]
         best = int(np.argmin([one.misfit for one in conditions]))

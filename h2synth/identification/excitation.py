@@ -27,19 +27,19 @@ STILL_ACTING = 0.4
 DIED_OUT, LONGEST_RESPONSE = 0.3, 1000
 
 PURE_FEEDBACK = (
-    "{} only follows the outputs, as under a controller at a constant set point. Such a log cannot separate the "
-    "plant from that controller, at any length. Record with a dither added to the input, or with steps of the "
-    "set point; `h2synth experiment` writes a dither"
+    "{} only follows the outputs, as under a controller at a constant set point. Such a log cannot separate "
+    "the plant from that controller, at any length. Record with a dither added to the input, or with steps "
+    "of the set point; `h2synth experiment` writes a dither"
 )
 READBACK = (
-    "{} is feedback from the outputs, and the rest of it may be the noise of a readback, which never reached the "
-    "plant. If that rest was really applied, as a dither, state dither = true. If not, record with a dither; "
-    "`h2synth experiment` writes one"
+    "{} is feedback from the outputs, and the rest of it may be the noise of a readback, which never "
+    "reached the plant. If that rest was really applied, as a dither, state dither = true. If not, record "
+    "with a dither; `h2synth experiment` writes one"
 )
 SHORT_EPISODES = (
-    "the episodes, of about {:.0f} steps, are too short for the memory of the noise: what came before a sample "
-    "still matters beyond their reach. More such episodes cannot mend that. Record longer ones, under a "
-    "stabilising controller with a dither if the plant is unstable"
+    "the episodes, of about {:.0f} steps, are too short for the memory of the noise: what came before a "
+    "sample still matters beyond their reach. More such episodes cannot mend that. Record longer ones, "
+    "under a stabilising controller with a dither if the plant is unstable"
 )
 
 
@@ -111,7 +111,7 @@ def _without_effect(log: BankLog, bank: Bank, times: Array, remainders: dict[int
 
 
 def forgets_too_slowly(log: BankLog, banks: list[Bank], inputs: Array) -> bool:
-    """Tell whether a log's runs end before the plant's response does, while their first samples still matter."""
+    """Tell whether a log's runs end before the plant's response, while their first samples still matter."""
     if log.runs < 1.5:
         return False
     if (length := round(typical_run(log))) < 3:
@@ -138,7 +138,7 @@ def forgets_too_slowly(log: BankLog, banks: list[Bank], inputs: Array) -> bool:
 
 
 def _still_acts_at(log: BankLog, lags: int, inputs: Array) -> bool:
-    """Tell whether the oldest inputs that a prediction can use may weigh nearly as much in it as the others."""
+    """Tell whether the oldest inputs that a prediction can use may weigh nearly as much as the others."""
     regression, width, oldest = log.regression(Bank(lags, 0)), len(log.signals), max(lags // 3, 1)
     fit, first = regression.fit, len(regression.nuisance)
     doubts = np.linalg.norm(np.linalg.inv(fit.R[: fit.count, : fit.count]), axis=1) / fit.scale[: fit.count]
@@ -155,7 +155,7 @@ def _still_acts_at(log: BankLog, lags: int, inputs: Array) -> bool:
 
 
 def _impulse_sizes(coefficients: Array, bank: Bank, units: Array, inputs: Array, steps: int) -> Array:
-    """Return the size of the outputs' response to all inputs at each step, in units of the signals' spreads."""
+    """Return the size of the outputs' response to all inputs at each step, relative to their spreads."""
     states, signals = np.zeros((bank.size, len(units), len(inputs))), np.diag(units)[:, inputs]
     sizes, outputs = np.zeros(steps), len(coefficients)
     for step in range(steps):

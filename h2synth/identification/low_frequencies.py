@@ -1,8 +1,8 @@
 """The plant's response at frequencies where a drift or an integrator blinds the regression.
 
 There A and B of  A y = B u + e  are both small, and their errors would give G = B / A slow zeros of any sign.
-So the distribution is conditioned on the simplest G that the log does not refute: fast modes, as few slow ones
-as it shows, and a small share of further ones that it may hide.
+So the distribution is conditioned on the simplest G that the log does not refute: fast modes, as few slow
+ones as it shows, and a small share of further ones that it may hide.
 """
 
 import itertools
@@ -28,7 +28,8 @@ FAST_POLES, SHOWN_POLES, HIDDEN_POLES = (
 HIDDEN_SHARE, TOLERANCE = 0.1, 0.02
 # A slow mode counts as shown, and a form as refuted, if chance would suggest that this rarely.
 SHOWN, REFUTED = 0.05, 0.003
-# A gain at rest below this share of a faster one shows a slow zero, unless it is so much larger that it only lags.
+# A gain at rest below this share of a faster one shows a slow zero, unless it is so much larger that it only
+# lags.
 SHRUNK, LAGGING = 0.5, 5.0
 ITERATIONS = 3
 # Of the pairs of a drift and a form, so many of the likeliest are kept, down to this probability.
@@ -77,7 +78,7 @@ def with_simple_response(
 
 
 def least_shares(plants: Array, likeliest: Array, bank: Bank, inputs: Array | None = None) -> Array:
-    """Return the least share that each plant keeps of the likeliest one's A near rest, or of its B for some inputs."""
+    """Return the least share that each plant keeps, near rest, of the likeliest A, or of some inputs' B."""
     z, outputs = np.exp(1j * FREQUENCIES[:3]), len(likeliest)
     both = np.append(likeliest[None], plants, axis=0).reshape(len(plants) + 1, outputs, bank.size, -1)
     rows = np.einsum("fl,dols->dfos", bank.response(z) / z[:, None], both, optimize=True)
@@ -102,7 +103,7 @@ class _Response:
         return rows[..., : self.outputs], -rows[..., self.outputs :]
 
     def has_slow_zero(self, fitted: Condition, shown: Sequence[float]) -> bool:
-        """Tell whether some gain shrinks or turns round towards rest. Such a plant may hide more of the kind."""
+        """Tell whether some gain shrinks or turns round towards rest. Such a plant may hide more."""
         modes = 1 / (self.z[[0, -1], None] - np.array([*FAST_POLES, *shown]))
         still, moving = np.tensordot(modes, fitted.likeliest[2].reshape(len(modes.T), self.outputs, -1), 1)
         ratios = np.linalg.eigvals(

@@ -24,16 +24,16 @@ OWN_OUTPUT, OTHER_OUTPUT, OWN_INPUT, OTHER_INPUT, DISTURBANCE = ROLES = range(5)
 ITERATIONS = 10
 # So many plants are drawn for each that is needed, since a condition may hold for only some of them.
 SPARES = 3
-# The shares of their likeliest values below which A has all but vanished, and B has as good as turned round. The
-# sign of B counts as open if it has turned in this share of the plants.
+# The shares of their likeliest values below which A has all but vanished, and B has as good as turned round.
+# The sign of B counts as open if it has turned in this share of the plants.
 VANISHED, TURNED, MOST_TURNED = 0.4, 0.1, 0.4
 # Of a plant with so few outputs, nothing is assumed that the conditions do not state.
 FEW_OUTPUTS = 2
 # Relative to its signal, no noise is taken to be smaller than this.
 QUIETEST = 1e-6
 LEAST_VARIANCE = 1e-14
-# Until the log shows otherwise, each slow mode may add a share of an input's gain at frequencies just above its
-# corner: the smaller share, unless the larger fits better. A network's outputs divide it between them.
+# Until the log shows otherwise, each slow mode may add a share of an input's gain at frequencies just above
+# its corner: the smaller share, unless the larger fits better. A network's outputs divide it between them.
 OPEN_SHARES = (0.12, 0.3)
 ABOVE_CORNER = np.array([1.0, 3.0])
 # In the same way, each mode from the third slow pole on may change the spectrum of an output's noise.
@@ -201,7 +201,7 @@ class _Rows:
         return np.array([np.einsum("ros,ols->rl", members, values) for values in (size, fixed)])
 
     def _open_modes(self, mean: Array) -> tuple[Array, Array]:
-        """Return the variances at which each slow mode is as large as an input's gain, and as an output's A."""
+        """Return the variances that make each slow mode as large as an input's B, and as an output's A."""
         own, unit = np.eye(len(mean), mean.shape[2]), np.zeros(mean.shape)
         for level, pole in list(enumerate(self.bank.poles))[self.bank.lags :]:
             response = self.bank.response(np.exp(1j * np.minimum((1 - pole) * ABOVE_CORNER, np.pi)))

@@ -60,7 +60,8 @@ class Survey:
             for bank in self.banks:
                 regression, outputs = nested[bank.lags], log.log.outputs
                 count = len(regression.nuisance) + bank.size * len(log.signals)
-                # Idle regressors take more off a short log's misfit than the one each that theory allows them.
+                # Idle regressors take more off a short log's misfit than the one each that theory allows
+                # them.
                 idle = np.log(np.maximum(len(steps) - count - np.arange(outputs), 1) / len(steps)).sum()
                 row += [len(steps) * (regression.fit.misfit(count) - idle) - outputs * count, outputs * count]
             rows.append(row)

@@ -2,12 +2,13 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
 from scipy import sparse
 
-from h2synth._arrays import Array, as_matrix, as_names, checked
+from h2synth._arrays import as_matrix, as_names
 from h2synth._linalg import block_matrix
 from h2synth.certificates.gains import Gains, gain_matrix
 from h2synth.errors import InputError, did_you_mean
@@ -22,11 +23,13 @@ class Dynamics:
     A column is any state of the controller, a measured signal among them, or an input as it was applied.
     """
 
-    states: tuple[str, ...] = checked(as_names, "states")
-    columns: tuple[str, ...] = checked(as_names, "columns")
-    rows: Array
+    states: Sequence[str]
+    columns: Sequence[str]
+    rows: Any
 
     def __attrs_post_init__(self) -> None:
+        for field in ("states", "columns"):
+            object.__setattr__(self, field, as_names(getattr(self, field), field))
         object.__setattr__(self, "rows", as_matrix(self.rows, "rows", len(self.states), len(self.columns)))
 
     @classmethod
@@ -37,7 +40,7 @@ class Dynamics:
     def only(self, states: Collection[str]) -> "Dynamics":
         """Keep the rows of some states, and the columns that they use."""
         kept = [k for k, state in enumerate(self.states) if state in states]
-        used = np.flatnonzero(self.rows[kept].any(axis=0))
+        used = np.flatnonzero(self.rows[kept].any(axis=0)).tolist()
         return Dynamics(
             [self.states[k] for k in kept], [self.columns[k] for k in used], self.rows[kept][:, used]
         )

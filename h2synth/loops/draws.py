@@ -52,7 +52,7 @@ class Trial:
 
     @property
     def typical(self) -> float:
-        """The same with the highest tenth capped, since a few plants at the edge of stability can swamp it."""
+        """The same with the highest tenth capped, since a few barely stable plants can swamp it."""
         return (
             float(np.minimum(self.costs, np.quantile(self.costs, 0.9)).mean())
             if len(self.costs)

@@ -1,5 +1,6 @@
 """Set points that act on the inputs at once, through a filter bank, and not only through the integrators."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import attrs
@@ -71,7 +72,8 @@ def shaped_feedforward(
     A, C = (matrix[:, :n] - matrix[:, n:] @ K for matrix in (system, output))
     if spectral_radius(A) >= 1:
         return {}
-    # The responses to an impulse at each input, and the distance from equilibrium after each set point's step.
+    # The responses to an impulse at each input, and the distance from equilibrium after each set point's
+    # step.
     x, first = np.hstack([system[:, n:], np.linalg.solve(np.eye(n) - A, sums.T)]), len(inputs)
     responses = np.empty((HORIZON, len(C), x.shape[1]))
     for response in responses:
@@ -102,6 +104,6 @@ def _step() -> Array:
     """Return a set point and its bank's states after a unit step, (time, state)."""
     values = np.ones((HORIZON, SHAPE.size + 1))
     values[0, 1:] = 0
-    for now, after in zip(values, values[1:]):
+    for now, after in itertools.pairwise(values):
         after[1:] = SHAPE.update @ np.roll(now, -1)
     return values

@@ -1,7 +1,7 @@
 """A controller in closed loop with many plants of one joint model, frequency by frequency."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg
@@ -95,12 +95,13 @@ class Loop:
         cleared = np.log(1 - np.outer(np.exp(-1j * frequencies) / self.radius, poles)).sum(axis=1)
         return size + 1j * np.angle(phase) + cleared
 
+    def _of_one(self, coefficients: Array, frequencies: Array) -> Array:
+        return self._characteristic(coefficients[None], frequencies)[0]
+
     @cached_property
     def frequencies(self) -> Array:
         """A grid that resolves the nominal loop's resonances."""
-        return _resolved(lambda grid: self._characteristic(self.nominal[None], grid)[0], GRID, NOMINAL_TURN)[
-            0
-        ]
+        return _resolved(partial(self._of_one, self.nominal), GRID, NOMINAL_TURN)[0]
 
     def stable(self, coefficients: Array) -> Array:
         """Tell of each plant whether its loop is stable, by the argument principle."""
@@ -108,14 +109,12 @@ class Loop:
         for start in range(0, len(coefficients), BATCH):
             batch = coefficients[start : start + BATCH]
             for one, values in zip(batch, self._characteristic(batch, grid)):
-                turns = _resolved(
-                    lambda more, one=one: self._characteristic(one[None], more)[0], grid, DRAWN_TURN, values
-                )[1]  # type: ignore[misc]
+                turns = _resolved(partial(self._of_one, one), grid, DRAWN_TURN, values)[1]
                 flags.append(abs(turns.sum()) < np.pi / 4)
         return np.array(flags, bool)
 
     def dips(self, coefficients: Array) -> Array:
-        """Return how far each plant's characteristic function falls below the nominal one's, as a logarithm."""
+        """Return the logarithm of how far each plant's characteristic function falls below the nominal."""
         grid = self.frequencies[self.frequencies > RESONANT]
         sizes = np.vstack(
             [

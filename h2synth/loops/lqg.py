@@ -85,7 +85,7 @@ class Regulator:
         return stacked.T @ stacked
 
     def weight(self, effort: Array | float = 1.0, caution: Array | None = None) -> Array:
-        """Return the cost's matrix, with inputs that weigh ``effort`` times and ``caution`` on the next banks."""
+        """Return the cost's matrix, with the inputs weighed ``effort`` times and ``caution`` on the banks."""
         output = self.output.copy()
         output[:, len(self.states) :] *= np.sqrt(effort)
         weight = output.T @ output + (0 if caution is None else self.filters.T @ caution @ self.filters)
@@ -131,7 +131,7 @@ class Regulator:
         return correction
 
     def controller(self, K: Array, filtered: bool = True) -> Controller:
-        """Name the states, in the log's units. Unless ``filtered``, the banks hold the commands as they were."""
+        """Name the states, in the log's units. Unless ``filtered``, the banks hold the plain commands."""
         n, inputs = len(self.states), self.part.inputs
         correction = self.correction if filtered else np.eye(n)
         K = self.units[n:, None] * K @ correction / self.units[:n]

@@ -67,9 +67,9 @@ def layouts(models: Models, bank: Bank) -> dict[str, dict[str, Layout]]:
         heard, found = models.fitting.layouts, {}
         for s in models.network:
             near = {
-                j: (Memory(j, *heard[s.name, j]["names"], 0, [1.0]), heard[s.name, j]["load"])
+                j: (Memory(j, *list[Any]([*heard[s.name, j]["names"], 0, [1.0]])), heard[s.name, j]["load"])
                 for j in s.neighbors
-            }  # type: ignore[call-arg]
+            }
             found[s.name] = {
                 j: Layout(memory, tuple(load), memory.outputs, memory.signals, bank)
                 for j, (memory, load) in ({s.name: (models.memories[s.name], s.load)} | near).items()
@@ -86,7 +86,7 @@ def layouts(models: Models, bank: Bank) -> dict[str, dict[str, Layout]]:
 
 def keepers(near: Mapping[str, Layout]) -> dict[str, Layout]:
     """Return the layout that keeps each signal's bank. A subsystem's own comes first."""
-    return {x: layout for layout in reversed(near.values()) for x in layout.banked}
+    return {x: layout for layout in reversed(list(near.values())) for x in layout.banked}
 
 
 def plant_network(models: Models, sets: Sequence[PlantSet]) -> Network:
@@ -152,7 +152,7 @@ def _plant(s: Subsystem, part: Part, plants: PlantSet, near: Mapping[str, Layout
         plants=PlausiblePlants(
             LFT(A, B, np.eye(count, n), C_z, D_z),
             evidence and evidence.padded(sizes[n:count]),
-            evidence and EnergyBound(1.0),
+            EnergyBound(1.0) if evidence else None,
             None,
         ),
         origin=s,

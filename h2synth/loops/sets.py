@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import attrs
 import numpy as np
 from scipy import linalg
 
-from h2synth._arrays import Array, as_count, as_matrix, checked
+from h2synth._arrays import Array, as_count, as_matrix
 from h2synth._linalg import nonzero, triangular_factor
 from h2synth.errors import CertificateError, ShortLogError, UnboundedUncertaintyError
 from h2synth.fitting.estimate import ARITHMETIC, noise_root
@@ -20,7 +19,8 @@ from h2synth.identification.timescales import BANKS, FITTED_POLES
 from h2synth.loops.models import Models, Part
 from h2synth.subsystems.evidence import Evidence
 
-# No probability is claimed for a set with held coefficients. The smallest of them spans about a standard error.
+# No probability is claimed for a set with held coefficients. The smallest of them spans about a standard
+# error.
 LAST_RISK = 0.3
 
 
@@ -28,16 +28,21 @@ LAST_RISK = 0.3
 class BankStructure:
     """The choices behind a subsystem's share of a model with many time scales.
 
-    The coefficients on the first ``free`` levels of the bank are uncertain, or with none, those on each signal's
-    change over the last step. Unless they all are, they vary about the ``held`` values, which the first
-    subsystem of a ``joint`` model has for all.
+    The coefficients on the first ``free`` levels of the bank are uncertain, or with none, those on each
+    signal's change over the last step. Unless they all are, they vary about the ``held`` values, which the
+    first subsystem of a ``joint`` model has for all.
     """
 
     memory: Memory
     bank: Bank
-    free: int = checked(as_count, "free", least=0)
-    joint: bool = attrs.field(converter=bool)
-    held: Any = attrs.field(converter=attrs.converters.optional(lambda value: as_matrix(value, "held")))
+    free: int
+    joint: bool
+    held: Array | None
+
+    def __attrs_post_init__(self) -> None:
+        as_count(self.free, "free", 0)
+        if self.held is not None:
+            object.__setattr__(self, "held", as_matrix(self.held, "held"))
 
     @property
     def lags(self) -> int:
@@ -75,7 +80,7 @@ class PlantSet:
             # As logs grow, the choice settles on the few banks that a design tries.
             choices = FITTED_POLES + 2 if noise.asymptotic else len(BANKS)
             risk, asymptotic = (1 - noise.probability) / parts / choices, noise.asymptotic
-        elif (free or 2) <= bank.lags and free < bank.size and np.shape(held) == known.shape:
+        elif (free or 2) <= bank.lags and free < bank.size and held is not None and held.shape == known.shape:
             known, risk, asymptotic = np.array(held), 1 - noise.probability if free else LAST_RISK, True
         else:
             raise CertificateError(f"{part.holder._place}: its model is not one that a design can choose")

@@ -82,7 +82,7 @@ def _draw(part: Part, posterior: Posterior, count: int) -> Array:
 
 
 class _Loop:
-    """The first half of the columns follows the mean plant and the second the draws, from the same impulses."""
+    """Half of the columns follow the mean plant and then half the draws, from the same impulses."""
 
     def __init__(
         self, draws: AgentDraws, controller: Controller, spread: float = 1.0, rate: float = 1.0

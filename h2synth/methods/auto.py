@@ -68,7 +68,8 @@ class Auto(AgentMethod):
     Examples
     --------
     >>> u, e = np.random.default_rng(0).normal(size=(2, 400))
-    >>> data = h2.Dataset(np.convolve(u, 0.8 ** np.arange(-1, 40) * (np.arange(41) > 0))[:400] + 0.1 * e, u, ["y"], ["u"])
+    >>> y = np.convolve(u, np.append(0, 0.8 ** np.arange(40)))[:400] + 0.1 * e
+    >>> data = h2.Dataset(y, u, ["y"], ["u"])
     >>> one = h2.OutputSubsystem(name="s", outputs=["y"], inputs=["u"], load={"u": 0.2}, data=data,
     ...                          noise=h2.ConfidenceSet())
     >>> check = h2.Auto().design(h2.Network([one])).model_check
@@ -121,7 +122,7 @@ class Auto(AgentMethod):
         return attrs.evolve(refined, method=refined._method or "distributed-refined")
 
     def _towards_nominal(self, network: Network, worst: Proposal, solver: RiccatiSolver) -> Proposal:
-        """Move the worst-case gain towards the best one for the central plant, as far as a certificate allows."""
+        """Move the worst-case gain towards the best for the central plant, as far as can be certified."""
         whole, pattern = WholeNetwork(network, "separate"), allowed_entries(network, 1)
         model, gains = whole.model, as_gains(network, worst.gains)
         start = whole.scaled.scaled_gain(gain_matrix(gains, network.states, network.inputs).toarray())

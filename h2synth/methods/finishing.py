@@ -4,6 +4,7 @@ from typing import Any
 
 import attrs
 
+from h2synth.certificates.gains import Gain
 from h2synth.certificates.kinds import CentralizedCertificate
 from h2synth.fitting.network import Fit, Fitting
 from h2synth.fitting.operating_point import Balance, operating_points, stated_levels
@@ -27,8 +28,9 @@ NO_BETTER = (
 def with_model_check(result: Result, fitting: Fitting, fit: Fit | None) -> Result:
     """Attach the check, raise a bound that the draws exceed, and withdraw a result that fails."""
     assert result.gains is not None and result.h2_bound is not None and result.certificate is not None
+    gains, bound = result.gains, result.h2_bound
     if fit is not None and (draws := draw_check(fitting, is_central(result.certificate, fit))):
-        checked = draws.check(fit, result._controller(), result.h2_bound, result.specifications)
+        checked = draws.check(fit, result._controller(), bound, result.specifications)
         # A certificate for one H-infinity level holds for any larger one.
         claims = attrs.evolve(result.specifications, hinf=checked.hinf_bound)
         certificate = attrs.evolve(result.certificate, specifications=claims)
@@ -36,7 +38,7 @@ def with_model_check(result: Result, fitting: Fitting, fit: Fit | None) -> Resul
             result, h2_bound=checked.h2_bound, certificate=certificate, model_check=checked.check
         )
     else:
-        result = attrs.evolve(result, model_check=check_model(fitting, fit, result.gains, result.h2_bound))
+        result = attrs.evolve(result, model_check=check_model(fitting, fit, gains, bound))
     check = result.model_check
     if check is None or check.status in ("passed", "untested"):
         return result
@@ -70,7 +72,7 @@ def completed(result: Result, fitting: Fitting, fit: Fit, serves_plant: bool) ->
         levels = operating_points(
             fitting, {s.name: Balance.of(fit.estimates[s.name], len(s._signals)) for s in network}
         )
-    feedforward = {}
+    feedforward: dict[str, Gain] = {}
     if serves_plant and result.gains:
         memories = {name: structure.memory for name, structure in fit.structures.items()}
         central = isinstance(result.certificate, CentralizedCertificate)

@@ -72,7 +72,7 @@ class Renewal(SynthesisMethod):
         return afresh and attrs.evolve(afresh, changed=tuple(network._by_name))
 
     def _kept(self, models: Models) -> tuple[Bank, dict[str, Gain]] | None:
-        """Return the old controller's bank, and the gains of this process's agents that are far from any change."""
+        """Return the old controller's bank, and the gains of the agents here that are far from any change."""
         previous, graph = self.previous, models.network._graph
         touched = [
             s.name for s in models.network if previous._fingerprints.get(s.name, [""])[0] != fingerprint(s)

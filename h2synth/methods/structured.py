@@ -56,7 +56,8 @@ class Structured(SynthesisMethod):
 
     The problem is not convex: it descends from the best full gain, cut to the pattern, to a local
     optimum. It is computed centrally, with one data multiplier per subsystem. For outputs with
-    ``lags="auto"``, it first minimises the expected cost on a model with many time scales, as in :class:`Auto`.
+    ``lags="auto"``, it first minimises the expected cost on a model with many time scales, as in
+    :class:`Auto`.
 
     Parameters
     ----------

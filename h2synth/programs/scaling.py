@@ -57,7 +57,7 @@ def natural_units(
 
 def in_log_units(model: UncertainModel, network: Network) -> "ScaledModel":
     """Scale a fitted network's model by the spreads of its signals, which suits states that cost nothing."""
-    size = {}
+    size: dict[str, float] = {}
     for s in network:
         known = dict(zip(s._signals, getattr(s, "sizes", ())))
         size |= {x: known[x] for x in (*s.states, *s.inputs) if x in known}

@@ -37,7 +37,8 @@ def assumptions(
             )
             model += f", in which only the coefficients on the {free} are uncertain"
         stated.append(
-            f"The proof is for {model}. The plant is like those drawn from the richest model that the log supports."
+            f"The proof is for {model}. The plant is like those drawn from the richest model that the log "
+            "supports."
             if check is not None and check.simpler and check.draws
             else f"The outputs follow {model}; data can refute that, and never confirm it."
         )

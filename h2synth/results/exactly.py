@@ -34,7 +34,7 @@ def exact_check() -> Callable[[Network, Gains, Certificate], float]:
 
 
 def _lyapunov_certificate(network: Network, gains: Gains) -> CentralizedCertificate:
-    """The small-gain condition implies that one exists. Nothing here is trusted: the exact check judges it."""
+    """The small-gain condition implies that one exists. The exact check trusts nothing of this search."""
     if len(network.states) > MOST_STATES:
         raise BeyondExactCheckError(
             f"The exact check takes a localized certificate for up to {MOST_STATES} states, and this one has "

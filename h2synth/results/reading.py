@@ -145,9 +145,8 @@ def _model_check(content: dict[str, Any]) -> ModelCheck:
 def _structure(content: dict[str, Any]) -> Structure | BankStructure:
     with located("structures"):
         if "bank" in content:
-            return BankStructure(
-                **content | {"memory": Memory(**content["memory"]), "bank": Bank(**content["bank"])}
-            )
+            choices = (content[key] for key in ("free", "joint", "held"))
+            return BankStructure(Memory(**content["memory"]), Bank(**content["bank"]), *choices)
         return Structure(
             Memory(**content["memory"]), content["lags"], content["noise_filter"], content["direct"]
         )

@@ -59,7 +59,8 @@ def expectation(result: Result) -> str:
         f"{idle:.4g}" if idle else "unbounded, as the integrators would drift" if integrates else "unbounded"
     )
     return (
-        f"H2 norm: expected {check.h2_norm:.4g} (from {check.h2_range[0]:.4g} to {check.h2_range[1]:.4g} on nine "
+        f"H2 norm: expected {check.h2_norm:.4g} (from {check.h2_range[0]:.4g} to {check.h2_range[1]:.4g} on "
+        "nine "
         f"plants in ten), bound {round_up(result.h2_bound, 4)}, no control {none}."
     )
 

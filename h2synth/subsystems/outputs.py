@@ -31,6 +31,7 @@ class OutputSubsystem(Subsystem):
         What it measures. They stand in for ``states`` in all other parameters, so Q weighs them.
     lags : int or "auto"
         How many samples of each signal count. "auto" lets the design choose, and needs a confidence set.
+        :class:`Auto` then takes a model with many time scales in place of lags.
     neighbor_inputs : mapping from name to sequence of str, optional
         Name each neighbour's inputs here, unless you know that they do not matter.
     dither : bool

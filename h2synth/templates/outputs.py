@@ -37,7 +37,7 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
     by_name = {table["name"]: table for table in tables}
     with caught_warnings(), single_threaded_blas():
         warnings.simplefilter("ignore", DataWarning)
-        misaligned = any([_is_misaligned(columns.dataset, table, by_name) for table in tables])
+        misaligned = sum(_is_misaligned(columns.dataset, table, by_name) for table in tables) > 0
     notes = [f"Warning: {SAME_ROW}."] * misaligned
     lines = [HEADING, *(f"# {note}" for note in notes), *assignments(top | {"operating_point": FIT})]
     lines += ["# input_shift = 1"] * misaligned
@@ -47,7 +47,8 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
 def _is_misaligned(dataset: Dataset, table: dict[str, Any], tables: dict[str, Any]) -> bool:
     """Build a subsystem, which refuses what a design would, and test the timing of its inputs."""
     s = OutputSubsystem(
-        **table | {"neighbors": {j: tables[j]["outputs"] for j in table["neighbors"]}},
+        **{key: value for key, value in table.items() if key != "neighbors"},
+        neighbors={j: tables[j]["outputs"] for j in table["neighbors"]},
         neighbor_inputs={j: tables[j]["inputs"] for j in table["neighbors"]},
         data=dataset,
         operating_point=FIT,

@@ -29,8 +29,8 @@ from h2synth.validation.model_check import LEEWAY, ModelCheck, describe_causes
 # The range that is shown beside the expected cost holds this share of the draws.
 RANGE = 0.9
 DRIFT = (
-    "The log drifts, and cannot show how far that goes: the bound allows for a drift several times as slow as "
-    "the log is long. Integral action holds against any."
+    "The log drifts, and cannot show how far that goes: the bound allows for a drift several times as slow "
+    "as the log is long. Integral action holds against any."
 )
 BLIND = (
     "The log cannot show the plant's slowest response, so those plants have no slow mode that turns its gain "
@@ -43,7 +43,7 @@ INDEPENDENT = (
 
 @attrs.frozen
 class Checked:
-    """A check, with the bounds that cover the certificate and the draws. The H2 bound is this process's share."""
+    """A check, with bounds that cover the certificate and the draws. That on H2 is this process's share."""
 
     check: ModelCheck
     h2_bound: float
@@ -176,7 +176,7 @@ class DrawCheck:
     def recheck(
         self, fit: Fit, controller: Controller, stated: float, claims: Specifications, strict: bool
     ) -> Checked:
-        """Check a stored result. Unless ``strict``, it predates the draws, and fails only if it likely is false."""
+        """Check a stored result. Unless ``strict``, it predates the draws and fails only if likely false."""
         checked = self.check(fit, controller, 0.0, claims)
         check, trial = checked.check, self.trial(controller, claims)
         likely = trial.unstable > trial.draws / 2 or (
@@ -188,7 +188,7 @@ class DrawCheck:
             check = attrs.evolve(
                 check,
                 status="failed",
-                message="The loop exceeds its bound on some plants drawn from the richest model that the log supports.",
+                message="The loop exceeds its bound on some plants drawn from the richest model.",
             )
         if check.status == "failed" and not (strict or likely):
             check = attrs.evolve(

@@ -25,7 +25,8 @@ DOUBLINGS = 8
 LEAST_WEIGHT = 1e-9
 # Over fewer steps, the descent could not see a slow instability that it brings about.
 HORIZON = 128
-# Nor can it see the slowest doubts. Against those, each input is lowered by a multiple of its own running mean.
+# Nor can it see the slowest doubts. Against those, each input is lowered by a multiple of its own running
+# mean.
 MEAN_POLE, LEAKS = 0.992, (0.0, 1.0, 3.0)
 
 

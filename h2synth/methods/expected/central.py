@@ -1,4 +1,4 @@
-"""Candidates from one model of the whole network: LQG, ever more cautious, or the best gain with a pattern."""
+"""Candidates from one model of the whole network: ever more cautious LQG, with a pattern if need be."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 

@@ -109,7 +109,7 @@ def _in_log_units(network: Network, wanted: Specifications) -> WholeNetwork:
 def _covariance(
     network: Network, gains: Gains, unit: Array, wanted: Specifications
 ) -> CentralizedCertificate | None:
-    """Bound the state's covariance by the filter's Riccati equation, with the multiplier that suits the limits."""
+    """Bound the state's covariance by the filter's Riccati equation, with the best multiplier."""
     whole, found = _in_log_units(network, PLAIN), []
     model, n = whole.model, whole.model.states
     K = whole.scaled.scaled_gain(gain_matrix(gains, network.states, network.inputs).toarray())

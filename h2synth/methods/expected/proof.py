@@ -89,7 +89,7 @@ def _sets(check: DrawCheck, classes: Iterable[tuple[Bank, int]]) -> Iterator[_Cl
 def _jointly(
     check: DrawCheck, controller: Controller, wanted: Specifications, classes: Iterator[_Class], simpler: bool
 ) -> Proposal | None:
-    """Of confidence sets take the one with the least bound, and of simpler models the widest with a fair one."""
+    """Take the confidence set with the least bound, or the widest simpler model with a fair one."""
     ranked = []
     for one in classes:
         found = prospect(check.models, controller, one.sets[0])
@@ -100,7 +100,7 @@ def _jointly(
             and (proposal := _certified(check, controller, wanted, ranked.pop()))
         ):
             return proposal
-        if len(one.sets[0].known) > FEW_OUTPUTS and HOPELESS_GAIN < found.gain and not simpler:
+        if len(one.sets[0].known) > FEW_OUTPUTS and found.gain > HOPELESS_GAIN and not simpler:
             break
     ranked.sort(key=lambda entry: entry[0])
     return next(filter(None, (_certified(check, controller, wanted, entry) for entry in ranked)), None)
@@ -114,7 +114,7 @@ def _certified(
         return None
     fit = closed_fit(check.models, structures, controller.filters, sets)
     certificate = joint_certificate(fit.network, controller.gains, sets[0], found.multiplier, wanted)
-    return certificate and Proposal(controller.gains, certificate, fit=fit)
+    return None if certificate is None else Proposal(controller.gains, certificate, fit=fit)
 
 
 def _by_agents(

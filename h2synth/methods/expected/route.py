@@ -23,7 +23,8 @@ from h2synth.subsystems.outputs import AUTO
 from h2synth.subsystems.specifications import PLAIN, Specifications
 from h2synth.validation.on_draws import DrawCheck
 
-# More caution can lower the expected cost only if the mean over the draws exceeds their median by this factor.
+# More caution can lower the expected cost only if the mean over the draws exceeds their median by this
+# factor.
 SKEWED = 1.01
 # Candidates within this factor of the lowest expected cost count as equal, and the better proof decides.
 EQUAL = 1.005
@@ -33,7 +34,7 @@ NOT_ON_DRAWS = (
     "No controller holds for all the plants that the log leaves open: even the most cautious {} plants drawn "
     "from the richest model that it supports."
 )
-UNPROVEN = "Controllers that hold on plants drawn from the log's richest model were found, but no certificate for one."
+UNPROVEN = "Some controllers hold on plants drawn from the richest model, but none could be certified."
 NO_CANDIDATE = "No controller with this pattern stabilises the plant that fits the log best."
 
 
