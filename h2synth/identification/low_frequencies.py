@@ -27,7 +27,7 @@ FAST_POLES, SHOWN_POLES, HIDDEN_POLES = (
 # The share of G at its corner that each hidden mode may add, and the share by which G may miss this form.
 HIDDEN_SHARE, TOLERANCE = 0.1, 0.02
 # A slow mode counts as shown, and a form as refuted, if chance would suggest that this rarely.
-SHOWN, REFUTED = 0.05, 0.003
+SHOWN, REFUTED = 0.05, 0.01
 # A gain at rest below this share of a faster one shows a slow zero, unless it is so much larger that it only
 # lags.
 SHRUNK, LAGGING = 0.5, 5.0

@@ -33,7 +33,7 @@ FEW_OUTPUTS = 2
 QUIETEST = 1e-6
 LEAST_VARIANCE = 1e-14
 # Until the log shows otherwise, each slow mode may add a share of an input's gain at frequencies just above
-# its corner: the smaller share, unless the larger fits better. A network's outputs divide it between them.
+# its corner: the share that fits best. A network's outputs divide it between them.
 OPEN_SHARES = (0.12, 0.3)
 ABOVE_CORNER = np.array([1.0, 3.0])
 # In the same way, each mode from the third slow pole on may change the spectrum of an output's noise.
@@ -215,7 +215,12 @@ class _Rows:
         on_inputs, on_noise = self._open_modes(self._solve(variances).means.reshape(variances.shape))
         variances = variances + (portion * NOISE_SHARE) ** 2 * on_noise
         solutions = (self._solve(variances + (portion * share) ** 2 * on_inputs) for share in OPEN_SHARES)
-        scaled, factors, fixed, _, variances = min(solutions, key=lambda solution: solution.misfit)
+        chosen = min(solutions, key=lambda solution: solution.misfit)
+        if len(chosen.means) <= FEW_OUTPUTS and (blind := blind_directions(chosen.means, self.bank)):
+            # What looks like drift may be an input's slow mode, which only a wider prior can show.
+            rival = self._solve(variances + portion**2 * on_inputs)
+            chosen = rival if blind_directions(rival.means, self.bank) < blind else chosen
+        scaled, factors, fixed, _, variances = chosen
         root, transposed = triangular_factor(self._residual(scaled, fixed)), factors.swapaxes(1, 2)
         to_user = self.output_sizes[:, None] / self.sizes * self.allowed.reshape(len(scaled), -1)
         free, spread = scaled * to_user, factors * to_user[:, :, None]

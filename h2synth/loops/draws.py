@@ -26,6 +26,7 @@ STABLE_SHARE = 0.2
 # In radians for each length of the log. A log cannot show where a spectrum that climbs between these levels
 # off, so a bound allows for a disturbance whose time constant is this many lengths of the log.
 DRIFT_FREQUENCIES, CLIMBING, LONGEST_DRIFT = (10.0, 30.0), 1.5, 8.0
+DRIFTING_INPUTS = 1.5
 # Covers the error of a grid of frequencies, or of a finite simulation.
 QUADRATURE = 1.03
 
@@ -74,6 +75,12 @@ class Trial:
     def covered_h2(self) -> float:
         """An H2 norm above that of every draw, with room for the draws not made and for a longer drift."""
         return math.sqrt(_beyond(self.costs) + self._drift * LONGEST_DRIFT / self.steps)
+
+    @property
+    def covered_rms(self) -> dict[str, float]:
+        """The same for each input's root mean square. An input that counters a drift grows with it."""
+        room = DRIFTING_INPUTS if self.drifts else QUADRATURE
+        return {name: room * size for name, size in self.input_rms.items()}
 
     @property
     def covered_peak(self) -> float:

@@ -19,7 +19,7 @@ from h2synth.identification.log import NestedFits, without
 from h2synth.identification.richer import OFFSET, SAME_ROW, acts_in_same_row, is_displaced
 from h2synth.identification.timescales import EXCERPT, FALSE_ALARM, LOW_PRICE
 from h2synth.loops.controller import Controller
-from h2synth.loops.draws import QUADRATURE, Draws, JointDraws, Trial
+from h2synth.loops.draws import Draws, JointDraws, Trial
 from h2synth.loops.models import Models, Part, can_be_joint, rests_on_outputs
 from h2synth.loops.sets import BankStructure
 from h2synth.loops.simulated import AgentDraws
@@ -106,7 +106,7 @@ class DrawCheck:
         if claims.hinf and claims.objective != "hinf" and trial.covered_peak > claims.hinf:
             return "exceeds the H-infinity level on some"
         limits = rms_limits(claims, trial.input_rms)
-        if limits_broken := [u for u, limit in limits.items() if QUADRATURE * trial.input_rms[u] > limit]:
+        if limits_broken := [u for u, limit in limits.items() if trial.covered_rms[u] > limit]:
             broken = f"exceeds the limit of {listing(limits_broken)} on some"
         if claims.input_rms and self.models.anywhere(bool(limits_broken)):
             return broken if limits_broken else "exceeds an input's limit on some"
@@ -120,7 +120,7 @@ class DrawCheck:
 
     @cached_property
     def _decay_draws(self) -> Draws:
-        return self._draws_on(self.models.survey.best())
+        return self._draws_on(self.models.survey.best(LOW_PRICE))
 
     def is_simpler(self, fit: Fit) -> bool:
         """Tell whether the data refute the class that a certificate is for, or it is no confidence set."""

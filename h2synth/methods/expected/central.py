@@ -22,7 +22,7 @@ FEW_RUNGS = 2
 # For a decay rate, the nominal poles are placed at these shares of the way from a lower radius up to it.
 DECAY_SHARES = (0.8, 0.4)
 # For limits on the inputs, the draws' inputs are held to these shares of them.
-RMS_SHARES, REWEIGHTINGS = (0.85, 0.7, 0.5), 12
+RMS_SHARES, REWEIGHTINGS = (0.9, 0.7, 0.5), 12
 
 
 def central_candidates(
@@ -75,7 +75,7 @@ def _on_bank(
             controller = designed(effort, caution, discount)
             for share in RMS_SHARES if limits else RMS_SHARES[:1]:
                 for _ in range(REWEIGHTINGS * bool(limits)):
-                    sizes = controller and draws.trial_of(draws.loop(controller), BATCH).input_rms
+                    sizes = controller and draws.trial_of(draws.loop(controller), BATCH).covered_rms
                     if not sizes:
                         break
                     excess = np.array([size / share / limits.get(u, np.inf) for u, size in sizes.items()])
