@@ -107,7 +107,7 @@ class Controller:
         return ControlLaw(update[:, :n], update[:, n:], u[:, :n], u[:, n:], measured)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class ControlLaw:
     """memory+ = A memory + B measured,  inputs = C memory + D measured."""
 

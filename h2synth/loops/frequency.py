@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from h2synth._arrays import Array
+from h2synth._frozen import remembered
 from h2synth.fitting.realization import integral_weights
 from h2synth.identification.banks import Bank
 from h2synth.loops.controller import ControlLaw, selection
@@ -24,6 +26,12 @@ NEAR_CIRCLE = 0.5
 RESONANT = 0.005
 # So many plants are evaluated at once.
 BATCH = 8
+
+
+@remembered
+def _responses(_: ControlLaw) -> dict[tuple[Part, float], Any]:
+    """A law is tried on several models, so its triangular form and its response are kept with it."""
+    return {}
 
 
 class Loop:
@@ -51,12 +59,14 @@ class Loop:
                 law.C.toarray() / input_sizes,
                 law.D @ reads / input_sizes,
             )
-        self._upper, self._B, self._C, self._D = A, B, C, D
-        if len(A):
-            A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
-            self._upper, basis = linalg.rsf2csf(*linalg.schur(A))
-            self._B, self._C = basis.conj().T @ (B / scale[:, None]), C * scale @ basis
-        self._gains: dict[float, Array] = {}
+        known = {} if law is None else _responses(law)
+        if (part, radius) not in known:
+            if len(A):
+                A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
+                A, basis = linalg.rsf2csf(*linalg.schur(A))
+                B, C = basis.conj().T @ (B / scale[:, None]), C * scale @ basis
+            known[part, radius] = A, B, C, D, dict[float, Array]()
+        self._upper, self._B, self._C, self._D, self._gains = known[part, radius]
 
     @property
     def _inputs(self) -> slice:
@@ -143,7 +153,10 @@ class Loop:
         y = np.linalg.solve(
             self._difference(plant, gain), np.concatenate([noise, driving * loads, weathered], 3)
         )
-        u, w = gain[..., :p] @ y, np.zeros((*y.shape[:2], len(poles), y.shape[3]), complex)
+        u, w = (
+            np.ascontiguousarray(gain[..., :p]) @ y,
+            np.zeros((*y.shape[:2], len(poles), y.shape[3]), complex),
+        )
         first = y.shape[3] - len(poles)
         u[..., first:] += fed
         w[..., first:] = weather[:, None] * np.eye(len(poles))
@@ -152,8 +165,10 @@ class Loop:
     def weighted(self, signals: Array) -> Array:
         """Return the response of the performance output, with the integrators unless the loop is open."""
         output, sums = self._weights
+        if self.is_idle or not len(sums):
+            return output @ signals
         summed = sums @ signals / (np.exp(1j * self.frequencies) - 1)[:, None, None]
-        return output @ signals if self.is_idle else np.concatenate([output @ signals, summed], axis=-2)
+        return np.concatenate([output @ signals, summed], axis=-2)
 
     @cached_property
     def _weights(self) -> tuple[Array, Array]:
@@ -161,7 +176,7 @@ class Loop:
         output = np.vstack([s._output @ selection(s._signals, names) for s in self.part.members])
         weights = {y: weight for s in self.part.members for y, weight in integral_weights(s).items()}
         sums = np.sqrt(list(weights.values()))[:, None] * selection(list(weights), names).toarray()
-        return output * self.sizes, sums * self.sizes
+        return output * self.sizes + 0j, sums * self.sizes + 0j
 
     def mean(self, spectrum: Array, axis: int = 0) -> Array:
         """Average over all frequencies."""

@@ -23,8 +23,8 @@ from h2synth.subsystems.outputs import AUTO
 from h2synth.subsystems.specifications import PLAIN, Specifications
 from h2synth.validation.on_draws import DrawCheck
 
-# More caution can lower the expected cost only if the mean over the draws exceeds their median by this
-# factor.
+# More caution is worth a trial if the mean over the draws exceeds their median by this factor for each
+# output.
 SKEWED = 1.01
 # Candidates within this factor of the lowest expected cost count as equal, and the better proof decides.
 EQUAL = 1.005
@@ -80,6 +80,7 @@ def _within(budget: Budget, check: DrawCheck, candidates: Iterable[Controller]) 
 def _best(check: DrawCheck, candidates: Iterator[Controller], wanted: Specifications) -> Proposal:
     """Go on while caution lowers the expected cost, and then until some candidate is certified."""
     waiting, reason = list[tuple[float, Controller]](), NO_CANDIDATE
+    skewed = SKEWED ** len(check.models.network.states)
 
     def proven() -> Proposal | None:
         ranked = sorted(waiting, key=lambda entry: entry[0])
@@ -95,7 +96,7 @@ def _best(check: DrawCheck, candidates: Iterator[Controller], wanted: Specificat
         trial, reason = check.trial(controller, wanted), UNPROVEN
         improving = trial.typical < min((cost for cost, _ in waiting), default=math.inf)
         waiting.append((trial.typical, controller))
-        if not (improving and check.models.joint and trial.typical > SKEWED * np.median(trial.costs)) and (
+        if not (improving and check.models.joint and trial.typical > skewed * np.median(trial.costs)) and (
             proposal := proven()
         ):
             return proposal
