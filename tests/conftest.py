@@ -6,6 +6,24 @@ import h2synth as h2
 from h2synth.cli import main
 
 SHARED_CASES = Path(__file__).parents[2] / "shared" / "cases"
+# The longest cases of tests that also have shorter ones. `pytest -m ""` and .ci/release run them.
+SLOW = (
+    "test_bounds_hold_on_random_directed_networks[7]",
+    "test_bounds_hold_on_random_directed_networks[5]",
+    "test_a_short_campaign[0]",
+    "test_a_short_campaign[32]",
+    "test_conic_solvers_certify_the_39_bus_case[SCS]",
+    "test_the_kernel_takes_numpys_steps[41-DistributedRefined]",
+    "test_tutorials_run[2_compare_on_39_buses]",
+    "test_tutorials_run[3_your_own_recordings]",
+    "test_tutorials_run[4_what_knowledge_buys]",
+    "test_output_feedback_on_ranks_is_that_of_one_process[distributed-gray-box]",
+)
+
+
+def pytest_itemcollected(item):
+    if item.name in SLOW:
+        item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")

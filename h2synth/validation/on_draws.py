@@ -120,7 +120,7 @@ class DrawCheck:
 
     @cached_property
     def _decay_draws(self) -> Draws:
-        return self._draws_on(self.models.survey.best(LOW_PRICE))
+        return self._draws_on(self.models.survey.best())
 
     def is_simpler(self, fit: Fit) -> bool:
         """Tell whether the data refute the class that a certificate is for, or it is no confidence set."""
