@@ -4,14 +4,13 @@ import textwrap
 import warnings
 from pathlib import Path
 
-import attrs
-
 from h2synth._storage import PathLike, require_writable, write_atomically
 from h2synth._version import __version__
-from h2synth.errors import DataWarning, InputError
+from h2synth.errors import BeyondExactCheckError, DataWarning, InputError
 from h2synth.export.c import c_source
 from h2synth.export.python import python_source
 from h2synth.export.tables import Tables, for_device
+from h2synth.results.exactly import exact_check
 from h2synth.results.result import Result
 from h2synth.results.wording import claim, scope
 from h2synth.subsystems.network import Network
@@ -23,8 +22,8 @@ def export_controller(
 ) -> None:
     """Write a controller in Python or C that works in the log's own units, with limits and anti-windup.
 
-    The result is verified first, and CertificateError is raised if that fails. The guarantee holds while no
-    input is at a limit.
+    The result is verified first, by the exact check too where that is installed, and CertificateError is
+    raised if that fails. The guarantee holds while no input is at a limit.
 
     Parameters
     ----------
@@ -34,11 +33,17 @@ def export_controller(
     network : Network
     subsystem : str, optional
         In C: write only the part that runs on this subsystem's device.
+
     Examples
     --------
     >>> network = h2.swing_plant([(1, 2)]).experiment(0.01)
     >>> h2.export_controller("controller.py", h2.Structured().design(network), network)
     """
+    write_controller(path, result, network, subsystem)
+
+
+def write_controller(path: PathLike, result: Result, network: Network, subsystem: str | None) -> str:
+    """Returns a sentence on the exact check."""
     if not isinstance(result, Result):
         raise InputError(f"export_controller needs a Result, not {type(result).__name__}.")
     source = {".py": python_source, ".c": c_source}.get(Path(path).suffix.lower())
@@ -47,15 +52,17 @@ def export_controller(
             f"{path}: its name must end in .c" + (" for one subsystem." if source else " or .py.")
         )
     require_writable(path)
-    bound, check = result._verify(network)
-    result = attrs.evolve(result, model_check=check)
+    bound, result = result._verified(network, exact=False)
+    check, how = result.model_check, _exactly(result, network)
     remarks = [
-        f"Verified by h2synth {__version__}{scope(result)}: {claim(bound, result)} It assumes:",
+        f"Verified by h2synth {__version__}{scope(result)}: {claim(bound, result)} {how} It assumes:",
         *result.assumptions,
     ]
     if check is not None and check.status in ("doubtful", "failed"):
-        warnings.warn(check.message, DataWarning, stacklevel=2)
+        warnings.warn(check.message, DataWarning, stacklevel=3)
         remarks.insert(0, model_warning(check))
+    elif check is not None:
+        remarks.append(f"Model check {check.status}. {check.message}")
     tables = Tables.of(result, network)
     tables = tables if subsystem is None else for_device(tables, result, network, subsystem)
     for name, level, low, high, _ in tables.inputs:
@@ -63,10 +70,20 @@ def export_controller(
             warnings.warn(
                 f"{name!r} is {level:g} at the operating point, which is outside its limits.",
                 DataWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
     # A remark may quote a user's names, which must not end its comment.
     lines = [
         line for remark in remarks for line in textwrap.wrap(remark.encode("unicode_escape").decode(), 100)
     ]
     write_atomically(path, source(tables, lines))
+    return how
+
+
+def _exactly(result: Result, network: Network) -> str:
+    """Run the exact check if it is installed and can take this result, and say whether it has run."""
+    try:
+        result._proven(network, exact_check())
+    except BeyondExactCheckError as error:
+        return f"The exact check has not run. {str(error).removesuffix(' Verify without it.')}"
+    return "The exact check has passed too."

@@ -205,7 +205,8 @@ def _of_outputs(subsystem: Subsystem, log: Log, lags: int, C: Array, direct: boo
         root = S_root / np.sqrt(radius.divisor)
     else:
         stacked, B_d, noise = without(used.nuisance, stacked), np.eye(n), _stated_set(s, n, used)
-        root = used.fit.residual_root()
+        # The log may have had as much noise as the bound allows, and its residual does not show that.
+        root = np.eye(n) * noise._radius(used.after.shape) / np.sqrt(len(used.steps))
     error = ARITHMETIC * size
     evidence = Evidence(stacked[-n:], stacked[:-n], error[-n:], error[:-n], B_d, nonzero(log.deviation[:n]))
     if evidence.rank < len(rows):

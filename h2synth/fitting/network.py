@@ -1,8 +1,8 @@
 """The agents' fit of a network, for any one structure."""
 
 import json
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import attrs
@@ -13,6 +13,8 @@ from h2synth.agents.host import host_of
 from h2synth.agents.messenger import Listener, Messenger
 from h2synth.agents.poll import Poll
 from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError, located
+from h2synth.fitting.correlation import Correlation, correlation_of
+from h2synth.fitting.disturbances import FirstOrder, covering, likeliest
 from h2synth.fitting.estimate import (
     Estimate,
     Risk,
@@ -27,15 +29,18 @@ from h2synth.fitting.structures import LADDER, Candidate, candidates, extremes, 
 from h2synth.fitting.views import Forgotten, forgetting
 from h2synth.identification.confidence import ConfidenceSet, weakest
 from h2synth.identification.filters import on_grid, spectral_factor
+from h2synth.identification.log import Log
 from h2synth.identification.memory import Memory, Structure
 from h2synth.limits import LAGS
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network
-from h2synth.subsystems.outputs import AUTO
+from h2synth.subsystems.outputs import AUTO, OutputSubsystem
 
 # A load also reaches the followers that its input acts on. To take its effects there and at home as
 # independent, each is scaled up by the inverse of its share; this is the share at home.
 HOME_SHARE = 2 / 3
+# The certificates of version 0.2.0 are about measured disturbances whose poles were kept within these.
+RELEASED_POLES = (0.0, 0.995)
 
 
 def needs_fitting(network: Network) -> bool:
@@ -102,6 +107,28 @@ class Fitting:
             news[s.name] = {"names": _names(s), "load": {u: size / share**0.5 for u, size in s.load.items()}}
         return self.tell(news)
 
+    @cached_property
+    def correlation(self) -> Correlation:
+        return correlation_of(self.network, self.poll)
+
+    @cached_property
+    def rests_on_outputs(self) -> bool:
+        """Whether every subsystem has outputs and a confidence set, and so no model but the data's."""
+        suited = (isinstance(s, OutputSubsystem) and isinstance(s.noise, ConfidenceSet) for s in self.network)
+        return not self.messenger.host.anywhere(not all(suited))
+
+    @cached_property
+    def covers_correlation(self) -> bool:
+        """Whether the certificate does. With states and a stated bound, the user says what the noise is.
+
+        A network that rests on outputs leaves it to the draws from its richest model.
+        """
+        from_log = (
+            s.disturbances or isinstance(s, OutputSubsystem) or isinstance(s.noise, ConfidenceSet)
+            for s in self.network
+        )
+        return self.messenger.host.anywhere(any(from_log)) and not self.rests_on_outputs
+
     def loads(self, subsystem: Subsystem) -> Array:
         """Return the size of the load at each of a subsystem's signals."""
         s, layouts = subsystem, self.layouts
@@ -151,15 +178,30 @@ class Fitting:
                 candidate.filters,
             )
         }
-        return self._realize(structures, estimates, candidate.label)
+        return self._covered(structures, estimates, candidate.label)
 
     def refit(self, structures: Mapping[str, Structure], variant: str = "") -> Fit:
         """Fit structures from a result, after checking that a design could have chosen them."""
+        own = {name: attrs.evolve(one, covered=True) for name, one in structures.items()}
+        return self._covered(*self.estimated(own), variant)
+
+    def refit_as_released(self, structures: Mapping[str, Structure]) -> Fit:
+        """Do the same with the noise in service of version 0.2.0, which its certificates are about."""
+        own, estimates = self.estimated(structures)
+        for s in self.network:
+            if isinstance(s, OutputSubsystem) and not isinstance(s.noise, ConfidenceSet):
+                regression = estimates[s.name].regression
+                assert regression is not None
+                estimates[s.name] = attrs.evolve(estimates[s.name], root=regression.fit.residual_root())
+        return self.realized(own, estimates, partial(likeliest, poles=RELEASED_POLES))
+
+    def estimated(
+        self, structures: Mapping[str, Structure]
+    ) -> tuple[dict[str, Structure], dict[str, Estimate]]:
+        """Return the structures of the agents here, and their estimates."""
         self.require_admissible(structures)
         own = {s.name: structures[s.name] for s in self.network}
-        return self._realize(
-            own, {s.name: self._estimate(s, *_choices(own[s.name])) for s in self.network}, variant
-        )
+        return own, {s.name: self._estimate(s, *_choices(own[s.name])) for s in self.network}
 
     def require_admissible(self, structures: Mapping[str, Structure]) -> None:
         for s in self.network:
@@ -221,18 +263,34 @@ class Fitting:
             for own, depth, any_load, C in zip(summed, depths, loaded, candidate.filters)
         ]
 
-    def _realize(
-        self, structures: Mapping[str, Structure], estimates: Mapping[str, Estimate], variant: str = ""
+    def _covered(
+        self, structures: Mapping[str, Structure], estimates: Mapping[str, Estimate], variant: str
     ) -> Fit:
+        factor = self.correlation.factor if self.covers_correlation else 1.0
+        return self.realized(structures, estimates, covering, factor, variant)
+
+    def realized(
+        self,
+        structures: Mapping[str, Structure],
+        estimates: Mapping[str, Estimate],
+        model: Callable[[Log, int], FirstOrder],
+        factor: float = 1.0,
+        variant: str = "",
+    ) -> Fit:
+        """``model`` gives that of a measured disturbance. It and the noise are ``factor`` times as large."""
         subsystems, layouts = [], self.layouts
         for s in self.network:
             shape = structures[s.name].memory.depth, structures[s.name].memory.filter
             neighbors = {
                 j: Memory(j, *list[Any]([*layouts[s.name, j]["names"], *shape])) for j in s.neighbors
             }
+            log, own = design_log(s), estimates[s.name]
+            models = [model(log, s._signals.index(w)) for w in s.disturbances] if log else []
+            weather = [FirstOrder(pole, factor * push) for pole, push in models]
+            louder = own if factor == 1 else attrs.evolve(own, root=factor * own.root)
             with located(s._place):
                 subsystems.append(
-                    realize(s, estimates[s.name], structures[s.name], neighbors, self.loads(s), variant)
+                    realize(s, louder, structures[s.name], neighbors, self.loads(s), weather, variant)
                 )
         return Fit(attrs.evolve(self.network, subsystems=subsystems), structures, estimates)
 

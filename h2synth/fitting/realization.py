@@ -8,8 +8,9 @@ import numpy as np
 from h2synth._arrays import Array
 from h2synth._linalg import nonzero, psd_factor, spans
 from h2synth.errors import InputError
+from h2synth.fitting.disturbances import FirstOrder
 from h2synth.fitting.estimate import Estimate, design_log
-from h2synth.fitting.service import covering_root, disturbance_model, noise_spectrum
+from h2synth.fitting.service import covering_root, noise_spectrum
 from h2synth.identification.memory import Memory, Structure
 from h2synth.subsystems.fitted import FittedSubsystem
 from h2synth.subsystems.interface import Subsystem
@@ -69,9 +70,12 @@ def realize(
     structure: Structure,
     neighbors: Mapping[str, Memory],
     load: Array,
+    weather: Sequence[FirstOrder],
     variant: str,
 ) -> FittedSubsystem:
-    """``load`` has the size of the load at each of the subsystem's signals."""
+    """``load`` has the size of the load at each of the subsystem's signals, and ``weather`` a model of each
+    measured disturbance.
+    """
     s, memory, n = subsystem, structure.memory, len(subsystem.states)
     acting = s.neighbor_inputs if structure.direct else {}
     columns = Columns(s, {s.name: memory, **neighbors}, acting)
@@ -82,8 +86,7 @@ def realize(
         # The regression gives the next filtered output. The next output is C(q) times that.
         for lag, c in enumerate(memory.filter[1:]):
             known = known + c * columns.of_own(np.array([memory.filtered(y, lag) for y in s.states]))
-    log, first = design_log(s), len(s._signals) - len(s.disturbances)
-    weather = [disturbance_model(log, first + k) for k in range(len(s.disturbances))] if log else []
+    first = len(s._signals) - len(s.disturbances)
     poles, sizes = np.reshape(weather, (-1, 2)).T
     known = np.vstack([known, poles[:, None] * columns.present()[first:], columns.of_own(memory.update)])
     z, B_w = plants.lft.C_z @ past, np.pad(plants.lft.B_w, ((0, count - n), (0, 0)))

@@ -1,4 +1,4 @@
-"""The disturbance in service: the recording's noise, loads at the inputs, and measured disturbances.
+"""The disturbance in service: the recording's noise, and loads at the inputs.
 
 A load l adds B(q) l to the noise C(q) e of a regression, and B is uncertain. White noise through the
 controller's filter stands in for their sum. It is scaled until its spectrum lies above theirs for every
@@ -12,12 +12,10 @@ from h2synth._linalg import nonzero, psd_factor, symmetrize
 from h2synth.errors import InputError
 from h2synth.fitting.estimate import Estimate
 from h2synth.identification.filters import response
-from h2synth.identification.log import Log
 from h2synth.subsystems.plausible import PlausiblePlants
 
 # No filter has a peak narrow enough to lose this margin between these frequencies.
 FREQUENCIES, GRID_MARGIN = np.linspace(0, np.pi, 1025), 1.05
-SLOWEST_DISTURBANCE = 0.995
 
 
 def noise_spectrum(estimate: Estimate, load: Array, *, worst: bool) -> Array:
@@ -86,13 +84,3 @@ def covering_root(spectrum: Array, C: Array) -> Array:
     scale = nonzero(np.linalg.norm(root, axis=1))
     inverse = np.linalg.pinv(root / scale[:, None], rcond=1e-7) / scale
     return root * np.sqrt(GRID_MARGIN * np.linalg.eigvalsh(inverse @ ratio @ inverse.T).max())
-
-
-def disturbance_model(log: Log, row: int) -> tuple[float, float]:
-    """Return (a, b) of w+ = a w + b d, with the size and the persistence that w had in the log."""
-    values = log.signals[row]
-    pairs = np.array([values[:-1], values[1:]])[:, log.continues]
-    now, after = pairs[:, ~np.isnan(pairs).any(axis=0)]
-    power = (now @ now + after @ after) / 2
-    pole = float(np.clip(now @ after / (power or 1.0), 0.0, SLOWEST_DISTURBANCE))
-    return pole, float(np.sqrt(power / len(now) * (1 - pole**2)))

@@ -87,13 +87,15 @@ class Structure:
     """The choices behind one subsystem's fitted model. With the data, they determine it.
 
     ``lags`` is 0 where the states are measured. ``noise_filter`` colours the recording's noise, and
-    ``direct`` lets the neighbours' inputs act within one step.
+    ``direct`` lets the neighbours' inputs act within one step. Results of version 0.2.0 are not ``covered``:
+    their noise in service may be less than the log shows.
     """
 
     memory: Memory
     lags: int = checked(as_count, "lags", least=0)
     noise_filter: Any = checked(as_filter, "noise_filter")
     direct: bool = attrs.field(default=True, converter=bool)
+    covered: bool = attrs.field(default=True, converter=bool)
 
     def __str__(self) -> str:
         filtered = len(self.noise_filter) > 1 or len(self.memory.filter) > 1

@@ -14,6 +14,7 @@ from h2synth.identification.low_frequencies import least_shares
 from h2synth.loops.controller import Controller
 from h2synth.loops.frequency import BATCH, Loop
 from h2synth.loops.models import Models
+from h2synth.loops.replay import Replay
 
 DRAWS, FEWEST_DRAWS = 200, 60
 # Up to so many outputs, all of the draws are made; beyond, fewer in proportion.
@@ -45,6 +46,8 @@ class Trial:
     # The cost's spectrum at each of the two frequencies by which drift is told, on a typical draw.
     slow_spectrum: tuple[float, float] = (0.0, 0.0)
     steps: int = 1
+    # How many times more the loop may make of the log's own noise than of the model's.
+    replayed: float = 1.0
 
     @property
     def expected(self) -> float:
@@ -74,7 +77,7 @@ class Trial:
     @property
     def covered_h2(self) -> float:
         """An H2 norm above that of every draw, with room for the draws not made and for a longer drift."""
-        return math.sqrt(_beyond(self.costs) + self._drift * LONGEST_DRIFT / self.steps)
+        return math.sqrt(self.replayed * _beyond(self.costs) + self._drift * LONGEST_DRIFT / self.steps)
 
     @property
     def covered_rms(self) -> dict[str, float]:
@@ -85,7 +88,8 @@ class Trial:
     @property
     def covered_peak(self) -> float:
         """The same for the H-infinity norm."""
-        return math.sqrt(_beyond(self.peaks**2) + self.drifts * self._drift * LONGEST_DRIFT**2)
+        drift = self.drifts * self._drift * LONGEST_DRIFT**2
+        return math.sqrt(self.replayed * _beyond(self.peaks**2) + drift)
 
 
 def _beyond(squares: Array) -> float:
@@ -112,6 +116,7 @@ class JointDraws:
         (self.part,), (self.posterior,) = models.parts, models.posteriors(bank)
         self.bank, mean = self.posterior.bank, self.posterior.mean
         self._open = Loop(self.part, self.bank, mean, None)
+        self._replay = Replay(self.part, self.posterior)
         count = max(DRAWS * FEW_OUTPUTS // max(len(mean), FEW_OUTPUTS), FEWEST_DRAWS)
         rng, extreme = np.random.default_rng(0), math.ceil(EXTREME_SHARE * count)
         wanted = count + 2 * extreme
@@ -181,9 +186,12 @@ class JointDraws:
             squares += loop.mean(np.sum(np.abs(signals) ** 2, axis=3), 1).tolist()
             if peaks:
                 norms += np.linalg.svd(weighted, compute_uv=False).max(axis=(1, 2)).tolist()
-        sizes = dict(zip(self.part.signals, np.sqrt(np.max(squares, axis=0)) * self.part.log.sizes))
+        replayed, factors = self._replay.factors(loop)
+        spreads = np.sqrt(factors * np.max(squares, axis=0)) * self.part.log.sizes
+        sizes = dict(zip(self.part.signals, spreads))
         slower, faster = np.interp(
             np.divide(DRIFT_FREQUENCIES, steps), loop.frequencies, np.median(spectra, axis=0)
         )
         costs, inputs = loop.mean(np.array(spectra), 1), {u: float(sizes[u]) for u in self.part.inputs}
-        return Trial(len(costs), 0, costs, np.array(norms), inputs, (float(slower), float(faster)), steps)
+        slow = float(slower), float(faster)
+        return Trial(len(costs), 0, costs, np.array(norms), inputs, slow, steps, replayed)

@@ -8,12 +8,11 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth.agents.host import NetworkShare
+from h2synth.fitting.disturbances import FirstOrder, likeliest
 from h2synth.fitting.estimate import design_log, input_rows
 from h2synth.fitting.network import Fitting
-from h2synth.fitting.service import disturbance_model
 from h2synth.identification import posterior as roles
 from h2synth.identification.banks import Bank, BankLog
-from h2synth.identification.confidence import ConfidenceSet
 from h2synth.identification.log import Log
 from h2synth.identification.memory import Memory
 from h2synth.identification.posterior import Posterior, fit_posteriors
@@ -21,7 +20,6 @@ from h2synth.identification.timescales import SAMPLES_PER_UNKNOWN, Survey
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network
 from h2synth.subsystems.options import FIT
-from h2synth.subsystems.outputs import OutputSubsystem
 
 # One regression takes a network with at most so many signals, if its log affords them this many levels.
 JOINT_SIGNALS, JOINT_LEVELS = 40, 3
@@ -45,10 +43,9 @@ class Part:
         return self.signals[: self.log.log.outputs]
 
     @cached_property
-    def disturbances(self) -> dict[str, tuple[float, float]]:
-        """For each measured disturbance, (a, b) of  w+ = a w + b d."""
+    def disturbances(self) -> dict[str, FirstOrder]:
         names = dict.fromkeys(w for s in self.members for w in s.disturbances)
-        return {w: disturbance_model(self.log.log, self.signals.index(w)) for w in names}
+        return {w: likeliest(self.log.log, self.signals.index(w)) for w in names}
 
     @property
     def roles(self) -> Array:
@@ -103,12 +100,6 @@ class Models:
             s.name: Memory(s.name, s.states, s.disturbances, s.inputs, tuple(s.integral), 0, [1.0])
             for s in self.network
         }
-
-
-def rests_on_outputs(fitting: Fitting) -> bool:
-    """Tell whether every subsystem has outputs and a confidence set, and so no model but the data's."""
-    suited = (isinstance(s, OutputSubsystem) and isinstance(s.noise, ConfidenceSet) for s in fitting.network)
-    return not fitting.messenger.host.anywhere(not all(suited))
 
 
 def can_be_joint(network: Network) -> bool:

@@ -34,7 +34,9 @@ POWER_ITERATIONS, POWER_STEPS = 5, 400
 
 
 class AgentDraws:
-    """Each agent draws its own rows of the plant. The noises of different agents count as independent."""
+    """Each agent draws its own rows of the plant. Noises are simulated as independent, and the
+    figures are then raised to cover the correlation that the logs show.
+    """
 
     def __init__(self, models: Models, bank: Bank | None = None) -> None:
         self.models, self.posteriors = models, models.posteriors(bank)
@@ -56,7 +58,9 @@ class AgentDraws:
 
     def trial(self, controller: Controller, peaks: bool = False) -> Trial:
         loop = _Loop(self, controller)
-        trial = loop.trial()
+        trial, factor = loop.trial(), self.models.fitting.correlation.factor
+        sizes = {name: factor * size for name, size in trial.input_rms.items()}
+        trial = attrs.evolve(trial, replayed=factor**2, input_rms=sizes)
         return attrs.evolve(trial, peaks=loop.peaks()) if peaks and not trial.unstable else trial
 
     def decays(self, controller: Controller, rate: float) -> bool:

@@ -33,6 +33,7 @@ from h2synth.methods.given import certified_system
 from h2synth.methods.proposal import Proposal
 from h2synth.methods.recovery import is_chosen
 from h2synth.methods.selection import asymptotic, ranked_fits
+from h2synth.results.assumptions import taken_on_trust
 from h2synth.results.result import Result, fingerprints
 from h2synth.solvers.interface import Solution, Solver
 from h2synth.subsystems.network import Network, black_box_view, require_network
@@ -212,9 +213,10 @@ def _design_fitted(method: SynthesisMethod, network: Network) -> Result:
 
 
 def _signed(result: Result, network: Network) -> Result:
-    return attrs.evolve(
-        result, fingerprints=fingerprints(network, result.gains, result) if result.gains else {}
-    )
+    if not result.gains:
+        return result
+    signed = fingerprints(network, result.gains, result)
+    return attrs.evolve(result, fingerprints=signed, taken_on_trust=taken_on_trust(network))
 
 
 def _attempts(

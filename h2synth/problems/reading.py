@@ -24,7 +24,6 @@ from h2synth.subsystems.network import Network
 from h2synth.subsystems.options import FIT
 from h2synth.subsystems.outputs import AUTO, OutputSubsystem
 
-# A file says format 2 only if it uses a key that format 1 lacks.
 FORMATS = (1, 2)
 READING_KEYS = ("time", "decimal", "encoding", "sheet", "time_unit", "date_order", "columns", "missing")
 DATA_KEYS = ("data", "resolution", *READING_KEYS)

@@ -3,8 +3,9 @@
 import io
 import json
 import re
+import tomllib
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +25,32 @@ from h2synth.subsystems.options import FIT
 from h2synth.subsystems.outputs import AUTO, OutputSubsystem
 from h2synth.subsystems.rounding import infer_rounding
 
+# The keys that every reader of format 1 knows. A file with any other says format 2.
+FIRST_KEYS = {
+    *("dt", "operating_point", "subsystem", "data", "resolution", "time", "decimal", "encoding", "sheet"),
+    *("name", "states", "inputs", "neighbors", "A", "B", "coupling", "lft", "noise", "prior"),
+    *WEIGHT_KEYS,
+}
+FIRST_NOISE_KEYS = {"energy", "per_sample", "per_channel", "box", "lower", "upper", "vertices", "Q", "S", "R"}
+
+
+def with_format(lines: Sequence[str]) -> str:
+    """Return a problem file's text, with the least format number that covers it before its first key."""
+    top = tomllib.loads("\n".join(lines))
+    is_first = top.get("operating_point") != FIT and all(
+        table.keys() <= FIRST_KEYS and table.get("noise", {}).keys() <= FIRST_NOISE_KEYS
+        for table in (top, *top["subsystem"])
+    )
+    start = next(number for number, line in enumerate(lines) if line and not line.startswith("#"))
+    return "\n".join([*lines[:start], f"format = {1 if is_first else 2}", *lines[start:], ""])
+
 
 def save_problem(network: Network, path: PathLike) -> None:
     """Write a problem file, and beside it a folder with one data file per subsystem."""
     require_network(network)
     require_writable(path)
     folder = Path(path).with_name(f"{Path(path).stem}-data")
-    lines, recordings = assignments(_top(network)), {}
+    top, tables, recordings = _top(network), [], {}
     for subsystem in network:
         with located(subsystem._place):
             table = _table(subsystem, network)
@@ -41,7 +61,7 @@ def save_problem(network: Network, path: PathLike) -> None:
             table["data"] = f"{folder.name}/{name}"
             stated = (data._rounding[:, 0] != infer_rounding(data.signals)[0]) | (data._rounding[:, 2] > 0)
             table["resolution"] = {data.names[k]: 2 * data._rounding[k, 0] for k in np.flatnonzero(stated)}
-        lines += ["", "[[subsystem]]", *assignments(table)]
+        tables += ["", "[[subsystem]]", *assignments(table)]
     try:
         if recordings:
             folder.mkdir(exist_ok=True)
@@ -49,7 +69,7 @@ def save_problem(network: Network, path: PathLike) -> None:
         raise InputError(f"{folder}: cannot be created ({error.strerror}). Choose another place.") from None
     for file, data in recordings.items():
         write_atomically(file, _archive(data))
-    write_atomically(path, "\n".join(lines) + "\n")
+    write_atomically(path, with_format([*assignments(top), *tables]))
 
 
 def _top(network: Network) -> dict[str, Any]:
@@ -66,7 +86,6 @@ def _top(network: Network) -> dict[str, Any]:
         name: level for s in network if s.operating_point != FIT for name, level in s.operating_point.items()
     }
     return {
-        "format": 2 if any(getattr(s, "dither", False) for s in network) else 1,
         "dt": network.dt and network.dt / factor,
         "downsample": factor if factor > 1 else None,
         "operating_point": FIT if network.subsystems[0].operating_point == FIT else None,

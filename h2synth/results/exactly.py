@@ -7,7 +7,7 @@ import numpy as np
 from h2synth.certificates.check import check_certificate
 from h2synth.certificates.gains import Gains, gain_matrix
 from h2synth.certificates.kinds import CentralizedCertificate, Certificate, LocalizedCertificate
-from h2synth.errors import BeyondExactCheckError, InputError
+from h2synth.errors import BeyondExactCheckError
 from h2synth.programs.scaling import in_log_units, in_user_units
 from h2synth.solvers.riccati.game import solve_game
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
@@ -22,7 +22,9 @@ def exact_check() -> Callable[[Network, Gains, Certificate], float]:
     try:
         from h2synth.exact.check import exact_bound
     except ImportError:
-        raise InputError("The exact check needs python-flint: pip install 'h2synth[exact]'.") from None
+        raise BeyondExactCheckError(
+            "The exact check needs python-flint: pip install 'h2synth[exact]'."
+        ) from None
 
     def check(network: Network, gains: Gains, certificate: Certificate) -> float:
         if isinstance(certificate, LocalizedCertificate):

@@ -91,6 +91,7 @@ def _result(content: dict[str, Any]) -> Result:
         "seconds": lambda value: as_number(value, "seconds"),
         "dt": lambda value: as_number(value, "dt", positive=True),
         "states": lambda value: as_names(value, "states"),
+        "taken_on_trust": lambda value: as_names(value, "taken_on_trust"),
         "changed": lambda value: as_names(value, "changed"),
         "inputs": lambda value: as_names(value, "inputs"),
         "gains": _gains,
@@ -147,9 +148,8 @@ def _structure(content: dict[str, Any]) -> Structure | BankStructure:
         if "bank" in content:
             choices = (content[key] for key in ("free", "joint", "held"))
             return BankStructure(Memory(**content["memory"]), Bank(**content["bank"]), *choices)
-        return Structure(
-            Memory(**content["memory"]), content["lags"], content["noise_filter"], content["direct"]
-        )
+        choices = (content[key] for key in ("lags", "noise_filter", "direct"))
+        return Structure(Memory(**content["memory"]), *choices, covered=content.get("covered", False))
 
 
 def _forgotten(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """The result of a design."""
 
+from collections.abc import Callable
 from typing import Any, Literal, get_args
 
 import attrs
@@ -21,10 +22,11 @@ from h2synth.errors import (
 from h2synth.fitting.network import Fit, Fitting, confidence_of, needs_fitting
 from h2synth.fitting.views import Forgotten
 from h2synth.identification.confidence import ConfidenceSet
+from h2synth.identification.memory import Structure
 from h2synth.loops.controller import Controller
 from h2synth.loops.network import closed_fit, with_dynamics
 from h2synth.loops.sets import BankStructure, plant_sets
-from h2synth.results.assumptions import assumptions
+from h2synth.results.assumptions import assumptions, taken_on_trust
 from h2synth.results.exactly import exact_check
 from h2synth.results.writing import save_result
 from h2synth.solvers.interface import Round
@@ -34,6 +36,7 @@ from h2synth.subsystems.options import FIT
 from h2synth.subsystems.specifications import PLAIN, Specifications, sharing_obstacle
 from h2synth.validation.model_check import ModelCheck, check_model
 from h2synth.validation.on_draws import draw_check, is_central
+from h2synth.validation.released import false_claim, neglected
 
 Status = Literal["certified", "no_guarantee", "infeasible", "not_converged", "solver_failed"]
 # Another machine may round the same bound differently in its last digits.
@@ -122,6 +125,8 @@ class Result:
     _feedforward: Any = attrs.field(factory=dict, converter=FrozenMapping)
     # Per subsystem, the operating point of its own signals.
     _levels: Any = attrs.field(factory=dict, converter=FrozenMapping)
+    # The assumptions that come from the problem.
+    _taken_on_trust: tuple[str, ...] = ()
     # Per subsystem, digests of what it knew and of the gain that it got.
     _fingerprints: Any = attrs.field(factory=dict, converter=FrozenMapping)
 
@@ -168,8 +173,9 @@ class Result:
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        """What must be true for the bound to hold for the real plant."""
-        return assumptions(self.confidence, self._structures.values(), self.model_check, self.certificate)
+        """What must be true for the bound to hold for the real plant, and whether the data test each."""
+        usual = assumptions(self.confidence, self._structures.values(), self.model_check, self.specifications)
+        return (*usual, *self._taken_on_trust)
 
     def controller(self, name: str = "controller") -> Any:
         """Return the python-control system from what is measured to the inputs, with the minus sign in it.
@@ -208,9 +214,15 @@ class Result:
         """
         return self._verify(network, always_check_model=False, exact=exact)[0]
 
-    def _verify(
-        self, network: Network, always_check_model: bool = True, exact: bool = False
-    ) -> tuple[float, ModelCheck | None]:
+    def _verified(self, network: Network, exact: bool) -> tuple[float, "Result"]:
+        """Return the bound, and this result with the grounds that it has today."""
+        bound, check = self._verify(network, always_check_model=True, exact=exact)
+        return bound, attrs.evolve(self, model_check=check, taken_on_trust=taken_on_trust(network))
+
+    def _proven(
+        self, network: Network, prove: Callable[[Network, Gains, Certificate], float]
+    ) -> tuple[float, Fitting, Fit | None]:
+        """Return the bound that the certificate proves, and what it is about."""
         require_network(network)
         if self.gains is None or self.certificate is None or self.h2_bound is None:
             raise CertificateError(f"the result has no certificate (its status is {self.status})")
@@ -227,7 +239,6 @@ class Result:
             obstacle := sharing_obstacle(self.specifications, network, whole=True)
         ):
             raise CertificateError(obstacle)
-        prove = exact_check() if exact else check_certificate
         try:
             fitting, fit = self._refit(network)
             if self.states != (network if fit is None else fit.network).states:
@@ -243,6 +254,20 @@ class Result:
             raise CertificateError(
                 f"the certificate proves only {bound:.9g}, not the stated {self.h2_bound:.9g}"
             )
+        return bound, fitting, fit
+
+    def _verify(
+        self, network: Network, always_check_model: bool, exact: bool
+    ) -> tuple[float, ModelCheck | None]:
+        bound, fitting, fit = self._proven(network, exact_check() if exact else check_certificate)
+        assert self.gains is not None and self.h2_bound is not None
+        if left_out := neglected(fitting) if self._is_of_0_2 else "":
+            with single_threaded_blas():
+                false = false_claim(fitting, self._structures, self.gains, self.h2_bound, self.specifications)
+            if false:
+                raise CertificateError(
+                    f"version 0.2.0 left out {left_out}, and with that {false}. Design again"
+                )
         if self.confidence is None and not always_check_model:
             return bound, None
         with single_threaded_blas():
@@ -255,7 +280,14 @@ class Result:
                 check = check_model(fitting, fit, self.gains, bound)
         if self.confidence is not None and check is not None and check.status == "failed":
             raise CertificateError(f"it fails the check of the model class. {check.message.rstrip('.')}")
+        if left_out and check is not None and check.status != "failed":
+            message = f"Version 0.2.0 left out {left_out}, so some plants that fit may exceed the bound. Design again."
+            check = attrs.evolve(check, status="doubtful", message=message, simpler=True)
         return bound, check
+
+    @property
+    def _is_of_0_2(self) -> bool:
+        return any(isinstance(one, Structure) and not one.covered for one in self._structures.values())
 
     def _refit(self, network: Network) -> tuple[Fitting, Fit | None]:
         """Return the network that the certificate is about; None if that is the stated one."""
@@ -269,7 +301,7 @@ class Result:
             fitting = Fitting(network, self._forgotten)
             banks = [one for one in structures.values() if isinstance(one, BankStructure)]
             if not banks:
-                fit = fitting.refit(structures)
+                fit = (fitting.refit_as_released if self._is_of_0_2 else fitting.refit)(structures)
                 closed = with_dynamics(fit.network, dynamics) if dynamics else fit.network
                 return fitting, attrs.evolve(fit, network=closed, dynamics=dynamics)
             check = len(banks) == len(structures) and draw_check(fitting, banks[0].joint)
@@ -317,7 +349,11 @@ def fingerprints(network: Network, gains: Gains, result: Result | None = None) -
         controller: list[Any] = [*attrs.astuple(gains[s.name], recurse=False)]
         if result is not None and s.name in result._structures:
             fitted_levels = result._levels.get(s.name) if s.operating_point == FIT else None
-            controller += [attrs.astuple(result._structures[s.name]), fitted_levels]
+            # The digests of version 0.2.0 lack the field that it did not have.
+            choices = attrs.astuple(
+                result._structures[s.name], filter=lambda field, value: field.name != "covered" or value
+            )
+            controller += [choices, fitted_levels]
         for more in (result._dynamics, result._feedforward) if result is not None else ():
             controller += [attrs.astuple(more[s.name], recurse=False)] if s.name in more else []
         hashed[s.name] = fingerprint(s), digest(controller)

@@ -49,6 +49,7 @@ def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
         certificate=certificate,
         changed=None if shares[0].changed is None else tuple(filter(changed.__contains__, names)),
         fingerprints={name: pair for share in shares for name, pair in share._fingerprints.items()},
+        taken_on_trust=tuple(dict.fromkeys(text for share in shares for text in share._taken_on_trust)),
         confidence=weakest(share.confidence for share in shares),
         structures={name: structures[name] for name in names if name in structures},
         levels={name: own for share in shares for name, own in share._levels.items()},

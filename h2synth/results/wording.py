@@ -6,7 +6,7 @@ from h2synth.results.result import Result, round_up
 FAILURE_WORDS = {
     "no_guarantee": "No guarantee: this method gives gains, but no certificate.",
     "infeasible": "Infeasible: this method can certify no controller.",
-    "not_converged": "Not converged: no certified controller was found.",
+    "not_converged": "Not converged: no certified controller was found, and no proof that there is none.",
     "solver_failed": "Solver failed: there is no certified controller.",
 }
 
@@ -68,9 +68,10 @@ def expectation(result: Result) -> str:
 def grounds(result: Result) -> list[str]:
     """Say what a certified result assumes, and how its model class fared. A warning is in its message."""
     check = result.model_check
-    if not result.certified or check is None:
+    if not result.certified:
         return []
-    lines = [f"Model check {check.status}. {check.message}"] * (check.status in ("passed", "untested"))
+    quiet = check is not None and check.status in ("passed", "untested")
+    lines = [f"Model check {check.status}. {check.message}"] if check and quiet else []
     return [
         expectation(result),
         *lines,

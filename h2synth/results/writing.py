@@ -10,10 +10,9 @@ from h2synth._storage import PathLike, write_atomically
 from h2synth._version import __version__
 from h2synth.certificates.gains import Gains
 from h2synth.certificates.kinds import CentralizedCertificate, Certificate, LocalizedCertificate
-from h2synth.loops.sets import BankStructure
 from h2synth.subsystems.specifications import Specifications
 
-# A result says format 1 unless it holds something that a reader of that format would miss.
+# Every result has keys that the first reader of format 1 would skip, its assumptions among them.
 FORMATS = (1, 2)
 PLAIN_FIELDS = {"ran": str, "solver": str, "message": str, "converged": bool, "interrupted": bool}
 
@@ -21,7 +20,7 @@ PLAIN_FIELDS = {"ran": str, "solver": str, "message": str, "converged": bool, "i
 def save_result(result: Any, path: PathLike) -> None:
     """Write one top-level key per line, with the verdict first."""
     content = {
-        "format": 2 if result._dynamics or result._feedforward or _has_banks(result) else 1,
+        "format": FORMATS[-1],
         "status": result.status,
         "method": result.method,
         "h2_bound": result.h2_bound,
@@ -50,10 +49,6 @@ def save_result(result: Any, path: PathLike) -> None:
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def _has_banks(result: Any) -> bool:
-    return any(isinstance(one, BankStructure) for one in result._structures.values())
-
-
 def _claims_content(claims: Specifications) -> dict[str, Any]:
     """Each claim stands once, so that the number that is read is the one that is checked."""
     return {
@@ -70,6 +65,7 @@ def _evidence_content(result: Any) -> dict[str, Any]:
         "confidence": confidence and confidence.probability,
         "approximate": confidence and confidence.asymptotic,
         "assumptions": result.assumptions if result.certified else None,
+        "taken_on_trust": result._taken_on_trust or None,
         "model_check": check and attrs.asdict(check),
         "operating_point": dict(result._levels) or None,
     }

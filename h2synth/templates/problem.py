@@ -9,6 +9,7 @@ from h2synth._storage import PathLike
 from h2synth._tables import text_table
 from h2synth.errors import listing
 from h2synth.problems.reading import READING_KEYS
+from h2synth.problems.writing import with_format
 from h2synth.templates.columns import sort_columns
 from h2synth.templates.outputs import output_problem
 from h2synth.templates.states import state_problem
@@ -21,7 +22,7 @@ def problem_template(data: PathLike, destination: PathLike, **options: Any) -> t
     columns = sort_columns(data, **options)
     reading = {key: columns.reading.get(key) for key in READING_KEYS}
     top = {
-        **({"format": 1} if options.get("states") else {"format": 2, "method": "auto"}),
+        "method": None if options.get("states") else "auto",
         "dt": columns.dt or 1.0,
         "data": _relative(data, destination),
         **reading,
@@ -29,7 +30,7 @@ def problem_template(data: PathLike, destination: PathLike, **options: Any) -> t
     lines, notes = (
         (state_problem(columns, top), []) if options.get("states") else output_problem(columns, top)
     )
-    return "\n".join(lines) + "\n", [_describe(columns.roles), *notes]
+    return with_format(lines), [_describe(columns.roles), *notes]
 
 
 def _describe(roles: dict[str, tuple[str, str]]) -> str:

@@ -33,6 +33,7 @@ from h2synth.subsystems.outputs import OutputSubsystem
 from h2synth.subsystems.plausible import PlausiblePlants
 from h2synth.uncertainty.interface import UncertaintySet
 from h2synth.validation.loop import squared_cost
+from h2synth.validation.noise import on_correlation, on_disturbances
 
 Verdict = Literal["untested", "passed", "doubtful", "failed"]
 # The chance that the data refute a true class, in the whole network.
@@ -174,7 +175,17 @@ def describe_causes(causes: Mapping[str, str]) -> str:
 
 
 def check_model(fitting: Fitting, fit: Fit | None, gains: Gains, bound: float) -> ModelCheck | None:
-    """Close the loop on each agent's richer model. ``bound`` is this process's share. None without data."""
+    """Test the model class and the noise. ``bound`` is this process's share. None without data."""
+    if (check := _on_richer_models(fitting, fit, gains, bound)) is None:
+        return None
+    covered = fitting.covers_correlation
+    remarks = check.message, on_correlation(fitting, covered), on_disturbances(fitting.network)
+    exceeded = fitting.correlation.factor > 1 and not covered and check.status != "failed"
+    message = " ".join(filter(None, remarks))
+    return attrs.evolve(check, status="doubtful" if exceeded else check.status, message=message)
+
+
+def _on_richer_models(fitting: Fitting, fit: Fit | None, gains: Gains, bound: float) -> ModelCheck | None:
     stated, poll = fitting.network, fitting.poll
     fitted, count = stated if fit is None else fit.network, len(fitting.messenger.graph.neighbors)
     findings = {s.name: finding(s, count) for s in stated}

@@ -20,11 +20,12 @@ from h2synth.identification.richer import OFFSET, SAME_ROW, acts_in_same_row, is
 from h2synth.identification.timescales import EXCERPT, FALSE_ALARM, LOW_PRICE
 from h2synth.loops.controller import Controller
 from h2synth.loops.draws import Draws, JointDraws, Trial
-from h2synth.loops.models import Models, Part, can_be_joint, rests_on_outputs
+from h2synth.loops.models import Models, Part, can_be_joint
 from h2synth.loops.sets import BankStructure
 from h2synth.loops.simulated import AgentDraws
 from h2synth.subsystems.specifications import Specifications, rms_limits
 from h2synth.validation.model_check import LEEWAY, ModelCheck, describe_causes
+from h2synth.validation.noise import on_correlation, on_disturbances
 
 # The range that is shown beside the expected cost holds this share of the draws.
 RANGE = 0.9
@@ -36,9 +37,7 @@ BLIND = (
     "The log cannot show the plant's slowest response, so those plants have no slow mode that turns its gain "
     "round. A long step test would confirm that."
 )
-INDEPENDENT = (
-    "Their noises are independent between subsystems, so a shared one costs more than is expected here."
-)
+UNEXPECTED = "The expected cost is for independent noises, so it may be too low."
 
 
 @attrs.frozen
@@ -93,7 +92,7 @@ class DrawCheck:
 
     def trial(self, controller: Controller, claims: Specifications) -> Trial:
         """A design tries its controller before the check does, so the outcome is kept."""
-        key = (bool(claims.hinf), *(id(gain) for gain in controller.gains.values()))
+        key = (bool(claims.hinf), *map(id, (*controller.gains.values(), *controller.dynamics.values())))
         if key not in self._trials:
             self._trials[key] = controller, self.draws.trial(controller, peaks=bool(claims.hinf))
         return self._trials[key][1]
@@ -160,7 +159,10 @@ class DrawCheck:
             trial.drifts and not self._integrates
         )
         message += f" {BLIND}" * self.models.anywhere(any(own.is_blind for own in self.models.posteriors()))
-        message += f" {INDEPENDENT}" * (not self.models.joint)
+        if not self.models.joint:
+            message += f" {on_correlation(self.models.fitting, covered=True)}".rstrip()
+            message += f" {UNEXPECTED}" * (self.models.fitting.correlation.factor > 1)
+        message += f" {on_disturbances(self.models.network, replayed=self.models.joint)}".rstrip()
         check = ModelCheck(
             "doubtful" if doubted else "passed",
             f"{message} {causes}".strip(),
@@ -235,7 +237,7 @@ def _checks(_: Fitting) -> dict[bool, DrawCheck | None]:
 
 def draw_check(fitting: Fitting, central: bool) -> DrawCheck | None:
     """Return the check, for one process that sees all or for the agents. None unless it suits the network."""
-    if not rests_on_outputs(fitting):
+    if not fitting.rests_on_outputs:
         return None
     joint = (central or len(fitting.messenger.graph.neighbors) == 1) and can_be_joint(fitting.network)
     if joint not in (known := _checks(fitting)):

@@ -25,11 +25,15 @@ DECAY_SHARES = (0.8, 0.4)
 RMS_SHARES, REWEIGHTINGS = (0.9, 0.7, 0.5), 12
 
 
+def has_pattern(models: Models, seen: Mapping[str, Collection[str]]) -> bool:
+    return any(len(seen[s.name]) < len(models.network) for s in models.network if s.inputs)
+
+
 def central_candidates(
     models: Models, draws: JointDraws, seen: Mapping[str, Collection[str]], wanted: Specifications
 ) -> Iterator[Controller]:
     """``seen`` has, for each subsystem, those whose signals it may read."""
-    is_sparse = any(len(seen[s.name]) < len(models.network) for s in models.network if s.inputs)
+    is_sparse = has_pattern(models, seen)
     banks = [small_bank(models)] if is_sparse and not wanted.decay else []
     for bank in dict.fromkeys([*banks, design_bank(models, wanted.decay)]):
         rungs = CAUTIONS[:FEW_RUNGS] if bank in banks and bank != draws.bank else CAUTIONS

@@ -12,7 +12,7 @@ from h2synth.identification.banks import Bank
 from h2synth.loops.controller import Controller
 from h2synth.loops.draws import JointDraws
 from h2synth.methods.expected.agents import agent_candidates
-from h2synth.methods.expected.central import central_candidates
+from h2synth.methods.expected.central import FEW_RUNGS, central_candidates, has_pattern
 from h2synth.methods.expected.ladder import design_bank
 from h2synth.methods.expected.proof import prove
 from h2synth.methods.proposal import Proposal
@@ -62,7 +62,9 @@ def expected_design(
         else:
             bank, gains = kept or (design_bank(models), {})
             candidates = agent_candidates(models, bank, budget, gains)
-        proposal = _best(check, _within(budget, check, candidates), wanted)
+        # A small bank hides some of the doubt, so with a pattern caution can pay even if the draws agree.
+        fewest = FEW_RUNGS if models.joint and has_pattern(models, seen) else 1
+        proposal = _best(check, _within(budget, check, candidates), wanted, fewest)
     solution = attrs.evolve(proposal.solution, history=budget.history, interrupted=budget.interrupted)
     if models.anywhere(budget.spent) and (proposal.gains is None or not models.joint):
         message = f"{budget.reason}. " + (solution.message or "This is the best controller so far.")
@@ -77,7 +79,9 @@ def _within(budget: Budget, check: DrawCheck, candidates: Iterable[Controller]) 
             return
 
 
-def _best(check: DrawCheck, candidates: Iterator[Controller], wanted: Specifications) -> Proposal:
+def _best(
+    check: DrawCheck, candidates: Iterator[Controller], wanted: Specifications, fewest: int
+) -> Proposal:
     """Go on while caution lowers the expected cost, and then until some candidate is certified."""
     waiting, reason = list[tuple[float, Controller]](), NO_CANDIDATE
     skewed = SKEWED ** len(check.models.network.states)
@@ -89,15 +93,14 @@ def _best(check: DrawCheck, candidates: Iterator[Controller], wanted: Specificat
         tries = [(one, True) for one in equals if len(equals) > 1] + [(one, False) for _, one in ranked]
         return next(filter(None, (prove(check, one, wanted, whole_only) for one, whole_only in tries)), None)
 
-    for controller in candidates:
+    for number, controller in enumerate(candidates, 1):
         if broken := check.broken(controller, wanted):
             reason = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken)
             continue
         trial, reason = check.trial(controller, wanted), UNPROVEN
         improving = trial.typical < min((cost for cost, _ in waiting), default=math.inf)
         waiting.append((trial.typical, controller))
-        if not (improving and check.models.joint and trial.typical > skewed * np.median(trial.costs)) and (
-            proposal := proven()
-        ):
+        wary = improving and check.models.joint and trial.typical > skewed * np.median(trial.costs)
+        if number >= fewest and not wary and (proposal := proven()):
             return proposal
     return proven() or Proposal(solution=Solution("infeasible", message=reason))

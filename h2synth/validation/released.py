@@ -1,0 +1,110 @@
+"""Whether a result of version 0.2.0 holds for the noise that its log shows.
+
+That version kept a measured disturbance's pole between 0 and 0.995, took the noise under a stated bound from
+the residual, and took all noises as independent. A claim is false if it fails on the plant that fits best.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from h2synth._arrays import Array
+from h2synth._linalg import block_diagonal, gramian, nonzero, psd_factor
+from h2synth.certificates.gains import Gains, gain_matrix
+from h2synth.fitting.disturbances import innovations, likeliest
+from h2synth.fitting.estimate import Estimate, design_log
+from h2synth.fitting.network import RELEASED_POLES, Fitting
+from h2synth.identification.confidence import ConfidenceSet
+from h2synth.identification.log import without
+from h2synth.identification.memory import Structure
+from h2synth.plants.norms import hinf_norm
+from h2synth.subsystems.interface import Subsystem
+from h2synth.subsystems.outputs import OutputSubsystem
+from h2synth.subsystems.specifications import Specifications, rms_limits
+
+# A larger loop is too much for dense matrices, and gets a warning alone.
+MOST_STATES, MOST_HINF_STATES = 2500, 400
+# A correlation counts from so many standard errors on.
+SIGNIFICANT = 4.0
+
+
+def neglected(fitting: Fitting) -> str:
+    """Name what the log shows and that version left out; empty if there is nothing."""
+    network = fitting.network
+    poles = [
+        likeliest(log, s._signals.index(w)).pole
+        for s in network
+        if (log := design_log(s))
+        for w in s.disturbances
+    ]
+    found = {
+        "a measured disturbance's persistence": any(
+            not RELEASED_POLES[0] - 0.1 <= pole <= RELEASED_POLES[1] for pole in poles
+        ),
+        "the level of the stated noise bound": any(
+            isinstance(s, OutputSubsystem) and not isinstance(s.noise, ConfidenceSet) for s in network
+        ),
+        "the correlation of the noises": (fitting.covers_correlation or fitting.rests_on_outputs)
+        and fitting.correlation.factor > 1,
+    }
+    return " and ".join(what for what, flag in found.items() if flag)
+
+
+def false_claim(
+    fitting: Fitting,
+    structures: Mapping[str, Structure],
+    gains: Gains,
+    h2_bound: float,
+    claims: Specifications,
+) -> str:
+    """Say which claim fails with the noise that the log shows; empty if none is seen to."""
+    fit = fitting.realized(*fitting.estimated(structures), likeliest)
+    network = fit.network
+    if len(network.states) > MOST_STATES:
+        return ""
+    K = gain_matrix(gains, network.states, network.inputs).toarray()
+    closing = np.vstack([np.eye(len(network.states)), -K])
+    signals = [closing[network._locate(s._signals)] for s in network]
+    A = np.vstack([np.hstack(s.lft.close(s._plausible.member)) @ own for s, own in zip(network, signals)])
+    C = np.vstack([s._output @ own for s, own in zip(network, signals)])
+    channels = [_channels(s, fit.estimates[s.name], network[s.name]) for s in fitting.network]
+    names = [name for s in network for name in s.channels or [(s.name, k) for k in range(s.B_d.shape[1])]]
+    B = block_diagonal([s.B_d for s in network]) @ psd_factor(_covariance(channels, names))
+    if (X := gramian(A, B @ B.T)) is None:
+        return "the loop is unstable"
+    if (norm := math.sqrt(np.vdot(C @ X, C))) > h2_bound:
+        return f"the H2 norm is {norm:.4g}, above the bound {h2_bound:.4g}"
+    if claims.hinf and len(A) <= MOST_HINF_STATES:
+        if (peak := hinf_norm(A, B, C, np.zeros((len(C), B.shape[1])))) > claims.hinf:
+            return f"the H-infinity norm is {peak:.4g}, above the bound {claims.hinf:.4g}"
+    sizes = dict(zip(network.inputs, np.sqrt(np.sum(K @ X * K, axis=1))))
+    beyond = [u for u, limit in rms_limits(claims, network.inputs).items() if sizes[u] > limit]
+    return f"the input {beyond[0]!r} exceeds its limit" if beyond else ""
+
+
+def _channels(s: Subsystem, estimate: Estimate, fitted: Subsystem) -> list[Array]:
+    """Return what the log shows of the columns of B_d over its steps: of the noise, and of each disturbance."""
+    log, count = design_log(s), fitted.B_d.shape[1] - len(s.disturbances)
+    if log is None or (regression := estimate.regression) is None:
+        return [np.zeros((count, 1))]
+    residual = without(regression.nuisance, regression.after - estimate.nominal @ regression.past)
+    noise, width = np.zeros((count, len(log.continues))), estimate.root.shape[1]
+    shown = np.linalg.pinv(fitted.B_d[: len(residual), :width]) @ residual
+    if not isinstance(s, OutputSubsystem):
+        # With states, B_d sets the size.
+        shown /= nonzero(np.sqrt(np.mean(shown**2, axis=1, keepdims=True)))
+    noise[:width, regression.steps] = shown
+    rows = map(s._signals.index, s.disturbances)
+    return [noise, *(innovations(log, row, likeliest(log, row))[None] for row in rows)]
+
+
+def _covariance(channels: list[list[Array]], names: list[object]) -> Array:
+    groups = [group for own in channels for group in own]
+    steps = max(group.shape[1] for group in groups)
+    rows = np.vstack([np.pad(group, ((0, 0), (0, steps - group.shape[1]))) for group in groups])
+    shown = rows @ rows.T / max(np.count_nonzero(rows.any(axis=0)), 1)
+    apart = 1 - block_diagonal([np.ones((len(group),) * 2) for group in groups])
+    significant = np.abs(shown) > SIGNIFICANT * np.sqrt(np.outer(*[np.diag(shown)] * 2) / steps)
+    number = np.array([names.index(name) for name in names])
+    return np.where(number[:, None] == number, 1.0, shown * apart * significant)
