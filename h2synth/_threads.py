@@ -1,13 +1,11 @@
-"""The process-wide settings that a design borrows: BLAS threads, warning filters and Ctrl-C."""
+"""The process-wide settings that a design borrows: BLAS threads and warning filters."""
 
 import os
-import signal
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from types import FrameType
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -53,33 +51,3 @@ def caught_warnings(record: bool = False) -> Iterator[Any]:
     """``warnings.catch_warnings`` for one thread at a time; two at once would leave the filters changed."""
     with _FILTERS_LOCK, warnings.catch_warnings(record=record) as caught:  # type: ignore[call-overload]
         yield caught
-
-
-class Interrupt:
-    """A handler of Ctrl-C that notes the first, and aborts at the second."""
-
-    def __init__(self) -> None:
-        self.requested = False
-
-    def __call__(self, _: int, __: FrameType | None) -> None:
-        if self.requested:
-            raise KeyboardInterrupt
-        self.requested = True
-
-
-@contextmanager
-def deferred_interrupt() -> Iterator[Interrupt]:
-    """Let a first Ctrl-C only ask for a stop. Within another such block, the request is shared."""
-    handler = signal.getsignal(signal.SIGINT)
-    if isinstance(handler, Interrupt):
-        yield handler
-    elif (
-        handler is not signal.default_int_handler or threading.current_thread() is not threading.main_thread()
-    ):
-        yield Interrupt()
-    else:
-        signal.signal(signal.SIGINT, interrupt := Interrupt())
-        try:
-            yield interrupt
-        finally:
-            signal.signal(signal.SIGINT, handler)

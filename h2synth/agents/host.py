@@ -39,15 +39,15 @@ class Host:
         return news
 
 
-@attrs.frozen(eq=False, slots=False, repr=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, repr=False)
 class NetworkShare(Network):
     """The subsystems of a network that one process holds, with the graph of the whole.
 
     A design of a share is no result yet: its bound is this process's part of the whole.
     """
 
-    graph: Graph
-    host: Host
+    graph: Graph = attrs.field(kw_only=True)
+    host: Host = attrs.field(kw_only=True)
 
     @cached_property
     def _graph(self) -> Graph:

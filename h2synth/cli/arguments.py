@@ -121,7 +121,7 @@ def parser() -> argparse.ArgumentParser:
     _add_specifications(add)
     add("--tolerance", type=float, help="the relative gap at which to stop")
     add("--max-rounds", type=int, metavar="COUNT")
-    add("--time-limit", type=float, metavar="SECONDS")
+    add("--time-limit", type=float, metavar="SECONDS", help="for the whole command")
     add("--checkpoint", metavar="FILE", help="save progress there, and resume from it if it exists")
     add("--checkpoint-seconds", type=float, metavar="SECONDS")
     add("--mpi", action="store_true", help="spread the agents over the ranks of mpiexec")

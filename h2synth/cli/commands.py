@@ -13,21 +13,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import attrs
-
 from h2synth._arrays import as_count
 from h2synth._storage import write_atomically
 from h2synth.cli.arguments import specification_options
 from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
-from h2synth.cli.design import SHOWN_LAWS, save
+from h2synth.cli.design import SHOWN_LAWS
 from h2synth.cli.destinations import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind
+from h2synth.cli.saving import saved
 from h2synth.comparison.harness import DEFAULT_NOISE_ENERGY, compare
 from h2synth.comparison.table import Attempt
 from h2synth.diagnosis.advice import explain_infeasible, largest_noise, log_obstacle
 from h2synth.diagnosis.data import diagnose
 from h2synth.diagnosis.excitation import plan_excitation
 from h2synth.errors import CertificateError, InputError, located
-from h2synth.export.writing import export_controller
+from h2synth.export.writing import write_controller
 from h2synth.identification.confidence import ConfidenceSet
 from h2synth.methods.analysis import analyze
 from h2synth.methods.catalog import COMPARED_BY_DEFAULT, make_method, make_solver
@@ -41,7 +40,7 @@ from h2synth.report.page import write_report
 from h2synth.results.reading import load_gains, load_result, read_json
 from h2synth.results.result import Result
 from h2synth.results.shares import join_shares
-from h2synth.results.wording import claim, expectation, scope, verdict
+from h2synth.results.wording import basis, claim, grounds, scope, verdict
 from h2synth.subsystems.kinds import with_model
 from h2synth.subsystems.network import Network
 from h2synth.templates.problem import problem_template
@@ -90,11 +89,13 @@ def run_compare(arguments: Namespace, console: Console) -> int:
             experiments=arguments.problem and {path: path for path in arguments.problem},
             **simulated,
         )
-    console.say(comparison)
-    if arguments.csv:
-        comparison.to_csv(arguments.csv)
-    if arguments.report:
-        write_report(arguments.report, comparison)
+    try:
+        if arguments.csv:
+            comparison.to_csv(arguments.csv)
+        if arguments.report:
+            write_report(arguments.report, comparison)
+    finally:
+        console.say(comparison)
     return CERTIFIED if any(row.status == "certified" for row in comparison) else NO_CERTIFICATE
 
 
@@ -110,16 +111,17 @@ def _load_design(arguments: Namespace) -> tuple[Result, Network]:
 def run_verify(arguments: Namespace, console: Console) -> int:
     result, network = _load_design(arguments)
     try:
-        bound, check = result._verify(network, exact=arguments.exact)
+        bound, result = result._verified(network, arguments.exact)
     except CertificateError as error:
         console.say(f"Not verified: {error}.")
         return NO_CERTIFICATE
-    result = attrs.evolve(result, model_check=check)
+    check = result.model_check
     doubted = check is not None and check.status in ("doubtful", "failed")
     how = "," * bool(scope(result)) + " exactly" + ", from the fitted set on" * bool(result._structures)
     console.say(
         f"Verified{scope(result)}{how * arguments.exact}: {claim(bound, result)}",
         check and doubted and model_warning(check),
+        *basis(result),
     )
     return CERTIFIED
 
@@ -132,13 +134,13 @@ def run_export(arguments: Namespace, console: Console) -> int:
     )
     result, network = _load_design(arguments)
     try:
-        export_controller(arguments.out, result, network, subsystem=arguments.subsystem)
+        exactly = write_controller(arguments.out, result, network, arguments.subsystem)
     except CertificateError as error:
         console.say(f"Not verified, so nothing is written: {error}.")
         return NO_CERTIFICATE
     period = f" every dt = {network.dt:g}" if network.dt else " once a sample"
     call = "Controller().step" if arguments.out.lower().endswith(".py") else "it as its heading shows,"
-    console.say(f"Verified, and wrote {arguments.out}. Call {call}{period}.")
+    console.say(f"Verified, and wrote {arguments.out}. Call {call}{period}.", exactly)
     return CERTIFIED
 
 
@@ -178,15 +180,15 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
     with located(f"{arguments.problem} with {arguments.gain}"):
         analysis = analyze(network, gains)
     result, worst = analysis.result, analysis.bad_h2_norm
-    console.say(
-        verdict(result) if result.certified else "Not certified: no bound was found for this gain.",
-        result.message,
-        expectation(result),
-    )
-    if worst is not None:
-        effect = "makes the loop unstable" if worst == float("inf") else f"has the H2 norm {worst:.6g}"
-        console.say(f"The worst plant found among those that fit {effect}.")
-    save(result, arguments.out, console)
+    with saved(result, arguments.out, console):
+        console.say(
+            verdict(result) if result.certified else "Not certified: no bound was found for this gain.",
+            result.message,
+            *grounds(result),
+        )
+        if worst is not None:
+            effect = "makes the loop unstable" if worst == float("inf") else f"has the H2 norm {worst:.6g}"
+            console.say(f"The worst plant found among those that fit {effect}.")
     if arguments.bad_plant and analysis.bad_plant is not None:
         subsystems = [with_model(s, *analysis.bad_plant[s.name]) for s in result.fitted(network)]
         save_problem(Network(subsystems, network.dt), arguments.bad_plant)

@@ -1,5 +1,7 @@
 """What the commands print: results on standard output, and all else on standard error."""
 
+import contextlib
+import os
 import sys
 import time
 from typing import Any
@@ -8,7 +10,7 @@ from h2synth._tables import printable
 from h2synth.results.result import round_up
 from h2synth.solvers.interface import Round
 
-CERTIFIED, NO_CERTIFICATE, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+CERTIFIED, NO_CERTIFICATE, BAD_INPUT = 0, 1, 2
 MOST_WARNINGS = 10
 PROGRESS_SECONDS = 2.0
 
@@ -18,12 +20,15 @@ class Console:
 
     def __init__(self) -> None:
         self.speaks, self.quiet = True, False
+        # Why standard output was lost, unless its reader has merely left.
+        self.failure: OSError | None = None
         self._warned: set[str] = set()
         self._shown = time.monotonic()
 
     def say(self, *lines: Any) -> None:
         if self.speaks:
-            _write(sys.stdout, "\n".join(str(line) for line in lines if line))
+            error = _write(sys.stdout, "\n".join(str(line) for line in lines if line))
+            self.failure = self.failure or (None if isinstance(error, BrokenPipeError) else error)
 
     def error(self, message: Any) -> None:
         if self.speaks:
@@ -56,7 +61,16 @@ class Console:
             self.status(f"{entry.stage}, round {entry.number}, {entry.seconds:.0f} s: {best}")
 
 
-def _write(stream: Any, text: str) -> None:
+def _write(stream: Any, text: str) -> OSError | None:
+    """A stream that fails must not end the work, so it is silenced and the error returned."""
+    if stream is None:
+        return None
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    stream.write(printable(text).encode(encoding, "backslashreplace").decode(encoding) + "\n")
-    stream.flush()
+    try:
+        stream.write(printable(text).encode(encoding, "backslashreplace").decode(encoding) + "\n")
+        stream.flush()
+    except OSError as error:
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        return error
+    return None

@@ -1,30 +1,32 @@
 """h2synth design."""
 
-import os
+import contextlib
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
+from h2synth._deadline import TimeUp, alarm, deadline
 from h2synth._extensible import replace
-from h2synth._storage import read_bytes, write_atomically
-from h2synth._threads import deferred_interrupt
+from h2synth._interrupts import deferred_interrupt
 from h2synth.cli.arguments import specification_options
+from h2synth.cli.clock import Clock
 from h2synth.cli.console import CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.destinations import problem_files, require_destinations
-from h2synth.diagnosis.advice import advice_on, log_obstacle
+from h2synth.cli.saving import beside, saved
+from h2synth.diagnosis.advice import advice_on, log_obstacle, wants_advice
 from h2synth.diagnosis.shortfall import describe_shortfall
 from h2synth.errors import InconsistentDataError, InputError, located
-from h2synth.limits import RESULT_FILE_BYTES
 from h2synth.methods.catalog import make_method, make_solver
-from h2synth.methods.interface import SynthesisMethod
+from h2synth.methods.interface import SynthesisMethod, out_of_time
 from h2synth.methods.redesign import starting_from
 from h2synth.mpi.design import design_with_mpi, on_all_ranks, world
 from h2synth.problems.reading import ProblemFile, load_problem
 from h2synth.report.page import write_report
-from h2synth.results.reading import load_result, read_json
+from h2synth.results.reading import load_result
 from h2synth.results.result import Result
 from h2synth.results.wording import control_laws, effort, grounds, verdict, who_computed
 from h2synth.solvers.budget import IterativeSolver
+from h2synth.solvers.interface import TIME_LIMIT
+from h2synth.subsystems.network import Network
 from h2synth.subsystems.specifications import PLAIN
 from h2synth.validation.model_check import achieves_little, describe_causes, finding
 
@@ -36,39 +38,59 @@ def run_design(arguments: Namespace, console: Console) -> int:
     if arguments.mpi:
         with deferred_interrupt():
             return _run_on_ranks(arguments, console)
-    method = _prepare(arguments, console)
-    network = load_problem(arguments.problem)
-    with located(arguments.problem):
-        # The base class's design runs the check, even if a subclass has overridden it.
+    method, clock = _prepare(arguments, console), Clock(arguments)
+    try:
+        with alarm(clock.until_abort()):
+            network = load_problem(arguments.problem)
+    except TimeUp:
+        console.say(f"Not converged: stopped by the {TIME_LIMIT}, while the problem was being read.")
+        return NO_CERTIFICATE
+    # From here to the saved file, a first Ctrl-C only stops the solvers.
+    with deferred_interrupt():
         try:
-            result = SynthesisMethod.design(method, network)
-        except InconsistentDataError as error:
-            if causes := describe_causes(
-                {error.subsystem: finding(network[error.subsystem], len(network)).cause}
-            ):
-                error.args = (
-                    f"{error} But the data contradict the model class too, which no bound mends. {causes}",
-                )
-            raise
-    show(result, console)
-    save(result, arguments.out if result.certified or not arguments.previous else None, console)
-    if result.status == "infeasible" and specification_options(arguments) and not log_obstacle(network):
-        console.say("Relax the specifications, or design without them to see whether the data are enough.")
-    elif result.status == "infeasible" or (
-        result.confidence and not (result.gains or result.uncertified_gains or result.interrupted)
-    ):
-        console.say(advice_on(result, network))
-    elif result.confidence and achieves_little(result.model_check):
-        missing = describe_shortfall(network, None)
-        remedy = (
-            "`h2synth experiment` writes better inputs."
-            if missing
-            else "A larger load or a smaller R asks for more."
-        )
-        console.say("This controller does little better than none.", *missing, remedy)
-    if arguments.report:
+            with located(arguments.problem), deadline(clock.until_stop()), alarm(clock.until_abort()):
+                result = _designed(method, network)
+        except TimeUp:
+            result = out_of_time(method, network)
+        out = arguments.out if result.certified or not arguments.previous else None
+        with saved(result, out, console) as diverted:
+            show(result, console)
+    with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
+        if advice := _advice(result, network, bool(specification_options(arguments))):
+            console.say(*advice)
+    if arguments.report and not diverted:
         write_report(arguments.report, result, network, files=problem_files(arguments.problem))
     return CERTIFIED if result.certified else NO_CERTIFICATE
+
+
+def _designed(method: SynthesisMethod, network: Network) -> Result:
+    # The base class's design runs the check, even if a subclass has overridden it.
+    try:
+        return SynthesisMethod.design(method, network)
+    except InconsistentDataError as error:
+        if causes := describe_causes(
+            {error.subsystem: finding(network[error.subsystem], len(network)).cause}
+        ):
+            error.args = (
+                f"{error} But the data contradict the model class too, which no bound mends. {causes}",
+            )
+        raise
+
+
+def _advice(result: Result, network: Network, specified: bool) -> list[str]:
+    if wants_advice(result):
+        if specified and not log_obstacle(network):
+            return ["Relax the specifications, or design without them to see whether the data are enough."]
+        return list(filter(None, [advice_on(result, network)]))
+    if not (result.confidence and achieves_little(result.model_check)):
+        return []
+    missing = describe_shortfall(network, None)
+    remedy = (
+        "`h2synth experiment` writes better inputs."
+        if missing
+        else "A larger load or a smaller R asks for more."
+    )
+    return ["This controller does little better than none.", *missing, remedy]
 
 
 def _run_on_ranks(arguments: Namespace, console: Console) -> int:
@@ -77,20 +99,18 @@ def _run_on_ranks(arguments: Namespace, console: Console) -> int:
     method = on_all_ranks(
         comm, lambda: _prepare(arguments, console, writes=arguments.per_rank or comm.rank == 0)
     )
-    with located(arguments.problem):
+    with located(arguments.problem), deadline(Clock(arguments).until_stop()):
         result = design_with_mpi(arguments.problem, method, comm=comm, collect=not arguments.per_rank)
-    show(result, console)
 
     def write() -> None:
+        out = arguments.out if comm.rank == 0 else None
         if arguments.previous and not result.certified:
-            return
-        if arguments.per_rank and (result.gains or not result.certified):
-            out = Path(arguments.out)
-            own = out.with_name(f"{out.stem}.rank{comm.rank}of{comm.size}{out.suffix}")
-            require_destinations({"result": own}, (), arguments.force)
-            save(result, own, console)
-        elif comm.rank == 0:
-            save(result, arguments.out, console)
+            out = None
+        elif arguments.per_rank and (result.gains or not result.certified):
+            out = beside(arguments.out, f"rank{comm.rank}of{comm.size}")
+            require_destinations({"result": out}, (), arguments.force)
+        with saved(result, out, console):
+            show(result, console)
 
     on_all_ranks(comm, write)
     return CERTIFIED if result.certified else NO_CERTIFICATE
@@ -152,22 +172,3 @@ def show(result: Result, console: Console) -> None:
         who_computed(result),
         *(f"  {law}" for law in control_laws(result, SHOWN_LAWS)),
     )
-
-
-def save(result: Result, out: Any, console: Console) -> None:
-    """Write a result. A failure takes the place of a certified result only after that has been copied."""
-    if out is None:
-        return
-    if not result.certified and os.path.isfile(out) and _holds_certified(out):
-        earlier = Path(out).with_name(f"{Path(out).stem}.previous{Path(out).suffix}")
-        write_atomically(earlier, read_bytes(out, RESULT_FILE_BYTES))
-        console.say(f"The earlier certified result is kept as {earlier}.")
-    result.save(out)
-    console.status(f"Wrote {out}.")
-
-
-def _holds_certified(path: Any) -> bool:
-    try:
-        return read_json(path).get("status") == "certified"
-    except InputError:
-        return False

@@ -1,58 +1,22 @@
-"""From arguments to an exit status."""
+"""The start of the command line, before any slow import."""
 
-import os
 import sys
-import traceback
-import warnings
+import time
 from collections.abc import Sequence
 
-from h2synth.cli import commands, design
-from h2synth.cli.arguments import parser
-from h2synth.cli.console import BAD_INPUT, INTERRUPTED, NO_CERTIFICATE, Console
-from h2synth.errors import DataWarning, H2SynthError
-from h2synth.files.table import reporting_progress
-
-COMMANDS = {
-    "compare": commands.run_compare,
-    "design": design.run_design,
-    "verify": commands.run_verify,
-    "export": commands.run_export,
-    "experiment": commands.run_experiment,
-    "analyze": commands.run_analyze,
-    "check": commands.run_check,
-    "init": commands.run_init,
-}
+from h2synth._interrupts import INTERRUPTED, deferred_interrupt
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    arguments, console = parser().parse_args(argv), Console()
-    console.quiet = arguments.quiet
-    names = [getattr(arguments, option, None) for option in ("method", "solver")]
-    plugged_in = ":" in str(names)
-    if plugged_in and os.getcwd() not in sys.path:
-        # As under `python -m`, a user's module may lie in the working folder.
-        sys.path.append(os.getcwd())
+    started = time.perf_counter()
     try:
-        with warnings.catch_warnings(), reporting_progress(console.reading):
-            warnings.simplefilter("always", DataWarning)
-            warnings.showwarning = console.warn
-            return COMMANDS[arguments.command](arguments, console)
-    except H2SynthError as error:
-        console.error(error)
-    except MemoryError:
-        console.error("out of memory. Use a distributed method, fewer samples or an energy bound.")
+        # Within a library's import, Ctrl-C can turn into any other error.
+        with deferred_interrupt(patient=True) as interrupt:
+            from h2synth.cli.dispatch import dispatch
+        if not interrupt.requested:
+            return dispatch(argv, started)
     except KeyboardInterrupt:
-        console.error("interrupted.")
-        return INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return NO_CERTIFICATE
-    except Exception as error:
-        if not plugged_in:
-            raise
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        console.error(
-            f"{frame.filename}, line {frame.lineno}: {error!r}. Run check_method or check_solver on it."
-        )
-    return BAD_INPUT
+        pass
+    print("h2synth: error: interrupted.", file=sys.stderr)
+    return INTERRUPTED

@@ -20,6 +20,7 @@ from h2synth.methods.selection import asymptotic, best_fit
 from h2synth.programs.scaling import natural_units, rescale
 from h2synth.results.result import Result
 from h2synth.solvers.admm.solver import ADMMSolver
+from h2synth.solvers.interface import Solution
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.network import Network, black_box_view, require_network
@@ -56,6 +57,12 @@ def log_obstacle(network: Network) -> str:
     with single_threaded_blas():
         check = draw_check(Fitting(network), central=True)
         return check.obstacle if check else ""
+
+
+def wants_advice(result: Result) -> bool:
+    """Tell whether a design has failed for a reason that lies in the problem, and not in a limit."""
+    stopped = Solution("not_converged", message=result.message, interrupted=result.interrupted)._was_stopped
+    return not (result.gains or result.uncertified_gains or stopped)
 
 
 def advice_on(result: Result, network: Network) -> str:

@@ -33,7 +33,7 @@ def _pairs(log: Log, row: int) -> Array:
 
 
 def likeliest(log: Log, row: int, poles: tuple[float, float] | None = None) -> FirstOrder:
-    """Return the model with the log's mean square and its correlation over one step, kept within ``poles``."""
+    """Return the model with the log's mean square and correlation over one step, kept within ``poles``."""
     now, after = _pairs(log, row)
     power, slowest = (now @ now + after @ after) / 2, 1 - 1 / (LONGEST * len(now))
     pole = float(np.clip(now @ after / (power or 1.0), *(poles or (-slowest, slowest))))

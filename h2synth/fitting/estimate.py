@@ -25,7 +25,7 @@ from h2synth.subsystems.lft import LFT
 from h2synth.subsystems.options import FIT
 from h2synth.subsystems.outputs import OutputSubsystem
 from h2synth.subsystems.plausible import PlausiblePlants
-from h2synth.uncertainty.interface import UncertaintySet, depends_on_data, require_shape
+from h2synth.uncertainty.interface import UncertaintySet, depends_on_data, is_built_in, require_shape
 from h2synth.uncertainty.quadratic import EnergyBound
 
 # The error of filtering and projecting, relative to a signal.
@@ -179,6 +179,12 @@ def _stated_set(subsystem: Subsystem, channels: int, regression: Regression) -> 
                 f"{s.noise} depends on the data, and needs states, no resampling and no fitted offset."
             )
         return s._recorded_noise
+    if len(regression.nuisance) and not is_built_in(subsystem.noise):
+        raise InputError(
+            "A fitted offset, or inputs that move within a downsampled step, leave only the energy of a "
+            "noise "
+            "bound, so a set or multiplier of your own would not be used. State an EnergyBound."
+        )
     return EnergyBound(subsystem.noise._radius(shape) ** 2) if len(regression.nuisance) else subsystem.noise
 
 

@@ -100,9 +100,10 @@ def analyze(
     if bad_plant and method.tried:
         with contextlib.suppress(UnboundedUncertaintyError), single_threaded_blas():
             fitted, tried = (result.fitted(network), result.gains) if result.gains else method.tried[-1]
-            return Analysis(
-                result, *_bad_plant(fitted, gain_matrix(tried, fitted.states, fitted.inputs).toarray())
-            )
+            plant, norm = _bad_plant(fitted, gain_matrix(tried, fitted.states, fitted.inputs).toarray())
+            # A plant that fits and makes the loop unstable is the witness that no certificate exists.
+            refuted = norm == math.inf and not result.certified
+            return Analysis(attrs.evolve(result, status="infeasible") if refuted else result, plant, norm)
     return Analysis(result)
 
 

@@ -11,7 +11,7 @@ from h2synth._linalg import gramian
 from h2synth.agents.host import NetworkShare
 from h2synth.certificates.check import check_certificate
 from h2synth.certificates.gains import as_gains, gain_matrix
-from h2synth.errors import CertificateError
+from h2synth.errors import CertificateError, UnsupportedProgramError
 from h2synth.fitting.network import Fitting
 from h2synth.loops.models import can_be_joint
 from h2synth.methods.distributed import AgentMethod
@@ -92,7 +92,7 @@ class Auto(AgentMethod):
 
     def _on_models(self, fitting: Fitting) -> Proposal | None:
         check = draw_check(fitting, central=True)
-        if check is None or self._is_varied(Auto) or not takes(check, self.specifications):
+        if check is None or self._hooks or not takes(check, self.specifications):
             return None
         seen = {s.name: {s.name, *s.neighbors} for s in fitting.network}
         return expected_design(check, seen, self.specifications, self.solver)
@@ -101,6 +101,10 @@ class Auto(AgentMethod):
         wanted, solver = self.specifications, self.solver
         if self._variation.needs_lmi:
             return attrs.evolve(self._theorem_one(network)[0], method="distributed-gray-box")
+        if isinstance(solver, RiccatiSolver) and isinstance(network, NetworkShare):
+            raise UnsupportedProgramError(
+                "riccati needs the whole network in one process. Use admm with MPI."
+            )
         if isinstance(solver, RiccatiSolver) or not (is_chosen(solver) or self._by_agents(network)):
             if not isinstance(solver, RiccatiSolver) and isinstance(solver, IterativeSolver):
                 solver = DefaultRiccati(
@@ -140,7 +144,7 @@ class Auto(AgentMethod):
         if _nominal_cost(model, chosen[1]) > (1 + 1e-6) * _nominal_cost(model, 0 * start) and not hasattr(
             network.subsystems[0], "origin"
         ):
-            return Proposal(solution=Solution("infeasible", message=NO_BETTER))
+            return Proposal(solution=Solution("not_converged", message=NO_BETTER))
         return chosen[0]
 
 

@@ -33,6 +33,7 @@ class LeastSquaresLQR(SynthesisMethod):
     """
 
     _robust: ClassVar[bool] = False
+    _solves_no_lmi: ClassVar[bool] = True
 
     @property
     def name(self) -> str:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import attrs
 
+from h2synth.agents.host import host_of
 from h2synth.certificates.kinds import CentralizedCertificate, DistributedCertificate
 from h2synth.fitting.views import Forgotten
 from h2synth.methods.interface import require_solver, specifications_field
@@ -13,6 +14,7 @@ from h2synth.methods.lmi import LMIMethod
 from h2synth.methods.proposal import Proposal
 from h2synth.methods.recovery import Attempt, DefaultADMM, first_that_works, may_be_swapped, with_few_rounds
 from h2synth.methods.theorem import TheoremOne
+from h2synth.methods.verdicts import confirmed
 from h2synth.methods.whole_network import WholeNetwork
 from h2synth.solvers.conic import CVXPYSolver
 from h2synth.solvers.interface import Solution, Solver
@@ -20,8 +22,8 @@ from h2synth.solvers.riccati.solver import RiccatiSolver
 from h2synth.subsystems.network import Network, black_box_view
 from h2synth.subsystems.specifications import Specifications
 
-# Up to so many subsystems, a verdict of infeasible is confirmed in other units, for so many rounds.
-CONFIRMED_SUBSYSTEMS, CONFIRMING_ROUNDS = 8, 200
+# Up to so many subsystems, a program that only seems infeasible is tried again, for so many rounds.
+FEW_SUBSYSTEMS, CONFIRMING_ROUNDS = 8, 200
 
 
 @attrs.frozen(eq=False)
@@ -37,37 +39,44 @@ class AgentMethod(LMIMethod):
         require_solver(self.solver)
 
     def _theorem_one(self, network: Network, black_box: bool = False) -> tuple[Proposal, TheoremOne | None]:
-        """Solve it, with retries that gather no data. Also returns the program behind the values."""
+        """Solve it, with retries. Also returns the program behind the values."""
         seen, tried = black_box_view(network) if black_box else network, list[tuple[Any, TheoremOne]]()
 
         def solve(stage: str, solver: Solver = self.solver) -> Proposal:
             theorem = TheoremOne(seen, self.listener, stage, self._variation)
-            solution = solver.solve(theorem.program())
+            solution = solver.solve(program := theorem.program())
             if stage == "simplified":
-                message = (
-                    "The multipliers' weights were fixed, so a lower bound may exist."
-                    if solution.values
-                    else ""
+                fixed = "The multipliers' weights were fixed, so a lower bound may exist."
+                solution = attrs.evolve(
+                    solution, status="not_converged", message=fixed if solution.values else ""
                 )
-                solution = attrs.evolve(solution, status="not_converged", message=message)
-            proposal = theorem.proposal(solution, black_box)
+            else:
+                solution = confirmed(solution, program)
+            proposal = attrs.evolve(theorem.proposal(solution, black_box), solver=solver.name)
             tried.append((proposal.certificate, theorem))
             return proposal
 
         def retries(first: Solution) -> Iterator[Attempt]:
-            if first.status == "infeasible" and len(network._graph.neighbors) > CONFIRMED_SUBSYSTEMS:
-                return
-            solver = self.solver
-            if first.status == "infeasible":
+            count, solver = len(network._graph.neighbors), self.solver
+            if first._doubts_feasibility:
+                if count > FEW_SUBSYSTEMS:
+                    return
                 solver = with_few_rounds(solver, CONFIRMING_ROUNDS)
             yield "a second, in other units", partial(solve, "rescaled", solver)
-            if len(network._graph.neighbors) > 1:
-                if first.values is None:
-                    yield "one with simpler multipliers", partial(solve, "simplified", solver)
-            elif may_be_swapped(self.solver) and not self._variation.needs_lmi:
+            if count == 1 and may_be_swapped(self.solver) and not self._variation.needs_lmi:
                 whole = WholeNetwork(seen, "separate", self._variation).rescaled
                 for other in (RiccatiSolver(), CVXPYSolver()):
                     yield f"the solver {other.name}", partial(_lone_agent, whole, other, black_box)
+            if count > 1 and first.values is None:
+                yield "one with simpler multipliers", partial(solve, "simplified", solver)
+            # Only where one process holds everything anyway, and nobody follows the messages.
+            at_hand = count <= FEW_SUBSYSTEMS and host_of(network).size == 1 and self.listener is None
+            if at_hand and may_be_swapped(self.solver) and not any(made for made, _ in tried):
+                for stage in ("design", "rescaled"):
+                    yield (
+                        "the solver clarabel, which takes all agents' LMIs at once",
+                        partial(solve, stage, CVXPYSolver()),
+                    )
 
         proposal = first_that_works(network, partial(solve, "design"), retries)
         return proposal, next((theorem for made, theorem in tried if made is proposal.certificate), None)

@@ -43,13 +43,13 @@ def with_model_check(result: Result, fitting: Fitting, fit: Fit | None) -> Resul
     if check is None or check.status in ("passed", "untested"):
         return result
     if check.status == "failed" and fitting.messenger.host.anywhere(result.confidence is not None):
-        return _withdrawn(result, f"The controller fails the check of the model class. {check.message}")
+        return withdrawn(result, f"The controller fails the check of the model class. {check.message}")
     return attrs.evolve(result, message=f"{result.message} {model_warning(check)}".strip())
 
 
-def _withdrawn(result: Result, message: str) -> Result:
+def withdrawn(result: Result, message: str) -> Result:
     nothing: dict[str, Any] = dict.fromkeys(["h2_bound", "gains", "certificate"])
-    return attrs.evolve(result, status="infeasible", message=message, converged=False, **nothing)
+    return attrs.evolve(result, status="not_converged", message=message, converged=False, **nothing)
 
 
 def completed(result: Result, fitting: Fitting, fit: Fit, serves_plant: bool) -> Result:
@@ -61,7 +61,7 @@ def completed(result: Result, fitting: Fitting, fit: Fit, serves_plant: bool) ->
         and check.h2_norm
         and check.h2_norm > (check.uncontrolled_h2_norm or check.h2_norm)
     ):
-        return _withdrawn(result, NO_BETTER.format(check.h2_norm, check.uncontrolled_h2_norm))
+        return withdrawn(result, NO_BETTER.format(check.h2_norm, check.uncontrolled_h2_norm))
     if does_harm(check):
         result = attrs.evolve(result, message=f"{result.message} {HARMFUL}".strip())
     if not fitting.messenger.host.anywhere(any(s.operating_point == FIT for s in network)):

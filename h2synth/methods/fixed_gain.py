@@ -6,6 +6,7 @@ import numpy as np
 from h2synth.certificates.gains import Gains, gain_matrix
 from h2synth.errors import UnsupportedProgramError
 from h2synth.methods.proposal import Proposal
+from h2synth.methods.verdicts import unconfirmed
 from h2synth.methods.whole_network import WholeNetwork, roughly
 from h2synth.programs.scaling import in_log_units
 from h2synth.programs.variation import Variation
@@ -49,5 +50,6 @@ def _search(whole: WholeNetwork, gains: Gains, solver: RiccatiSolver) -> Proposa
         outcome = least_hinf(solver, search(roughly(solver), whole.model, K, fixed), fixed)
     else:
         outcome = search(solver, whole.model, K, fixed)
-    proposal = whole.from_game(outcome)
-    return proposal if proposal.gains is None else attrs.evolve(proposal, gains=gains)
+    if outcome.game is None:
+        return Proposal(solution=unconfirmed(outcome.solution))
+    return attrs.evolve(whole.from_game(outcome), gains=gains)

@@ -55,5 +55,5 @@ def on_models(check: DrawCheck, controller: Controller, wanted: Specifications) 
         message = f"The loop {broken} plants drawn from the richest model that the log supports."
     proposal = None if message or wanted.objective != "h2" else prove(check, controller, wanted)
     return proposal or Proposal(
-        solution=Solution("infeasible", message=message or "No set of plants gave a bound.")
+        solution=Solution("not_converged", message=message or "No set of plants gave a bound.")
     )

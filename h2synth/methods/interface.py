@@ -10,6 +10,7 @@ from typing import Any, ClassVar, final
 import attrs
 import numpy as np
 
+from h2synth._deadline import TimeUp, deadline, seconds_left
 from h2synth._extensible import Extensible
 from h2synth._threads import single_threaded_blas
 from h2synth.agents.host import host_of
@@ -28,14 +29,15 @@ from h2synth.fitting.operating_point import stated_levels
 from h2synth.fitting.views import Forgotten
 from h2synth.identification.confidence import ConfidenceSet
 from h2synth.loops.systems import is_system
-from h2synth.methods.finishing import completed, with_model_check
+from h2synth.methods.finishing import completed, with_model_check, withdrawn
 from h2synth.methods.given import certified_system
 from h2synth.methods.proposal import Proposal
 from h2synth.methods.recovery import is_chosen
 from h2synth.methods.selection import asymptotic, ranked_fits
 from h2synth.results.assumptions import taken_on_trust
 from h2synth.results.result import Result, fingerprints
-from h2synth.solvers.interface import Solution, Solver
+from h2synth.solvers.budget import IterativeSolver
+from h2synth.solvers.interface import TIME_LIMIT, Solution, Solver
 from h2synth.subsystems.network import Network, black_box_view, require_network
 from h2synth.subsystems.specifications import PLAIN, Specifications, require_known_inputs, sharing_obstacle
 from h2synth.validation.model_check import ModelCheck, does_harm
@@ -72,6 +74,8 @@ class SynthesisMethod(Extensible, ABC):
     _robust: ClassVar[bool] = True
     # Whether it never offers gains without a certificate.
     _always_proves: ClassVar[bool] = False
+    # Whether it is a built-in method with no LMI that a subclass could add to.
+    _solves_no_lmi: ClassVar[bool] = False
     # Whether it gives no controller that is worse than none, and shapes the response to set points.
     _serves_plant: ClassVar[bool] = False
 
@@ -95,9 +99,9 @@ class SynthesisMethod(Extensible, ABC):
         started = time.perf_counter()
         require_network(network)
         _require_specifiable(self, network)
-        with single_threaded_blas():
+        with single_threaded_blas(), deadline(_time_limit(self)):
             result = _design_fitted(self, network) if needs_fitting(network) else _design_plain(self, network)
-        return attrs.evolve(result, seconds=time.perf_counter() - started)
+        return attrs.evolve(result, seconds=time.perf_counter() - started, hooks=self._hooks)
 
     @abstractmethod
     def _design(self, network: Network) -> Proposal:
@@ -134,15 +138,24 @@ class SynthesisMethod(Extensible, ABC):
         asked = is_chosen(getattr(self, "solver", None))
         return asked or (not succeeded and (not wide or specifications_of(self) != PLAIN))
 
-    def _is_varied(self, base: type["SynthesisMethod"]) -> bool:
-        """Tell whether a subclass has written a hook that only the worst-case design would call."""
-        return any(
-            getattr(type(self), hook, None) is not getattr(base, hook, None)
-            for hook in ("_design", "_constrain")
-        )
+    @property
+    def _hooks(self) -> tuple[str, ...]:
+        """The hooks that a user's subclass has written."""
+        kinds = [kind for kind in type(self).__mro__ if not kind.__module__.startswith("h2synth.")]
+        return tuple(hook for hook in ("_constrain", "_design") if any(hook in vars(kind) for kind in kinds))
+
+
+def _time_limit(method: SynthesisMethod) -> float | None:
+    solver = getattr(method, "solver", None)
+    return solver.time_limit if isinstance(solver, IterativeSolver) else None
 
 
 def _require_specifiable(method: SynthesisMethod, network: Network) -> None:
+    if method._solves_no_lmi and "_constrain" in method._hooks:
+        raise UnsupportedProgramError(
+            f"{method.name} solves no LMI, so it cannot honour _constrain. Subclass DistributedGrayBox or "
+            "CentralizedGrayBox."
+        )
     wanted, whole = specifications_of(method), host_of(network).size == 1
     if whole:
         require_known_inputs(wanted, network.inputs)
@@ -166,10 +179,12 @@ def specifications_field() -> Any:
     return attrs.field(default=PLAIN, kw_only=True, converter=converted)
 
 
-def _attempt(method: SynthesisMethod, fit: Fit, fitting: Fitting | None = None) -> tuple[Result, Fit]:
-    """Run a method on ordinary subsystems, and check its certificate."""
+def _attempt(
+    method: SynthesisMethod, fit: Fit, fitting: Fitting | None = None, proposal: Proposal | None = None
+) -> tuple[Result, Fit]:
+    """Run a method on ordinary subsystems, unless its proposal is at hand, and check its certificate."""
     try:
-        proposal = method._propose(fit, fitting)
+        proposal = proposal or method._propose(fit, fitting)
         fit = proposal._fit or fit
         return _judge(method, fit, proposal), fit
     except FAILURES as error:
@@ -183,7 +198,13 @@ def _design_plain(method: SynthesisMethod, network: Network) -> Result:
     result = attrs.evolve(result, levels=stated_levels(network))
     if result.gains is not None and host_of(network).anywhere(any(s.data is not None for s in network)):
         fitting = Fitting(network, result._unknown_to_it, getattr(method, "listener", None))
-        result = with_model_check(result, fitting, fit if fit.dynamics else None)
+        try:
+            result = with_model_check(result, fitting, fit if fit.dynamics else None)
+        except TimeUp:
+            check = ModelCheck(
+                "untested", f"The {TIME_LIMIT} left no time for it. `h2synth verify` makes it."
+            )
+            result = attrs.evolve(result, model_check=check)
     return _signed(result, network)
 
 
@@ -199,13 +220,20 @@ def _design_fitted(method: SynthesisMethod, network: Network) -> Result:
             tried.extend(_attempts(method, fitting, confidence))
     except UnboundedUncertaintyError as error:
         tried.append((failure(method, network, error), Fit(network)))
+    except TimeUp:
+        tried.append((out_of_time(method, network), Fit(network)))
     if obstacle and not any(result.uncertified_gains for result, _ in tried):
         refusal = _judge(method, Fit(network), Proposal(solution=Solution("infeasible", message=obstacle)))
         return attrs.evolve(
             refusal, solver="", confidence=confidence, model_check=ModelCheck("failed", obstacle)
         )
     # Of the failures, a controller that was certified and then refused tells the most.
-    result, fit = min(tried, key=lambda pair: (_cost(pair[0]), pair[0].model_check is None))
+    # A witness is for one structure, so it is the verdict only if all have one.
+    result, fit = min(
+        tried, key=lambda pair: (_cost(pair[0]), pair[0].model_check is None, pair[0].status == "infeasible")
+    )
+    if _cost(result) == math.inf and fitting.messenger.host.anywhere(seconds_left() <= 0):
+        result = attrs.evolve(out_of_time(method, network), history=result.history)
     result = attrs.evolve(result, interrupted=tried[-1][0].interrupted, confidence=confidence)
     if result.gains is None and result.uncertified_gains is None:
         return result
@@ -223,22 +251,23 @@ def _attempts(
     method: SynthesisMethod, fitting: Fitting, confidence: ConfidenceSet | None
 ) -> Iterator[tuple[Result, Fit]]:
     """Go on until a controller is certified, passes the check of the model class, and beats no control."""
-    solver, started, most = getattr(method, "solver", None), time.perf_counter(), MOST_STRUCTURES
+    most, level = MOST_STRUCTURES, specifications_of(method).hinf or math.inf
 
     def checked(result: Result, fit: Fit) -> Result:
         result = attrs.evolve(
             result, structures=fit.structures, forgotten=method._forgets, confidence=confidence
         )
-        return with_model_check(result, fitting, fit) if result.certified else result
+        result = with_model_check(result, fitting, fit) if result.certified else result
+        if fitting.messenger.host.anywhere((result.hinf_bound or 0.0) > level):
+            return withdrawn(result, "The loop exceeds the H-infinity level on plants that the log allows.")
+        return result
 
     def must_stop(result: Result) -> bool:
-        limit = getattr(solver, "time_limit", None)
-        late = limit is not None and time.perf_counter() - started >= limit
-        return fitting.messenger.host.anywhere(result.interrupted or late)
+        return fitting.messenger.host.anywhere(result.interrupted or seconds_left() <= 0)
 
     if (proposal := method._on_models(fitting)) is not None:
-        fit = proposal._fit or Fit(fitting.network)
-        result = checked(_judge(method, fit, proposal), fit)
+        result, fit = _attempt(method, Fit(fitting.network), fitting, proposal)
+        result = checked(result, fit)
         if not result.certified and result.model_check is None:
             result = attrs.evolve(result, model_check=ModelCheck("failed", result.message))
         yield result, fit
@@ -278,6 +307,11 @@ def failure(method: SynthesisMethod, network: Network, error: Exception) -> Resu
     return _judge(method, Fit(network), Proposal(solution=solution))
 
 
+def out_of_time(method: SynthesisMethod, network: Network) -> Result:
+    message = f"Stopped by the {TIME_LIMIT}, before any controller was found and checked."
+    return _judge(method, Fit(network), Proposal(solution=Solution("not_converged", message=message)))
+
+
 def _require_as_specified(wanted: Specifications, proven: Specifications) -> None:
     level = wanted.hinf is None or (proven.hinf or math.inf) <= wanted.hinf
     if wanted != PLAIN and not (level and attrs.evolve(proven, hinf=wanted.hinf) == wanted):
@@ -300,7 +334,9 @@ def _judge(method: SynthesisMethod, fit: Fit, proposal: Proposal) -> Result:
         "dynamics": fit.dynamics,
     }
     if proposal.gains is None:
-        if solution.status == "infeasible" and specifications_of(method) != PLAIN:
+        if (solution.status == "infeasible" or solution._doubts_feasibility) and specifications_of(
+            method
+        ) != PLAIN:
             fields["message"] = f"The specifications may ask for too much. {solution.message}"
         return Result(status="solver_failed" if solution.status == "solved" else solution.status, **fields)
     with located(f"the proposal of {method.name}"):

@@ -1,11 +1,12 @@
 """Trying again when a solver breaks down, and saying so."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import attrs
 import numpy as np
 
+from h2synth._deadline import seconds_left
 from h2synth._extensible import replace
 from h2synth.agents.host import host_of
 from h2synth.certificates.check import check_certificate
@@ -13,7 +14,7 @@ from h2synth.errors import CertificateError, UnsupportedProgramError
 from h2synth.methods.proposal import Proposal
 from h2synth.programs.scaling import ScaledModel, natural_units, rescale, units_for
 from h2synth.solvers.admm.solver import ADMMSolver
-from h2synth.solvers.interface import ROUND_LIMIT, TIME_LIMIT, Solution, Solver
+from h2synth.solvers.interface import ROUND_LIMIT, Round, Solution, Solver
 from h2synth.solvers.riccati.game import Game
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
 from h2synth.subsystems.network import Network
@@ -24,9 +25,6 @@ Attempt = tuple[str, Callable[[], Proposal | None]]
 CHECKED_SUBSYSTEMS = 20
 ROUGH = RiccatiSolver(tolerance=0.01, max_rounds=150)
 SAME_BOUND = 5e-4
-RETRIED = "The first try ended with"
-# So many attempts that each find evidence of infeasibility end the search.
-CONFIRMED = 2
 # Units are fitted to the solution at most so often, until none changes by more than this factor.
 REFITS, SETTLED = 4, 2.0
 
@@ -65,45 +63,50 @@ def first_that_works(
     ``retries`` is given the first solution, and names each further attempt. An attempt returns None if it
     would only repeat an earlier one.
     """
-    best, least = _checked(network, first)
-    opening = best.solution
-    if _settles(opening, least):
-        return best
-    refusals = int(opening.status == "infeasible")
-    for remedy, attempt in retries(opening):
+    chosen, least = _checked(network, first)
+    tried, source = [chosen], ""
+    for remedy, attempt in () if _settles(chosen.solution, least) else retries(chosen.solution):
+        if host_of(network).anywhere(seconds_left() <= 0):
+            break
         try:
             proposal, bound = _checked(network, attempt)
         except UnsupportedProgramError:
             continue
         if proposal is SKIPPED:
             continue
+        tried.append(proposal)
         solution = proposal.solution
         confirmed = solution.status == "solved" and bound <= (1 + SAME_BOUND) * least < math.inf
-        if (
-            bound < least
-            or confirmed
-            or (
-                least == math.inf and solution.status == "infeasible" and best.solution.status != "infeasible"
-            )
-        ):
-            cause = opening.message.partition(". This is")[0].rstrip(".")
-            note = f"{RETRIED}: {cause}. This result is from {remedy}. {solution.message}".strip()
-            best, least = attrs.evolve(proposal, solution=attrs.evolve(solution, message=note)), bound
-        if solution.interrupted:
-            return attrs.evolve(best, solution=attrs.evolve(best.solution, interrupted=True))
-        refusals += solution.status == "infeasible"
-        if _settles(solution, bound) or refusals == CONFIRMED:
+        if bound < least or confirmed or (least == math.inf and solution.status == "infeasible"):
+            chosen, least, source = proposal, bound, f"This result is from {remedy}."
+        # A retry may have few rounds of its own, so running out of them ends nothing.
+        if _settles(solution, bound) and not solution._ran_into(ROUND_LIMIT):
             break
-    return best
+    if len(tried) == 1:
+        return chosen
+    solution = attrs.evolve(
+        chosen.solution,
+        message=f"{source} {chosen.solution.message}".strip(),
+        history=[*_replaced([one.solution for one in tried if one is not chosen]), *chosen.solution.history],
+        interrupted=tried[-1].solution.interrupted,
+    )
+    return attrs.evolve(chosen, solution=solution)
 
 
 SKIPPED = Proposal()
 
 
 def _settles(solution: Solution, bound: float) -> bool:
-    """A limit that the user set is no breakdown."""
-    limited = solution.interrupted or solution._ran_into(TIME_LIMIT, ROUND_LIMIT)
-    return limited or (solution.status == "solved" and bound < math.inf)
+    solved = solution.status == "solved" and bound < math.inf
+    return solved or solution.status == "infeasible" or solution._was_stopped
+
+
+def _replaced(solutions: Iterable[Solution]) -> Iterator[Round]:
+    """Yield the rounds of attempts that were not taken. The last of each says how it ended."""
+    for number, solution in enumerate(solutions, 1):
+        *rounds, last = solution.history or [Round(0, 0.0, 0.0)]
+        last = attrs.evolve(last, note=solution.message.partition(" This is")[0] or solution.status)
+        yield from (attrs.evolve(one, stage=f"{one.stage} (attempt {number})") for one in (*rounds, last))
 
 
 def _checked(network: Network, attempt: Callable[[], Proposal | None]) -> tuple[Proposal, float]:

@@ -1,6 +1,5 @@
 """Plug-and-play: after a change, only the agents near it compute."""
 
-import time
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -14,6 +13,7 @@ from h2synth.errors import CertificateError, InputError, UnsupportedProgramError
 from h2synth.fitting.network import Fit, Fitting
 from h2synth.identification.memory import Structure
 from h2synth.methods.auto import Auto
+from h2synth.methods.catalog import METHODS
 from h2synth.methods.distributed import DistributedGrayBox
 from h2synth.methods.interface import SynthesisMethod, specifications_field
 from h2synth.methods.proposal import Proposal
@@ -53,6 +53,7 @@ def redesign(
         has computed centrally, or for measured states, all subsystems compute again.
     method : Auto, DistributedGrayBox or DistributedRefined, optional
         By default that of ``previous``, with its specifications.
+        A subclass with ``_constrain`` must be passed.
 
     Returns
     -------
@@ -74,6 +75,8 @@ def redesign(
 def starting_from(previous: Result, method: Any) -> SynthesisMethod:
     """Return the method that redesigns, after refusing what it cannot start from."""
     old = getattr(previous, "certificate", None)
+    if old is not None:
+        _require_same_variant(previous, method)
     if old is not None and (
         previous.method == "auto" or (previous.method == "distributed-refined" and previous._dynamics)
     ):
@@ -104,6 +107,20 @@ def starting_from(previous: Result, method: Any) -> SynthesisMethod:
     return _Redesign(method, previous, old, specifications=old.specifications)
 
 
+def _require_same_variant(previous: Result, method: Any) -> None:
+    """Agents that do not compute keep their gains, so old and new must obey the same constraints."""
+    hooks = getattr(method, "_hooks", ())
+    if "_design" in (*hooks, *previous._hooks):
+        raise UnsupportedProgramError("A redesign does not call a method's own _design. Design afresh.")
+    # Results of version 0.2.0 list no hooks, and show a variant by its name alone.
+    varied = previous._hooks or previous.method not in (*METHODS, "analysis")
+    if (varied or hooks) and (not hooks or method.name != previous.method):
+        raise UnsupportedProgramError(
+            f"The old gains are from {previous.method}, and a redesign must keep to the same _constrain. "
+            "Pass that method, or design afresh."
+        )
+
+
 @attrs.frozen(eq=False)
 class _Redesign(SynthesisMethod):
     method: DistributedGrayBox | DistributedRefined
@@ -123,6 +140,10 @@ class _Redesign(SynthesisMethod):
     @property
     def listener(self) -> Any:
         return self.method.listener
+
+    @property
+    def _hooks(self) -> tuple[str, ...]:
+        return self.method._hooks
 
     def _fits(self, fitting: Fitting) -> Iterator[Fit]:
         """With the same subsystems, the old structures are tried first."""
@@ -151,7 +172,8 @@ class _Redesign(SynthesisMethod):
                 merged = self._merged(region, proposal)
                 return attrs.evolve(merged, solution=attrs.evolve(solution, history=history))
             if host.anywhere(solution.interrupted or solution._ran_into(TIME_LIMIT)) or not region.boundary:
-                status = solution.status if proposal.gains is None else "not_converged"
+                whole = proposal.gains is None and not region.boundary
+                status = solution.status if whole else "not_converged"
                 message = f"{solution.message} {REFUSED}".strip()
                 return Proposal(solution=Solution(status, None, message, history, solution.interrupted))
             hops += 1 + hops // 3
@@ -175,7 +197,7 @@ class _Redesign(SynthesisMethod):
                 yield s.name
 
     def _solve(self, region: Region) -> Proposal:
-        method, started = self.method, time.perf_counter()
+        method = self.method
         if not region.boundary:
             return method._design(region.network)
         solver = with_few_rounds(method.solver, REGION_ROUNDS)
@@ -189,7 +211,7 @@ class _Redesign(SynthesisMethod):
         assert isinstance(method, DistributedRefined)
         history = list(solution.history)
         refined = replace(method, solver=solver)._refine(
-            RegionalRefinement(theorem, solution.values), history, started, SHARES
+            RegionalRefinement(theorem, solution.values), history, SHARES
         )
         return attrs.evolve(refined, solution=attrs.evolve(refined.solution, history=history))
 

@@ -1,12 +1,12 @@
 """Beyond Theorem 1, still with no central computation."""
 
-import time
 from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
 from h2synth._arrays import Array
+from h2synth._deadline import seconds_left
 from h2synth._extensible import replace
 from h2synth._linalg import nonzero, psd_factor, symmetrize
 from h2synth.agents.poll import Poll
@@ -18,7 +18,7 @@ from h2synth.fitting.network import Fitting
 from h2synth.methods.distributed import AgentMethod
 from h2synth.methods.expected.route import expected_design, takes
 from h2synth.methods.proposal import Proposal
-from h2synth.methods.recovery import RETRIED, with_few_rounds
+from h2synth.methods.recovery import with_few_rounds
 from h2synth.methods.theorem import TheoremOne
 from h2synth.programs.edge_certificate import edge_certificate_part, edge_of, variable_count
 from h2synth.programs.parts import Values
@@ -27,7 +27,7 @@ from h2synth.programs.scaling import in_user_units
 from h2synth.programs.solutions import lyapunov_matrix
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.budget import Budget, IterativeSolver
-from h2synth.solvers.interface import Round, Solution, Solver
+from h2synth.solvers.interface import TIME_LIMIT, Round, Solution, Solver
 from h2synth.solvers.simulation import SimulatedAgent, improve_gains, simulated_costs
 from h2synth.subsystems.network import Network, stage_label
 from h2synth.subsystems.specifications import has_disturbance_terms
@@ -83,7 +83,7 @@ class DistributedRefined(AgentMethod):
 
     def _on_models(self, fitting: Fitting) -> Proposal | None:
         check = draw_check(fitting, central=False)
-        if check is None or self._is_varied(DistributedRefined) or not takes(check, self.specifications):
+        if check is None or self._hooks or not takes(check, self.specifications):
             return None
         if has_disturbance_terms(self.specifications):
             return None
@@ -98,7 +98,6 @@ class DistributedRefined(AgentMethod):
                 "so it takes a decay rate and no "
                 "other constraint. Use distributed-gray-box."
             )
-        started = time.perf_counter()
         kept, theorem = self._theorem_one(network)
         first = kept.solution
         if (
@@ -110,50 +109,47 @@ class DistributedRefined(AgentMethod):
             return kept
         history = list(first.history)
         try:
-            refined = self._refine(Refinement(theorem, first.values), history, started)
+            refined = self._refine(Refinement(theorem, first.values), history)
         except KeyboardInterrupt:
             # Between two stages no solver is there to catch it. One rank alone cannot turn back.
             if theorem.messenger.host.size > 1:
                 raise
             refined = _kept(INTERRUPTED)
         # A retry of Theorem 1 is reported too.
-        message = (
-            f"{first.message} {refined.solution.message}".strip()
-            if first.message.startswith(RETRIED)
-            else refined.solution.message
-        )
+        retried = first.message if any(entry.note for entry in first.history) else ""
+        message = f"{retried} {refined.solution.message}".strip()
         solution = attrs.evolve(refined.solution, history=history, message=message)
         if refined.gains is None:
             return attrs.evolve(kept, solution=solution, method="distributed-gray-box")
         return attrs.evolve(refined, solution=solution)
 
     def _refine(
-        self, refinement: "Refinement", history: list[Round], started: float, shares: Sequence[float] = SHARES
+        self, refinement: "Refinement", history: list[Round], shares: Sequence[float] = SHARES
     ) -> Proposal:
         """Return the refined design, or no gains and the reason. Each stage adds to the history."""
         if refinement.too_large():
             return _kept("Some agent has too many neighbours' states.")
-        with Budget(_limits(self._remaining(started)), "gain") as budget, np.errstate(all="ignore"):
+        with Budget(_limits(self.solver), "gain") as budget, np.errstate(all="ignore"):
             improved = improve_gains(refinement.simulated_agents(), refinement.messenger, budget)
         history += budget.history
         if refinement.messenger.host.anywhere(budget.interrupted):
             return _kept(INTERRUPTED)
         for number, share in enumerate(shares, 1):
             gains = {name: K + share * (improved[name] - K) for name, K in refinement.gains.items()}
-            solution = self._remaining(started).solve(refinement.program(gains, f"certificate {number}"))
+            solution = self._for_certificate().solve(refinement.program(gains, f"certificate {number}"))
             history += solution.history
             if solution.values is not None and (proposal := refinement.proposal(gains, solution.values)):
                 return attrs.evolve(proposal, solution=solution)
             if solution.interrupted:
                 return _kept(INTERRUPTED)
+            if refinement.messenger.host.anywhere(seconds_left() <= 0):
+                return _kept(f"Stopped by the {TIME_LIMIT}.")
         return _kept("No improved gain could be certified with a lower bound.")
 
-    def _remaining(self, started: float) -> Solver:
+    def _for_certificate(self) -> Solver:
         solver = with_few_rounds(self.solver, CERTIFICATE_ROUNDS)
         if isinstance(solver, ADMMSolver):
             solver = replace(solver, tolerance=max(solver.tolerance, CERTIFICATE_TOLERANCE))
-        if isinstance(solver, IterativeSolver) and solver.time_limit is not None:
-            solver = replace(solver, time_limit=max(solver.time_limit - (time.perf_counter() - started), 0.0))
         return solver
 
 

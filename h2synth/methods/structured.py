@@ -22,7 +22,7 @@ from h2synth.methods.theorem import TheoremOne
 from h2synth.methods.whole_network import FALLBACK_STATES, WholeNetwork, roughly
 from h2synth.programs.variation import Variation
 from h2synth.solvers.admm.solver import ADMMSolver
-from h2synth.solvers.interface import ROUND_LIMIT, TIME_LIMIT, Solution
+from h2synth.solvers.interface import Solution
 from h2synth.solvers.riccati.descent import FIRST_GAP
 from h2synth.solvers.riccati.hinf import least_hinf
 from h2synth.solvers.riccati.nearby import solve_nearby
@@ -85,6 +85,7 @@ class Structured(SynthesisMethod):
     solver: RiccatiSolver = attrs.field(factory=DefaultRiccati)
     specifications: Specifications = specifications_field()
     _always_proves: ClassVar[bool] = True
+    _solves_no_lmi: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.solver, RiccatiSolver):
@@ -100,7 +101,7 @@ class Structured(SynthesisMethod):
 
     def _on_models(self, fitting: Fitting) -> Proposal | None:
         check, network = draw_check(fitting, central=True), fitting.network
-        if check is None or self._is_varied(Structured) or not takes(check, self.specifications):
+        if check is None or self._hooks or not takes(check, self.specifications):
             return None
         if isinstance(self.pattern, np.ndarray) or not (check.models.joint or self.pattern == 1):
             return None
@@ -116,7 +117,7 @@ class Structured(SynthesisMethod):
         pattern = allowed_entries(network, self.pattern)
 
         def retries(first: Solution) -> Iterator[Attempt]:
-            if first.status != "infeasible" or whole.model.states <= FALLBACK_STATES:
+            if not first._doubts_feasibility or whole.model.states <= FALLBACK_STATES:
                 yield (
                     "a second, in other units",
                     lambda: None if whole.rescaled is whole else self._descend(whole.rescaled, pattern),
@@ -135,7 +136,7 @@ class Structured(SynthesisMethod):
             stopped = Solution(
                 "not_converged", None, "Interrupted before any sparse gain was found.", (), True
             )
-            return Proposal(solution=stopped if full.game else full.solution)
+            return Proposal(solution=stopped if full.game else whole.confirmed(full.solution))
         solver = roughly(self.solver) if whole.variation.minimizes_hinf else self.solver
         K, weights, ceiling = full.game.K * pattern, full.game.weights, NEAR_FULL * full.game.bound
         with np.errstate(all="ignore"):
@@ -143,11 +144,7 @@ class Structured(SynthesisMethod):
         outcome = search(
             solver, whole.model, K, pattern, weights, cut if cut and cut.bound < ceiling else None
         )
-        if (
-            outcome.game is None
-            and not outcome.solution.interrupted
-            and not outcome.solution._ran_into(TIME_LIMIT, ROUND_LIMIT)
-        ):
+        if outcome.game is None and not outcome.solution._was_stopped:
             outcome = self._from_theorem_one(whole, pattern)
         if whole.variation.minimizes_hinf:
             outcome = least_hinf(self.solver, outcome, pattern)
@@ -174,7 +171,9 @@ def _theorem_one(network: Network, specifications: Specifications) -> Proposal:
     proposal = DistributedGrayBox(specifications=specifications)._design(network)
     # Its infeasibility says nothing of this method, and its optimum is not this method's.
     solution = attrs.evolve(proposal.solution, status="not_converged")
-    return attrs.evolve(proposal, solution=solution, method="distributed-gray-box", solver="admm")
+    return attrs.evolve(
+        proposal, solution=solution, method="distributed-gray-box", solver=proposal._solver or "admm"
+    )
 
 
 def allowed_entries(network: Network, pattern: Any) -> Array:

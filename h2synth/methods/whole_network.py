@@ -23,6 +23,7 @@ from h2synth.methods.recovery import (
     fitted_scale,
     may_be_swapped,
 )
+from h2synth.methods.verdicts import confirmed, unconfirmed
 from h2synth.programs.program import Program
 from h2synth.programs.scaling import ScaledModel, in_user_units, natural_units, rescale
 from h2synth.programs.solutions import best_gain, channel_weights, lyapunov_matrix, own_gain
@@ -42,7 +43,7 @@ from h2synth.uncertain_models.central import MODELS
 from h2synth.uncertain_models.local import UncertainModel
 
 NAME = "network"
-# Up to so many states, other solvers can take over from the default, and confirm that nothing is feasible.
+# Up to so many states, other solvers can take over from the default.
 FALLBACK_STATES = 16
 # A wider margin may raise the squared bound by this share, and still count as converged.
 MARGIN_COST = 5e-4
@@ -97,7 +98,7 @@ class WholeNetwork:
 
     def retries(self, solver: Solver, first: Solution) -> Iterator[Attempt]:
         small = self.model.states <= FALLBACK_STATES
-        if not small and (first.status == "infeasible" or first.values is not None):
+        if not small and (first._doubts_feasibility or first.values is not None):
             return
         yield (
             "a second, in other units",
@@ -121,7 +122,7 @@ class WholeNetwork:
             and not self.variation.needs_lmi
         ):
             return self.from_game(least_hinf(solver, search(roughly(solver), self.model)))
-        solution = solver.solve(self.program())
+        solution = self.confirmed(solver.solve(self.program()))
         if (values := solution.values) is None:
             return Proposal(solution=solution)
         E, weights = values["E", NAME], channel_weights(NAME, self.model, values)
@@ -143,8 +144,16 @@ class WholeNetwork:
 
     def from_game(self, outcome: Outcome, pattern: Array | None = None) -> Proposal:
         if (game := outcome.game) is None:
-            return Proposal(solution=outcome.solution)
+            return Proposal(
+                solution=self.confirmed(outcome.solution)
+                if pattern is None
+                else unconfirmed(outcome.solution)
+            )
         return self.with_enough_margin(outcome.solution, game.model, game.P, game.K, game.weights, pattern)
+
+    def confirmed(self, solution: Solution) -> Solution:
+        """Look for a witness that no full gain can be certified."""
+        return confirmed(solution, self.program())
 
     def with_enough_margin(
         self,

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 
 from h2synth._arrays import as_names
-from h2synth._threads import deferred_interrupt
+from h2synth._interrupts import deferred_interrupt
 from h2synth.agents.host import NetworkShare
 from h2synth.errors import H2SynthError, InputError
 from h2synth.identification.confidence import weakest
@@ -163,7 +163,7 @@ def _verdict(share: Result) -> tuple[Result, float]:
             "model_check",
         )
     }
-    return Result(status=status, history=share.history, **public), share.h2_bound or 0.0
+    return Result(status=status, history=share.history, hooks=share._hooks, **public), share.h2_bound or 0.0
 
 
 def _layout(problem: Any, comm: Any) -> _Layout:

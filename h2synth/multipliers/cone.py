@@ -12,6 +12,9 @@ from h2synth._arrays import Array, as_array, as_matrix
 from h2synth._linalg import is_positive_definite, nonzero
 from h2synth.errors import InputError
 
+# The error of a sum of products, relative to its terms; and the largest share of a matrix that may cover it.
+ARITHMETIC, MOST_WIDENING = 2 * np.finfo(float).eps, 1e-8
+
 
 class Entries(NamedTuple):
     """Basis matrix number ``weight`` has ``value`` at (``row``, ``column``)."""
@@ -51,6 +54,16 @@ class Weights:
 
     def __len__(self) -> int:
         return len(self.interior)
+
+    @property
+    def positive(self) -> Array:
+        """Which weights cannot be negative, by their sign or by a diagonal entry of a constraint."""
+        positive = self.nonnegative.copy()
+        for weights, matrices in self.constraints:
+            diagonals = np.einsum("kii->ik", matrices)
+            can_raise = (diagonals > 0) | ((diagonals < 0) & ~self.nonnegative[weights])
+            positive[weights] |= (diagonals[can_raise.sum(axis=1) == 1] > 0).any(axis=0)
+        return positive
 
     def allows(self, w: Array) -> bool:
         """Tell whether the signs hold, and the constraints strictly."""
@@ -271,14 +284,35 @@ def project(cone: Cone, T: Array) -> Array:
     return stack
 
 
+def projection_error(cone: Cone, T: Array) -> Array:
+    """Return, for each matrix of ``project``, a diagonal that lies above its rounding error.
+
+    The factor f is off by at most e, and by Young's inequality f Q e' + e Q f' <= t f |Q| f' + e |Q| e' / t.
+    """
+    (weight, row, _, value), factor = cone._entries, _factor(cone, T)
+    if cone._outer is None:
+        centers = tuple(None if center is None else -np.abs(center) for center in cone._centers)
+        terms = _recentered(centers, np.abs(T))
+    else:
+        terms = np.abs(T) @ np.abs(cone._outer)
+    gather = sparse.csr_array((np.abs(value), (weight, row)), (len(cone._weights), factor.shape[1]))
+    sizes, errors = gather @ factor.T**2, gather @ (ARITHMETIC * terms.T) ** 2
+    t = np.clip(np.sqrt(np.max(errors / nonzero(sizes), axis=1, keepdims=True)), ARITHMETIC, MOST_WIDENING)
+    return len(T) * (t * sizes + errors / t)
+
+
 def _factor(cone: Cone, T: Array) -> Array:
     return recentered(cone, T) if cone._outer is None else T @ cone._outer
 
 
 def recentered(cone: Cone, T: Array) -> Array:
     """Take T = [X I], or any matrix with those columns, to the coordinates of the cone's entries."""
+    return _recentered(cone._centers, T)
+
+
+def _recentered(centers: Sequence[Array | None], T: Array) -> Array:
     parts = []
-    for center in cone._centers:
+    for center in centers:
         k = 0 if center is None else center.shape[1]
         parts.append(np.hstack([T[:, :k] - T[:, k:] @ center, T[:, k:]]) if k else T)
     return parts[0] if len(parts) == 1 else np.hstack(parts)

@@ -49,8 +49,9 @@ class Variation:
         return self.specifications.decay or 1.0
 
     def view(self, model: UncertainModel) -> UncertainModel:
-        """A decay rate and a given H-infinity level are changes to the model, so any solver can take them."""
+        """Return the model to design for. A decay rate and an H-infinity level are changes to it."""
         level = self.specifications.hinf
+        model = attrs.evolve(model, channels=tuple(channel.widened() for channel in model.channels))
         return attrs.evolve(model.times(1 / self.decay), beta=(level * self.decay) ** -2 if level else 0.0)
 
 

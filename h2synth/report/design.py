@@ -9,7 +9,7 @@ import numpy as np
 
 from h2synth._arrays import Array
 from h2synth.diagnosis import data
-from h2synth.diagnosis.advice import advice_on
+from h2synth.diagnosis.advice import advice_on, wants_advice
 from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError
 from h2synth.fitting.operating_point import stated_levels
 from h2synth.report.findings import EDGE_PLANTS, MOST_STATES, Findings, Prediction
@@ -57,7 +57,7 @@ def _verdict(result: Result, network: Network) -> Iterator[str]:
         yield tag("p", result.message, "verdict" if doubted else "")
     if expected := expectation(result):
         yield tag("p", expected)
-    if result.status == "infeasible":
+    if wants_advice(result):
         yield tag("p", advice_on(result, network))
     if result.certified:
         yield from (

@@ -84,7 +84,7 @@ def plot_convergence(result: Result, ax: Any = None) -> Any:
         offset += before.number if before is not None and before.stage != entry.stage else 0
         rounds.append(offset + entry.number)
     bounds = np.array([np.nan if entry.bound is None else entry.bound for entry in result.history])
-    ax.plot(rounds, [entry.estimate for entry in result.history], color="0.6", label="estimate")
+    ax.plot(rounds, [entry.estimate or np.nan for entry in result.history], color="0.6", label="estimate")
     ax.step(rounds, np.fmin.accumulate(bounds), where="post", linewidth=2, label="best bound")
     ax.set(xlabel="round", ylabel="H2 norm")
     ax.grid(alpha=0.3)

@@ -40,7 +40,10 @@ def assumptions(
             stated.append(
                 ("No mode that all but cancels in the outputs is slower than the decay rate.", UNTESTED)
             )
-    shared = "But for named channels, the subsystems' noises are no more correlated than the model check allows for."
+    shared = (
+        "But for named channels, the subsystems' noises are no more correlated than the model check allows "
+        "for."
+    )
     stated.append((shared, UNTESTED if check is None else "It says what logs of one time show."))
     if confidence is None:
         stated.append(("The noise of any recording stayed within its stated bound.", UNTESTED))
@@ -73,7 +76,10 @@ def _model_class(
         )
         model += f", in which only the coefficients on the {free} are uncertain"
     if check is not None and check.simpler and check.draws:
-        return f"The proof is for {model}. The plant is like those drawn from the richest model that the log supports."
+        return (
+            f"The proof is for {model}. The plant is like those drawn from the richest model that the log "
+            "supports."
+        )
     return f"The outputs follow {model}."
 
 
@@ -84,11 +90,12 @@ def taken_on_trust(network: Network) -> tuple[str, ...]:
     ]
     dithered = [s.name for s in network if getattr(s, "dither", False)]
     stated = [
-        f"The multipliers that you wrote for {listing(written)} are valid. They are spot-checked, which is no proof."
+        f"The multipliers that you wrote for {listing(written)} are valid. They are spot-checked, which is "
+        "no proof."
     ] * bool(written)
     stated += [f"The dither of {listing(dithered)} was really applied. {UNTESTED}"] * bool(dithered)
     stated += [
-        "The bounds are for the movement about an equilibrium, which any error in the operating point shifts. "
-        + UNTESTED
+        "The bounds are for the movement about an equilibrium, which any error in the operating point "
+        f"shifts. {UNTESTED}"
     ] * any(s.operating_point for s in network)
     return tuple(stated)

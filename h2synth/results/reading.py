@@ -92,6 +92,7 @@ def _result(content: dict[str, Any]) -> Result:
         "dt": lambda value: as_number(value, "dt", positive=True),
         "states": lambda value: as_names(value, "states"),
         "taken_on_trust": lambda value: as_names(value, "taken_on_trust"),
+        "hooks": lambda value: as_names(value, "hooks"),
         "changed": lambda value: as_names(value, "changed"),
         "inputs": lambda value: as_names(value, "inputs"),
         "gains": _gains,
@@ -148,8 +149,8 @@ def _structure(content: dict[str, Any]) -> Structure | BankStructure:
         if "bank" in content:
             choices = (content[key] for key in ("free", "joint", "held"))
             return BankStructure(Memory(**content["memory"]), Bank(**content["bank"]), *choices)
-        choices = (content[key] for key in ("lags", "noise_filter", "direct"))
-        return Structure(Memory(**content["memory"]), *choices, covered=content.get("covered", False))
+        stated = {key: content[key] for key in ("lags", "noise_filter", "direct")}
+        return Structure(Memory(**content["memory"]), **stated, covered=content.get("covered", False))
 
 
 def _forgotten(value: Any) -> Any:
@@ -161,7 +162,8 @@ def _forgotten(value: Any) -> Any:
 def _round(entry: dict[str, Any]) -> Round:
     bound = None if entry["bound"] is None else as_number(entry["bound"], "bound")
     seconds, estimate = as_number(entry["seconds"], "seconds"), as_number(entry["estimate"], "estimate")
-    return Round(as_count(entry["number"], "number", 0), seconds, estimate, bound, str(entry["stage"]))
+    texts = str(entry["stage"]), str(entry.get("note", ""))
+    return Round(as_count(entry["number"], "number", 0), seconds, estimate, bound, *texts)
 
 
 def _gains(content: Mapping[str, Any]) -> Gains:

@@ -57,7 +57,7 @@ class Result:
     ----------
     status : str
         ``certified``, ``infeasible``, ``not_converged``, ``solver_failed``, or ``no_guarantee`` for
-        gains that come without a certificate.
+        gains that come without a certificate. ``infeasible`` rests on a checked witness.
     h2_bound : float or None
         If certified: above the closed loop's H2 norm for every plant that fits.
     gains : mapping from subsystem to Gain, or None
@@ -84,6 +84,7 @@ class Result:
     changed : tuple of str, or None
         After :func:`redesign`: the agents that computed. All others have their old gains.
     history : tuple of Round
+        With any attempts that failed before this one.
     seconds : float
     states, inputs : tuple of str
         The columns and rows of ``K``. They are those of :meth:`fitted`, so they include a dynamic
@@ -125,6 +126,8 @@ class Result:
     _feedforward: Any = attrs.field(factory=dict, converter=FrozenMapping)
     # Per subsystem, the operating point of its own signals.
     _levels: Any = attrs.field(factory=dict, converter=FrozenMapping)
+    # The hooks that the method's class had overridden.
+    _hooks: tuple[str, ...] = ()
     # The assumptions that come from the problem.
     _taken_on_trust: tuple[str, ...] = ()
     # Per subsystem, digests of what it knew and of the gain that it got.
@@ -281,7 +284,10 @@ class Result:
         if self.confidence is not None and check is not None and check.status == "failed":
             raise CertificateError(f"it fails the check of the model class. {check.message.rstrip('.')}")
         if left_out and check is not None and check.status != "failed":
-            message = f"Version 0.2.0 left out {left_out}, so some plants that fit may exceed the bound. Design again."
+            message = (
+                f"Version 0.2.0 left out {left_out}, so some plants that fit may exceed the bound. Design "
+                "again."
+            )
             check = attrs.evolve(check, status="doubtful", message=message, simpler=True)
         return bound, check
 

@@ -66,18 +66,15 @@ def expectation(result: Result) -> str:
 
 
 def grounds(result: Result) -> list[str]:
-    """Say what a certified result assumes, and how its model class fared. A warning is in its message."""
+    return [expectation(result), *basis(result)] if result.certified else []
+
+
+def basis(result: Result) -> list[str]:
+    """Say how the model class fared, unless a warning does, and what the claims assume."""
     check = result.model_check
-    if not result.certified:
-        return []
     quiet = check is not None and check.status in ("passed", "untested")
     lines = [f"Model check {check.status}. {check.message}"] if check and quiet else []
-    return [
-        expectation(result),
-        *lines,
-        "It assumes:",
-        *(f"  {assumption}" for assumption in result.assumptions),
-    ]
+    return [*lines, "It assumes:", *(f"  {assumption}" for assumption in result.assumptions)]
 
 
 def effort(result: Result) -> str:

@@ -29,6 +29,7 @@ def save_result(result: Any, path: PathLike) -> None:
             field: getattr(result, field)
             for field in (*PLAIN_FIELDS, "changed", "seconds", "dt", "states", "inputs")
         },
+        "hooks": result._hooks or None,
         **_evidence_content(result),
         "written_by": f"h2synth {__version__}",
         "gains": _gains_content(result.gains),
@@ -39,7 +40,10 @@ def save_result(result: Any, path: PathLike) -> None:
         "feedforward": _gains_content(result._feedforward or None),
         "forgotten": result._forgotten if result._structures else None,
         "fingerprints": dict(result._fingerprints),
-        "history": [attrs.asdict(entry) for entry in result.history],
+        "history": [
+            attrs.asdict(entry, filter=lambda field, value: field.name != "note" or value)
+            for entry in result.history
+        ],
     }
     lines = [
         f"{json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}"

@@ -6,7 +6,8 @@ import time
 import attrs
 
 from h2synth._arrays import as_count, as_number
-from h2synth._threads import Interrupt, deferred_interrupt
+from h2synth._deadline import seconds_left
+from h2synth._interrupts import Interrupt, deferred_interrupt
 from h2synth.errors import InputError
 from h2synth.solvers.interface import ROUND_LIMIT, TIME_LIMIT, Progress, Round, Solver
 
@@ -58,7 +59,7 @@ class Budget:
     @property
     def spent(self) -> bool:
         late = self.solver.time_limit is not None and self.seconds >= self.solver.time_limit
-        return self.interrupted or late or self.rounds >= self.solver.max_rounds
+        return self.interrupted or late or seconds_left() <= 0 or self.rounds >= self.solver.max_rounds
 
     @property
     def reason(self) -> str:

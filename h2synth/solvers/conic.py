@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from h2synth._arrays import Array
+from h2synth._deadline import seconds_left
 from h2synth._frozen import FrozenMapping
 from h2synth.errors import InputError, UnsupportedProgramError, did_you_mean
 from h2synth.programs.parts import Inequality, Key
@@ -24,6 +25,7 @@ MARGINS = (1e-7, 1e-4, 3e-3)
 TOLERANCE, REFINEMENTS, WIDEST_PRECONDITIONED, MOST_STRETCH = 5e-4, 2, 40, 1e4
 FINER: dict[str, dict[str, Any]] = {"SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 50_000}}
 SCS_INTERRUPTED = -5
+TIME_OPTIONS = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 # SCS needs a small objective, per part, to get the constraints right.
 OBJECTIVE_SIZE = {"SCS": 5e-3}
 # The search for any solution at all goes up to this multiple of the first guess's cost.
@@ -95,7 +97,9 @@ class CVXPYSolver(Solver):
         if (
             self._widest_margin(program, first_cost)[0] if widest_margin is None else widest_margin
         ) < -MARGINS[0]:
-            message = f"The LMIs have no solution with a bound below {np.sqrt(HOPELESS * first_cost):.1g}."
+            message = (
+                f"{self.name} found no solution with a bound below {np.sqrt(HOPELESS * first_cost):.1g}."
+            )
             return Solution("infeasible", message=message)
         message = f"{self.name} found no point at which the LMIs hold (it said: {', '.join(statuses)})."
         broke = set(statuses) == {"solver_error"}
@@ -141,6 +145,8 @@ class CVXPYSolver(Solver):
 
     def _attempt(self, problem: Any, finer: dict[str, Any] | None = None) -> str:
         for settings in SETTINGS.get(self.solver, [{}]):
+            if self.solver in TIME_OPTIONS and seconds_left() < np.inf:
+                settings = settings | {TIME_OPTIONS[self.solver]: max(seconds_left(), 1e-3)}
             status = attempt(problem, self.solver, {**settings, **(finer or {}), **self.options})
             if status != "solver_error":
                 break
@@ -209,6 +215,7 @@ def attempt(problem: Any, solver: str, settings: dict[str, Any]) -> str:
         if all(
             any(ours.get(key) == value for ours in (*SETTINGS.get(solver, ()), FINER.get(solver, {})))
             for key, value in settings.items()
+            if key not in TIME_OPTIONS.values()
         ):
             return "solver_error"
         raise InputError(f"{solver} refused its options: {error}") from None

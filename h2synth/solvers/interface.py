@@ -32,6 +32,8 @@ class Round:
         The least H2 bound so far at which the solver found all its inequalities to hold.
     stage : str
         Which step of the method this belongs to.
+    note : str
+        On the last round of an attempt that another has replaced: how it ended.
     """
 
     number: int
@@ -39,6 +41,7 @@ class Round:
     estimate: float
     bound: float | None = None
     stage: str = "design"
+    note: str = ""
 
 
 Progress = Callable[[Round], None]
@@ -47,6 +50,8 @@ Progress = Callable[[Round], None]
 @attrs.frozen(eq=False)
 class Solution:
     """What a solver claims. Values go through the certificate check, whatever the status.
+
+    A design reports ``infeasible`` only if it then finds a dual certificate.
 
     Parameters
     ----------
@@ -63,6 +68,9 @@ class Solution:
     message: str = ""
     history: tuple[Round, ...] = attrs.field(default=(), converter=as_tuple)
     interrupted: bool = False
+    # Whether the solver took the program for infeasible, with no witness; and the agents that it blames most.
+    _doubts_feasibility: bool = attrs.field(default=False, kw_only=True)
+    _suspects: tuple[str, ...] = attrs.field(default=(), kw_only=True)
 
     @status.validator
     def _known_status(self, _: Any, status: str) -> None:
@@ -71,6 +79,11 @@ class Solution:
 
     def _ran_into(self, *limits: str) -> bool:
         return any(limit in self.message for limit in limits)
+
+    @property
+    def _was_stopped(self) -> bool:
+        """A limit that the user has set is no breakdown."""
+        return self.interrupted or self._ran_into(TIME_LIMIT, ROUND_LIMIT)
 
 
 class Solver(Extensible, ABC):

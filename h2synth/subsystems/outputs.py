@@ -77,6 +77,12 @@ class OutputSubsystem(Subsystem):
         return True
 
     def _settle_knowledge(self) -> None:
+        if type(self)._lft is not OutputSubsystem._lft:
+            raise InputError(
+                f"{type(self).__name__}._lft describes a model of the states, and outputs have none. Remove "
+                "it, "
+                "or subclass Subsystem and name the signals as states."
+            )
         given = [field for field in ("prior", "channels", "sensor_error") if getattr(self, field)]
         if given or not np.array_equal(self.B_d, np.eye(len(self.outputs))):
             raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 from h2synth._arrays import Array
 from h2synth._linalg import inverse_factor, nonzero, symmetrize
 from h2synth.errors import UnboundedUncertaintyError
-from h2synth.multipliers.cone import Cone, Weights, combine, project
+from h2synth.multipliers.cone import Cone, Weights, combine, project, projection_error
 
 
 @attrs.frozen(eq=False)
@@ -27,6 +27,16 @@ class Channel:
     basis: Array
     weights: Weights
     summand: Array
+    # For each matrix of the basis, a diagonal above its rounding error.
+    error: Array | None = None
+
+    def widened(self) -> "Channel":
+        """Return the channel to design for: a certificate for it also holds in exact arithmetic."""
+        if self.error is None:
+            return self
+        basis = self.basis.copy()
+        np.einsum("kii->ki", basis)[...] += self.error * self.weights.positive[:, None]
+        return attrs.evolve(self, basis=basis, error=None)
 
     def embedded(self, rows: Array, columns: Array, width: int) -> "Channel":
         """Return the channel as part of a larger model, at these rows and columns."""
@@ -81,9 +91,10 @@ def condition(cone: Cone, change: Array, z: Array, state_size: Array, blame: str
         interior = np.sum(np.array(parts) / radii[:, None], axis=0)
         W = _whiten(cone, interior, n_z)
         if W is not None:
-            basis = symmetrize(project(cone, np.vstack([center, np.pad(W, ((0, 0), (0, n)))])))
+            T = np.vstack([center, np.pad(W, ((0, 0), (0, n)))])
+            basis, error = symmetrize(project(cone, T)), projection_error(cone, T)
             weights = attrs.evolve(cone._weights, interior=interior)
-            return Channel(np.arange(n), change @ z, W @ z, basis, weights, cone._summand)
+            return Channel(np.arange(n), change @ z, W @ z, basis, weights, cone._summand, error)
         if len(parts) == 1:
             break
         # Where the data are silent, their rounding term can outweigh the prior: trust them less.

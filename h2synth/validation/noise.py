@@ -18,7 +18,8 @@ def on_correlation(fitting: Fitting, covered: bool) -> str:
     if factor > 1:
         return (
             "The logs show noises that are correlated between subsystems, and the bounds are for independent "
-            f"ones. With that correlation, each norm may be up to {factor:.3g} times its bound. Name the shared "
+            f"ones. With that correlation, each norm may be up to {factor:.3g} times its bound. Name the "
+            "shared "
             "channels, or use noise.confidence, which covers it."
         )
     if unseen == math.inf:
@@ -32,11 +33,13 @@ def on_disturbances(network: Network, replayed: bool = False) -> str:
     drifting = [w for w, own in rows.items() if drifts(*own)]
     other = [w for w, own in rows.items() if not (replayed or is_first_order(*own, FALSE_ALARM / len(rows)))]
     remarks = [
-        f"Warning: {listing(drifting)} drifts, and the log cannot show how far. The bounds hold while it keeps "
+        f"Warning: {listing(drifting)} drifts, and the log cannot show how far. The bounds hold while it "
+        "keeps "
         "to about its recorded range."
     ] * bool(drifting)
     remarks += [
-        f"Warning: {listing(other)} does not move as first-order noise does, so its true effect may exceed the "
+        f"Warning: {listing(other)} does not move as first-order noise does, so its true effect may exceed "
+        "the "
         "bounds. Stability does not depend on that."
     ] * bool(other)
     return " ".join(remarks)

@@ -75,16 +75,16 @@ def false_claim(
         return "the loop is unstable"
     if (norm := math.sqrt(np.vdot(C @ X, C))) > h2_bound:
         return f"the H2 norm is {norm:.4g}, above the bound {h2_bound:.4g}"
-    if claims.hinf and len(A) <= MOST_HINF_STATES:
-        if (peak := hinf_norm(A, B, C, np.zeros((len(C), B.shape[1])))) > claims.hinf:
-            return f"the H-infinity norm is {peak:.4g}, above the bound {claims.hinf:.4g}"
+    small, D = len(A) <= MOST_HINF_STATES, np.zeros((len(C), B.shape[1]))
+    if claims.hinf and small and (peak := hinf_norm(A, B, C, D)) > claims.hinf:
+        return f"the H-infinity norm is {peak:.4g}, above the bound {claims.hinf:.4g}"
     sizes = dict(zip(network.inputs, np.sqrt(np.sum(K @ X * K, axis=1))))
     beyond = [u for u, limit in rms_limits(claims, network.inputs).items() if sizes[u] > limit]
     return f"the input {beyond[0]!r} exceeds its limit" if beyond else ""
 
 
 def _channels(s: Subsystem, estimate: Estimate, fitted: Subsystem) -> list[Array]:
-    """Return what the log shows of the columns of B_d over its steps: of the noise, and of each disturbance."""
+    """Return what the log shows of the columns of B_d in each step: the noise, and each disturbance."""
     log, count = design_log(s), fitted.B_d.shape[1] - len(s.disturbances)
     if log is None or (regression := estimate.regression) is None:
         return [np.zeros((count, 1))]

@@ -103,4 +103,4 @@ def _best(
         wary = improving and check.models.joint and trial.typical > skewed * np.median(trial.costs)
         if number >= fewest and not wary and (proposal := proven()):
             return proposal
-    return proven() or Proposal(solution=Solution("infeasible", message=reason))
+    return proven() or Proposal(solution=Solution("not_converged", message=reason))

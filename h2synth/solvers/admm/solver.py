@@ -24,6 +24,7 @@ STUCK_POLLS = 8
 # Or when nothing has moved for this many.
 IDLE_POLLS = 30
 IMPRECISE, STALLED = "Stopped by a loss of precision", "Stalled"
+HOPELESS = "The bound kept rising before the LMIs held."
 # With fewer Hessian entries than this, threads cost more than they gain.
 THREADED_ENTRIES = 50_000
 
@@ -44,7 +45,7 @@ class ADMMSolver(IterativeSolver):
         The relative gap to the optimal squared bound at which to stop.
     max_rounds : int
     time_limit : float, optional
-        In seconds.
+        In seconds, for all the stages and attempts of a design together.
     progress : function, optional
         Called with a :class:`Round` after each poll of the agents.
     checkpoint : path, optional
@@ -163,14 +164,8 @@ def _conclude(path: CentralPath, program: Program, budget: Budget, reason: str) 
     if host.anywhere(bool(path.hopeless.any())):
         order = np.argsort(-path.slack_cost * path.hopeless)
         pressed = [path.local.names[k] for k in order if path.slack_cost[k] > 0.2 * path.slack_cost[order[0]]]
-        message = ""
-        if path.hopeless.any():
-            bound = math.sqrt(path.ceiling[path.hopeless].max())
-            message = (
-                f"The LMIs have no solution with a bound below {bound:.1g}. "
-                f"They bind most at {listing(pressed)}."
-            )
-        return Solution("infeasible", None, message, history)
+        message = f"They bind most at {listing(pressed)}." if pressed else ""
+        return Solution("infeasible", None, f"{HOPELESS} {message}".strip(), history, suspects=tuple(pressed))
     stopped = f"{reason} after {budget.rounds} rounds"
     if host.anywhere(not np.isfinite(path.best).all()):
         message = f"{stopped}, before any certified controller was found."

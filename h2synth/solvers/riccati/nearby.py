@@ -56,13 +56,13 @@ class SparseModel:
         return self.nominal + self.entry @ shift @ z, R, sparse.vstack([self.output, z], "csr")
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False)
 class SparseGame(Game):
     """Its ``system``, ``output`` and ``R`` are sparse."""
 
-    plant: SparseModel
+    plant: SparseModel = attrs.field(kw_only=True)
     # The worst closed loop, to the powers 1, 2, 4 and so on.
-    powers: list[Array]
+    powers: list[Array] = attrs.field(kw_only=True)
 
     def close(self, matrix: Any) -> Any:
         return _closed(matrix, self.K)

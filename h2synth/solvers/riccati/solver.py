@@ -154,8 +154,7 @@ def _no_start(game: Game | None) -> Solution:
     return Solution(
         "infeasible",
         None,
-        f"Stability cannot be certified for all plants that fit. "
-        f"It could with A and B scaled by {game.discount:.6g}.",
+        f"Stability could be certified only with A and B scaled by {game.discount:.6g}.",
     )
 
 

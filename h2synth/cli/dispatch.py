@@ -1,0 +1,65 @@
+"""From arguments to an exit status."""
+
+import os
+import sys
+import traceback
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+
+from h2synth._interrupts import INTERRUPTED
+from h2synth.cli import commands, design
+from h2synth.cli.arguments import parser
+from h2synth.cli.console import BAD_INPUT, Console
+from h2synth.errors import DataWarning, H2SynthError
+from h2synth.files.table import reporting_progress
+
+COMMANDS = {
+    "compare": commands.run_compare,
+    "design": design.run_design,
+    "verify": commands.run_verify,
+    "export": commands.run_export,
+    "experiment": commands.run_experiment,
+    "analyze": commands.run_analyze,
+    "check": commands.run_check,
+    "init": commands.run_init,
+}
+
+
+def dispatch(argv: Sequence[str] | None, started: float) -> int:
+    """``started`` is when the command began, by ``time.perf_counter``."""
+    arguments, console = parser().parse_args(argv), Console()
+    console.quiet, arguments.started = arguments.quiet, started
+    status = _run(arguments, console)
+    if console.failure is None:
+        return status
+    console.error(f"standard output cannot be written ({console.failure.strerror}). Any files were saved.")
+    return status or BAD_INPUT
+
+
+def _run(arguments: Namespace, console: Console) -> int:
+    names = [getattr(arguments, option, None) for option in ("method", "solver")]
+    plugged_in = ":" in str(names)
+    if plugged_in and os.getcwd() not in sys.path:
+        # As under `python -m`, a user's module may lie in the working folder.
+        sys.path.append(os.getcwd())
+    try:
+        with warnings.catch_warnings(), reporting_progress(console.reading):
+            warnings.simplefilter("always", DataWarning)
+            warnings.showwarning = console.warn
+            return COMMANDS[arguments.command](arguments, console)
+    except H2SynthError as error:
+        console.error(error)
+    except MemoryError:
+        console.error("out of memory. Use a distributed method, fewer samples or an energy bound.")
+    except KeyboardInterrupt:
+        console.error("interrupted.")
+        return INTERRUPTED
+    except Exception as error:
+        if not plugged_in:
+            raise
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        console.error(
+            f"{frame.filename}, line {frame.lineno}: {error!r}. Run check_method or check_solver on it."
+        )
+    return BAD_INPUT
