@@ -16,7 +16,7 @@ from h2synth.methods.recovery import fitted_scale
 from h2synth.methods.whole_network import UNVARIED
 from h2synth.programs.parts import Values
 from h2synth.programs.program import Program
-from h2synth.programs.scaling import in_user_units, with_fixed_multipliers
+from h2synth.programs.scaling import in_user_units, starting_at, with_fixed_multipliers
 from h2synth.programs.solutions import best_gain, channel_weights, lyapunov_matrix, own_gain
 from h2synth.programs.synthesis import Surroundings
 from h2synth.programs.units import scaled_models
@@ -32,8 +32,8 @@ from h2synth.uncertain_models.local import UncertainModel, local_model
 class TheoremOne:
     """The agents' shares of the paper's Theorem 1, and what they make of its solution.
 
-    At the stage "rescaled", each agent takes its units from a rough solution for itself alone.
-    At "simplified", it keeps the ratios of that solution's weights as well.
+    At the stage "rescaled", each agent takes its units and its first weights from a rough solution for itself
+    alone. At "simplified", it keeps the ratios of those weights.
     """
 
     def __init__(
@@ -60,18 +60,19 @@ class TheoremOne:
         )
         start = {name: (scaled.state_units, scaled.input_units) for name, (scaled, _) in alone.items()}
         self.scaled, self.driven = scaled_models(network, models, self.messenger, start, self.absent_units())
-        if stage == "simplified":
-            for name, (own, game) in alone.items():
-                scaled = self.scaled[name]
-                weights = (
-                    [c.weights.interior for c in scaled.model.channels]
-                    # Where only the coupling is uncertain, the agent alone says nothing of the weights.
-                    if game is None or not all(c.output.any() for c in own.model.channels)
-                    else [
-                        w / unit for w, unit in zip(own.user_weights(list(game.weights)), scaled.weight_units)
-                    ]
-                )
+        for name, (own, game) in alone.items():
+            scaled = self.scaled[name]
+            # Where only the coupling is uncertain, the agent alone says nothing of the weights.
+            informed = game is not None and all(c.output.any() for c in own.model.channels)
+            weights = (
+                [w / unit for w, unit in zip(own.user_weights(list(game.weights)), scaled.weight_units)]
+                if game and informed
+                else [c.weights.interior for c in scaled.model.channels]
+            )
+            if stage == "simplified":
                 self.scaled[name] = with_fixed_multipliers(scaled, weights)
+            elif informed:
+                self.scaled[name] = starting_at(scaled, weights)
 
     def model(self, model: UncertainModel, subsystem: Subsystem) -> UncertainModel:
         """A redesign overrides this and the next, to account for the agents that take no part."""

@@ -135,6 +135,19 @@ def with_fixed_multipliers(scaled: ScaledModel, weights: Sequence[Array]) -> Sca
     return attrs.evolve(scaled, model=model, weight_units=tuple(scaled.user_weights(list(weights))))
 
 
+def starting_at(scaled: ScaledModel, weights: Sequence[Array]) -> ScaledModel:
+    """Make these weights each channel's first guess, and their own units."""
+    channels, units = [], []
+    for channel, w, old in zip(scaled.model.channels, weights, scaled.weight_units):
+        unit = np.where(channel.weights.positive, nonzero(w), 1.0)
+        own = attrs.evolve(channel.weights, interior=w).in_units(unit)
+        basis = channel.basis * unit[:, None, None]
+        channels.append(attrs.evolve(channel, basis=basis, weights=own, summand=0 * channel.summand))
+        units.append(old * unit)
+    model = attrs.evolve(scaled.model, channels=tuple(channels))
+    return attrs.evolve(scaled, model=model, weight_units=tuple(units))
+
+
 def in_user_units(form: Array, *units: Array) -> Array:
     """Convert a quadratic form in scaled states, listed block by block, to the user's units."""
     joined = np.concatenate(units)

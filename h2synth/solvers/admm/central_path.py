@@ -56,12 +56,17 @@ class Pace(NamedTuple):
 
 
 def paces(wide_edges: bool) -> list[Pace]:
-    """List the tries in order. The later ones are gentle: they do not lean, and take short steps."""
+    """List the tries in order. The gentle ones do not lean, and take short steps."""
     gentle = Pace(mu_step=4.0, lean=0.0)
     if wide_edges:
         # Adapting is dear here.
         bold = Pace(lean=0.35, schedule=(6, 4), centered=2.0, finishing=3.0, early_boost=3.0, final_boost=4.0)
-        return [bold, gentle]
+        # These start far outside a thin set, where dear slack jams the agents against their boundaries.
+        return [
+            bold._replace(slack_weight=1e3),
+            bold._replace(slack_weight=3e2),
+            gentle._replace(slack_weight=1e3),
+        ]
     # Cheap slack eases a start that is far outside, but can leave the cost with no floor.
     return [Pace(), gentle._replace(slack_weight=10.0), gentle._replace(slack_weight=1e3)]
 
