@@ -1,5 +1,6 @@
 """Ten thousand designs on awkward problems: is anything false, refused, crashed or missed?"""
 
+import contextlib
 import time
 import traceback
 import warnings
@@ -19,22 +20,30 @@ ROUNDING = 1 + 1e-9
 
 
 def rivals(name):
-    """Yield the same method with each other solver that can take it."""
-    if name == "structured":
-        # Whatever Theorem 1 certifies is a gain of this pattern.
-        yield h2.DistributedGrayBox()
-        return
-    solvers = (
-        [h2.CVXPYSolver()]
-        if name.startswith("distributed")
-        else [h2.CVXPYSolver(), h2.ADMMSolver(max_rounds=200)]
-    )
-    yield from (METHODS[name](solver=solver) for solver in solvers)
+    """Yield the same method with each other solver. Those that cannot take it refuse."""
+    solvers = [
+        h2.CVXPYSolver(),
+        h2.CVXPYSolver("SCS", {"max_iters": 2000}),
+        h2.ADMMSolver(max_rounds=200),
+        h2.RiccatiSolver(),
+        h2.PaperADMMSolver(max_rounds=3),
+    ]
+    for solver in solvers:
+        # Whatever Theorem 1 certifies is a gain with the pattern of structured.
+        yield METHODS["distributed-gray-box" if name == "structured" else name](solver=solver)
 
 
-def one_try():
-    """A rival is another solver, without the retries that the default has just been through."""
-    return mock.patch("h2synth.methods.recovery._settles", return_value=True)
+def found_by_a_rival(name, network):
+    """A rival is one solver, without the retries and the witness that the default has just been through."""
+    with (
+        mock.patch("h2synth.methods.recovery._settles", return_value=True),
+        mock.patch("h2synth.methods.verdicts.has_witness", return_value=False),
+    ):
+        for rival in rivals(name):
+            with contextlib.suppress(h2.UnsupportedProgramError):
+                if (result := rival.design(network)).certified:
+                    return result
+    return None
 
 
 def trial(seed):
@@ -55,11 +64,9 @@ def trial(seed):
 def _judge(name, problem):
     result = METHODS[name]().design(problem.network)
     if not result.certified:
-        with one_try():
-            designs = (rival.design(problem.network) for rival in rivals(name))
-            found = next((one for one in designs if one.certified), None)
-        if found is not None:
-            return "missed", f"{result.status}: {result.message} {found.solver} finds {found.h2_bound:.4g}"
+        if found := found_by_a_rival(name, problem.network):
+            outcome = "wrongly infeasible" if result.status == "infeasible" else "missed"
+            return outcome, f"{result.message} {found.solver} finds {found.h2_bound:.4g}"
         return result.status, result.message
     if worst_norm(problem, result.K) > ROUNDING * result.h2_bound:
         return "false", f"{worst_norm(problem, result.K)} > {result.h2_bound}. {result.message}"
@@ -85,7 +92,7 @@ def main(seeds=range(DESIGNS)):
         "not_converged",
         "solver_failed",
     ]
-    outcomes += ["missed", "refused", "crashed", "false"]
+    outcomes += ["missed", "wrongly infeasible", "refused", "crashed", "false"]
     table(f"{len(rows)} designs", outcomes, [[counts[outcome] for outcome in outcomes]])
     network = h2.swing_plant().experiment(0.01, seed=1)
     result, seconds = timed(h2.DistributedRefined().design, network)

@@ -22,6 +22,7 @@ from h2synth.errors import (
 )
 from h2synth.export.writing import export_controller
 from h2synth.identification.confidence import ConfidenceSet
+from h2synth.loops.norms import H2Norm
 from h2synth.methods.analysis import Analysis, analyze
 from h2synth.methods.auto import Auto
 from h2synth.methods.baseline import LeastSquaresLQR, least_squares_network
@@ -35,7 +36,6 @@ from h2synth.methods.structured import Structured
 from h2synth.mpi.design import design_with_mpi
 from h2synth.multipliers.cone import Cone
 from h2synth.multipliers.interface import Multiplier, SumMultiplier
-from h2synth.plants.norms import H2Norm
 from h2synth.plants.plant import Plant
 from h2synth.plants.swing import swing_plant
 from h2synth.problems.reading import load_problem

@@ -8,8 +8,6 @@ from h2synth.cli import main
 SHARED_CASES = Path(__file__).parents[2] / "shared" / "cases"
 # The longest cases of tests that also have shorter ones. `pytest -m ""` and .ci/release run them.
 SLOW = (
-    "test_bounds_hold_on_random_directed_networks[7]",
-    "test_bounds_hold_on_random_directed_networks[5]",
     "test_a_short_campaign[0]",
     "test_a_short_campaign[32]",
     "test_conic_solvers_certify_the_39_bus_case[SCS]",

@@ -160,7 +160,7 @@ def test_no_controller_is_returned_that_is_worse_than_none():
     )
     assert h2.Structured().design(h2.Network([one])).certified
     result = h2.Auto().design(h2.Network([one]))
-    assert result.status == "infeasible" and "no control" in result.message
+    assert result.status == "not_converged" and "no control" in result.message
 
 
 def test_with_states_it_costs_less_than_the_worst_case_design(ring):

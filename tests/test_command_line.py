@@ -100,7 +100,7 @@ def test_the_result_file_has_the_fixed_form(run, problem, result):
     assert run("design", problem, "--out", "r.json")[0] == 0
     content = json.loads(Path("r.json").read_text())
     assert (content["format"], content["status"], content["method"]) == (
-        1,
+        2,
         "certified",
         "distributed-gray-box",
     )

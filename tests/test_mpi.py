@@ -126,11 +126,15 @@ def test_an_error_on_one_rank_ends_all_with_its_message(tmp_path):
     assert "Traceback" not in done.stderr
 
 
-@pytest.mark.parametrize("options", [{"samples": 2, "prior_margin": None}, {"known": "nothing"}])
-def test_infeasibility_reaches_all_ranks(ring, network, tmp_path, options):
+# The witness for the second needs the LMIs of all four buses, which no rank holds.
+@pytest.mark.parametrize(
+    ("options", "verdict"),
+    [({"samples": 2, "prior_margin": None}, "Infeasible"), ({"known": "nothing"}, "Not converged")],
+)
+def test_a_failure_reaches_all_ranks(ring, network, tmp_path, options, verdict):
     bad = ring.experiment(1e3, **options)["bus4"]
     done = design(2, saved(tmp_path, h2.Network([*network.subsystems[:3], bad])))
-    assert (done.returncode, done.stdout.count("Infeasible")) == (1, 1), done.stderr
+    assert (done.returncode, done.stdout.count(verdict)) == (1, 1), done.stderr
 
 
 def test_ranks_must_agree_on_the_order_of_a_neighbours_states(problem):

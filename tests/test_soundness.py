@@ -24,6 +24,8 @@ def test_bounds_hold_on_random_directed_networks(seed):
     results = {method.name: method.design(network) for method in METHODS}
     for result in results.values():
         assert_sound(network, truth, result, edges=3)
+    # A fall back to Theorem 1 would pass all that follows.
+    assert results["distributed-refined"].ran == "distributed-refined"
     for better, worse in [
         ("distributed-gray-box", "distributed-black-box"),
         ("distributed-refined", "distributed-gray-box"),

@@ -56,7 +56,8 @@ def test_a_default_solver_is_swapped_and_a_named_one_is_not(network, monkeypatch
     )
     result = h2.CentralizedGrayBox().design(network)
     assert result.h2_bound == pytest.approx(optimum, rel=1e-3)
-    assert "It broke" in result.message and "from the solver" in result.message
+    assert "It broke" not in result.message and "from the solver" in result.message
+    assert {entry.note for entry in result.history} - {""} == {"It broke."}
     assert h2.CentralizedGrayBox(h2.RiccatiSolver()).design(network).status == "solver_failed"
 
 
@@ -76,10 +77,12 @@ def test_a_stalled_run_ends_promptly_and_is_not_called_infeasible(network, monke
     monkeypatch.setattr(
         "h2synth.solvers.admm.local_agents.LocalAgents.holds", lambda self, x: np.zeros(len(self.parts), bool)
     )
-    result = h2.DistributedGrayBox().design(network)
+    result = h2.DistributedGrayBox(listener=lambda *_: None).design(network)
     assert (result.status, "Stalled" in result.message) == ("not_converged", True)
-    # Both of its starts together, against the limit that it would otherwise run to.
-    assert result.rounds < h2.ADMMSolver().max_rounds / 2
+    # Both starts of an attempt together, against the limit that it would otherwise run to.
+    assert max(entry.number for entry in result.history) < h2.ADMMSolver().max_rounds / 2
+    # With no listener, and all agents in this process, another solver takes over and says so.
+    assert "all agents' LMIs at once" in h2.DistributedGrayBox().design(network).message
 
 
 def test_a_jammed_descent_is_not_called_converged(network, monkeypatch):

@@ -17,11 +17,11 @@ from h2synth.errors import InputError, did_you_mean
 from h2synth.identification.confidence import ConfidenceSet
 from h2synth.limits import require_at_most
 from h2synth.loops.controller import ControlLaw, selection
+from h2synth.loops.norms import EXACT_STATES, H2Norm, h2_norm, hinf_norm, with_feedthrough
 from h2synth.loops.systems import law_of_system
 from h2synth.methods.centralized import ModelBased
 from h2synth.methods.selection import best_fit
 from h2synth.plants.knowledge import hide, measured
-from h2synth.plants.norms import EXACT_STATES, H2Norm, h2_norm, hinf_norm, with_feedthrough
 from h2synth.plants.partition import partition_system
 from h2synth.plants.recording import Experiment, safe_length
 from h2synth.plants.sensors import Loop, Sensors, Station, lqg

@@ -47,17 +47,19 @@ def assumptions(
     stated.append((shared, UNTESTED if check is None else "It says what logs of one time show."))
     if confidence is None:
         stated.append(("The noise of any recording stayed within its stated bound.", UNTESTED))
-    else:
-        approximate = confidence.asymptotic or (banks and not banks[0].is_whole)
+    elif confidence.asymptotic or (banks and not banks[0].is_whole):
         stated += [
             ("The noise in the log is white.", tested),
-            (
-                "The log is long enough for an approximate, asymptotic set."
-                if approximate
-                else "That noise is Gaussian, of any constant covariance.",
-                UNTESTED,
-            ),
+            ("The log is long enough for an approximate, asymptotic set.", UNTESTED),
         ]
+    else:
+        partly = "The model check tests that it is white, and the data cannot confirm the rest."
+        stated.append(
+            (
+                "The noise in the log is white and Gaussian, of any constant covariance.",
+                partly if tested == TESTED else tested,
+            )
+        )
     if any(structure.memory.disturbances for structure in structures):
         stated += [
             ("Each measured disturbance is first-order noise, or as the model check allows for.", TESTED),
@@ -95,7 +97,7 @@ def taken_on_trust(network: Network) -> tuple[str, ...]:
     ] * bool(written)
     stated += [f"The dither of {listing(dithered)} was really applied. {UNTESTED}"] * bool(dithered)
     stated += [
-        "The bounds are for the movement about an equilibrium, which any error in the operating point "
+        "The bounds are for the movement about an equilibrium, which a wrong operating point "
         f"shifts. {UNTESTED}"
     ] * any(s.operating_point for s in network)
     return tuple(stated)

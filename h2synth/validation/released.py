@@ -18,7 +18,7 @@ from h2synth.fitting.network import RELEASED_POLES, Fitting
 from h2synth.identification.confidence import ConfidenceSet
 from h2synth.identification.log import without
 from h2synth.identification.memory import Structure
-from h2synth.plants.norms import hinf_norm
+from h2synth.loops.norms import hinf_norm
 from h2synth.subsystems.interface import Subsystem
 from h2synth.subsystems.outputs import OutputSubsystem
 from h2synth.subsystems.specifications import Specifications, rms_limits
