@@ -25,11 +25,11 @@ SEEDS = range(3)
 PAPER_ROUNDS = 150
 
 
-def until_infeasible(inertia, seed, label):
+def until_failure(inertia, seed, label):
     plant, rows = h2.swing_plant(seed=seed, inertia=inertia), []
     for energy in ENERGIES:
-        if rows and rows[-1].status == "infeasible":
-            rows.append(h2.Attempt(label, energy, seed, "infeasible", message="as at the lower noise level"))
+        if rows and rows[-1].status != "certified":
+            rows.append(h2.Attempt(label, energy, seed, rows[-1].status, message="as at the lower noise level"))
         else:
             rows += h2.compare(plant, {label: METHODS[label]}, noise_energies=[energy], seeds=[seed]).rows
     return rows
@@ -38,17 +38,12 @@ def until_infeasible(inertia, seed, label):
 def noise_figure(executor):
     figure = Figure((11, 4), layout="constrained")
     for inertia, ax in zip(INERTIAS, figure.subplots(1, 2)):
-        runs = executor.map(partial(until_infeasible, inertia), *zip(*itertools.product(SEEDS, METHODS)))
+        runs = executor.map(partial(until_failure, inertia), *zip(*itertools.product(SEEDS, METHODS)))
         sweep = h2.Comparison(tuple(itertools.chain(*runs)))
         sweep.to_csv(OUT / f"paper-noise-inertia-{inertia[0]:g}.csv")
         h2.plot_comparison(sweep, ax, bounds=False).set_title(f"inertias from {list(inertia)}")
         if inertia == INERTIAS[0]:
             ax.get_legend().remove()
-        table(
-            "Runs with no verdict",
-            ["count"],
-            [[sum(row.status not in ("certified", "infeasible") for row in sweep)]],
-        )
         cells = []
         for label in METHODS:
             groups = [
