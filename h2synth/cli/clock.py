@@ -5,7 +5,7 @@ from argparse import Namespace
 
 # The solvers leave at least the first share of the limit for the check, and for a large problem up to the
 # second. Whatever still runs is cut off at the third beyond it, or so many seconds.
-LEAST_RESERVE, MOST_RESERVE, GRACE, GRACE_SECONDS = 0.08, 0.4, 0.06, 0.6
+LEAST_RESERVE, MOST_RESERVE, GRACE, GRACE_SECONDS = 0.08, 0.4, 0.03, 0.3
 REPORT_SECONDS = 3.0
 
 

@@ -17,6 +17,8 @@ NOTHING, LITTLE = 1e-6, 0.03
 SMOOTH = 1e-5
 # Rounding the input and the outputs leaves a remainder with up to this many squared steps of the input.
 ROUNDED, FEW_LEVELS = 1.0, 20
+# An input moves in steps if it is held in this share of them, and else jumps by this share of its spread.
+HELD, LARGE_JUMP = 0.5, 0.5
 # A remainder is white if its own past explains less than this share of it.
 WHITE = 0.3
 # Samples from before a bank's reach must not take more than this off a step's misfit, for each output.
@@ -81,12 +83,20 @@ def unexcited_inputs(log: Log, inputs: Array, judged: list[int]) -> dict[int, st
         ):
             if left < NOTHING or np.exp(fits.misfit()) < ROUNDED * _step(coming[row]) ** 2:
                 found[row] = PURE_FEEDBACK
+            elif _moves_in_steps(coming[row]):
+                continue
             elif unfed < LITTLE and left > (1 - WHITE) * unfed:
                 found[row] = READBACK
             else:
                 remainders[row] = coming[row] - fits.coefficients()[0] @ everything
     idle = _without_effect(banked, bank, steps + 1, remainders) if remainders else []
     return found | dict.fromkeys(idle, READBACK)
+
+
+def _moves_in_steps(values: Array) -> bool:
+    """A readback's noise, or its rounding, would change the values a little and often."""
+    jumps = np.abs(np.diff(values))
+    return bool(np.mean(jumps == 0) > HELD and np.median(jumps[jumps > 0]) > LARGE_JUMP * values.std())
 
 
 def _step(values: Array) -> float:
