@@ -29,7 +29,9 @@ def until_failure(inertia, seed, label):
     plant, rows = h2.swing_plant(seed=seed, inertia=inertia), []
     for energy in ENERGIES:
         if rows and rows[-1].status != "certified":
-            rows.append(h2.Attempt(label, energy, seed, rows[-1].status, message="as at the lower noise level"))
+            rows.append(
+                h2.Attempt(label, energy, seed, rows[-1].status, message="as at the lower noise level")
+            )
         else:
             rows += h2.compare(plant, {label: METHODS[label]}, noise_energies=[energy], seeds=[seed]).rows
     return rows

@@ -264,3 +264,29 @@ def test_the_devices_follow_set_points_as_the_python_controller_does(chain, tmp_
             name: u for one in devices for name, u in one.call("act", sent, "received", "input").items()
         }
         assert inputs == pytest.approx(python.step(row, {"y2": target}), abs=1e-9)
+
+
+def under_a_daily_load(rig, controller, steps=1500):
+    """Return the mean square of the outputs, for a square wave at all inputs."""
+    (a, b, c, d), squares = controller, []
+    x, z = np.zeros(len(rig.A)), np.zeros(len(a))
+    for step in range(steps):
+        y = rig.C @ x
+        x, z = rig.A @ x + rig.B @ (c @ z + d @ y + 2.0 * (step % 144 < 60)), a @ z + b @ y
+        squares.append(y @ y)
+    return np.mean(squares[steps // 2 :])
+
+
+def test_a_shared_daily_load_is_held_as_well_as_by_a_tuned_pi(run):
+    A, B, C = (np.kron(np.eye(2), one) for one in ([[0.6, 0.37], [0.01, 0.99]], [[0.5], [0]], [[1, 0]]))
+    rig, rows, one, ratios = Rig(A, B, C, 0 * B, 0.06 * np.eye(2), *np.zeros((2, 2))), 2016, np.eye(2), []
+    for rng in map(np.random.default_rng, range(3)):
+        u = np.repeat(rng.uniform(-1, 1, (2, rows // 4)), 4, axis=1)
+        write_log("log.csv", record(rig, u + 2.0 * (np.arange(rows) % 144 < 60), rng)[0], u)
+        assert run("init", "log.csv", "--force")[0] == 0
+        Path("problem.toml").write_text(Path("problem.toml").read_text().replace("# integral", "integral"))
+        if (result := h2.Auto().design(network := h2.load_problem("problem.toml"))).certified:
+            controllers = matrices_of(result, network), (one, one, -0.8 / 3 * one, -0.8 * one)
+            ratios.append(np.divide(*(under_a_daily_load(rig, own) for own in controllers)))
+    # The plant has a mode as slow as the log is long, so a log may leave the sign of its gain open.
+    assert len(ratios) >= 2 and max(ratios) < 1.5

@@ -72,3 +72,8 @@ def test_a_smooth_input_is_not_taken_for_feedback(run):
     y, u = record(LAG._replace(V=np.array([[0.02]])), u, rng)
     write_log("log.csv", y, u.round(4))
     assert "feedback" not in (output := designed(run)[1]) and "only follows" not in output
+
+
+def test_the_steps_of_the_hardware_recording_are_no_readback(run, cases):
+    assert run("init", cases / "tclab/recording.txt")[0] == 0
+    assert run("design", "problem.toml", "--method", "distributed-gray-box")[0] == 0

@@ -1,6 +1,7 @@
 """What the commands print: results on standard output, and all else on standard error."""
 
 import contextlib
+import math
 import os
 import sys
 import time
@@ -12,7 +13,7 @@ from h2synth.solvers.interface import Round
 
 CERTIFIED, NO_CERTIFICATE, BAD_INPUT = 0, 1, 2
 MOST_WARNINGS = 10
-PROGRESS_SECONDS = 2.0
+PROGRESS_SECONDS, FIRST_BOUND_SECONDS = 2.0, 0.3
 
 
 class Console:
@@ -24,6 +25,7 @@ class Console:
         self.failure: OSError | None = None
         self._warned: set[str] = set()
         self._shown = time.monotonic()
+        self._first_bound_due = self._shown + FIRST_BOUND_SECONDS
 
     def say(self, *lines: Any) -> None:
         if self.speaks:
@@ -55,8 +57,10 @@ class Console:
         return due
 
     def progress(self, entry: Round) -> None:
-        """Show a solver's state every few seconds."""
-        if self._is_due():
+        """Show a solver's state every few seconds, and as soon as Ctrl-C would leave a controller."""
+        if first := entry.bound is not None and time.monotonic() >= self._first_bound_due:
+            self._first_bound_due = math.inf
+        if self._is_due() or first:
             best = "no bound yet" if entry.bound is None else f"best bound {round_up(entry.bound)}"
             self.status(f"{entry.stage}, round {entry.number}, {entry.seconds:.0f} s: {best}")
 

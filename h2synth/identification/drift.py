@@ -30,9 +30,9 @@ REACHED, REACHED_IN_NETWORK = 0.03, 1e-4
 FASTER, SEEN = (1.05, 1.3), 1e-6
 
 
-def blind_directions(mean: Array, bank: Bank) -> int:
-    """Count the combinations of outputs whose noise is far larger at rest than at a moderate frequency."""
-    z, outputs = np.exp(1j * np.array([0, MODERATE])), len(mean)
+def blind_directions(mean: Array, bank: Bank, frequency: float = 0.0) -> int:
+    """Count the combinations of outputs whose noise is far larger there than at a moderate frequency."""
+    z, outputs = np.exp(1j * np.array([frequency, MODERATE])), len(mean)
     own = mean.reshape(outputs, bank.size, -1)[..., :outputs]
     still, moving = np.eye(outputs) - np.einsum("fl,ols->fos", bank.response(z) / z[:, None], own)
     return int((np.abs(linalg.eigvals(still, moving)) < BLIND).sum())

@@ -17,6 +17,8 @@ from h2synth.identification.conditions import Condition, Errors, Mixture, by_lik
 from h2synth.identification.drift import blind_directions
 
 FREQUENCIES = np.array([2e-4, 1e-3, 2.5e-3, 6e-3, 0.014, 0.03, 0.06, 0.11])
+# The frequencies at which a slow cycle is looked for.
+CYCLES = np.geomspace(0.005, 0.07, 60)
 # The work grows with the cube of the number of pairs of an input and an output.
 MOST_PAIRS = 16
 FAST_POLES, SHOWN_POLES, HIDDEN_POLES = (
@@ -43,7 +45,8 @@ def with_simple_response(
     outputs = len(mean)
     if not 0 < outputs * inputs.sum() <= MOST_PAIRS or np.argmax(inputs) != outputs or not bank.slow:
         return drifting
-    if not blind_directions(mean, bank):
+    # A slow cycle, such as a daily load, blinds the regression as a drift does.
+    if not any(blind_directions(mean, bank, frequency) for frequency in (0.0, *CYCLES[::5])):
         return drifting
     response = _Response(mean, errors, bank, inputs)
     cases = drifting or [(1.0, Condition.none(2 * mean.size))]
@@ -78,8 +81,13 @@ def with_simple_response(
 
 
 def least_shares(plants: Array, likeliest: Array, bank: Bank, inputs: Array | None = None) -> Array:
-    """Return the least share that each plant keeps, near rest, of the likeliest A, or of some inputs' B."""
-    z, outputs = np.exp(1j * FREQUENCIES[:3]), len(likeliest)
+    """Return the least share that each plant keeps of the likeliest A, or of some inputs' B, at low
+    frequencies. Among them is the one at which the likeliest A is least.
+    """
+    outputs, cycles = len(likeliest), np.exp(1j * CYCLES)
+    own = likeliest.reshape(outputs, bank.size, -1)[..., :outputs]
+    A = np.eye(outputs) - np.einsum("fl,ols->fos", bank.response(cycles) / cycles[:, None], own)
+    z = np.append(np.exp(1j * FREQUENCIES[[0, 2, 3, 4]]), cycles[np.argmin(np.linalg.slogdet(A)[1])])
     both = np.append(likeliest[None], plants, axis=0).reshape(len(plants) + 1, outputs, bank.size, -1)
     rows = np.einsum("fl,dols->dfos", bank.response(z) / z[:, None], both, optimize=True)
     values = np.eye(outputs) - rows[..., :outputs] if inputs is None else rows[..., inputs]
