@@ -133,6 +133,15 @@ def test_stored_results_of_format_1_still_verify(file):
     )
 
 
+@pytest.mark.parametrize(
+    "file", sorted(STORED.with_name("format-2").glob("*.json")), ids=lambda file: file.stem
+)
+def test_stored_results_of_format_2_still_verify(file):
+    result = h2.load_result(file)
+    # The part of a bound that comes from draws differs a little between machines.
+    assert 0.9 < result.verify(h2.load_problem(file.with_name("problem.toml"))) / result.h2_bound < 1 + 1e-6
+
+
 def test_the_stored_checkpoint_of_format_1_still_resumes(tmp_path):
     solver = h2.ADMMSolver(checkpoint=shutil.copy(STORED / "checkpoint.npz", tmp_path))
     result = h2.DistributedGrayBox(solver).design(h2.load_problem(STORED / "problem.toml"))

@@ -1,7 +1,7 @@
 """Plug-and-play: after a change, only the agents near it compute."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import attrs
 
@@ -15,18 +15,18 @@ from h2synth.identification.memory import Structure
 from h2synth.methods.auto import Auto
 from h2synth.methods.catalog import METHODS
 from h2synth.methods.distributed import DistributedGrayBox
-from h2synth.methods.interface import SynthesisMethod, specifications_field
+from h2synth.methods.interface import SynthesisMethod
 from h2synth.methods.proposal import Proposal
 from h2synth.methods.recovery import with_few_rounds
 from h2synth.methods.refined import DistributedRefined
 from h2synth.methods.region import Region, RegionalRefinement, RegionalTheorem
 from h2synth.methods.renewal import Renewal
+from h2synth.methods.successor import Successor
 from h2synth.results.result import Result
 from h2synth.solvers.interface import TIME_LIMIT, Round, Solution
 from h2synth.subsystems.fingerprint import fingerprint
 from h2synth.subsystems.fitted import FittedSubsystem
 from h2synth.subsystems.network import Network
-from h2synth.subsystems.specifications import Specifications
 
 # A region that needs more rounds than this is taken to be too small.
 REGION_ROUNDS = 120
@@ -104,7 +104,7 @@ def starting_from(previous: Result, method: Any) -> SynthesisMethod:
         )
     if method.specifications != old.specifications:
         raise InputError(f"A redesign keeps the old specifications, which are {old.specifications}.")
-    return _Redesign(method, previous, old, specifications=old.specifications)
+    return _Redesign(method, previous, old)
 
 
 def _require_same_variant(previous: Result, method: Any) -> None:
@@ -122,28 +122,8 @@ def _require_same_variant(previous: Result, method: Any) -> None:
 
 
 @attrs.frozen(eq=False)
-class _Redesign(SynthesisMethod):
-    method: DistributedGrayBox | DistributedRefined
-    previous: Result
+class _Redesign(Successor):
     old: DistributedCertificate
-    specifications: Specifications = specifications_field()
-    _distributed: ClassVar[bool] = True
-
-    @property
-    def name(self) -> str:
-        return self.method.name
-
-    @property
-    def solver(self) -> Any:
-        return self.method.solver
-
-    @property
-    def listener(self) -> Any:
-        return self.method.listener
-
-    @property
-    def _hooks(self) -> tuple[str, ...]:
-        return self.method._hooks
 
     def _fits(self, fitting: Fitting) -> Iterator[Fit]:
         """With the same subsystems, the old structures are tried first."""

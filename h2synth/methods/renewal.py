@@ -1,7 +1,7 @@
 """Plug-and-play for a design on the model with many time scales."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -10,42 +10,20 @@ from h2synth.certificates.gains import Gain
 from h2synth.fitting.network import Fit, Fitting
 from h2synth.identification.banks import Bank
 from h2synth.loops.models import Models
-from h2synth.methods.auto import Auto
 from h2synth.methods.expected.agents import controller_banks
 from h2synth.methods.expected.route import expected_design, takes
-from h2synth.methods.interface import SynthesisMethod
 from h2synth.methods.proposal import Proposal
-from h2synth.methods.refined import DistributedRefined
-from h2synth.results.result import Result
+from h2synth.methods.successor import Successor
 from h2synth.subsystems.fingerprint import fingerprint
 from h2synth.subsystems.network import Network
 from h2synth.validation.on_draws import draw_check
 
 
 @attrs.frozen(eq=False)
-class Renewal(SynthesisMethod):
+class Renewal(Successor):
     """First only the agents next to a change compute. If that cannot be certified, all do."""
 
-    method: Auto | DistributedRefined
-    previous: Result
-    _distributed: ClassVar[bool] = True
     _always_proves: ClassVar[bool] = True
-
-    @property
-    def name(self) -> str:
-        return self.method.name
-
-    @property
-    def solver(self) -> Any:
-        return self.method.solver
-
-    @property
-    def listener(self) -> Any:
-        return self.method.listener
-
-    @property
-    def specifications(self) -> Any:
-        return self.method.specifications
 
     @property
     def _serves_plant(self) -> bool:  # type: ignore[override]
