@@ -77,7 +77,7 @@ def test_the_witness_decides_and_not_the_solver(ring, network, method):
 
 
 def test_in_a_large_network_a_witness_is_found_among_the_agents_at_fault(monkeypatch):
-    monkeypatch.setattr("h2synth.methods.verdicts.MOST_VARIABLES", 50)
+    monkeypatch.setattr("h2synth.methods.verdicts.MOST_VARIABLES", 100)
     plant = h2.swing_plant([(k, k + 1) for k in range(1, 14)])
     unreachable = attrs.evolve(plant.model["bus11"], A=30 * np.eye(2), B=np.zeros((2, 1)))
     assert h2.DistributedGrayBox().design(plant.model.edited(replace=[unreachable])).status == "infeasible"

@@ -67,9 +67,9 @@ class Condition:
         rows = np.hstack([self.effects, self.slack])
         size = nonzero(np.linalg.norm(rows, axis=1))[:, None]
         root = np.linalg.cholesky((rows / size) @ (rows / size).T + 1e-12 * np.eye(len(size)))
-        both = linalg.solve_triangular(
-            root, np.column_stack([self.free, rows, self.residual]) / size, lower=True
-        )
+        both = np.column_stack([self.free, rows, self.residual]) / size
+        # SciPy 1.13 cannot solve an empty system.
+        both = linalg.solve_triangular(root, both, lower=True) if len(root) else both
         free, rest = np.hsplit(both, [self.free.shape[1]])
         scale = nonzero(np.linalg.norm(free, axis=0))
         fitted = np.linalg.lstsq(free / scale, rest)[0] / scale[:, None]

@@ -49,12 +49,13 @@ def _realised(system: Any) -> Any:
 
     if not isinstance(system, control.TransferFunction):
         raise InputError(f"A controller must be a linear system, not {type(system).__name__}.")
-    places = list(np.ndindex(system.noutputs, system.ninputs))
+    sizes = system.noutputs, system.ninputs
+    places = list(np.ndindex(sizes))
     try:
         parts = control.append(*(control.ss(system[place]) for place in places))
     except ValueError as error:
         raise InputError(f"The controller has no state-space form: {error}.") from None
-    rows, columns = (np.eye(size)[list(own)] for size, own in zip(system.shape, zip(*places)))
+    rows, columns = (np.eye(size)[list(own)] for size, own in zip(sizes, zip(*places)))
     matrices = parts.A, parts.B @ columns, rows.T @ parts.C, rows.T @ parts.D @ columns
     return control.ss(*matrices, system.dt, inputs=system.input_labels, outputs=system.output_labels)
 
