@@ -20,7 +20,7 @@ def saved(result: Result, out: Any, console: Console) -> Iterator[bool]:
 
     It yields whether the result has gone beside ``out``, to spare a finished one.
     """
-    old = _content(out)
+    old = _content(out) if result.interrupted or not result.certified else {}
     diverted = result.interrupted and "status" in old and not old.get("interrupted")
     notes, failure = [], None
     try:
