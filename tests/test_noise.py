@@ -16,6 +16,7 @@ from h2synth.identification.filters import WHITE
 from h2synth.identification.log import Log
 from h2synth.loops.models import Models
 from h2synth.loops.sets import PlantSet
+from h2synth.validation.on_draws import draw_check
 
 STORED = Path(__file__).parent / "stored"
 CIRCLE = np.exp(1j * np.append(0, np.geomspace(1e-5, np.pi, 400)))
@@ -213,7 +214,10 @@ def test_the_agents_cover_correlated_outputs():
     plant, network = correlated(0.9, h2.OutputSubsystem)
     network = h2.Network([attrs.evolve(s, lags=1, R=30.0) for s in network])
     result = h2.DistributedGrayBox().design(network)
-    assert norms(result, *plant, np.repeat([1, 30], 3))[0] < result.h2_bound
+    # The certificate has slack of its own, which would hide draws that fall short.
+    trial = draw_check(Fitting(network), central=False).trial(result._controller(), h2.Specifications())
+    assert trial.typical**0.5 < norms(result, *plant, np.repeat([1, 30], 3))[0] < trial.covered_h2
+    assert trial.covered_h2 <= result.h2_bound * (1 + 1e-9)
     assert "correlated noises" in result.model_check.message
 
 
