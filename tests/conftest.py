@@ -9,12 +9,16 @@ SHARED_CASES = Path(__file__).parents[2] / "shared" / "cases"
 # The longest cases of tests that also have shorter ones. `pytest -m ""` and .ci/release run them.
 SLOW = (
     "test_a_short_campaign[0]",
+    "test_a_short_campaign[8]",
+    "test_a_short_campaign[16]",
     "test_a_short_campaign[32]",
     "test_conic_solvers_certify_the_39_bus_case[SCS]",
     "test_the_kernel_takes_numpys_steps[41-DistributedRefined]",
     "test_tutorials_run[2_compare_on_39_buses]",
     "test_tutorials_run[3_your_own_recordings]",
     "test_tutorials_run[4_what_knowledge_buys]",
+    "test_tutorials_run[5_write_a_multiplier]",
+    "test_tutorials_run[6_write_a_method]",
     "test_output_feedback_on_ranks_is_that_of_one_process[distributed-gray-box]",
 )
 
