@@ -102,7 +102,10 @@ def test_the_refined_certificate_is_found_where_its_set_is_thin(seed, per_sample
     assert result.ran == "distributed-refined" and result.h2_bound < 1.01 * bound
 
 
-def test_a_multiplier_whose_rounding_would_count_is_designed_around():
-    network = draw_problem(914).network
-    result = h2.Structured().design(network)
+@pytest.mark.parametrize(
+    ("seed", "method"), [(914, h2.Structured()), (6406, h2.CentralizedGrayBox(per_subsystem=True))]
+)
+def test_a_multiplier_whose_rounding_would_count_is_designed_around(seed, method):
+    network = draw_problem(seed).network
+    result = method.design(network)
     assert result.verify(network, exact=True) <= result.h2_bound

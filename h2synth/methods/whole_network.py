@@ -49,6 +49,8 @@ FALLBACK_STATES = 16
 MARGIN_COST = 5e-4
 # A certificate that holds for a loop this much slower is clear of the rounding in an ill-conditioned P.
 HEADROOM = 1e-10
+# The margin exceeds the rounding of the multipliers by this factor.
+ROUNDING_ROOM = 2.0
 START_TOLERANCE = 1e-2
 UNVARIED = Variation()
 
@@ -65,7 +67,8 @@ class WholeNetwork:
     ) -> None:
         self.network, self.uncertainty, self.variation = network, uncertainty, variation
         self.stage = "design" if scaled is None else "rescaled"
-        self.unscaled = variation.view(MODELS[uncertainty](network))
+        self.stated = MODELS[uncertainty](network)
+        self.unscaled = variation.view(self.stated)
         self.scaled = scaled or rescale(self.unscaled, *natural_units(self.unscaled))
         self.model = self.scaled.model
 
@@ -169,12 +172,17 @@ class WholeNetwork:
         if self.variation.minimizes_hinf:
             proven = attrs.evolve(proven, hinf=model.beta**-0.5 / self.variation.decay)
         # At the edge of feasibility there is no room for a margin, unless the weights give way.
+        least = ROUNDING_ROOM * self._rounding(self.certificate(P, weights, proven))
+        margins = [margin for margin in MARGINS if margin >= least]
         trials = (
-            (margin, [w * (1 - give) for w in weights]) for margin in MARGINS for give in (0, 1e3 * margin)
+            (margin, [w * (1 - give) for w in weights]) for margin in margins for give in (0, 1e3 * margin)
         )
         games = (solve_game(model, own, K, source, margin) for margin, own in trials if margin < MARGINS[-1])
         passing = None
-        for wider, own in itertools.chain([(P, weights)], ((game.P, game.weights) for game in games if game)):
+        solved = [(P, weights)], ((game.P, game.weights) for game in games if game)
+        # If no wider margin can be had, the solver's own is still worth the check.
+        order = solved if least < MARGINS[0] else solved[::-1]
+        for wider, own in itertools.chain(*order):
             if np.vdot(wider, source) > (1 + MARGIN_COST) * np.vdot(P, source):
                 if passing is not None:
                     break
@@ -184,6 +192,12 @@ class WholeNetwork:
                 return proposal
             passing = passing or (proposal if self._passes(proposal, 0.0) else None)
         return passing or proposal
+
+    def _rounding(self, certificate: CentralizedCertificate) -> float:
+        """Return the share of P that the multipliers' rounding may take, beyond what widening covers."""
+        size = np.diag(certificate.P)
+        pairs = zip(self.stated.channels, certificate.weights)
+        return max((float(c.unwidened_error(w) @ size[c.rows]) for c, w in pairs), default=0.0)
 
     def _passes(self, proposal: Proposal, headroom: float) -> bool:
         assert proposal.certificate is not None

@@ -38,6 +38,12 @@ class Channel:
         np.einsum("kii->ki", basis)[...] += self.error * self.weights.positive[:, None]
         return attrs.evolve(self, basis=basis, error=None)
 
+    def unwidened_error(self, w: Array) -> Array:
+        """Return the rounding of each state's row that comes from weights of either sign."""
+        if self.error is None:
+            return np.zeros(len(self.rows))
+        return (np.abs(w) * ~self.weights.positive) @ self.error[:, : len(self.rows)]
+
     def embedded(self, rows: Array, columns: Array, width: int) -> "Channel":
         """Return the channel as part of a larger model, at these rows and columns."""
         center, output = np.zeros((len(self.center), width)), np.zeros((len(self.output), width))
