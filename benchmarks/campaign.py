@@ -11,7 +11,7 @@ from common import pool, table, timed
 from problems import draw_problem, worst_norm
 
 import h2synth as h2
-from h2synth.methods.catalog import METHODS
+from h2synth.design.methods.catalog import METHODS
 
 DESIGNS = 10_000
 CERTIFYING = [name for name in METHODS if name != "least-squares-lqr"]
@@ -36,8 +36,8 @@ def rivals(name):
 def found_by_a_rival(name, network):
     """A rival is one solver, without the retries and the witness that the default has just been through."""
     with (
-        mock.patch("h2synth.methods.recovery._settles", return_value=True),
-        mock.patch("h2synth.methods.verdicts.has_witness", return_value=False),
+        mock.patch("h2synth.design.retries._settles", return_value=True),
+        mock.patch("h2synth.solvers.witness.verdicts.has_witness", return_value=False),
     ):
         for rival in rivals(name):
             with contextlib.suppress(h2.UnsupportedProgramError):

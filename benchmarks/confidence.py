@@ -6,8 +6,8 @@ import numpy as np
 from common import pool, table
 
 import h2synth as h2
-from h2synth.fitting.estimate import Risk, estimate
-from h2synth.identification.filters import WHITE
+from h2synth.identification.armax.estimate import Risk, estimate
+from h2synth.identification.armax.noise_filter import WHITE
 
 PROBABILITY, RUNS, STEPS = 0.95, 2000, 400
 NOISES = {

@@ -9,7 +9,7 @@ from common import OUT, median, pool, table
 from matplotlib.figure import Figure
 
 import h2synth as h2
-from h2synth.methods.theorem import TheoremOne
+from h2synth.design.theorem import TheoremOne
 
 METHODS = {
     "(i) distributed black-box": h2.DistributedBlackBox(),

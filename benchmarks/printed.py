@@ -10,11 +10,11 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import block_diag
 
-from h2synth.subsystems.evidence import Evidence
+from h2synth.model.data_matrices import DataMatrices
 
 
 def data_matrices(subsystem):
-    evidence = Evidence.of(subsystem.lft, subsystem.B_d, subsystem.data)
+    evidence = DataMatrices.of(subsystem.lft, subsystem.B_d, subsystem.data)
     return evidence.M, evidence.Z
 
 

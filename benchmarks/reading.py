@@ -8,8 +8,8 @@ from common import in_new_process, peak_megabytes, table, timed
 from scipy.signal import lfilter
 
 import h2synth as h2
-from h2synth.templates.columns import sort_columns
-from h2synth.templates.problem import problem_template
+from h2synth.cli.init.columns import sort_columns
+from h2synth.cli.init.problem import problem_template
 
 
 def write(path, rows):

@@ -31,7 +31,7 @@ def design_grid(buses):
 
 
 def tree_depth(plant):
-    return max(depth for _, depth in plant.model._graph.forest.values())
+    return max(depth for _, depth in plant.model.graph.forest.values())
 
 
 def on_ranks(problem, ranks):

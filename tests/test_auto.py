@@ -15,9 +15,9 @@ from scipy import signal
 from test_handing_over import Compiled, needs_compiler
 
 import h2synth as h2
-from h2synth.identification.banks import Bank, BankLog
-from h2synth.identification.confidence import largest_root_radius
-from h2synth.identification.log import Log
+from h2synth.controllers.filter_bank import Bank
+from h2synth.identification.multiscale.banks import BankLog
+from h2synth.sets.confidence import largest_root_radius
 
 
 def single(poles, gains, process=0.0, sensor=0.05):
@@ -52,7 +52,11 @@ def scores(rig, result, network):
 
 def test_a_bank_is_orthonormal_and_filters_as_its_poles_say():
     bank, impulse = Bank(2, 4), np.eye(1, 3000)
-    past = BankLog(Log.of(impulse, np.ones(2999, bool), 1), False).regression(bank, np.arange(2999)).past
+    past = (
+        BankLog(h2.Dataset.from_frame({"y": impulse[0]}).altered(predicted=1), False)
+        .regression(bank, np.arange(2999))
+        .past
+    )
     np.testing.assert_allclose(past @ past.T, np.eye(6), atol=1e-9)
     first = signal.lfilter([0, 0, np.sqrt(1 - 0.5**2)], [1, -0.5], impulse[0])
     np.testing.assert_allclose(past[2], first[:-1], atol=1e-12)
@@ -240,11 +244,11 @@ def chain(tmp_path_factory):
 def test_on_a_sparse_graph_each_controller_reads_only_its_neighbours(chain):
     network, result = chain
     for s in network:
-        near = {"w", *s._signals}
+        near = {"w", *s.signal_names}
         read = {
             *result.gains[s.name].states,
-            *result._dynamics[s.name].columns,
-            *result._feedforward[s.name].states,
+            *result.dynamics[s.name].columns,
+            *result.feedforward[s.name].states,
         }
         assert {state.partition("[")[0] for state in read} == near
         assert all(state.startswith(f"w[{s.name}]") for state in read if state[0] == "w")

@@ -8,8 +8,8 @@ from scipy import stats
 from truth import assert_sound, known_models, true_norm
 
 import h2synth as h2
-from h2synth.identification.confidence import _largest_square, asymptotic_radius, finite_sample_radius
-from h2synth.identification.filters import GRID_REACH, on_grid, share_of_risk
+from h2synth.identification.armax.noise_filter import GRID_REACH, on_grid, share_of_risk
+from h2synth.sets.confidence import _largest_square, asymptotic_radius, finite_sample_radius
 
 
 @pytest.mark.parametrize("log", LOGS)

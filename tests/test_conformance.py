@@ -4,7 +4,7 @@ import pytest
 from truth import one_subsystem, uniform
 
 import h2synth as h2
-from h2synth.methods.catalog import METHODS, SOLVERS
+from h2synth.design.methods.catalog import METHODS, SOLVERS
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -42,7 +42,7 @@ def assert_clean(path, **options):
         warnings.simplefilter("ignore", h2.DataWarning)
         data = h2.load_data(path, NAMES, **options)
     np.testing.assert_array_equal(data.signals, SIGNALS)
-    assert data._continues.tolist() == [True, True, False, True]
+    assert data.continues.tolist() == [True, True, False, True]
 
 
 @pytest.mark.parametrize("form", SAVED)
@@ -110,7 +110,7 @@ def test_gaps_in_time_split_episodes_and_another_period_is_refused(clock, tmp_pa
     (tmp_path / "log.csv").write_text("t,x\n" + "".join(f"{clock.format(t)},1\n" for t in times))
     with pytest.warns(h2.DataWarning, match=r"log.csv.*1 gaps"):
         data = h2.load_data(tmp_path / "log.csv", ["x"], time="t", dt=1)
-    assert np.flatnonzero(~data._continues).tolist() == [3]
+    assert np.flatnonzero(~data.continues).tolist() == [3]
     with pytest.raises(h2.InputError, match=r"but dt is 0\.5"):
         h2.load_data(tmp_path / "log.csv", ["x"], time="t", dt=0.5)
 

@@ -37,7 +37,7 @@ def test_a_state_that_no_gain_reads_must_be_stable_too():
 
 def test_the_controllers_states_are_part_of_what_is_verified():
     result = h2.analyze(KNOWN, control.ss(0.5, 1, -0.1, -0.5, True)).result
-    forged = {"s": attrs.evolve(result._dynamics["s"], rows=2.5 * result._dynamics["s"].rows)}
+    forged = {"s": attrs.evolve(result.dynamics["s"], rows=2.5 * result.dynamics["s"].rows)}
     with pytest.raises(h2.CertificateError, match="changed"):
         attrs.evolve(result, dynamics=forged).verify(KNOWN)
     for exact in (False, True):

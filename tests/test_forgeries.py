@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import h2synth as h2
-from h2synth.agents.host import Host, NetworkShare
+from h2synth.agents.host import Host
+from h2synth.model.network import NetworkShare
 
 UNSTABLE = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
@@ -157,7 +158,7 @@ def test_the_two_ends_of_an_edge_must_hold_the_same_terms():
 
     def check(rank):
         own, other = "ab"[rank], "ba"[rank]
-        share = NetworkShare(subsystems=[network[own]], graph=network._graph, host=Thread(rank, boxes))
+        share = NetworkShare(subsystems=[network[own]], graph=network.graph, host=Thread(rank, boxes))
         certificate = h2.DistributedCertificate({own: 2}, {}, {(own, other): 10.0, (other, own): 0.0})
         return h2.check_certificate(share, {}, certificate)
 
@@ -176,6 +177,6 @@ def test_the_exact_check_finds_that_no_plant_fits():
     # As if the search for a plant that fits had been fooled.
     vars(tight := attrs.evolve(network["s"], noise=h2.EnergyBound(0.01)))["_plausible"] = network[
         "s"
-    ]._plausible
+    ].consistent_plants
     with pytest.raises(h2.CertificateError, match="no plant fits"):
         attrs.evolve(result, fingerprints={}).verify(h2.Network([tight]), exact=True)

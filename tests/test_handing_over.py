@@ -14,7 +14,7 @@ import pytest
 from rigs import record, rooms
 
 import h2synth as h2
-from h2synth.report.findings import Findings
+from h2synth.evaluation.report.findings import Findings
 
 FLAGS = (
     "-std=c99 -pedantic -Wall -Wextra -Wshadow -Wconversion -Werror -ffreestanding -nostdlib -shared -fPIC"

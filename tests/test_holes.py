@@ -11,8 +11,8 @@ import pytest
 from truth import MODEL, one_subsystem, random_network, true_norm, uniform
 
 import h2synth as h2
-from h2synth.methods.catalog import METHODS
-from h2synth.subsystems.rounding import infer_rounding, read_grid
+from h2synth.data.rounding import infer_rounding, read_grid
+from h2synth.design.methods.catalog import METHODS
 
 FALSE = Path(__file__).parent / "stored" / "false"
 SOLVED = [h2.DistributedGrayBox(), h2.CentralizedGrayBox()]

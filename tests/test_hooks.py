@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import h2synth as h2
-from h2synth.methods.catalog import METHODS
+from h2synth.design.methods.catalog import METHODS
 
 MANUAL = Path(__file__).parents[1] / "docs/methods.md"
 A, B = np.array([[0.9, 0.1], [0.1, 0.9]]), np.eye(2)

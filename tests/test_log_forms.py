@@ -19,7 +19,7 @@ from scipy.io import savemat
 from scipy.signal import lfilter
 
 import h2synth as h2
-from h2synth import limits
+from h2synth.core import limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::h2synth.DataWarning")
 NAMES, ROWS, DT = ["T1", "T2", "u1", "u2"], 120, 2.0
@@ -153,7 +153,7 @@ def test_each_form_gives_the_clean_problem(form, init):
     assert tomllib.loads(Path("problem.toml").read_text())["subsystem"] == clean["subsystem"], output
     network = h2.load_problem("problem.toml")
     data = network["s1"].data
-    assert network.dt == DT and data._continues.all()
+    assert network.dt == DT and data.continues.all()
     np.testing.assert_array_equal(data.signals, LOG[[NAMES.index(name) for name in data.names]])
 
 
@@ -272,7 +272,7 @@ def test_frames_and_responses():
     )
     data = h2.Dataset.from_frame(pd.concat([frame] * 2, keys=[1, 2], names=["episode", "k"]), time="t", dt=1)
     np.testing.assert_array_equal(data.signals, [[1, np.nan, 3] * 2])
-    assert np.flatnonzero(~data._continues).tolist() == [2]
+    assert np.flatnonzero(~data.continues).tolist() == [2]
     response = control.impulse_response(control.ss(0.5, 1, 1, 0, 0.1), np.arange(3) * 0.1)
     assert h2.Dataset.from_response(response).signals.tolist() == [[0, 10, 5], [10, 0, 0]]
 

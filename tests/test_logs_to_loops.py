@@ -15,7 +15,7 @@ from logs import trial
 from rigs import Rig, cost, lqg, masses, matrices, no_control, record, rooms, write_log
 
 import h2synth as h2
-from h2synth.diagnosis.shortfall import band_shares
+from h2synth.evaluation.diagnosis.shortfall import band_shares
 
 
 def rig_of(A, B, process=0.01, sensor=0.0, y0=0.0, u0=0.0):
@@ -170,7 +170,7 @@ def test_verify_repeats_the_check_of_the_model_class(run, monkeypatch):
     log(RIGS["delay"], 2000)
     states_problem("noise.confidence = 0.99")
     with monkeypatch.context() as patch:
-        patch.setattr("h2synth.methods.finishing.check_model", lambda *_: None)
+        patch.setattr("h2synth.design.finishing.check_model", lambda *_: None)
         assert run("design", "problem.toml", "--out", "r.json")[0] == 0
     for command in ("verify", "export"):
         status, output = run(command, "problem.toml", "r.json")

@@ -16,8 +16,8 @@ from common import data_of
 from rigs import chain_problem, rooms
 
 import h2synth as h2
-from h2synth.methods.catalog import make_method
-from h2synth.mpi.partition import partition
+from h2synth.agents.mpi import partition
+from h2synth.design.methods.catalog import make_method
 
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="mpiexec is not installed")
@@ -25,7 +25,7 @@ pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="mpiexec is not installe
 WATCHED = """
 import sys
 import h2synth as h2
-from h2synth.mpi import host
+from h2synth.agents import mpi as host
 from mpi4py import MPI
 
 opened, partners, trade = set(), set(), host.MPIHost.trade
@@ -212,7 +212,7 @@ def test_a_run_resumes_after_a_rank_is_killed(tmp_path):
 
 @pytest.mark.parametrize("ranks", [1, 2, 7, 38, 39])
 def test_every_rank_gets_agents(ranks):
-    assert set(partition(h2.swing_plant().model._graph, ranks).values()) == set(range(ranks))
+    assert set(partition(h2.swing_plant().model.graph, ranks).values()) == set(range(ranks))
 
 
 @pytest.mark.parametrize("options", [("--objective", "hinf"), ("--input-rms", 0.6, "--decay", 0.99)])

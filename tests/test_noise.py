@@ -8,14 +8,13 @@ import pytest
 from scipy import linalg, signal
 
 import h2synth as h2
-from h2synth.fitting.disturbances import covering
-from h2synth.fitting.estimate import Risk, estimate
-from h2synth.fitting.network import Fitting
-from h2synth.identification.banks import Bank
-from h2synth.identification.filters import WHITE
-from h2synth.identification.log import Log
-from h2synth.loops.models import Models
-from h2synth.loops.sets import PlantSet
+from h2synth.controllers.filter_bank import Bank
+from h2synth.identification.armax.estimate import Risk, estimate
+from h2synth.identification.armax.noise_filter import WHITE
+from h2synth.identification.disturbances import covering
+from h2synth.identification.fitting import Fitting
+from h2synth.identification.multiscale.models import Models
+from h2synth.identification.multiscale.sets import BankSet
 from h2synth.validation.on_draws import draw_check
 
 STORED = Path(__file__).parent / "stored"
@@ -60,7 +59,7 @@ def on_lags(subsystem):
 
 def on_a_bank(subsystem):
     (part,) = Models(Fitting(h2.Network([subsystem])), True).parts
-    plants = PlantSet.fitted(part, Bank(1, 0), 1, None, 1)
+    plants = BankSet.fitted(part, Bank(1, 0), 1, None, 1)
     F, W = plants.ellipsoid
     return np.linalg.norm((plants.center - [0.7, 1.0]) @ np.linalg.inv(W)) <= F[0, 0], plants.root[0, 0]
 
@@ -109,7 +108,7 @@ def test_a_cost_above_the_bound_on_the_richer_model_fails_the_model_check():
 def test_the_model_of_a_measured_disturbance_lies_above_its_spectrum(pole):
     rng, ratios = np.random.default_rng(0), []
     for w in signal.lfilter([1], [1, -pole], rng.normal(size=(100, 3000)))[:, 1000:]:
-        model = covering(Log.of(w[None], np.ones(len(w) - 1, bool), 0), 0)
+        model = covering(h2.Dataset.from_frame({"w": w}), 0)
         ratios.append(np.min(model.push * np.abs((CIRCLE - pole) / (CIRCLE - model.pole))))
     assert np.mean(np.array(ratios) >= 1) > 0.9 and np.median(ratios) < 1.15
 
@@ -215,7 +214,7 @@ def test_the_agents_cover_correlated_outputs():
     network = h2.Network([attrs.evolve(s, lags=1, R=30.0) for s in network])
     result = h2.DistributedGrayBox().design(network)
     # The certificate has slack of its own, which would hide draws that fall short.
-    trial = draw_check(Fitting(network), central=False).trial(result._controller(), h2.Specifications())
+    trial = draw_check(Fitting(network), central=False).trial(result.feedback, h2.Specifications())
     assert trial.typical**0.5 < norms(result, *plant, np.repeat([1, 30], 3))[0] < trial.covered_h2
     assert trial.covered_h2 <= result.h2_bound * (1 + 1e-9)
     assert "correlated noises" in result.model_check.message

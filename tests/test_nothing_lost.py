@@ -16,8 +16,8 @@ import numpy as np
 import pytest
 
 import h2synth as h2
-from h2synth._deadline import seconds_left
 from h2synth.cli import main
+from h2synth.core.deadline import seconds_left
 
 COMMAND = [sys.executable, "-m", "h2synth"]
 INTERRUPTED_IMPORT = """
@@ -101,7 +101,7 @@ def test_ctrl_c_while_the_answer_is_checked_loses_nothing(run, problem, ctrl_c, 
         signal.raise_signal(signal.SIGINT)
         return h2.check_certificate(*arguments)
 
-    monkeypatch.setattr("h2synth.methods.interface.check_certificate", interrupted)
+    monkeypatch.setattr("h2synth.design.pipeline.check_certificate", interrupted)
     assert run("design", problem, "--out", "r.json")[0] == 0 and h2.load_result("r.json").converged
 
 
@@ -125,8 +125,8 @@ def test_a_time_limit_is_for_all_stages_together(network):
     ("stage", "status"),
     [
         ("cli.design.load_problem", None),
-        ("methods.distributed.TheoremOne", "not_converged"),
-        ("methods.interface.with_model_check", "certified"),
+        ("design.methods.distributed.TheoremOne", "not_converged"),
+        ("design.pipeline.with_model_check", "certified"),
     ],
 )
 def test_the_time_limit_cuts_off_a_stage_that_cannot_stop(run, problem, monkeypatch, stage, status):
@@ -147,9 +147,9 @@ def test_export_runs_the_exact_check(run, problem, result, monkeypatch):
 
     result.save("r.json")
     assert "exact check has passed" in run("export", problem, "r.json", "--out", "good.py")[1]
-    monkeypatch.setattr("h2synth.exact.check.exact_bound", refusing)
+    monkeypatch.setattr("h2synth.certificates.exact.check.exact_bound", refusing)
     assert run("export", problem, "r.json", "--out", "bad.py")[0] == 1 and not Path("bad.py").exists()
-    monkeypatch.setitem(sys.modules, "h2synth.exact.check", None)
+    monkeypatch.setitem(sys.modules, "h2synth.certificates.exact.check", None)
     status, output = run("export", problem, "r.json", "--out", "bad.py")
     assert status == 0 and "has not run" in output and "has not run" in Path("bad.py").read_text()
 

@@ -10,9 +10,8 @@ from rigs import Rig, chain_problem, cost, lqg, masses, matrices, record, rooms
 from scipy import signal
 
 import h2synth as h2
-from h2synth.identification.filters import fit_filters
-from h2synth.identification.log import Log
-from h2synth.methods.catalog import make_method
+from h2synth.design.methods.catalog import make_method
+from h2synth.identification.armax.noise_filter import fit_filters
 
 
 def ratios(rig, result):
@@ -134,7 +133,7 @@ def test_the_filter_of_an_armax_process_is_found():
     rng = np.random.default_rng(0)
     u, A, C = rng.normal(size=5000), [1, -1.5, 0.7], [1, -1.0, 0.3]
     y = signal.lfilter([0, 1, 0.5], A, u) + signal.lfilter(C, A, rng.normal(size=5000))
-    regression = Log.of(np.array([y, u]), np.ones(4999, bool), 1).regression(2, False)
+    regression = h2.Dataset(y, u).altered(predicted=1).regression(2, False)
     (found,) = fit_filters([regression], [np.ones(1)], 2, np.asarray, bool)
     np.testing.assert_allclose(found, C, atol=0.06)
     np.testing.assert_allclose(

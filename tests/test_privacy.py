@@ -71,8 +71,8 @@ LEAK = np.copy
 
 class Leaking(h2.DistributedGrayBox):
     def _design(self, network):
-        messenger = Messenger(network._graph, listener=self.listener)
-        disguised = {s.name: LEAK(s.lft.close(s._plausible.member)[0].ravel()) for s in network}
+        messenger = Messenger(network.graph, listener=self.listener)
+        disguised = {s.name: LEAK(s.lft.close(s.consistent_plants.member)[0].ravel()) for s in network}
         messenger.swap(
             "iterate",
             {(name, peer): disguised[name] for name in disguised for peer in messenger.graph.peers[name]},

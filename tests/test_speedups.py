@@ -13,11 +13,11 @@ from scipy import linalg
 from truth import assert_sound, random_network
 
 import h2synth as h2
-from h2synth._workers import Workers
-from h2synth.methods.structured import allowed_entries
-from h2synth.methods.whole_network import WholeNetwork
+from h2synth.core.threads import Workers
+from h2synth.design.methods.structured import allowed_entries
+from h2synth.design.whole_network import WholeNetwork
 from h2synth.solvers.admm import kernel, solver, stacks
-from h2synth.solvers.admm.central_path import paces
+from h2synth.solvers.admm.central_path import schedules
 from h2synth.solvers.admm.local_agents import LocalAgents
 from h2synth.solvers.riccati import nearby
 from h2synth.solvers.riccati.game import SEARCH_MARGIN, solve_game
@@ -49,12 +49,14 @@ def test_inverses_and_means_are_scipys(side, compiled, monkeypatch):
     monkeypatch.setattr(kernel, "compiled", compiled)
     first, second = positive_stack(side, 3, side), positive_stack(side + 1, 3, side)
     np.testing.assert_allclose(kernel.positive_inverses(first) @ first, [np.eye(side)] * 3, atol=1e-9)
-    leans = np.array([0.0, 0.25, 0.5])
-    for A, B, lean, means in zip(first, second, leans, kernel.leaning_means(first, second, leans, 1e9)):
-        for mean, power in zip(means, (0.5 + lean, 0.5 - lean)):
+    asymmetries = np.array([0.0, 0.25, 0.5])
+    for A, B, asymmetry, means in zip(
+        first, second, asymmetries, kernel.asymmetric_means(first, second, asymmetries, 1e9)
+    ):
+        for mean, power in zip(means, (0.5 + asymmetry, 0.5 - asymmetry)):
             expected = A @ linalg.fractional_matrix_power(np.linalg.solve(A, B), power).real
             np.testing.assert_allclose(mean, expected, atol=1e-7 * np.abs(expected).max())
-    limited = kernel.leaning_means(first, 1e4 * first, leans, 2.0)[2]
+    limited = kernel.asymmetric_means(first, 1e4 * first, asymmetries, 2.0)[2]
     np.testing.assert_allclose(limited, [200 * first[2], 50 * first[2]], rtol=1e-7, atol=1e-7)
 
 
@@ -119,7 +121,7 @@ def test_no_agent_jams_on_its_way_in_from_the_first_guess(monkeypatch):
 def test_the_gentle_tries_find_the_first_ones_bound(method, skipped, monkeypatch):
     network = h2.swing_plant([(1, 2), (2, 3), (3, 1), (3, 4), (3, 5)]).experiment(0.01)
     first = method().design(network)
-    monkeypatch.setattr(solver, "paces", lambda wide_edges: paces(wide_edges)[skipped:])
+    monkeypatch.setattr(solver, "schedules", lambda wide_edges: schedules(wide_edges)[skipped:])
     second = method().design(network)
     assert (second.method, second.converged) == (first.method, True)
     assert second.h2_bound**2 == pytest.approx(first.h2_bound**2, rel=3e-3)

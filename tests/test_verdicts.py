@@ -10,7 +10,7 @@ import threadpoolctl
 from scipy import linalg
 
 import h2synth as h2
-from h2synth.methods.catalog import make_method, make_solver
+from h2synth.design.methods.catalog import make_method, make_solver
 from h2synth.solvers.admm.central_path import CentralPath
 from h2synth.solvers.riccati.descent import Descent
 
@@ -56,7 +56,7 @@ def test_a_default_solver_is_swapped_and_a_named_one_is_not(network, monkeypatch
     )
     result = h2.CentralizedGrayBox().design(network)
     assert result.h2_bound == pytest.approx(optimum, rel=1e-3)
-    assert "It broke" not in result.message and "from the solver" in result.message
+    assert "It broke" not in result.message and "by the solver" in result.message
     assert {entry.note for entry in result.history} - {""} == {"It broke."}
     assert h2.CentralizedGrayBox(h2.RiccatiSolver()).design(network).status == "solver_failed"
 
@@ -65,7 +65,7 @@ def test_agents_retry_among_themselves_and_gather_nothing(network, result, monke
     solve = h2.ADMMSolver._solve
     broken = h2.Solution("solver_failed", message="It broke.")
     monkeypatch.setattr(
-        h2.ADMMSolver, "_solve", lambda self, p: solve(self, p) if p._label == "simplified" else broken
+        h2.ADMMSolver, "_solve", lambda self, p: solve(self, p) if p.label == "simplified" else broken
     )
     monkeypatch.setattr(h2.CVXPYSolver, "_solve", None)
     retried = h2.DistributedGrayBox().design(network)

@@ -7,8 +7,8 @@ from problems import draw_problem
 from truth import random_network
 
 import h2synth as h2
-from h2synth.methods.theorem import TheoremOne
-from h2synth.programs.parts import Inequality, Part, Variable, congruence
+from h2synth.design.theorem import TheoremOne
+from h2synth.lmi.program import Inequality, Part, Variable, congruence
 from h2synth.solvers.witness.pencil import Pencil
 from h2synth.solvers.witness.search import has_witness
 
@@ -77,7 +77,7 @@ def test_the_witness_decides_and_not_the_solver(ring, network, method):
 
 
 def test_in_a_large_network_a_witness_is_found_among_the_agents_at_fault(monkeypatch):
-    monkeypatch.setattr("h2synth.methods.verdicts.MOST_VARIABLES", 100)
+    monkeypatch.setattr("h2synth.solvers.witness.verdicts.MOST_VARIABLES", 100)
     plant = h2.swing_plant([(k, k + 1) for k in range(1, 14)])
     unreachable = attrs.evolve(plant.model["bus11"], A=30 * np.eye(2), B=np.zeros((2, 1)))
     assert h2.DistributedGrayBox().design(plant.model.edited(replace=[unreachable])).status == "infeasible"

@@ -1,22 +1,43 @@
 """The process that runs some of a network's agents."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from pathlib import Path
 from typing import Any
 
-import attrs
-
-from h2synth.subsystems.graph import Graph
-from h2synth.subsystems.network import Network
+from h2synth.agents.graph import Graph
+from h2synth.core.errors import UnsupportedProgramError
+from h2synth.core.threads import cores
 
 
 class Host:
-    """A process that runs all the agents. The MPI host overrides it to run a share of them."""
+    """A process that runs all the agents. Whatever differs under MPI is decided here and in MPIHost."""
 
     rank = 0
     size = 1
-    # Whether this process has the machine's cores to itself.
-    alone = True
+    # Whether the agents' data must stay apart even where this process holds them all.
+    keeps_data_apart = False
+
+    @property
+    def holds_all(self) -> bool:
+        return self.size == 1
+
+    def recoverable(self, *errors: type[BaseException]) -> tuple[type[BaseException], ...]:
+        """Return the errors that may be caught. One rank that went on alone would leave others waiting."""
+        return errors if self.holds_all else ()
+
+    def require_all(self, what: str) -> None:
+        if not self.holds_all:
+            raise UnsupportedProgramError(
+                f"{what} needs the whole network in one process. Use admm with MPI."
+            )
+
+    def own_file(self, file: Path) -> Path:
+        """Return this process's file, for a name that all processes were given."""
+        return file if self.holds_all else file.with_name(f"{file.name}.rank{self.rank}of{self.size}")
+
+    def threads(self) -> int:
+        """Return the number of threads that this process may keep busy."""
+        return cores()
 
     def rank_of(self, name: str) -> int:
         """Return the process that runs an agent."""
@@ -37,23 +58,3 @@ class Host:
     def spread(self, news: dict[Any, Any]) -> dict[Any, Any]:
         """Return a table joined with those of all processes that this one must keep in step with."""
         return news
-
-
-@attrs.frozen(eq=False, slots=False, repr=False)
-class NetworkShare(Network):
-    """The subsystems of a network that one process holds, with the graph of the whole.
-
-    A design of a share is no result yet: its bound is this process's part of the whole.
-    """
-
-    graph: Graph = attrs.field(kw_only=True)
-    host: Host = attrs.field(kw_only=True)
-
-    @cached_property
-    def _graph(self) -> Graph:
-        return self.graph
-
-
-def host_of(network: Network) -> Host:
-    """Return the process that runs a network's agents."""
-    return network.host if isinstance(network, NetworkShare) else Host()

@@ -1,14 +1,15 @@
 """The only way for agents to learn of each other: messages along the edges of the graph."""
 
-from collections.abc import Callable, Mapping, Sequence
+import json
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array
+from h2synth.agents.graph import Graph
 from h2synth.agents.host import Host
-from h2synth.subsystems.graph import Graph
+from h2synth.core.arrays import Array
 
 Port = tuple[str, str]
 Listener = Callable[[str, str, str, Any], None]
@@ -45,6 +46,23 @@ class Messenger:
         for parcel in self.host.trade(parcels).values():
             inbox.update(parcel)
         return inbox
+
+    def ports(self, agents: Iterable[str]) -> list[Port]:
+        return [(agent, peer) for agent in agents for peer in self.graph.peers[agent]]
+
+    def tell(self, kind: str, news: Mapping[str, Array]) -> dict[Port, Array]:
+        """Let each agent send the same array to all its peers."""
+        return self.swap(kind, {port: news[port[0]] for port in self.ports(news)})
+
+    def tell_names(self, news: Mapping[str, Any]) -> dict[Port, Any]:
+        """Do the same with names and sizes."""
+        texts = {agent: np.frombuffer(json.dumps(own).encode(), np.uint8) for agent, own in news.items()}
+        return {port: json.loads(text.tobytes()) for port, text in self.tell("layout", texts).items()}
+
+    def readers(self, read: Mapping[str, Collection[str]]) -> dict[str, list[str]]:
+        """Given the peers that each agent reads, return those that read it."""
+        heard = self.swap("layout", {(i, j): np.array([float(j in read[i])]) for i, j in self.ports(read)})
+        return {agent: [j for j in self.graph.peers[agent] if heard[agent, j][0]] for agent in read}
 
 
 class Route:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from h2synth._arrays import Array
 from h2synth.agents.messenger import Messenger, Port, one_way
+from h2synth.core.arrays import Array
 
 
 class Poll:

@@ -5,19 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth._threads import single_threaded_blas
 from h2synth.certificates.dissipation import (
     Form,
-    close_loop,
     disturbance_cost,
     disturbances,
+    next_state,
     require_positive,
     require_small_inputs,
     sized,
 )
 from h2synth.certificates.distributed import agent_costs
-from h2synth.certificates.gains import Gains, as_gains, gain_matrix
 from h2synth.certificates.kinds import (
     CentralizedCertificate,
     Certificate,
@@ -25,11 +22,14 @@ from h2synth.certificates.kinds import (
     LocalizedCertificate,
 )
 from h2synth.certificates.localized import localized_costs
-from h2synth.errors import CertificateError, InputError, UnboundedUncertaintyError
-from h2synth.subsystems.network import Network, require_network
-from h2synth.subsystems.specifications import UNIT_GAIN, Specifications
-from h2synth.uncertain_models.central import MODELS
-from h2synth.uncertain_models.local import UncertainModel
+from h2synth.controllers.gains import Gains, as_gains, dense_gain
+from h2synth.core.arrays import Array
+from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError
+from h2synth.core.threads import single_threaded_blas
+from h2synth.model.network import Network, require_network
+from h2synth.model.specifications import UNIT_GAIN, Specifications
+from h2synth.model.uncertain.central import MODELS
+from h2synth.model.uncertain.local import UncertainModel
 
 
 def check_certificate(network: Network, gains: Any, certificate: Certificate) -> float:
@@ -60,7 +60,7 @@ def check_certificate(network: Network, gains: Any, certificate: Certificate) ->
     2.0
     """
     require_network(network)
-    if any(subsystem._needs_fitting for subsystem in network):
+    if any(subsystem.needs_fitting for subsystem in network):
         raise InputError("A certificate for this network is about its fit. Pass result.fitted(network).")
     gains = as_gains(network, gains)
     try:
@@ -80,7 +80,7 @@ def check_certificate(network: Network, gains: Any, certificate: Certificate) ->
 
 def _check_centralized(network: Network, gains: Gains, certificate: CentralizedCertificate) -> float:
     model, claims = MODELS[certificate.uncertainty](network), certificate.specifications
-    K = gain_matrix(gains, network.states, network.inputs).toarray()
+    K = dense_gain(network, gains)
     if claims.input_rms is not None:
         if (second := certificate.covariance) is None:
             raise CertificateError("it has no bound on the state's covariance")
@@ -98,7 +98,7 @@ def _dissipative(
     require_positive("P is not positive definite", P)
     form = Form(2 * n + disturbances(model, claims))
     x, p, _ = np.split(np.eye(len(form.total)), [n, 2 * n])
-    form.add(P, close_loop(form, model, certificate.weights, np.vstack([x, -K @ x]), p, claims))
+    form.add(P, next_state(form, model, certificate.weights, np.vstack([x, -K @ x]), p, claims))
     form.add(-P, x)
     form.require_negative(n, "the dissipation inequality does not hold")
     return P

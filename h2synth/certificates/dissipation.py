@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth._linalg import psd_factor, symmetrize
-from h2synth.errors import CertificateError
-from h2synth.subsystems.specifications import Specifications, rms_limits
-from h2synth.uncertain_models.local import UncertainModel
+from h2synth.core.arrays import Array
+from h2synth.core.errors import CertificateError
+from h2synth.core.linalg import psd_factor, symmetrize
+from h2synth.model.specifications import Specifications, rms_limits
+from h2synth.model.uncertain.local import UncertainModel
 
 # The least eigenvalue must exceed this times the matrix's size, relative to the terms that formed it.
 ROUNDING = 50 * np.finfo(float).eps
@@ -54,7 +54,7 @@ def sized(matrix: Array | None, size: int, name: str) -> Array:
     return symmetrize(matrix)
 
 
-def close_loop(
+def next_state(
     form: Form,
     model: UncertainModel,
     weights: Sequence[Array],

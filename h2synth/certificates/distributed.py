@@ -6,26 +6,26 @@ from collections.abc import Collection, Mapping
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth._linalg import block_diagonal, spans, symmetrize
-from h2synth.agents.host import host_of
 from h2synth.agents.messenger import Messenger
 from h2synth.certificates.dissipation import (
     Form,
-    close_loop,
     disturbance_cost,
     disturbances,
+    next_state,
     require_positive,
     require_small_inputs,
     sized,
 )
-from h2synth.certificates.gains import Gain, Gains
 from h2synth.certificates.kinds import DistributedCertificate
-from h2synth.errors import CertificateError
-from h2synth.subsystems.interface import Subsystem
-from h2synth.subsystems.network import Network, black_box_view
-from h2synth.subsystems.specifications import UNIT_GAIN, sharing_obstacle
-from h2synth.uncertain_models.local import local_model
+from h2synth.controllers.gains import Gain, Gains
+from h2synth.core.arrays import Array
+from h2synth.core.errors import CertificateError
+from h2synth.core.linalg import block_diagonal, spans, symmetrize
+from h2synth.model.forgetting import forgetting
+from h2synth.model.network import Network
+from h2synth.model.specifications import UNIT_GAIN, sharing_obstacle
+from h2synth.model.subsystem import Subsystem
+from h2synth.model.uncertain.local import local_model
 
 Edge = tuple[str, str]
 
@@ -43,7 +43,7 @@ class Peer:
 
 def agent_costs(network: Network, gains: Gains, certificate: DistributedCertificate) -> dict[str, float]:
     """Return each agent's share of the squared bound, or raise CertificateError."""
-    if obstacle := sharing_obstacle(certificate.specifications, network, host_of(network).size == 1):
+    if obstacle := sharing_obstacle(certificate.specifications, network):
         raise CertificateError(obstacle)
     if certificate.specifications.input_rms is not None:
         _require_small_inputs(network, gains, certificate)
@@ -55,9 +55,7 @@ def _require_small_inputs(network: Network, gains: Gains, certificate: Distribut
         raise CertificateError("it has no block-diagonal bound on the state's covariance")
     _checked_costs(network, gains, attrs.evolve(second, specifications=UNIT_GAIN), silent=True)
     own = {s.name: symmetrize(second.P[s.name]) for s in network}
-    heard = Messenger(network._graph, host_of(network)).swap(
-        "certificate", {(name, peer): P for name, P in own.items() for peer in network._graph.peers[name]}
-    )
+    heard = network.messenger().tell("certificate", own)
     for s in network:
         P = block_diagonal([own[s.name], *(heard[s.name, j] for j in s.neighbors)])
         require_small_inputs(certificate.specifications, s.inputs, local_gain(s, gains[s.name]), P)
@@ -66,17 +64,16 @@ def _require_small_inputs(network: Network, gains: Gains, certificate: Distribut
 def _checked_costs(
     network: Network, gains: Gains, certificate: DistributedCertificate, silent: bool
 ) -> dict[str, float]:
-    if certificate.black_box:
-        if certificate.edge_P and any(subsystem.channels for subsystem in network):
-            raise CertificateError("with shared disturbances, a black-box certificate may have no edge_P")
-        network = black_box_view(network)
+    if certificate.black_box and certificate.edge_P and any(subsystem.channels for subsystem in network):
+        raise CertificateError("with shared disturbances, a black-box certificate may have no edge_P")
+    network = forgetting(network, certificate.forgets)
     edges: dict[str, list[Edge]] = {subsystem.name: [] for subsystem in network}
     for edge in sorted({*certificate.supply, *certificate.edge_P}):
-        if edge[1] not in network._graph.peers.get(edge[0], ()):
+        if edge[1] not in network.graph.peers.get(edge[0], ()):
             raise CertificateError(f"it couples {edge[0]!r} and {edge[1]!r}, which are not neighbours")
         for name in edge:
             edges.get(name, []).append(edge)
-    messenger = Messenger(network._graph, host_of(network))
+    messenger = network.messenger()
     _require_agreement(network, messenger, certificate, edges)
     peers = _introduce(network, messenger, certificate.edge_P)
     costs = {}
@@ -86,7 +83,7 @@ def _checked_costs(
             _require_dissipation(subsystem, gains[name], certificate, edges[name], peers[name], silent)
             _require_positive_share(subsystem, certificate, edges[name])
         except CertificateError as error:
-            raise CertificateError(f"{subsystem._place}: {error}") from None
+            raise CertificateError(f"{subsystem.mention}: {error}") from None
         costs[name] = _cost(subsystem, certificate, edges[name], peers[name])
     return costs
 
@@ -162,18 +159,18 @@ def _require_dissipation(
     form = Form(2 * total + model.foreign + disturbances(model, claims))
     *halves, foreign, _ = np.split(np.eye(len(form.total)), np.cumsum([total, total, model.foreign]))
     now, after = ({j: half[span] for j, span in zip(sizes, spans(sizes.values()))} for half in halves)
-    x_N = np.vstack([now[j] for j in subsystem._columns])
+    x_N = np.vstack([now[j] for j in subsystem.state_columns])
     u = -local_gain(subsystem, gain) @ x_N
     # The variables that would be the agent's own next state serve as the uncertainty's output.
     weights = certificate.weights.get(name, ())
-    after[name] = close_loop(form, model, weights, np.vstack([x_N, u, foreign]), after[name], claims)
+    after[name] = next_state(form, model, weights, np.vstack([x_N, u, foreign]), after[name], claims)
     form.add(P, after[name])
     form.add(-P, now[name])
     for i, j in edges:
         other, n = j if name == i else i, sizes[i]
         crossing = {
             name: u if peers[other].driven else u[:0],
-            other: foreign[subsystem._foreign_columns.get(other, slice(0))],
+            other: foreign[subsystem.foreign_columns.get(other, slice(0))],
         }
         pair, pair_after = np.vstack([now[i], now[j]]), np.vstack([after[i], after[j]])
         if (supply := certificate.supply.get((i, j))) is not None:

@@ -1,16 +1,17 @@
 """The kinds of certificate. docs/mathematics.md proves what each one implies."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array, as_array, as_count, as_matrix, checked
-from h2synth._frozen import FrozenMapping
-from h2synth.errors import InputError
-from h2synth.subsystems.specifications import PLAIN, Specifications
-from h2synth.uncertain_models.central import MODELS
+from h2synth.core.arrays import Array, as_array, as_count, as_matrix, checked
+from h2synth.core.errors import InputError
+from h2synth.core.immutable import FrozenMapping
+from h2synth.model.forgetting import Forgotten
+from h2synth.model.specifications import PLAIN, Specifications
+from h2synth.model.uncertain.central import MODELS
 
 MOST_HOPS, LONGEST_HORIZON = 16, 4096
 
@@ -36,7 +37,7 @@ def _require_claims(certificate: Any) -> None:
     if not isinstance(claims, Specifications) or (claims.objective == "hinf" and claims.hinf is None):
         raise InputError("specifications must be a Specifications, with hinf if that is the objective.")
     if second is not None and (
-        type(second) is not type(certificate) or forgets_model(second) != forgets_model(certificate)
+        type(second) is not type(certificate) or second.forgets != certificate.forgets
     ):
         raise InputError("covariance must be a certificate of the same kind.")
 
@@ -68,6 +69,11 @@ class CentralizedCertificate:
         _require_claims(self)
         if self.uncertainty not in MODELS:
             raise InputError(f"uncertainty is one of {list(MODELS)}, not {self.uncertainty!r}.")
+
+    @property
+    def forgets(self) -> Forgotten:
+        """What of the subsystems' knowledge it does not rely on."""
+        return "model" if self.uncertainty == "unstructured" else "nothing"
 
     def __repr__(self) -> str:
         return f"CentralizedCertificate({len(self.P)} states, {self.uncertainty})"
@@ -110,6 +116,10 @@ class DistributedCertificate:
         if not isinstance(self.black_box, bool | np.bool_):
             raise InputError(f"black_box must be true or false, not {self.black_box!r}.")
 
+    @property
+    def forgets(self) -> Forgotten:
+        return "model" if self.black_box else "nothing"
+
     def __repr__(self) -> str:
         return f"DistributedCertificate({len(self.P)} subsystems, {len(self.edge_P)} coupled edges)"
 
@@ -128,6 +138,7 @@ class LocalizedCertificate:
     horizon: int = checked(as_count, "horizon")
     specifications: Specifications = attrs.field(default=PLAIN, kw_only=True)
     covariance: None = attrs.field(default=None, init=False, repr=False)
+    forgets: ClassVar[Forgotten] = "nothing"
 
     def __attrs_post_init__(self) -> None:
         if self.specifications != PLAIN or self.hops > MOST_HOPS or self.horizon > LONGEST_HORIZON:
@@ -138,10 +149,3 @@ class LocalizedCertificate:
 
 
 Certificate = CentralizedCertificate | DistributedCertificate | LocalizedCertificate
-
-
-def forgets_model(certificate: Certificate | None) -> bool:
-    """Tell whether a certificate is for the network as the black-box methods see it."""
-    return getattr(certificate, "uncertainty", "") == "unstructured" or getattr(
-        certificate, "black_box", False
-    )

@@ -6,25 +6,23 @@ uncertainty, so the truncation costs tightness and never truth. docs/mathematics
 
 import itertools
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import fft, sparse
 
-from h2synth._arrays import Array
-from h2synth._frozen import remembered
-from h2synth._linalg import block_matrix, nonzero, psd_factor
-from h2synth.agents.host import host_of
-from h2synth.agents.messenger import Messenger
-from h2synth.agents.wiring import Wiring
+from h2synth.agents.graph import Graph
 from h2synth.certificates.distributed import local_gain
-from h2synth.certificates.gains import Gain, Gains
 from h2synth.certificates.kinds import LocalizedCertificate
-from h2synth.errors import CertificateError
-from h2synth.subsystems.graph import Graph
-from h2synth.subsystems.interface import Subsystem
-from h2synth.subsystems.network import Network
-from h2synth.uncertain_models.local import local_model
+from h2synth.controllers.gains import Gain, Gains
+from h2synth.core.arrays import Array
+from h2synth.core.errors import CertificateError
+from h2synth.core.immutable import remembered
+from h2synth.core.linalg import block_matrix, nonzero, psd_factor
+from h2synth.model.network import Network
+from h2synth.model.subsystem import Subsystem
+from h2synth.model.uncertain.local import local_model
 
 # An agent's sources are what the truncation leaves over, the uncertainty's output, and the disturbance.
 # Its sinks are what the truncation cuts off, the uncertainty's input, and the performance output.
@@ -39,31 +37,25 @@ SLACK, MOST_ROUNDS = 1.005, 300
 
 def localized_costs(network: Network, gains: Gains, certificate: LocalizedCertificate) -> list[float]:
     """Return each agent's share of the squared bound, or raise CertificateError."""
-    return responses(network, gains, certificate).costs()
-
-
-def responses(network: Network, gains: Gains, certificate: LocalizedCertificate) -> "Responses":
-    """The last simulation is kept with its network, since a design has just run the very same."""
-    key, last = (certificate.hops, certificate.horizon, *(gains[s.name] for s in network)), _last(network)
-    if key not in last:
-        last.clear()
-        last[key] = Responses(network, gains, certificate)
-    return last[key]
+    return responses(
+        network, certificate.hops, certificate.horizon, *(gains[s.name] for s in network)
+    ).costs()
 
 
 @remembered
-def _last(_: Network) -> dict[tuple[object, ...], "Responses"]:
-    return {}
+def responses(network: Network, hops: int, horizon: int, *gains: Gain) -> "Responses":
+    """The simulation is kept with its network, since the check repeats the design's last one."""
+    return Responses(network, gains, hops, horizon)
 
 
 class Responses:
     """The gains from the sources near each agent to its sinks."""
 
-    def __init__(self, network: Network, gains: Gains, certificate: LocalizedCertificate) -> None:
-        self.hops, self.horizon, self.host = certificate.hops, certificate.horizon, host_of(network)
-        self.wiring = Wiring(network, Messenger(network._graph, self.host))
-        self.agents = [_Agent(s, gains[s.name]) for s in network]
-        colours = _colours(network._graph, 2 * self.hops + 2)
+    def __init__(self, network: Network, gains: Sequence[Gain], hops: int, horizon: int) -> None:
+        self.hops, self.horizon, self.host = hops, horizon, network.host
+        self.wiring = network.wiring()
+        self.agents = list(map(_Agent, network, gains))
+        colours = _colours(network.graph, 2 * self.hops + 2)
         self.own_colour = np.eye(max(colours.values()) + 1)[[colours[s.name] for s in network]]
         widths = np.max([[source.shape[1] for source in agent.sources] for agent in self.agents], axis=0)
         self.widths = np.max(list(self.host.spread({self.host.rank: widths}).values()), axis=0)
@@ -160,7 +152,7 @@ class _Agent:
         model, n, m, width = local_model(s), len(s.states), len(s.inputs), len(s.neighborhood)
         enclosed = model.enclosed([channel.weights.interior for channel in model.channels])
         if enclosed is None:
-            raise CertificateError(f"{s._place}: a multiplier does not bound the uncertainty")
+            raise CertificateError(f"{s.mention}: a multiplier does not bound the uncertainty")
         uncertain = np.asarray(s.lft.B_w.any(axis=1) & bool(model.channels))
         self.law, self.step = -local_gain(s, gain), np.where(uncertain[:, None], enclosed.center, model.known)
         foreign = np.delete(self.step, np.r_[:n, width : width + m], axis=1).any(axis=1)
@@ -168,8 +160,8 @@ class _Agent:
         filters = np.abs(self.step[:, :n]) * ~cut[:, None]
         self.settling = np.abs(np.linalg.inv(np.eye(n) - filters))
         if not (filters @ (sums := self.settling.sum(axis=1)) < sums * (1 - STEP_ROUNDING)).all():
-            raise CertificateError(f"{s._place}: its filters are not provably stable")
-        units = nonzero(getattr(s, "sizes", np.ones(len(s._signals))))
+            raise CertificateError(f"{s.mention}: its filters are not provably stable")
+        units = nonzero(s.signal_spreads)
         to_x, to_u = np.eye(n)[cut] / units[:n], np.diag(1 / units[width : width + m])
         self.sink_counts = m + len(to_x), len(enclosed.output), len(model.output)
         outputs, later = np.vstack([enclosed.output, model.output]), sum(self.sink_counts[1:])

@@ -3,13 +3,13 @@
 import argparse
 from collections.abc import Callable
 
-from h2synth._version import __version__
-from h2synth.comparison.harness import DEFAULT_NOISE_ENERGY
-from h2synth.errors import InputError
-from h2synth.files.times import DATE_ORDERS, SECONDS
-from h2synth.methods.catalog import METHODS, SOLVERS
-from h2synth.plants.plant import NOISE_MODELS
-from h2synth.subsystems.specifications import OBJECTIVES, Specifications
+from h2synth.core.errors import InputError
+from h2synth.data.files.times import DATE_ORDERS, SECONDS
+from h2synth.design.methods.catalog import METHODS, SOLVERS
+from h2synth.evaluation.comparison.harness import DEFAULT_NOISE_ENERGY
+from h2synth.evaluation.plants.plant import NOISE_MODELS
+from h2synth.model.specifications import OBJECTIVES, Specifications
+from h2synth.version import __version__
 
 METHOD_HELP = f"{', '.join(METHODS)}, or package.module:Class"
 SOLVER_HELP = f"{', '.join(SOLVERS)}, cvxpy:NAME, or package.module:Class"

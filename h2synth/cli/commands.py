@@ -13,38 +13,40 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from h2synth._arrays import as_count
-from h2synth._storage import write_atomically
+import numpy as np
+
 from h2synth.cli.arguments import specification_options
 from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.design import SHOWN_LAWS
 from h2synth.cli.destinations import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind
+from h2synth.cli.init.problem import problem_template
 from h2synth.cli.saving import saved
-from h2synth.comparison.harness import DEFAULT_NOISE_ENERGY, compare
-from h2synth.comparison.table import Attempt
-from h2synth.diagnosis.advice import explain_infeasible, largest_noise, log_obstacle
-from h2synth.diagnosis.data import diagnose
-from h2synth.diagnosis.excitation import plan_excitation
-from h2synth.errors import CertificateError, InputError, located
-from h2synth.export.writing import write_controller
-from h2synth.identification.confidence import ConfidenceSet
-from h2synth.methods.analysis import analyze
-from h2synth.methods.catalog import COMPARED_BY_DEFAULT, make_method, make_solver
-from h2synth.methods.selection import least_bound_alone
-from h2synth.plants.plant import Plant
-from h2synth.plants.swing import swing_plant
-from h2synth.problems.reading import READING_KEYS, ProblemFile, load_problem
-from h2synth.problems.recordings import load_gain
-from h2synth.problems.writing import save_problem
-from h2synth.report.page import write_report
-from h2synth.results.reading import load_gains, load_result, read_json
-from h2synth.results.result import Result
-from h2synth.results.shares import join_shares
-from h2synth.results.wording import basis, claim, grounds, scope, verdict
-from h2synth.subsystems.kinds import with_model
-from h2synth.subsystems.network import Network
-from h2synth.templates.problem import problem_template
-from h2synth.validation.model_check import model_warning
+from h2synth.core.arrays import as_count
+from h2synth.core.errors import CertificateError, InputError, located
+from h2synth.core.storage import write_atomically
+from h2synth.data.loading import load_gain
+from h2synth.design.export import write_controller
+from h2synth.design.methods.analysis import analyze
+from h2synth.design.methods.catalog import COMPARED_BY_DEFAULT, make_method, make_solver
+from h2synth.design.results.reading import load_gains, load_result, read_json
+from h2synth.design.results.result import Result
+from h2synth.design.results.shares import join_shares
+from h2synth.design.results.verification import verified
+from h2synth.design.results.wording import basis, claim, grounds, scope, verdict
+from h2synth.design.selection import least_bound_alone
+from h2synth.evaluation.comparison.harness import DEFAULT_NOISE_ENERGY, compare
+from h2synth.evaluation.comparison.table import Attempt
+from h2synth.evaluation.diagnosis.advice import explain_infeasible, largest_noise, log_obstacle
+from h2synth.evaluation.diagnosis.data import diagnose
+from h2synth.evaluation.diagnosis.excitation import plan_excitation
+from h2synth.evaluation.plants.plant import Plant
+from h2synth.evaluation.plants.swing import swing_plant
+from h2synth.evaluation.report.page import write_report
+from h2synth.model.network import Network
+from h2synth.model.problem_file.reading import READING_KEYS, ProblemFile, load_problem
+from h2synth.model.problem_file.writing import save_problem
+from h2synth.sets.confidence import ConfidenceSet
+from h2synth.validation.model_check import is_doubted, model_warning
 
 
 def run_compare(arguments: Namespace, console: Console) -> int:
@@ -111,13 +113,13 @@ def _load_design(arguments: Namespace) -> tuple[Result, Network]:
 def run_verify(arguments: Namespace, console: Console) -> int:
     result, network = _load_design(arguments)
     try:
-        bound, result = result._verified(network, arguments.exact)
+        bound, result = verified(result, network, arguments.exact)
     except CertificateError as error:
         console.say(f"Not verified: {error}.")
         return NO_CERTIFICATE
     check = result.model_check
-    doubted = check is not None and check.status in ("doubtful", "failed")
-    how = "," * bool(scope(result)) + " exactly" + ", from the fitted set on" * bool(result._structures)
+    doubted = is_doubted(check)
+    how = "," * bool(scope(result)) + " exactly" + ", from the fitted set on" * bool(result.structures)
     console.say(
         f"Verified{scope(result)}{how * arguments.exact}: {claim(bound, result)}",
         check and doubted and model_warning(check),
@@ -190,8 +192,10 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
             effect = "makes the loop unstable" if worst == float("inf") else f"has the H2 norm {worst:.6g}"
             console.say(f"The worst plant found among those that fit {effect}.")
     if arguments.bad_plant and analysis.bad_plant is not None:
-        subsystems = [with_model(s, *analysis.bad_plant[s.name]) for s in result.fitted(network)]
-        save_problem(Network(subsystems, network.dt), arguments.bad_plant)
+        save_problem(
+            result.fitted(network).with_models(map(np.hstack, analysis.bad_plant.values())),
+            arguments.bad_plant,
+        )
         if os.path.isfile(arguments.bad_plant):
             write_atomically(
                 arguments.bad_plant, BAD_PLANT_HEADING.encode() + Path(arguments.bad_plant).read_bytes()

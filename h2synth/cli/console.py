@@ -7,8 +7,7 @@ import sys
 import time
 from typing import Any
 
-from h2synth._tables import printable
-from h2synth.results.result import round_up
+from h2synth.core.text import printable, round_up
 from h2synth.solvers.interface import Round
 
 CERTIFIED, NO_CERTIFICATE, BAD_INPUT = 0, 1, 2

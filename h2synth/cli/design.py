@@ -4,30 +4,33 @@ import contextlib
 from argparse import Namespace
 from typing import Any
 
-from h2synth._deadline import TimeUp, alarm, deadline
-from h2synth._extensible import replace
-from h2synth._interrupts import deferred_interrupt
+import attrs
+
+from h2synth.agents.mpi import on_all_ranks, world
 from h2synth.cli.arguments import specification_options
 from h2synth.cli.clock import Clock
 from h2synth.cli.console import CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.destinations import problem_files, require_destinations
 from h2synth.cli.saving import beside, saved
-from h2synth.diagnosis.advice import advice_on, log_obstacle, wants_advice
-from h2synth.diagnosis.shortfall import describe_shortfall
-from h2synth.errors import InconsistentDataError, InputError, located
-from h2synth.methods.catalog import make_method, make_solver
-from h2synth.methods.interface import SynthesisMethod, out_of_time
-from h2synth.methods.redesign import starting_from
-from h2synth.mpi.design import design_with_mpi, on_all_ranks, world
-from h2synth.problems.reading import ProblemFile, load_problem
-from h2synth.report.page import write_report
-from h2synth.results.reading import load_result
-from h2synth.results.result import Result
-from h2synth.results.wording import control_laws, effort, grounds, verdict, who_computed
-from h2synth.solvers.budget import IterativeSolver
-from h2synth.solvers.interface import TIME_LIMIT
-from h2synth.subsystems.network import Network
-from h2synth.subsystems.specifications import PLAIN
+from h2synth.core.deadline import TimeUp, alarm, deadline
+from h2synth.core.errors import InconsistentDataError, InputError, located
+from h2synth.core.extensible import replace
+from h2synth.design.method import SynthesisMethod
+from h2synth.design.methods.catalog import make_method, make_solver
+from h2synth.design.mpi import design_with_mpi
+from h2synth.design.pipeline import Design, options_of
+from h2synth.design.plug_and_play.redesign import starting_from
+from h2synth.design.results.reading import load_result
+from h2synth.design.results.result import Result
+from h2synth.design.results.wording import control_laws, effort, grounds, verdict, who_computed
+from h2synth.evaluation.diagnosis.advice import ASK_FOR_MORE, advice_on, log_obstacle, wants_advice
+from h2synth.evaluation.diagnosis.shortfall import describe_shortfall
+from h2synth.evaluation.report.page import write_report
+from h2synth.interrupts import deferred_interrupt
+from h2synth.model.network import Network
+from h2synth.model.problem_file.reading import ProblemFile, load_problem
+from h2synth.model.specifications import PLAIN
+from h2synth.solvers.interface import IterativeSolver
 from h2synth.validation.model_check import achieves_little, describe_causes, finding
 
 SOLVER_OPTIONS = ("tolerance", "max_rounds", "time_limit", "checkpoint", "checkpoint_seconds")
@@ -43,7 +46,7 @@ def run_design(arguments: Namespace, console: Console) -> int:
         with alarm(clock.until_abort()):
             network = load_problem(arguments.problem)
     except TimeUp:
-        console.say(f"Not converged: stopped by the {TIME_LIMIT}, while the problem was being read.")
+        console.say("Not converged: stopped by the time limit, while the problem was being read.")
         return NO_CERTIFICATE
     # From here to the saved file, a first Ctrl-C only stops the solvers.
     with deferred_interrupt():
@@ -51,7 +54,7 @@ def run_design(arguments: Namespace, console: Console) -> int:
             with located(arguments.problem), deadline(clock.until_stop()), alarm(clock.until_abort()):
                 result = _designed(method, network)
         except TimeUp:
-            result = out_of_time(method, network)
+            result = Design(method, network).failure(TimeUp())
         out = arguments.out if result.certified or not arguments.previous else None
         with saved(result, out, console) as diverted:
             show(result, console)
@@ -85,11 +88,7 @@ def _advice(result: Result, network: Network, specified: bool) -> list[str]:
     if not (result.confidence and achieves_little(result.model_check)):
         return []
     missing = describe_shortfall(network, None)
-    remedy = (
-        "`h2synth experiment` writes better inputs."
-        if missing
-        else "A larger load or a smaller R asks for more."
-    )
+    remedy = "`h2synth experiment` writes better inputs." if missing else ASK_FOR_MORE
     return ["This controller does little better than none.", *missing, remedy]
 
 
@@ -147,14 +146,14 @@ def _method(
     options |= {} if arguments.hops is None else {"pattern": arguments.hops}
     options |= specification_options(arguments)
     method = make_method(name, **options)
-    solver = make_solver(arguments.solver) if arguments.solver else getattr(method, "solver", None)
+    solver = make_solver(arguments.solver) if arguments.solver else options_of(method).solver
     tuning = {
         option: getattr(arguments, option)
         for option in SOLVER_OPTIONS
         if getattr(arguments, option) is not None
     }
     for option in tuning:
-        if not isinstance(solver, IterativeSolver) or not hasattr(solver, option):
+        if not isinstance(solver, IterativeSolver) or option not in attrs.fields_dict(type(solver)):
             raise InputError(
                 f"--{option.replace('_', '-')} does not apply to this method and solver. Leave it out."
             )

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from h2synth._storage import require_writable
-from h2synth.errors import InputError, located
-from h2synth.problems.reading import ProblemFile
+from h2synth.core.errors import InputError, located
+from h2synth.core.storage import require_writable
+from h2synth.model.problem_file.reading import ProblemFile
 
 BAD_PLANT_HEADING = "# The worst plant that h2synth analyze found.\n"
 # How a file of each kind begins. A checkpoint is judged when it is read.

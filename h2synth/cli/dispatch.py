@@ -7,12 +7,12 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
-from h2synth._interrupts import INTERRUPTED
 from h2synth.cli import commands, design
 from h2synth.cli.arguments import parser
 from h2synth.cli.console import BAD_INPUT, Console
-from h2synth.errors import DataWarning, H2SynthError
-from h2synth.files.table import reporting_progress
+from h2synth.core.errors import DataWarning, H2SynthError
+from h2synth.data.files.table import reporting_progress
+from h2synth.interrupts import INTERRUPTED
 
 COMMANDS = {
     "compare": commands.run_compare,

@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Sequence
 
-from h2synth._interrupts import INTERRUPTED, deferred_interrupt
+from h2synth.interrupts import INTERRUPTED, deferred_interrupt
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from h2synth._storage import read_bytes, write_atomically
 from h2synth.cli.console import Console
-from h2synth.errors import InputError
-from h2synth.limits import RESULT_FILE_BYTES
-from h2synth.results.reading import read_json
-from h2synth.results.result import Result
+from h2synth.core.errors import InputError
+from h2synth.core.limits import RESULT_FILE_BYTES
+from h2synth.core.storage import read_bytes, write_atomically
+from h2synth.design.results.reading import read_json
+from h2synth.design.results.result import Result
 
 
 @contextmanager

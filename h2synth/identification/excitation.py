@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth.identification.banks import Bank, BankLog
-from h2synth.identification.log import Log, NestedFits
-from h2synth.identification.timescales import SAMPLES_PER_UNKNOWN
+from h2synth.controllers.filter_bank import Bank
+from h2synth.core.arrays import Array
+from h2synth.data.dataset import Dataset
+from h2synth.data.regression import NestedFits
+from h2synth.identification.multiscale.banks import BankLog
+from h2synth.identification.multiscale.timescales import SAMPLES_PER_UNKNOWN
 
 # The banks that stand in for the log's controller, the widest first.
 CONTROLLER_BANKS = (Bank(6, 3), Bank(4, 2), Bank(2, 2), Bank(2, 0), Bank(1, 0))
@@ -45,7 +47,7 @@ SHORT_EPISODES = (
 )
 
 
-def unexcited_inputs(log: Log, inputs: Array, judged: list[int]) -> dict[int, str]:
+def unexcited_inputs(log: Dataset, inputs: Array, judged: list[int]) -> dict[int, str]:
     """Return PURE_FEEDBACK or READBACK for those of the ``judged`` rows that are no proof of excitation."""
     banked = BankLog(log.excerpt(EXCERPT), True)
     width, outputs = len(log.signals), inputs.min(initial=len(log.signals))
@@ -111,12 +113,13 @@ def _without_effect(log: BankLog, bank: Bank, times: Array, remainders: dict[int
     for row, remainder in remainders.items():
         signals[row] = 0
         signals[row, times] = remainder
-    regression = BankLog(Log.of(signals, log.log.continues, log.log.outputs), True).regression(bank)
+    regression = BankLog(log.log.altered(signals=signals, within=signals[:0]), True).regression(bank)
     signal, idle = np.tile(np.arange(len(signals)), bank.size), []
     for row in remainders:
         others = np.vstack([regression.nuisance, regression.past[signal != row]])
         fits = NestedFits(np.vstack([others, regression.past[signal == row]]), regression.after)
-        idle += [row] * (fits.surprise(len(others)) > CHANCE)
+        if fits.surprise(len(others)) > CHANCE:
+            idle.append(row)
     return idle
 
 
@@ -139,7 +142,7 @@ def forgets_too_slowly(log: BankLog, banks: list[Bank], inputs: Array) -> bool:
         gain = regression.fit.misfit(within) - regression.fit.misfit()
         tests.append((gain * (regression.fit.surprise(within) < MEMORY_CHANCE), longer, regression))
     gain, bank, regression = min(tests, key=lambda test: test[0])
-    if gain <= MEMORY_GAIN * log.log.outputs:
+    if gain <= MEMORY_GAIN * log.log.predicted:
         return False
     coefficients = regression.fit.coefficients()[:, len(regression.nuisance) :]
     sizes = _impulse_sizes(coefficients, bank, log.sizes, inputs, min(length - 1, LONGEST_RESPONSE))

@@ -3,9 +3,11 @@
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth.identification.filters import HIGHEST_DEGREE, WHITE, fit_filters
-from h2synth.identification.log import Log, NestedFits, Regression
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import row_rms
+from h2synth.data.dataset import Dataset
+from h2synth.data.regression import NestedFits, Regression
+from h2synth.identification.armax.noise_filter import HIGHEST_DEGREE, WHITE, fit_filters
 
 LAGS = (1, 2, 3, 4, 6, 8, 12)
 # A richer model needs this many samples for each unknown of a row, and this share of the log's steps.
@@ -57,7 +59,7 @@ class Finding:
     regression: Regression | None = None
 
 
-def affordable_lags(log: Log) -> list[int]:
+def affordable_lags(log: Dataset) -> list[int]:
     most = min(len(log.steps(1)) / SAMPLES_PER_UNKNOWN, MOST_UNKNOWNS)
     width = len(log.signals) + len(log.within)
     return [
@@ -67,7 +69,7 @@ def affordable_lags(log: Log) -> list[int]:
     ]
 
 
-def richer_for_outputs(log: Log, inputs: Array, offset: bool, risk: float) -> Finding:
+def richer_for_outputs(log: Dataset, inputs: Array, offset: bool, risk: float) -> Finding:
     """Take the lags and the filter that Akaike's criterion prefers, and then some more lags."""
     ladder = affordable_lags(log)
     if not ladder:
@@ -100,7 +102,7 @@ def is_displaced(regression: Regression, risk: float) -> bool:
 
 
 def richer_for_states(
-    log: Log, inputs: Array, stated: Array, B_d: Array, to_noise: Array, offset: bool, risk: float
+    log: Dataset, inputs: Array, stated: Array, B_d: Array, to_noise: Array, offset: bool, risk: float
 ) -> Finding:
     """Test whether the past explains the noise that the ``stated`` [A B] leaves over."""
     ladder = affordable_lags(log)
@@ -108,7 +110,7 @@ def richer_for_states(
         return Finding(None)
     width, plain = len(log.signals), log.regression(ladder[-1], True)
     noise = to_noise @ (plain.after - stated @ plain.past[:width])
-    size = NEGLIGIBLE * np.abs(to_noise) @ np.sqrt(np.mean(plain.after**2, axis=1))
+    size = NEGLIGIBLE * np.abs(to_noise) @ row_rms(plain.after)
     # The class allows all of the nuisance but, unless the offset is fitted, the constant.
     nuisance = np.roll(plain.nuisance, -1, axis=0)
     allowed, fits = (
@@ -145,7 +147,7 @@ def richer_for_states(
     return Finding(model, DELAY if explains(delayed.misfit()) else HIDDEN_STATES)
 
 
-def acts_in_same_row(log: Log, inputs: Array, risk: float) -> bool:
+def acts_in_same_row(log: Dataset, inputs: Array, risk: float) -> bool:
     """Tell whether the next inputs explain the next outputs, although they are not fed back from them."""
     ladder = [lags for lags in affordable_lags(log) if lags <= 3]
     if not ladder or not len(inputs):
@@ -165,7 +167,7 @@ def acts_in_same_row(log: Log, inputs: Array, risk: float) -> bool:
     if not any(map(_is_white_or_held, log.signals[inputs])):
         return False
     own = np.append(
-        np.zeros(len(plain.nuisance), bool), np.tile(np.arange(len(log.signals)) < log.outputs, ladder[-1])
+        np.zeros(len(plain.nuisance), bool), np.tile(np.arange(len(log.signals)) < log.predicted, ladder[-1])
     )
     feedback = NestedFits(np.vstack([regressors[~own], regressors[own]]), coming)
     return feedback.surprise(int((~own).sum())) > FEEDBACK_LEVEL

@@ -4,13 +4,14 @@ from typing import Any
 
 import attrs
 import numpy as np
+from attrs.setters import NO_OP
 
-from h2synth._arrays import Array
-from h2synth._deadline import seconds_left
-from h2synth._frozen import FrozenMapping
-from h2synth.errors import InputError, UnsupportedProgramError, did_you_mean
-from h2synth.programs.parts import Inequality, Key
-from h2synth.programs.program import Program
+from h2synth.core.arrays import Array
+from h2synth.core.deadline import seconds_left
+from h2synth.core.errors import InputError, UnsupportedProgramError, require_among
+from h2synth.core.immutable import FrozenMapping
+from h2synth.core.linalg import bisect
+from h2synth.lmi.program import Inequality, Key, Program
 from h2synth.solvers.interface import Solution, Solver
 
 # Settings to try in turn. Clarabel's chordal decomposition is faster, and fails more often.
@@ -29,7 +30,7 @@ TIME_OPTIONS = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 # SCS needs a small objective, per part, to get the constraints right.
 OBJECTIVE_SIZE = {"SCS": 5e-3}
 # The search for any solution at all goes up to this multiple of the first guess's cost.
-HOPELESS = 100.0
+LARGEST_COST = 100.0
 # An interior-point method stores the fourth power of this.
 WIDEST_FOR_CLARABEL = 160
 
@@ -38,7 +39,7 @@ def cvxpy_name(name: str) -> str:
     return str(name).upper()
 
 
-@attrs.frozen(eq=False)
+@attrs.define(eq=False, slots=False, on_setattr=NO_OP)
 class CVXPYSolver(Solver):
     """Any conic solver that cvxpy has installed. It sees the whole program.
 
@@ -98,7 +99,7 @@ class CVXPYSolver(Solver):
             self._widest_margin(program, first_cost)[0] if widest_margin is None else widest_margin
         ) < -MARGINS[0]:
             message = (
-                f"{self.name} found no solution with a bound below {np.sqrt(HOPELESS * first_cost):.1g}."
+                f"{self.name} found no solution with a bound below {np.sqrt(LARGEST_COST * first_cost):.1g}."
             )
             return Solution("infeasible", message=message)
         message = f"{self.name} found no point at which the LMIs hold (it said: {', '.join(statuses)})."
@@ -158,7 +159,7 @@ class CVXPYSolver(Solver):
 
         margin = cvxpy.Variable()
         problem, variables = program.to_cvxpy(margin)
-        constraints = [*problem.constraints, problem.objective.expr / first_cost <= HOPELESS]
+        constraints = [*problem.constraints, problem.objective.expr / first_cost <= LARGEST_COST]
         if self._attempt(cvxpy.Problem(cvxpy.Maximize(margin), constraints)) != "optimal":
             return 0.0, None
         return float(margin.value), read_values(program.variables, variables)
@@ -170,7 +171,7 @@ def _preconditioned(program: Program, near: dict[Key, Array]) -> Program:
     def stretched(inequality: Inequality) -> Inequality:
         values, vectors = np.linalg.eigh(inequality.at(near))
         size = np.clip(np.abs(values), np.abs(values).max() / MOST_STRETCH + 1e-100, None)
-        return inequality._congruent(vectors.T / np.sqrt(size)[:, None])
+        return inequality.congruent(vectors.T / np.sqrt(size)[:, None])
 
     parts = (
         attrs.evolve(part, inequalities=tuple(map(stretched, part.inequalities))) for part in program.parts
@@ -184,8 +185,7 @@ def require_installed(solver: str) -> None:
         import cvxpy
 
         installed = cvxpy.installed_solvers()
-        if solver not in installed:
-            raise InputError(f"cvxpy has no solver {solver!r} installed. {did_you_mean(solver, installed)}")
+        require_among(solver, installed, f"cvxpy has no solver {solver!r} installed.")
         try:
             cvxpy.Problem(cvxpy.Minimize(0), [cvxpy.Variable((3, 3), symmetric=True) >> 0]).get_problem_data(
                 solver
@@ -245,9 +245,6 @@ def _pull_inside(program: Program, outside: dict[Key, Array], inside: dict[Key, 
     def blend(share: float) -> dict[Key, Array]:
         return {key: outside[key] + share * (inside[key] - outside[key]) for key in inside}
 
-    failing, share = 0.0, 1.0
-    for _ in range(20):
-        middle = (failing + share) / 2
-        failing, share = (failing, middle) if program.holds(blend(middle)) else (middle, share)
+    share = bisect(lambda t: program.holds(blend(t)), 1.0, 0.0, 20)[0]
     # On the very edge, rounding in the check would decide.
     return blend(min(1.2 * share + 1e-4, 1.0))

@@ -5,17 +5,16 @@ from typing import Any
 
 import attrs
 import numpy as np
+from attrs.setters import NO_OP
 
-from h2synth._arrays import Array, as_number
 from h2synth.agents.poll import Poll
-from h2synth.programs.parts import Key, Part
-from h2synth.programs.program import Program
-from h2synth.solvers.budget import Budget, IterativeSolver
+from h2synth.core.arrays import Array, as_number
+from h2synth.lmi.program import Key, Part, Program
 from h2synth.solvers.conic import SETTINGS, attempt, cvxpy_name, read_values, require_installed
-from h2synth.solvers.interface import Solution
+from h2synth.solvers.interface import Budget, IterativeSolver, Solution
 
 
-@attrs.frozen(kw_only=True, eq=False)
+@attrs.define(kw_only=True, eq=False, slots=False, on_setattr=NO_OP)
 class PaperADMMSolver(IterativeSolver):
     """The edge-based ADMM of the paper's Theorem 2, with one conic solve per agent and round.
 
@@ -39,6 +38,7 @@ class PaperADMMSolver(IterativeSolver):
     margin: float = 2e-5
     tolerance: float = 1e-4
     solver: str = attrs.field(default="CLARABEL", converter=cvxpy_name)
+    built_in_name = "admm-paper"
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -46,14 +46,10 @@ class PaperADMMSolver(IterativeSolver):
             as_number(getattr(self, field), field, positive=True)
         require_installed(self.solver)
 
-    @property
-    def name(self) -> str:
-        return "admm-paper"
-
     def _solve(self, program: Program) -> Solution:
-        poll = Poll(program._messenger, [part.name for part in program.parts])
+        poll = Poll(program.messenger, [part.name for part in program.parts])
         best, least = None, np.inf
-        with Budget(self, program._label) as budget:
+        with Budget(self, program.label) as budget:
             for agents in self._rounds(program):
                 budget.rounds += 1
                 for agent in agents:
@@ -70,14 +66,10 @@ class PaperADMMSolver(IterativeSolver):
                     best, least = {k: v for agent in agents for k, v in agent.agreed.items()}, cost
                 budget.record(cost, least)
                 if not failing and np.sqrt(residual) <= self.tolerance * cost:
-                    return Solution("solved", best, "", budget.history, budget.interrupted)
+                    return budget.solved(best)
                 if budget.spent:
                     break
-        outcome = (
-            ", before the agents agreed on a controller." if best is None else ". This is the best so far."
-        )
-        message = f"{budget.reason} after {budget.rounds} rounds{outcome}"
-        return Solution("not_converged", best, message, budget.history, budget.interrupted)
+        return budget.cut_short(budget.reason, best is not None, best)
 
     def _rounds(self, program: Program) -> Iterator[list["_Agent"]]:
         agents = [_Agent(part, self) for part in program.parts]
@@ -85,7 +77,7 @@ class PaperADMMSolver(IterativeSolver):
             for agent in agents:
                 agent.minimize()
             outbox = {(a.part.name, peer): a.copy_for(peer) for a in agents for peer in a.part.shared}
-            inbox = program._messenger.swap("iterate", outbox)
+            inbox = program.messenger.swap("iterate", outbox)
             for agent in agents:
                 agent.update({peer: inbox[agent.part.name, peer] for peer in agent.part.shared})
             yield agents
@@ -97,7 +89,7 @@ class _Agent:
     def __init__(self, part: Part, options: PaperADMMSolver) -> None:
         import cvxpy
 
-        from h2synth.programs.cvxpy_form import declare, formulate
+        from h2synth.lmi.cvxpy_form import declare, formulate
 
         self.part, self.options, self.status = part, options, ""
         self.variables = declare(part.variables)

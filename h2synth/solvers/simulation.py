@@ -11,14 +11,13 @@ from collections.abc import Mapping, Sequence
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth._linalg import block_matrix, spans
 from h2synth.agents.messenger import Messenger
 from h2synth.agents.poll import Poll
-from h2synth.agents.relay import Relay, interleave
-from h2synth.solvers.budget import Budget
+from h2synth.agents.wiring import Dimensions, Wiring, interleave
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import block_matrix, spans
+from h2synth.solvers.interface import Budget
 
-KINDS = ("simulated state", "simulated costate")
 PROBES = 24
 SHORTEST_HORIZON, LONGEST_HORIZON = 16, 256
 # The horizon is long enough when the cost still to come is below this share.
@@ -36,10 +35,7 @@ class SimulatedAgent:
     B_d: Array
     P: Array
     K: Array
-    neighbors: Mapping[str, int]
-    # The neighbours' inputs that act on it, which follow its own in u, and the followers that its own act on.
-    acting: Mapping[str, int]
-    driven: Sequence[str]
+    dimensions: Dimensions
     # For each state in x_N, one over its typical size, or zero if the gain on it must not change.
     freedom: Array | None = None
 
@@ -50,20 +46,12 @@ class Simulation:
     def __init__(self, agents: Mapping[str, SimulatedAgent], messenger: Messenger) -> None:
         self.agents, self.poll = list(agents.values()), Poll(messenger, list(agents))
         self.rows = spans(len(agent.system) for agent in self.agents)
-        inputs = {name: len(agent.K) for name, agent in agents.items()}
-        states = {name: len(agent.system) for name, agent in agents.items()}
-        neighbors, acting = (
-            {name: getattr(a, field) for name, a in agents.items()} for field in ("neighbors", "acting")
-        )
-        self.states = Relay(messenger, KINDS, states, neighbors, messenger.graph.followers)
-        self.inputs = Relay(messenger, KINDS, inputs, acting, {name: a.driven for name, a in agents.items()})
-        self.crossing = messenger.host.anywhere(any(agent.acting for agent in self.agents))
+        self.wiring = wiring = Wiring(messenger, {name: agent.dimensions for name, agent in agents.items()})
+        self.crossing = messenger.host.anywhere(any(wiring.foreign))
         # An agent sees x_N, and then the foreign inputs.
-        foreign = [sum(agent.acting.values()) for agent in self.agents]
-        self.to_x_N = interleave(states.values(), [sum(own.values()) for own in neighbors.values()])
-        self.to_seen = interleave([agent.K.shape[1] for agent in self.agents], foreign)
-        self.columns = spans(agent.K.shape[1] + count for agent, count in zip(self.agents, foreign))
-        self.input_rows = spans(inputs.values())
+        self.to_seen = interleave(wiring.widths, wiring.foreign)
+        self.columns = spans(width + count for width, count in zip(wiring.widths, wiring.foreign))
+        self.input_rows = spans(len(agent.K) for agent in self.agents)
         self.probes = np.vstack([_probes(name, agent.B_d) for name, agent in agents.items()])
         self.seen = np.empty((len(self.to_seen), 0, PROBES))
         self.final = block_matrix([agent.P for agent in self.agents])
@@ -77,9 +65,9 @@ class Simulation:
             self.seen = np.empty((len(self.to_seen), horizon, PROBES))
         x = self.probes
         for step in range(horizon):
-            seen = np.vstack([x, self.states.read(x)])[self.to_x_N]
+            seen = self.wiring.neighborhoods(x)
             if self.crossing:
-                seen = np.vstack([seen, self.inputs.read(-(self.gain @ seen))])[self.to_seen]
+                seen = np.vstack([seen, self.wiring.inputs.read(-(self.gain @ seen))])[self.to_seen]
             self.seen[:, step], x = seen, self.dynamics @ seen
         self.last = x
         flat = self.seen.reshape(len(self.seen), -1)
@@ -96,16 +84,15 @@ class Simulation:
         costates, costate = np.empty((count, horizon, PROBES)), self.final @ self.last
         # What each input costs at the followers that it acts on.
         effects = np.zeros((self.gain.shape[0], horizon, PROBES))
-        from_x_N, from_seen = np.argsort(self.to_x_N), np.argsort(self.to_seen)
+        from_seen = np.argsort(self.to_seen)
         for step in reversed(range(horizon)):
             costates[:, step] = costate
             shares = weight @ self.seen[:, step] + transposed @ costate
             if self.crossing:
-                shares, foreign = np.split(shares[from_seen], [len(from_x_N)])
-                effects[:, step] = self.inputs.refund(foreign)
+                shares, foreign = np.split(shares[from_seen], [self.gain.shape[1]])
+                effects[:, step] = self.wiring.inputs.refund(foreign)
                 shares = shares - self.gain.T @ effects[:, step]
-            shares = shares[from_x_N]
-            costate = shares[:count] + self.states.refund(shares[count:])
+            costate = self.wiring.from_neighborhoods(shares)
         gradients = []
         for k, agent in enumerate(self.agents):
             n, own = agent.K.shape[1], _own_inputs(agent)

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import linalg
 
-from h2synth._arrays import Array
-from h2synth._linalg import gramian, spectral_radius
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import gramian, spectral_radius, with_gain
 
 MOST_STEPS, LEAST_GAIN, HALVINGS = 60, 1e-4, 12
 # Every state is excited by this share of the largest variance, which keeps idle gains small.
@@ -25,24 +25,21 @@ def sparse_regulator(
     n, (rows, columns) = len(system), np.nonzero(pattern)
     source = source + (EXCITATION * source.max() or 1.0) * np.eye(n)
 
-    def closed(K: Array) -> Array:
-        return system[:, :n] - system[:, n:] @ K
-
     def evaluate(K: Array, discount: float) -> tuple[float, Array]:
         both = np.vstack([np.eye(n), -K])
-        P = gramian(discount * closed(K).T, both.T @ weight @ both, 24)
+        P = gramian(discount * with_gain(system, K).T, both.T @ weight @ both, 24)
         return (math.inf, source) if P is None else (float(np.vdot(P, source)), P)
 
     K, discount = start * pattern, 0.0
     for _ in range(MOST_STEPS):
         if discount < 1:
-            radius = spectral_radius(closed(K))
+            radius = spectral_radius(with_gain(system, K))
             discount = (
                 1.0 if radius < 1 - 1e-5 else max(DISCOUNTED_RADIUS / radius, (discount + 1 / radius) / 2)
             )
             discount = min(discount, 1.0)
             cost, P = evaluate(K, discount)
-        if cost == math.inf or (X := gramian(discount * closed(K), source)) is None:
+        if cost == math.inf or (X := gramian(discount * with_gain(system, K), source)) is None:
             return None
         future = weight[n:] + discount**2 * system[:, n:].T @ P @ system
         slope = ((future[:, n:] @ K - future[:, :n]) @ X)[rows, columns]

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Mapping
-from typing import Literal, get_args
+from typing import Literal, TypeGuard, get_args
 
 import attrs
 import numpy as np
 from scipy import special
 
-from h2synth._arrays import Array
-from h2synth._frozen import remembered
-from h2synth.certificates.gains import Gain, Gains
-from h2synth.errors import InputError, listing
-from h2synth.fitting.estimate import Estimate, design_log, input_rows
-from h2synth.fitting.network import Fit, Fitting
-from h2synth.identification.filters import HIGHEST_DEGREE, WHITE
-from h2synth.identification.log import Log, Regression, without
+from h2synth.controllers.gains import Gain, Gains
+from h2synth.core.arrays import Array
+from h2synth.core.errors import InputError, listing
+from h2synth.core.immutable import remembered
+from h2synth.data.dataset import Dataset
+from h2synth.data.regression import Regression
+from h2synth.identification.armax.estimate import Estimate
+from h2synth.identification.armax.noise_filter import HIGHEST_DEGREE, WHITE
+from h2synth.identification.disturbances import drifts, is_first_order
+from h2synth.identification.fitting import Fit, Fitting
+from h2synth.identification.multiscale.timescales import FALSE_ALARM
 from h2synth.identification.richer import (
     MORE_LAGS,
     SAME_ROW,
@@ -25,19 +28,16 @@ from h2synth.identification.richer import (
     richer_for_outputs,
     richer_for_states,
 )
-from h2synth.subsystems.evidence import Evidence
-from h2synth.subsystems.interface import Subsystem
-from h2synth.subsystems.network import Network
-from h2synth.subsystems.options import FIT
-from h2synth.subsystems.outputs import OutputSubsystem
-from h2synth.subsystems.plausible import PlausiblePlants
-from h2synth.uncertainty.interface import UncertaintySet
-from h2synth.validation.loop import squared_cost
-from h2synth.validation.noise import on_correlation, on_disturbances
+from h2synth.model.consistent_plants import ConsistentPlants
+from h2synth.model.data_matrices import DataMatrices
+from h2synth.model.kinds import OutputSubsystem
+from h2synth.model.network import Network
+from h2synth.model.options import FIT
+from h2synth.model.subsystem import Subsystem
+from h2synth.sets.uncertainty import UncertaintySet
+from h2synth.validation.richer_loop import squared_cost
 
 Verdict = Literal["untested", "passed", "doubtful", "failed"]
-# The chance that the data refute a true class, in the whole network.
-FALSE_ALARM = 1e-3
 # The richer model is an estimate too, so its squared cost may exceed the bound's square by this factor.
 LEEWAY = 1.05
 EXCERPT = 20_000
@@ -79,7 +79,7 @@ class ModelCheck:
             raise InputError(f"A model check's status is one of {get_args(Verdict)}, not {status!r}.")
 
 
-def _share_left(check: ModelCheck | None) -> float:
+def share_left(check: ModelCheck | None) -> float:
     """Return the squared cost on the richer model over that with no control; 0 if either is not known."""
     if check is None or check.h2_norm is None or not check.uncontrolled_h2_norm:
         return 0.0
@@ -87,11 +87,11 @@ def _share_left(check: ModelCheck | None) -> float:
 
 
 def does_harm(check: ModelCheck | None) -> bool:
-    return _share_left(check) > LEEWAY
+    return share_left(check) > LEEWAY
 
 
 def achieves_little(check: ModelCheck | None) -> bool:
-    return _share_left(check) > 1 / LEEWAY
+    return share_left(check) > 1 / LEEWAY
 
 
 def model_warning(check: ModelCheck) -> str:
@@ -105,26 +105,25 @@ def severity(check: ModelCheck | None) -> int:
     return -1 if check is None else get_args(Verdict).index(check.status)
 
 
+@remembered
 def finding(subsystem: Subsystem, count: int) -> Finding:
     """Test one subsystem's class against its own log, as one of ``count``."""
-    s, log = subsystem, design_log(subsystem)
+    s, log = subsystem, subsystem.design_data
     if log is None:
         return Finding(None)
-    memory = _memory(s)
-    if count not in memory:
-        options = log.excerpt(EXCERPT), input_rows(s)[: len(s.inputs)]
-        offset, risk = s.operating_point == FIT, FALSE_ALARM / count
-        if isinstance(s, OutputSubsystem):
-            memory[count] = richer_for_outputs(*options, offset, risk)
-        else:
-            memory[count] = _for_states(s, *options, offset, risk)
-    return memory[count]
+    options = (
+        log.excerpt(EXCERPT),
+        s.input_rows[: len(s.inputs)],
+        s.operating_point == FIT,
+        FALSE_ALARM / count,
+    )
+    return richer_for_outputs(*options) if isinstance(s, OutputSubsystem) else _for_states(s, *options)
 
 
-def _for_states(subsystem: Subsystem, log: Log, inputs: Array, offset: bool, risk: float) -> Finding:
+def _for_states(subsystem: Subsystem, log: Dataset, inputs: Array, offset: bool, risk: float) -> Finding:
     s = subsystem
     if isinstance(s.noise, UncertaintySet):
-        center = s._recorded_noise._center((s.B_d.shape[1], len(design_log(s).steps(1))))  # type: ignore[union-attr]
+        center = s.recorded_noise._center((s.B_d.shape[1], len(s.design_data.steps(1))))  # type: ignore[union-attr]
         if np.ptp(center, axis=1).any():
             return Finding(None)
         # A noise bound that is not about zero has room for an offset.
@@ -134,25 +133,19 @@ def _for_states(subsystem: Subsystem, log: Log, inputs: Array, offset: bool, ris
     return attrs.evolve(found, cause="") if s.sensor_error and found.cause == SENSOR_NOISE else found
 
 
-@remembered
-def _memory(_: Subsystem) -> dict[int, Finding]:
-    return {}
-
-
 def _least_squares(subsystem: Subsystem, steps: Regression) -> tuple[Array, Array]:
     """Return the [A B] with the known entries that fits best, and the map from a residual to its noise."""
     lft, s = subsystem.lft, subsystem
-    now, after = (without(steps.nuisance, rows) for rows in (steps.past, steps.after))
-    evidence = Evidence.from_steps(lft._known, lft._z, s.B_d, now, after, np.zeros(len(now)))
+    evidence = DataMatrices.from_steps(lft, s.B_d, steps.projected(), np.zeros(len(steps.past)))
     # Only if it is at hand: a method with no certificate never asks which plants fit.
-    plants = vars(s).get("_plausible")
+    plants = vars(s).get("consistent_plants")
     if plants is None or lft.is_known or not _has_same_fit(plants, evidence):
-        plants = PlausiblePlants(lft, evidence, None, None)
+        plants = ConsistentPlants(lft, evidence, None, None)
     assert plants.evidence is not None
-    return np.hstack(lft.close(plants.chart[0])), plants.evidence.split[0]
+    return lft.model(plants.chart[0]), plants.evidence.split[0]
 
 
-def _has_same_fit(plants: PlausiblePlants, evidence: Evidence) -> bool:
+def _has_same_fit(plants: ConsistentPlants, evidence: DataMatrices) -> bool:
     """Tell whether the design has solved this very least-squares problem, with no help from its prior."""
     own = plants.evidence
     return (
@@ -187,7 +180,7 @@ def check_model(fitting: Fitting, fit: Fit | None, gains: Gains, bound: float) -
 
 def _on_richer_models(fitting: Fitting, fit: Fit | None, gains: Gains, bound: float) -> ModelCheck | None:
     stated, poll = fitting.network, fitting.poll
-    fitted, count = stated if fit is None else fit.network, len(fitting.messenger.graph.neighbors)
+    fitted, count = stated if fit is None else fit.network, len(fitting.network.graph)
     findings = {s.name: finding(s, count) for s in stated}
     flags = [
         (
@@ -243,7 +236,7 @@ def _on_richer_models(fitting: Fitting, fit: Fit | None, gains: Gains, bound: fl
 
 
 def _uncontrolled_norm(fitting: Fitting, fitted: Network, models: Mapping[str, RicherModel]) -> float | None:
-    if fitting.messenger.host.anywhere(any(subsystem.integral for subsystem in fitting.network)):
+    if fitting.network.integrates:
         return None
     with np.errstate(all="ignore"):
         cost = squared_cost(fitting, fitted, models, {s.name: Gain(s.inputs, (), []) for s in fitted})
@@ -264,6 +257,46 @@ def fits_better(found: Finding, estimate: Estimate, count: int) -> bool:
 
 def _own_model(subsystem: Subsystem, fit: Fit | None) -> RicherModel:
     if fit is None or not fit.estimates:
-        return RicherModel(np.hstack(subsystem.lft.close(subsystem._plausible.member)), WHITE, subsystem.B_d)
+        return RicherModel(subsystem.central_model, WHITE, subsystem.B_d)
     estimate = fit.estimates[subsystem.name]
     return RicherModel(estimate.nominal, estimate.C, estimate.root)
+
+
+def on_correlation(fitting: Fitting, covered: bool) -> str:
+    factor, unseen = fitting.correlation
+    if factor > 1 and covered:
+        return f"The logs show correlated noises, so the bounds allow for noises {factor:.3g} times as large."
+    if factor > 1:
+        return (
+            "The logs show noises that are correlated between subsystems, and the bounds are for independent "
+            f"ones. With that correlation, each norm may be up to {factor:.3g} times its bound. Name the "
+            "shared "
+            "channels, or use noise.confidence, which covers it."
+        )
+    if unseen == math.inf:
+        return "The logs cannot show whether the noises are independent."
+    return f"The noises show no correlation that would raise a norm over {unseen:.2g} times." * (unseen > 1)
+
+
+def on_disturbances(network: Network, replayed: bool = False) -> str:
+    """If they were ``replayed``, the bounds cover the recorded disturbances whatever their order."""
+    rows = {
+        w: (log, s.signal_names.index(w)) for s in network if (log := s.design_data) for w in s.disturbances
+    }
+    drifting = [w for w, own in rows.items() if drifts(*own)]
+    other = [w for w, own in rows.items() if not (replayed or is_first_order(*own, FALSE_ALARM / len(rows)))]
+    remarks = [
+        f"Warning: {listing(drifting)} drifts, and the log cannot show how far. The bounds hold while it "
+        "keeps "
+        "to about its recorded range."
+    ] * bool(drifting)
+    remarks += [
+        f"Warning: {listing(other)} does not move as first-order noise does, so its true effect may exceed "
+        "the "
+        "bounds. Stability does not depend on that."
+    ] * bool(other)
+    return " ".join(remarks)
+
+
+def is_doubted(check: ModelCheck | None) -> TypeGuard[ModelCheck]:
+    return check is not None and check.status in ("doubtful", "failed")

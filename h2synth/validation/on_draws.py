@@ -6,26 +6,31 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth._frozen import remembered
-from h2synth._linalg import nonzero
 from h2synth.certificates.kinds import CentralizedCertificate, Certificate
-from h2synth.errors import listing
-from h2synth.fitting.estimate import Estimate, lagged_rows
-from h2synth.fitting.network import Fit, Fitting
+from h2synth.controllers.controller import Controller
+from h2synth.controllers.filter_bank import Bank
+from h2synth.core.arrays import Array
+from h2synth.core.errors import listing
+from h2synth.core.immutable import remembered
+from h2synth.core.linalg import nonzero
+from h2synth.data.regression import NestedFits, without
 from h2synth.identification import excitation
-from h2synth.identification.banks import Bank
-from h2synth.identification.log import NestedFits, without
+from h2synth.identification.armax.estimate import Estimate, lagged_rows
+from h2synth.identification.fitting import Fit, Fitting
+from h2synth.identification.multiscale.models import ModelPart, Models, can_be_joint
+from h2synth.identification.multiscale.sets import BankStructure
+from h2synth.identification.multiscale.timescales import EXCERPT, FALSE_ALARM, LOW_PRICE
 from h2synth.identification.richer import OFFSET, SAME_ROW, acts_in_same_row, is_displaced
-from h2synth.identification.timescales import EXCERPT, FALSE_ALARM, LOW_PRICE
-from h2synth.loops.controller import Controller
-from h2synth.loops.draws import Draws, JointDraws, Trial
-from h2synth.loops.models import Models, Part, can_be_joint
-from h2synth.loops.sets import BankStructure
-from h2synth.loops.simulated import AgentDraws
-from h2synth.subsystems.specifications import Specifications, rms_limits
-from h2synth.validation.model_check import LEEWAY, ModelCheck, describe_causes
-from h2synth.validation.noise import on_correlation, on_disturbances
+from h2synth.model.specifications import Specifications, rms_limits
+from h2synth.validation.draws import Draws, JointDraws, Trial
+from h2synth.validation.model_check import (
+    LEEWAY,
+    ModelCheck,
+    describe_causes,
+    on_correlation,
+    on_disturbances,
+)
+from h2synth.validation.simulated import AgentDraws
 
 # The range that is shown beside the expected cost holds this share of the draws.
 RANGE = 0.9
@@ -73,7 +78,7 @@ class DrawCheck:
             return ""
         return f"The log cannot tell what the plant is. {' '.join(list(dict.fromkeys(causes))[:2])}".strip()
 
-    def _obstacle(self, part: Part, banks: list[Bank]) -> str:
+    def _obstacle(self, part: ModelPart, banks: list[Bank]) -> str:
         log, risk = part.log.log, FALSE_ALARM / self.models.count
         owners = {part.signals.index(u): s for s in part.members for u in s.inputs}
         if acts_in_same_row(log.excerpt(EXCERPT), np.array(list(owners), int), risk):
@@ -81,7 +86,7 @@ class DrawCheck:
         inputs = np.array([part.signals.index(u) for u in part.inputs], int)
         found = excitation.unexcited_inputs(log, inputs, list(owners))
         for cause in (excitation.PURE_FEEDBACK, excitation.READBACK):
-            vouched = [row for row, s in owners.items() if s.dither and cause == excitation.READBACK]  # type: ignore[attr-defined]
+            vouched = [row for row, s in owners.items() if s.dither and cause == excitation.READBACK]
             if names := [
                 part.signals[row] for row, own in found.items() if own == cause and row not in vouched
             ]:
@@ -137,7 +142,7 @@ class DrawCheck:
                 else:
                     rows = lagged_rows(s, structure.lags, structure.direct)
                     chance = _chance_of_residual(fit.estimates[s.name], rows, part, bank)
-                    flags.append(chance < FALSE_ALARM / len(self.models.fitting.messenger.graph.neighbors))
+                    flags.append(chance < FALSE_ALARM / len(self.models.fitting.network.graph))
         return self.models.anywhere(any(flags))
 
     def check(self, fit: Fit, controller: Controller, bound: float, claims: Specifications) -> Checked:
@@ -150,13 +155,14 @@ class DrawCheck:
             check = ModelCheck("failed", f"The loop {broken} {plants}.", simpler=simpler, draws=trial.draws)
             return Checked(check, bound, claims.hinf)
         low, high = np.sqrt(np.quantile(trial.costs, [(1 - RANGE) / 2, (1 + RANGE) / 2])).tolist()
-        idle = math.sqrt(self.draws.idle) if self.draws.idle < math.inf and not self._integrates else None
+        integrates = self.models.network.integrates
+        idle = math.sqrt(self.draws.idle) if self.draws.idle < math.inf and not integrates else None
         causes = describe_causes(
             {s.name: OFFSET * self._is_displaced(part) for part in self.models.parts for s in part.members}
         )
         doubted = self.models.anywhere(bool(causes))
         message = f"All claims hold on {trial.draws} {plants}." + f" {DRIFT}" * (
-            trial.drifts and not self._integrates
+            trial.drifts and not integrates
         )
         message += f" {BLIND}" * self.models.anywhere(any(own.is_blind for own in self.models.posteriors()))
         if not self.models.joint:
@@ -202,11 +208,7 @@ class DrawCheck:
         shares = share**2 * (np.arange(len(self.models.parts)) == 0)
         return math.sqrt(self.models.total(shares[:, None])[0])
 
-    @cached_property
-    def _integrates(self) -> bool:
-        return self.models.anywhere(any(s.integral for s in self.models.network))
-
-    def _is_displaced(self, part: Part) -> bool:
+    def _is_displaced(self, part: ModelPart) -> bool:
         if part.log.offset:
             return False
         lags = max(bank.lags for bank in self.models.survey.banks if bank.lags <= 4)
@@ -215,7 +217,7 @@ class DrawCheck:
         )
 
 
-def _chance_of_residual(estimate: Estimate, rows: Array, part: Part, bank: Bank) -> float:
+def _chance_of_residual(estimate: Estimate, rows: Array, part: ModelPart, bank: Bank) -> float:
     """Return the chance that a bank would explain as much of a regression's residual, if that were white."""
     assert estimate.regression is not None
     used = estimate.regression.using(rows)
@@ -230,20 +232,17 @@ def _chance_of_residual(estimate: Estimate, rows: Array, part: Part, bank: Bank)
     return fits.surprise(used.unknowns)
 
 
-@remembered
-def _checks(_: Fitting) -> dict[bool, DrawCheck | None]:
-    return {}
-
-
 def draw_check(fitting: Fitting, central: bool) -> DrawCheck | None:
     """Return the check, for one process that sees all or for the agents. None unless it suits the network."""
     if not fitting.rests_on_outputs:
         return None
-    joint = (central or len(fitting.messenger.graph.neighbors) == 1) and can_be_joint(fitting.network)
-    if joint not in (known := _checks(fitting)):
-        models = Models(fitting, joint)
-        known[joint] = DrawCheck(models) if models.survey.banks else None
-    return known[joint]
+    joint = (central or len(fitting.network.graph) == 1) and can_be_joint(fitting.network)
+    return _draw_check(fitting, joint)
+
+
+@remembered
+def _draw_check(fitting: Fitting, joint: bool) -> DrawCheck | None:
+    return DrawCheck(models) if (models := Models(fitting, joint)).survey.banks else None
 
 
 def is_central(certificate: Certificate | None, fit: Fit) -> bool:

@@ -7,21 +7,25 @@ the residual, and took all noises as independent. A claim is false if it fails o
 import math
 from collections.abc import Mapping
 
+import attrs
 import numpy as np
+from scipy import sparse
 
-from h2synth._arrays import Array
-from h2synth._linalg import block_diagonal, gramian, nonzero, psd_factor
-from h2synth.certificates.gains import Gains, gain_matrix
-from h2synth.fitting.disturbances import innovations, likeliest
-from h2synth.fitting.estimate import Estimate, design_log
-from h2synth.fitting.network import RELEASED_POLES, Fitting
-from h2synth.identification.confidence import ConfidenceSet
-from h2synth.identification.log import without
-from h2synth.identification.memory import Structure
-from h2synth.loops.norms import hinf_norm
-from h2synth.subsystems.interface import Subsystem
-from h2synth.subsystems.outputs import OutputSubsystem
-from h2synth.subsystems.specifications import Specifications, rms_limits
+from h2synth.controllers.closed_loop import OpenLoop, close_loop
+from h2synth.controllers.controller import Controller
+from h2synth.controllers.gains import Gains
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import block_diagonal, nonzero, psd_factor
+from h2synth.data.regression import without
+from h2synth.identification.armax.estimate import Estimate
+from h2synth.identification.armax.structures import Structure
+from h2synth.identification.disturbances import innovations, likeliest
+from h2synth.identification.fitting import RELEASED_POLES, Fitting
+from h2synth.model.kinds import OutputSubsystem
+from h2synth.model.network import channel_labels
+from h2synth.model.specifications import Specifications, rms_limits
+from h2synth.model.subsystem import Subsystem
+from h2synth.sets.confidence import ConfidenceSet
 
 # A larger loop is too much for dense matrices, and gets a warning alone.
 MOST_STATES, MOST_HINF_STATES = 2500, 400
@@ -33,9 +37,9 @@ def neglected(fitting: Fitting) -> str:
     """Name what the log shows and that version left out; empty if there is nothing."""
     network = fitting.network
     poles = [
-        likeliest(log, s._signals.index(w)).pole
+        likeliest(log, s.signal_names.index(w)).pole
         for s in network
-        if (log := design_log(s))
+        if (log := s.design_data)
         for w in s.disturbances
     ]
     found = {
@@ -63,29 +67,26 @@ def false_claim(
     network = fit.network
     if len(network.states) > MOST_STATES:
         return ""
-    K = gain_matrix(gains, network.states, network.inputs).toarray()
-    closing = np.vstack([np.eye(len(network.states)), -K])
-    signals = [closing[network._locate(s._signals)] for s in network]
-    A = np.vstack([np.hstack(s.lft.close(s._plausible.member)) @ own for s, own in zip(network, signals)])
-    C = np.vstack([s._output @ own for s, own in zip(network, signals)])
     channels = [_channels(s, fit.estimates[s.name], network[s.name]) for s in fitting.network]
-    names = [name for s in network for name in s.channels or [(s.name, k) for k in range(s.B_d.shape[1])]]
-    B = block_diagonal([s.B_d for s in network]) @ psd_factor(_covariance(channels, names))
-    if (X := gramian(A, B @ B.T)) is None:
+    names = [label for s in network for label in channel_labels(s)]
+    B_d = sparse.csr_array(
+        block_diagonal([s.B_d for s in network]) @ psd_factor(_covariance(channels, names))
+    )
+    loop = close_loop(attrs.evolve(OpenLoop.of(network), B_d=B_d), Controller.static(network, gains))
+    if (X := loop.covariance()) is None:
         return "the loop is unstable"
-    if (norm := math.sqrt(np.vdot(C @ X, C))) > h2_bound:
+    if (norm := math.sqrt(loop.C.multiply(loop.C @ X).sum())) > h2_bound:
         return f"the H2 norm is {norm:.4g}, above the bound {h2_bound:.4g}"
-    small, D = len(A) <= MOST_HINF_STATES, np.zeros((len(C), B.shape[1]))
-    if claims.hinf and small and (peak := hinf_norm(A, B, C, D)) > claims.hinf:
+    if claims.hinf and len(X) <= MOST_HINF_STATES and (peak := loop.hinf_norm()) > claims.hinf:
         return f"the H-infinity norm is {peak:.4g}, above the bound {claims.hinf:.4g}"
-    sizes = dict(zip(network.inputs, np.sqrt(np.sum(K @ X * K, axis=1))))
+    sizes = dict(zip(network.inputs, loop.input_rms())) if claims.input_rms else {}
     beyond = [u for u, limit in rms_limits(claims, network.inputs).items() if sizes[u] > limit]
     return f"the input {beyond[0]!r} exceeds its limit" if beyond else ""
 
 
 def _channels(s: Subsystem, estimate: Estimate, fitted: Subsystem) -> list[Array]:
     """Return what the log shows of the columns of B_d in each step: the noise, and each disturbance."""
-    log, count = design_log(s), fitted.B_d.shape[1] - len(s.disturbances)
+    log, count = s.design_data, fitted.B_d.shape[1] - len(s.disturbances)
     if log is None or (regression := estimate.regression) is None:
         return [np.zeros((count, 1))]
     residual = without(regression.nuisance, regression.after - estimate.nominal @ regression.past)
@@ -95,7 +96,7 @@ def _channels(s: Subsystem, estimate: Estimate, fitted: Subsystem) -> list[Array
         # With states, B_d sets the size.
         shown /= nonzero(np.sqrt(np.mean(shown**2, axis=1, keepdims=True)))
     noise[:width, regression.steps] = shown
-    rows = map(s._signals.index, s.disturbances)
+    rows = map(s.signal_names.index, s.disturbances)
     return [noise, *(innovations(log, row, likeliest(log, row))[None] for row in rows)]
 
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth._linalg import nonzero
 from h2synth.agents.messenger import Messenger
 from h2synth.agents.poll import Poll
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import nonzero
 from h2synth.solvers.admm.local_agents import LocalAgents
 
 # mu times the barrier's degree, relative to the first guess's cost.
@@ -18,19 +18,19 @@ GOAL_SHARE, BLEND_SHARE = 0.5, 0.3
 CENTERED_SEARCHING, CENTERED_FINALLY = 2.5, 0.3
 # Stiffer penalties reach a first certificate sooner. Later they pay less.
 EARLY_ROUNDS, SEARCHING_BOOST, BOOST = 20, 1.8, 1.4
-# After so many polls with no progress, leaning penalties go back to plain ADMM by halves.
-LEANING_POLLS = 5
+# After so many polls with no progress, asymmetric penalties go back to plain ADMM by halves.
+ASYMMETRIC_POLLS = 5
 SLACK_WEIGHT_STEP = 8.0
 # While the relaxed optimum rises, the gap keeps up with this share of it.
 SEARCHING_GAP = 0.8
 # A relaxed optimum this far above the first guess's cost counts as infinite.
-HOPELESS = 1e5
+DIVERGENCE = 1e5
 # If it is still rising after so many rounds, this factor is enough.
-PATIENT_ROUNDS, LATE_HOPELESS = 200, 300.0
+PATIENT_ROUNDS, LATE_DIVERGENCE = 200, 300.0
 CLIMB = 0.005
 # Where there is no solution, the cost rises with the weight of slack, and is at least this share of their
 # sum.
-HOPELESS_COST = 0.05
+DIVERGENT_COST_SHARE = 0.05
 # Progress is a change of the cost by the first share, or a residual below the second of its best.
 MOVED, CALMER = 0.02, 0.8
 # Relative to the first guess, a cost this small is zero.
@@ -40,14 +40,15 @@ NEGLIGIBLE = 1e-9
 ALONE = 1e-3
 
 
-class Pace(NamedTuple):
-    """How boldly the agents follow the path."""
+class BarrierSchedule(NamedTuple):
+    """How fast the barrier weight falls, and how the penalties adapt."""
 
     mu_step: float = 7.0
-    lean: float = 0.25
+    # How far the penalties at an edge's two ends may differ: from 0, as in plain ADMM, to a half.
+    asymmetry: float = 0.25
     slack_weight: float = 2e4
     # Penalties are adapted in every round before the first number, and then at multiples of the second.
-    schedule: tuple[int, int] = (EARLY_ROUNDS, 2)
+    adaptation: tuple[int, int] = (EARLY_ROUNDS, 2)
     # The residuals at which mu falls again, and at which only agreement is lacking, so that stiffness pays.
     centered: float = 1.0
     finishing: float = 0.6
@@ -55,12 +56,14 @@ class Pace(NamedTuple):
     final_boost: float = 2.5
 
 
-def paces(wide_edges: bool) -> list[Pace]:
-    """List the tries in order. The gentle ones do not lean, and take short steps."""
-    gentle = Pace(mu_step=4.0, lean=0.0)
+def schedules(wide_edges: bool) -> list[BarrierSchedule]:
+    """List the tries in order. The later ones have symmetric penalties, and take short steps."""
+    gentle = BarrierSchedule(mu_step=4.0, asymmetry=0.0)
     if wide_edges:
         # Adapting is dear here.
-        bold = Pace(lean=0.35, schedule=(6, 4), centered=2.0, finishing=3.0, early_boost=3.0, final_boost=4.0)
+        bold = BarrierSchedule(
+            asymmetry=0.35, adaptation=(6, 4), centered=2.0, finishing=3.0, early_boost=3.0, final_boost=4.0
+        )
         # These start far outside a thin set, where dear slack jams the agents against their boundaries.
         return [
             bold._replace(slack_weight=1e3),
@@ -68,7 +71,7 @@ def paces(wide_edges: bool) -> list[Pace]:
             gentle._replace(slack_weight=1e3),
         ]
     # Cheap slack eases a start that is far outside, but can leave the cost with no floor.
-    return [Pace(), gentle._replace(slack_weight=10.0), gentle._replace(slack_weight=1e3)]
+    return [BarrierSchedule(), gentle._replace(slack_weight=10.0), gentle._replace(slack_weight=1e3)]
 
 
 class Tally(NamedTuple):
@@ -91,27 +94,29 @@ class CentralPath:
     relaxed optimum is a lower bound on the true one, so if it rises without end there is none.
     """
 
-    def __init__(self, local: LocalAgents, messenger: Messenger, tolerance: float, pace: Pace) -> None:
-        self.local, self.pace, self.poll = local, pace, Poll(messenger, local.names)
+    def __init__(
+        self, local: LocalAgents, messenger: Messenger, tolerance: float, schedule: BarrierSchedule
+    ) -> None:
+        self.local, self.schedule, self.poll = local, schedule, Poll(messenger, local.names)
         x = local.x
-        ceilings = np.array([compiled.part._ceiling for compiled in local.parts])
+        ceilings = np.array([compiled.part.ceiling for compiled in local.parts])
         first, self.degree, ends, ceiling = self.poll.totals(
             np.abs(local.costs(x)), local.degree, local.ends, ceilings
         )
         self.first_cost, self.ends = np.where(first > 0, first, 1.0), np.maximum(ends, 1)
         self.tolerance, self.alone = tolerance, ends == 0
-        self.ceiling = np.minimum(HOPELESS * self.first_cost, ceiling)
+        self.ceiling = np.minimum(DIVERGENCE * self.first_cost, ceiling)
         self.mu = FIRST_GAP * self.first_cost / self.degree
-        self.slack_weight = np.full(len(first), pace.slack_weight)
+        self.slack_weight = np.full(len(first), schedule.slack_weight)
         self.best, self.best_x, self.best_w = np.full(len(first), np.inf), x, local.w
         # The first point that held, which lies deep inside.
         self.anchor_mu, self.anchor_x, self.anchor_w = np.full(len(first), np.inf), x, local.w
         self.anchor_cost, self.cost = np.zeros((2, len(first)))
-        self.finishing, self.done, self.hopeless = np.zeros((3, len(first)), bool)
+        self.finishing, self.done, self.diverged = np.zeros((3, len(first)), bool)
         # Agents that still bought slack at the last poll: the likely cause of infeasibility.
         self.slack_cost = np.zeros(len(first))
         self.highest_cost = np.zeros(len(first))
-        self.lean = np.full(len(first), pace.lean)
+        self.asymmetry = np.full(len(first), schedule.asymmetry)
         self.rounds, self.stuck = 0, np.zeros(len(first), int)
         # The polls since the last progress, and the marks from which that is judged.
         self.idle, self.marks = np.zeros(len(first), int), np.full((3, len(first)), np.inf)
@@ -121,18 +126,20 @@ class CentralPath:
 
     def advance(self) -> None:
         """One round: minimise, swap copies, update the duals and the penalties."""
-        local, pace = self.local, self.pace
+        local, schedule = self.local, self.schedule
         self.rounds += 1
-        adapt = self.rounds < pace.schedule[0] or self.rounds % pace.schedule[1] == 0
+        adapt = self.rounds < schedule.adaptation[0] or self.rounds % schedule.adaptation[1] == 0
         self.behind, covariances = local.improve(self.mu, self.slack_weight, adapt)
         x = local.x
         updates = [links.update(x) for links in local.links]
         self.agreed = local.with_agreed(x, [agreed for agreed, _ in updates])
         self.residual = local.over_ends([residual for _, residual in updates])
-        searching = pace.early_boost if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
-        boost = np.where(np.isfinite(self.best), np.where(self.finishing, pace.final_boost, BOOST), searching)
+        searching = schedule.early_boost if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
+        boost = np.where(
+            np.isfinite(self.best), np.where(self.finishing, schedule.final_boost, BOOST), searching
+        )
         for links, blocks in zip(local.links, covariances):
-            links.adapt(blocks, boost, self.lean, local.workers)
+            links.adapt(blocks, boost, self.asymmetry, local.workers)
 
     def review(self, *flags: bool) -> tuple[float, list[bool]]:
         """Poll the agents, keep the iterate if all hold, and move along the path.
@@ -142,7 +149,9 @@ class CentralPath:
         tally, raised = self._poll_and_keep(flags)
         gap = self.mu * self.degree
         goal = self._judge_convergence(tally, gap)
-        centered = tally.residual < np.where(np.isfinite(self.best), self.pace.centered, CENTERED_SEARCHING)
+        centered = tally.residual < np.where(
+            np.isfinite(self.best), self.schedule.centered, CENTERED_SEARCHING
+        )
         self._judge_feasibility(tally, gap, centered)
         self._note_progress(tally.cost, tally.residual)
         self._raise_slack_weight(centered)
@@ -181,19 +190,21 @@ class CentralPath:
         self.highest_cost = np.maximum(self.highest_cost, tally.cost)
         self.stuck = np.where(tally.behind & ~self.done & ~climbing, self.stuck + 1, 0)
         goal = np.maximum(self.tolerance * np.abs(tally.cost), NEGLIGIBLE * self.first_cost)
-        self.done |= self.alone & np.isfinite(self.best) & tally.behind & (self.pace.mu_step * gap <= goal)
+        self.done |= (
+            self.alone & np.isfinite(self.best) & tally.behind & (self.schedule.mu_step * gap <= goal)
+        )
         goal = np.where(self.alone, ALONE * goal, goal)
         close = np.maximum(self.best - tally.cost, 0.0) + gap <= goal
         self.done |= close & (tally.residual < CENTERED_FINALLY)
-        self.finishing = (gap <= goal) & (self.finishing | (tally.residual < self.pace.finishing))
+        self.finishing = (gap <= goal) & (self.finishing | (tally.residual < self.schedule.finishing))
         return goal
 
     def _judge_feasibility(self, tally: Tally, gap: Array, centered: Array) -> None:
         if self.rounds >= PATIENT_ROUNDS:
-            self.ceiling = np.minimum(self.ceiling, LATE_HOPELESS * self.first_cost)
+            self.ceiling = np.minimum(self.ceiling, LATE_DIVERGENCE * self.first_cost)
         self.lower_bound = tally.relaxed_cost - gap
-        unbounded = (self.lower_bound > self.ceiling) & (tally.cost > HOPELESS_COST * self.ceiling)
-        self.hopeless |= ~np.isfinite(self.best) & centered & unbounded
+        unbounded = (self.lower_bound > self.ceiling) & (tally.cost > DIVERGENT_COST_SHARE * self.ceiling)
+        self.diverged |= ~np.isfinite(self.best) & centered & unbounded
 
     def _raise_slack_weight(self, centered: Array) -> None:
         pressure = np.minimum(self.local.per_agent(lambda batch: batch.pressure()), self.slack_weight)
@@ -205,7 +216,7 @@ class CentralPath:
         Without one, it rises with the relaxed optimum.
         """
         due = (centered | tally.first_to_hold) & (gap > (1 - BLEND_SHARE) * goal)
-        lowered = np.where(due, np.minimum(self.pace.mu_step, gap / (GOAL_SHARE * goal)), 1.0)
+        lowered = np.where(due, np.minimum(self.schedule.mu_step, gap / (GOAL_SHARE * goal)), 1.0)
         lifted = np.where(centered, gap / np.maximum(SEARCHING_GAP * tally.relaxed_cost, gap), 1.0)
         self.divide_mu(np.where(self.done, 1.0, np.where(np.isfinite(self.best), lowered, lifted)))
 
@@ -217,7 +228,7 @@ class CentralPath:
         progress = moved | (residual < CALMER * least)
         self.marks = np.where(progress, [cost, self.best, residual], self.marks)
         self.idle = np.where(progress | self.done, 0, self.idle + 1)
-        self.lean[(self.idle >= LEANING_POLLS) | (self.rounds >= PATIENT_ROUNDS)] /= 2
+        self.asymmetry[(self.idle >= ASYMMETRIC_POLLS) | (self.rounds >= PATIENT_ROUNDS)] /= 2
 
     def divide_mu(self, factor: Array) -> None:
         self.mu, self.slack_weight = self.mu / factor, self.slack_weight * factor

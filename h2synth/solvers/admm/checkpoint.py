@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth._linalg import spans
-from h2synth._storage import write_atomically
-from h2synth.errors import InputError
-from h2synth.programs.program import Program
+from h2synth.core.arrays import Array
+from h2synth.core.errors import InputError
+from h2synth.core.linalg import spans
+from h2synth.core.storage import write_atomically
+from h2synth.lmi.program import Program
 from h2synth.solvers.admm.central_path import CentralPath
 
 FORMAT = 1
@@ -24,11 +24,11 @@ class Checkpoint:
     """One process's file. It holds, per stage of the method and per agent, a fingerprint and a vector."""
 
     def __init__(self, file: str | Path, program: Program) -> None:
-        host, file = program._messenger.host, Path(file)
-        self.label, self.messenger = program._label, program._messenger
-        self.file = file if host.size == 1 else file.with_name(f"{file.name}.rank{host.rank}of{host.size}")
+        host, file = program.messenger.host, Path(file)
+        self.label, self.messenger = program.label, program.messenger
+        self.file = host.own_file(file)
         self.fingerprints = {
-            part.name: str(part._fingerprint and part._fingerprint()) for part in program.parts
+            part.name: str(part.fingerprint and part.fingerprint()) for part in program.parts
         }
         # With another number of processes than last time, an agent's state is in some other file.
         others = [file, *file.parent.glob(f"{glob.escape(file.name)}.rank*of*[0-9]")]

@@ -14,10 +14,10 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from h2synth import limits
-from h2synth._arrays import Array
-from h2synth._linalg import block_diagonal, nonzero, spans, triangle
-from h2synth.programs.parts import Inequality, Key, Part, Product, Values, Variable, Weighted
+from h2synth.core import limits
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import block_diagonal, nonzero, spans, triangle
+from h2synth.lmi.program import Inequality, Key, Part, Product, Values, Variable, Weighted
 
 # With more nonnegative weights than this, Newton's method works on their sum alone.
 MANY_WEIGHTS = 24

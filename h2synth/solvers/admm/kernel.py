@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from h2synth._arrays import Array
+from h2synth.core.arrays import Array
 from h2synth.solvers.admm import newton, stacks
 from h2synth.solvers.admm.compile import CompiledPart
 
@@ -66,11 +66,11 @@ def positive_inverses(stack: Array) -> Array:
     return inverses
 
 
-def leaning_means(first: Array, second: Array, lean: Array, most: float) -> Array:
+def asymmetric_means(first: Array, second: Array, asymmetry: Array, most: float) -> Array:
     if compiled is None:
-        return stacks.leaning_means(first, second, lean, most)
-    given = map(np.ascontiguousarray, (first, second, np.column_stack(np.broadcast_arrays(lean, most))))
-    _call(compiled.leaning_means, (*given, means := np.empty((len(first), 2, *first.shape[1:]))))
+        return stacks.asymmetric_means(first, second, asymmetry, most)
+    given = map(np.ascontiguousarray, (first, second, np.column_stack(np.broadcast_arrays(asymmetry, most))))
+    _call(compiled.asymmetric_means, (*given, means := np.empty((len(first), 2, *first.shape[1:]))))
     return means
 
 

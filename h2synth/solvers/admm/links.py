@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth._linalg import triangle
-from h2synth._workers import Workers
 from h2synth.agents.messenger import Messenger, Port, Route, one_way
-from h2synth.solvers.admm.kernel import leaning_means, positive_inverses
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import triangle
+from h2synth.core.threads import Workers
+from h2synth.solvers.admm.kernel import asymmetric_means, positive_inverses
 from h2synth.solvers.admm.stacks import times
 
 # The share of the way by which an end's belief follows the news. Plain ADMM has a half.
@@ -19,7 +19,7 @@ FIRST_PENALTY = 2000.0
 STIFFNESS_RANGE = 200.0
 # Leaning takes a penalty at most this factor from the geometric mean, and fades beyond this mismatch.
 MOST_TILT, NEAR = 5.0, 5.0
-# Between two agents with more neighbours than this, boosts and leaning fade: in a clique they run away.
+# Between two agents with more neighbours than this, boosts and asymmetry fade: in a clique they run away.
 # The boost comes back below this mismatch.
 CROWDED, SETTLED = 16, 0.7
 # A penalty stops growing once the ends' mismatch is this large in its norm; else it can run away.
@@ -83,11 +83,11 @@ class Links:
         residual = _energy(self.M, self.mismatch) + _energy(self.M, move)
         return self.share * own + (1 - self.share) * other, residual
 
-    def adapt(self, covariances: Array, boost: Array, lean: Array, workers: Workers) -> None:
+    def adapt(self, covariances: Array, boost: Array, asymmetry: Array, workers: Workers) -> None:
         """Set each penalty to a mean of the two ends' Hessians, reduced to the edge.
 
         On a tree the other end's Hessian alone would be exact, and on a loop only equal penalties are sure to
-        converge. ``lean`` goes from those, at 0, to that, at a half.
+        converge. ``asymmetry`` goes from those, at 0, to that, at a half.
         """
         stiffness = workers.on_stacks(_stiffness, covariances, self.M)
         leads, M = self.leads, np.empty_like(self.M)
@@ -95,9 +95,11 @@ class Links:
         old = _energy(self.M, self.mismatch)
         if leads.any():
             # A Hessian says little of where the other end is, if that is far away.
-            lean = self.room * lean[self.agent] / (1 + old / NEAR**2)
-            means = partial(leaning_means, most=MOST_TILT)
-            M[leads], theirs = workers.on_stacks(means, stiffness[leads], theirs, lean[leads]).swapaxes(0, 1)
+            asymmetry = self.room * asymmetry[self.agent] / (1 + old / NEAR**2)
+            means = partial(asymmetric_means, most=MOST_TILT)
+            M[leads], theirs = workers.on_stacks(means, stiffness[leads], theirs, asymmetry[leads]).swapaxes(
+                0, 1
+            )
         M[~leads] = self._carry(self.outwards, theirs)
         np.einsum("bii->bi", M)[...] *= 1 + RIDGE
         new = _energy(M, self.mismatch)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth._linalg import spans
-from h2synth._workers import PIECE_ENTRIES, Workers
 from h2synth.agents.messenger import Messenger
-from h2synth.programs.parts import Key, Part
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import spans
+from h2synth.core.threads import PIECE_ENTRIES, Workers
+from h2synth.lmi.program import Key, Part
 from h2synth.solvers.admm import kernel
 from h2synth.solvers.admm.compile import CompiledPart, compile_part
 from h2synth.solvers.admm.links import Links

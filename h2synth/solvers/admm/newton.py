@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from h2synth._arrays import Array
+from h2synth.core.arrays import Array
 from h2synth.solvers.admm.compile import CompiledPart
 from h2synth.solvers.admm.stacks import (
     cholesky_factors,
@@ -49,7 +49,7 @@ class Batch:
         self.F0, self.cost = np.array([part.F0 for part in parts]), np.array([part.cost for part in parts])
         # Keeps directions that cost nothing from running away; its effect vanishes with mu.
         self.restraint = self.terms.traces(
-            np.array([np.eye(len(part.F0)) / part.part._spread for part in parts])
+            np.array([np.eye(len(part.F0)) / part.part.spread for part in parts])
         )
         self.mixing = np.array([part.mixing for part in parts])
         self.mixed = slice(size - self.mixing.shape[1], size)
@@ -89,20 +89,20 @@ class Batch:
 
         With ``invert``, M becomes the inverse of the last step's Hessian.
         """
-        behind = self._approach(mu, M, h, MOST_STEPS)
+        behind = self.approach(mu, M, h, MOST_STEPS)
         if invert:
             M[...] = inverses(self.factors)
         return behind
 
-    def _approach(self, mu: Array, M: Array, h: Array, steps: int) -> Array:
+    def approach(self, mu: Array, M: Array, h: Array, steps: int) -> Array:
         behind = self._step(mu, M, h) < GOOD_STEP
         if steps == 1 or not behind.any():
             return behind
         if behind.all():
-            return self._approach(mu, M, h, steps - 1)
+            return self.approach(mu, M, h, steps - 1)
         who = np.flatnonzero(behind)
         some = self._subset(who)
-        behind[who] = some._approach(mu[who], M[who], h[who], steps - 1)
+        behind[who] = some.approach(mu[who], M[who], h[who], steps - 1)
         for name in STATE:
             getattr(self, name)[who] = getattr(some, name)
         return behind

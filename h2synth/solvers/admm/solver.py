@@ -5,31 +5,29 @@ from typing import Any
 
 import attrs
 import numpy as np
+from attrs.setters import NO_OP
 
-from h2synth._arrays import as_count, as_number
-from h2synth._storage import require_writable
-from h2synth._threads import cores, single_threaded_blas
-from h2synth._workers import Workers
-from h2synth.errors import listing
-from h2synth.programs.program import Program
-from h2synth.solvers.admm.central_path import CentralPath, Pace, paces
+from h2synth.core.arrays import as_count, as_number
+from h2synth.core.errors import listing, sentences
+from h2synth.core.storage import require_writable
+from h2synth.core.threads import Workers, single_threaded_blas
+from h2synth.lmi.program import Program
+from h2synth.solvers.admm.central_path import BarrierSchedule, CentralPath, schedules
 from h2synth.solvers.admm.checkpoint import Checkpoint
 from h2synth.solvers.admm.local_agents import LocalAgents
-from h2synth.solvers.budget import Budget, IterativeSolver
-from h2synth.solvers.interface import Solution, SolverStatus
+from h2synth.solvers.interface import Budget, IterativeSolver, Solution, Stop
 
 ROUNDS_PER_POLL = 2
 # The agents give up when, in this many polls running, some could not solve their own problems.
 STUCK_POLLS = 8
 # Or when nothing has moved for this many.
 IDLE_POLLS = 30
-IMPRECISE, STALLED = "Stopped by a loss of precision", "Stalled"
-HOPELESS = "The bound kept rising before the LMIs held."
+DIVERGED = "The bound kept rising before the LMIs held."
 # With fewer Hessian entries than this, threads cost more than they gain.
 THREADED_ENTRIES = 50_000
 
 
-@attrs.frozen(kw_only=True, eq=False)
+@attrs.define(kw_only=True, eq=False, slots=False, on_setattr=NO_OP)
 class ADMMSolver(IterativeSolver):
     r"""Edge-based ADMM with a barrier and matrix penalties, run by the agents themselves.
 
@@ -72,6 +70,8 @@ class ADMMSolver(IterativeSolver):
     checkpoint: Any = None
     checkpoint_seconds: float = 5.0
     threads: int | None = None
+    built_in_name = "admm"
+    runs_on_ranks = True
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -82,22 +82,15 @@ class ADMMSolver(IterativeSolver):
         if self.checkpoint is not None:
             require_writable(self.checkpoint)
 
-    @property
-    def name(self) -> str:
-        return "admm"
-
-    def _require_distributed(self) -> None:
-        pass
-
     def _solve(self, program: Program) -> Solution:
         checkpoint = None if self.checkpoint is None else Checkpoint(self.checkpoint, program)
-        with Budget(self, program._label) as budget, single_threaded_blas():
-            first, *gentler = paces(program._wide_edges)
+        with Budget(self, program.label) as budget, single_threaded_blas():
+            first, *gentler = schedules(program.wide_edges)
             solution, broke = self._follow(program, budget, checkpoint, first, resume=True)
-            for pace in gentler if broke else ():
-                again, broke = self._follow(program, budget, checkpoint, pace, resume=False)
+            for schedule in gentler if broke else ():
+                again, broke = self._follow(program, budget, checkpoint, schedule, resume=False)
                 if solution.values is None or again.status == "solved":
-                    message = f"admm started again, more gently. {again.message}".strip()
+                    message = sentences("admm was restarted with shorter steps.", again.message)
                     solution = attrs.evolve(again, message=message)
                 else:
                     solution = attrs.evolve(solution, history=again.history, interrupted=again.interrupted)
@@ -107,33 +100,35 @@ class ADMMSolver(IterativeSolver):
             return solution
 
     def _follow(
-        self, program: Program, budget: Budget, checkpoint: Checkpoint | None, pace: Pace, resume: bool
+        self,
+        program: Program,
+        budget: Budget,
+        checkpoint: Checkpoint | None,
+        schedule: BarrierSchedule,
+        resume: bool,
     ) -> tuple[Solution, bool]:
         """Follow the central path from the start. Also tells whether that broke down with budget to spare."""
-        messenger, local = program._messenger, LocalAgents(program.parts, program._messenger)
-        large = messenger.host.alone and local.matrix_entries > THREADED_ENTRIES
-        threads = self.threads or (cores() if large else 1)
+        messenger, local = program.messenger, LocalAgents(program.parts, program.messenger)
+        threads = self.threads or (messenger.host.threads() if local.matrix_entries > THREADED_ENTRIES else 1)
         with Workers(threads) as local.workers:
-            path = CentralPath(local, messenger, self.tolerance, pace)
+            path = CentralPath(local, messenger, self.tolerance, schedule)
             if checkpoint is not None and resume:
                 checkpoint.restore(path)
             try:
                 with np.errstate(all="ignore"):
                     self._iterate(path, program, budget, checkpoint)
                 stuck, idle = (messenger.host.anywhere(flag) for flag in (_stuck(path), _idle(path)))
-                reason = IMPRECISE if stuck else STALLED if idle else budget.reason
-            except np.linalg.LinAlgError:
-                if messenger.host.size > 1:
-                    raise
-                reason = IMPRECISE
-        solution = _conclude(path, program, budget, reason)
-        broke = reason in (IMPRECISE, STALLED) and solution.status != "infeasible"
+                reason = Stop.ROUNDING if stuck else Stop.STALL if idle else None
+            except messenger.host.recoverable(np.linalg.LinAlgError):
+                reason = Stop.ROUNDING
+        solution = _conclude(path, program, budget, reason or budget.reason)
+        broke = reason is not None and solution.status != "infeasible"
         return solution, broke and not messenger.host.anywhere(budget.spent)
 
     def _iterate(
         self, path: CentralPath, program: Program, budget: Budget, checkpoint: Checkpoint | None
     ) -> None:
-        host, saved, stop = program._messenger.host, -math.inf, False
+        host, saved, stop = program.messenger.host, -math.inf, False
         while not stop:
             for _ in range(min(ROUNDS_PER_POLL, self.max_rounds - budget.rounds)):
                 path.advance()
@@ -141,7 +136,7 @@ class ADMMSolver(IterativeSolver):
             due = budget.seconds - saved >= self.checkpoint_seconds
             cost, (spent, interrupted, due) = path.review(budget.spent, budget.interrupted, due)
             stop = host.anywhere(
-                spent or bool(path.hopeless.any()) or _stuck(path) or _idle(path)
+                spent or bool(path.diverged.any()) or _stuck(path) or _idle(path)
             ) or not host.anywhere(not path.done.all())
             if checkpoint is not None and (due or stop):
                 checkpoint.save(path)
@@ -159,20 +154,18 @@ def _idle(path: CentralPath) -> bool:
     return bool(path.idle.max() >= IDLE_POLLS)
 
 
-def _conclude(path: CentralPath, program: Program, budget: Budget, reason: str) -> Solution:
-    host, history = program._messenger.host, budget.history
-    if host.anywhere(bool(path.hopeless.any())):
-        order = np.argsort(-path.slack_cost * path.hopeless)
+def _conclude(path: CentralPath, program: Program, budget: Budget, reason: Stop) -> Solution:
+    host, history = program.messenger.host, budget.history
+    if host.anywhere(bool(path.diverged.any())):
+        order = np.argsort(-path.slack_cost * path.diverged)
         pressed = [path.local.names[k] for k in order if path.slack_cost[k] > 0.2 * path.slack_cost[order[0]]]
-        message = f"They bind most at {listing(pressed)}." if pressed else ""
-        return Solution("infeasible", None, f"{HOPELESS} {message}".strip(), history, suspects=tuple(pressed))
-    stopped = f"{reason} after {budget.rounds} rounds"
+        message = f"The subsystems that are hardest to certify are: {listing(pressed)}." if pressed else ""
+        return Solution("infeasible", None, sentences(DIVERGED, message), history, suspects=tuple(pressed))
     if host.anywhere(not np.isfinite(path.best).all()):
-        message = f"{stopped}, before any certified controller was found."
-        status: SolverStatus = "solver_failed" if reason == IMPRECISE else "not_converged"
-        return Solution(status, None, message, history, budget.interrupted)
+        return budget.cut_short(reason, found=False)
     values = path.local.values(path.best_x, path.best_w)
-    if host.anywhere(not path.done.all()):
-        message = f"{stopped}. This is the best controller so far."
-        return Solution("not_converged", values, message, history, budget.interrupted)
-    return Solution("solved", values, "", history, budget.interrupted)
+    return (
+        budget.cut_short(reason, True, values)
+        if host.anywhere(not path.done.all())
+        else budget.solved(values)
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from h2synth._arrays import Array
+from h2synth.core.arrays import Array
 
 LOST_PRECISION = "a Newton system has lost all precision"
 
@@ -63,16 +63,16 @@ def inverses(factors: Array) -> Array:
     return turn(roots) @ roots
 
 
-def leaning_means(first: Array, second: Array, lean: Array, most: float) -> Array:
+def asymmetric_means(first: Array, second: Array, asymmetry: Array, most: float) -> Array:
     """Return two means of each pair of positive definite matrices: nearer the second, and nearer the first.
 
-    In each direction they are the geometric mean times and over (second / first) ** lean, or ``most``.
+    In each direction they are the geometric mean times and over (second / first) ** asymmetry, or ``most``.
     """
     factors = cholesky_factors(first)
     roots = triangular_inverses(factors)
     ratios, vectors = np.linalg.eigh(roots @ second @ turn(roots))
     ratios = np.maximum(ratios, 1e-8)
-    tilt = np.clip(ratios ** lean[:, None], 1 / most, most)
+    tilt = np.clip(ratios ** asymmetry[:, None], 1 / most, most)
     scales = np.sqrt(np.sqrt(ratios)[:, None] * np.stack([tilt, 1 / tilt], axis=1))
     halves = (factors @ vectors)[:, None] * scales[:, :, None]
     return halves @ turn(halves)

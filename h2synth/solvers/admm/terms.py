@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from h2synth._arrays import Array
+from h2synth.core.arrays import Array
 from h2synth.solvers.admm.compile import CompiledPart
 from h2synth.solvers.admm.stacks import turn
 

@@ -10,10 +10,10 @@ import attrs
 import numpy as np
 from scipy.linalg import lapack
 
-from h2synth._arrays import Array
-from h2synth._linalg import inverse_factor, nonzero, spans
-from h2synth.multipliers.cone import Weights
-from h2synth.solvers.budget import Budget
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import inverse_factor, nonzero, spans
+from h2synth.sets.cone import Weights
+from h2synth.solvers.interface import Budget
 from h2synth.solvers.riccati.game import Game
 from h2synth.solvers.riccati.nearby import solve_nearby
 

@@ -12,9 +12,9 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from h2synth._arrays import Array
-from h2synth._linalg import doubling, gramian, inverse_factor, psd_factor, symmetrize
-from h2synth.uncertain_models.local import UncertainModel
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import doubling, gramian, inverse_factor, psd_factor, symmetrize, with_gain
+from h2synth.model.uncertain.local import UncertainModel
 
 # Lets doubling take an input that costs nothing. The gain that results is then evaluated exactly.
 LEAST_EFFORT = 1e-9
@@ -49,7 +49,7 @@ class Game:
         return float(np.vdot(self.P, self.source))
 
     def close(self, matrix: Array) -> Array:
-        return matrix[:, : len(self.P)] - matrix[:, len(self.P) :] @ self.K
+        return with_gain(matrix, self.K)
 
     @cached_property
     def costate(self) -> Array:

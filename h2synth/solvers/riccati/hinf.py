@@ -7,16 +7,15 @@ game has a solution. Before that, beta joins the weights in a descent that rewar
 import attrs
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth._linalg import block_diagonal, norm2
-from h2synth._threads import single_threaded_blas
-from h2synth.multipliers.cone import Weights
-from h2synth.solvers.budget import Budget
-from h2synth.solvers.interface import Solution
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import block_diagonal, norm2
+from h2synth.core.threads import single_threaded_blas
+from h2synth.model.uncertain.channel import Channel
+from h2synth.sets.cone import Weights
+from h2synth.solvers.interface import Budget, Solution
 from h2synth.solvers.riccati.descent import Descent
 from h2synth.solvers.riccati.game import SEARCH_MARGIN, Game, solve_game
 from h2synth.solvers.riccati.solver import Outcome, RiccatiSolver, strictly_feasible
-from h2synth.uncertain_models.channel import Channel
 
 # The relative width in beta to which the bisection goes.
 WIDTH = 2e-4

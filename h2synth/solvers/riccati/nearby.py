@@ -13,12 +13,11 @@ import attrs
 import numpy as np
 from scipy import linalg, sparse
 
-from h2synth._arrays import Array
-from h2synth._linalg import block_matrix, is_positive_definite, spans, symmetrize
-from h2synth._threads import cores
-from h2synth._workers import Workers
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import block_matrix, is_positive_definite, spans, symmetrize, with_gain
+from h2synth.core.threads import Workers, cores
+from h2synth.model.uncertain.local import UncertainModel
 from h2synth.solvers.riccati.game import LEAST_EFFORT, SEARCH_MARGIN, Game, solve_game
-from h2synth.uncertain_models.local import UncertainModel
 
 # With fewer states, dense doubling is as quick.
 LARGE_STATES, THREADED_STATES = 100, 200
@@ -149,7 +148,7 @@ def _best_gain(system: Any, gram: Any, P_worst: Array) -> Array:
 def _closed(matrix: Any, K: Array) -> Any:
     """Substitute u = -K x. The result is sparse if both are."""
     few = sparse.issparse(matrix) and 10 * np.count_nonzero(K) < K.size
-    return matrix[:, : K.shape[1]] - matrix[:, K.shape[1] :] @ (sparse.csr_array(K) if few else K)
+    return with_gain(matrix, sparse.csr_array(K) if few else K)
 
 
 def _dense(matrix: Any) -> Array:

@@ -4,19 +4,19 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
+from attrs.setters import NO_OP
 
-from h2synth._arrays import Array, as_number
-from h2synth._linalg import is_positive_definite
-from h2synth._threads import single_threaded_blas
-from h2synth.errors import UnsupportedProgramError
-from h2synth.programs.program import Program
-from h2synth.programs.solutions import centralized_values
-from h2synth.solvers.budget import Budget, IterativeSolver
-from h2synth.solvers.interface import Solution
+from h2synth.core.arrays import Array, as_number
+from h2synth.core.errors import UnsupportedProgramError
+from h2synth.core.linalg import is_positive_definite
+from h2synth.core.threads import single_threaded_blas
+from h2synth.lmi.program import Program
+from h2synth.lmi.solutions import centralized_values
+from h2synth.model.uncertain.local import UncertainModel
+from h2synth.solvers.interface import Budget, IterativeSolver, Solution, Stop
 from h2synth.solvers.riccati.descent import Descent
 from h2synth.solvers.riccati.game import SEARCH_MARGIN, Game, solve_game
 from h2synth.solvers.riccati.nearby import solve_nearby
-from h2synth.uncertain_models.local import UncertainModel
 
 # Where the loop is so slow that the first margin costs more than this share, a finer one is tried first.
 FINE_MARGINS, NOTICEABLE = (1e-12, 1e-11, 1e-10), 1e-5
@@ -42,7 +42,7 @@ class Outcome:
     last: Game | None = None
 
 
-@attrs.frozen(kw_only=True, eq=False)
+@attrs.define(kw_only=True, eq=False, slots=False, on_setattr=NO_OP)
 class RiccatiSolver(IterativeSolver):
     r"""Solves a centralized program through game Riccati equations, with no large SDP.
 
@@ -67,17 +67,14 @@ class RiccatiSolver(IterativeSolver):
     """
 
     tolerance: float = 5e-5
+    built_in_name = "riccati"
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         as_number(self.tolerance, "tolerance", positive=True)
 
-    @property
-    def name(self) -> str:
-        return "riccati"
-
     def _solve(self, program: Program) -> Solution:
-        model = program._model
+        model = program.model
         if model is None:
             raise UnsupportedProgramError(
                 "riccati solves only the centralized programs, "
@@ -113,11 +110,7 @@ def search(
         game = start or _feasible_start(model, weights, K, pattern, budget)
         if game is None or game.discount < 1:
             if budget.spent:
-                message = (
-                    f"{budget.reason} after {budget.rounds} rounds, "
-                    "before any certified controller was found."
-                )
-                return Outcome(None, Solution("not_converged", None, message, (), budget.interrupted))
+                return Outcome(None, budget.cut_short(budget.reason, found=False))
             return Outcome(None, _no_start(game), game)
         descent = Descent(attrs.evolve(game, source=source), pattern, budget)
         finer = SMALL_MODEL_FINER if model.states <= SMALL_MODEL_STATES else 1.0
@@ -132,17 +125,14 @@ def search(
             Solution("solver_failed", None, "The Riccati equation is too ill-conditioned."),
             descent.game,
         )
-    reason = budget.reason if budget.spent else "Stalled"
-    message = (
-        "" if converged else f"{reason} after {budget.rounds} rounds. This is the best controller so far."
+    solution = (
+        budget.solved()
+        if converged
+        else budget.cut_short(budget.reason if budget.spent else Stop.STALL, found=True)
     )
     if game.bound > descent.game.bound * (1 + 20 * solver.tolerance):
-        converged, message = (
-            False,
-            ROUNDING_COST,
-        )
-    status = "solved" if converged else "not_converged"
-    return Outcome(game, Solution(status, None, message, budget.history, budget.interrupted), game)  # type: ignore[arg-type]
+        solution = attrs.evolve(solution, status="not_converged", message=ROUNDING_COST, stopped_by=None)
+    return Outcome(game, solution, game)
 
 
 def _no_start(game: Game | None) -> Solution:
@@ -211,7 +201,7 @@ def _at_discount(
 def strictly_feasible(game: Game, best_gain: bool) -> Game | None:
     """Solve again with the least margin that rounding does not eat."""
     costly = game.covariance is not None and MARGINS[0] * np.trace(game.covariance) > NOTICEABLE * game.bound
-    for margin in (*FINE_MARGINS * bool(costly), *MARGINS):
+    for margin in FINE_MARGINS + MARGINS if costly else MARGINS:
         for K in (game.K, None) if best_gain else (game.K,):
             strict = solve_game(game.model, game.weights, K, game.source, margin)
             if strict is None:

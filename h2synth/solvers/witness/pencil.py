@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2synth._arrays import Array
-from h2synth._linalg import triangle
-from h2synth.programs.parts import Inequality, Key, Part, Product
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import triangle
+from h2synth.lmi.program import Inequality, Key, Part, Product
 
 # A witness must be exact for matrices whose entries differ from the program's by at most this share.
 ROUNDING = 1e-13

@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import linalg
 
-from h2synth._arrays import Array
-from h2synth._linalg import nonzero, symmetrize
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import nonzero, symmetrize
 from h2synth.solvers.witness.pencil import Block, Pencil
 
 MOST_STEPS, CENTERING, TO_BOUNDARY = 70, 0.15, 0.9

@@ -124,7 +124,7 @@ int positive_inverse(int side, const double *matrix, double *out) {
     return 1;
 }
 
-int leaning_means(int side, const double *first, const double *second, double lean, double most, double *means,
+int asymmetric_means(int side, const double *first, const double *second, double asymmetry, double most, double *means,
                   Scratch scratch) {
     int bounds[] = {0, side}, area = side * side;
     Blocks whole = {side, 1, bounds};
@@ -138,7 +138,7 @@ int leaning_means(int side, const double *first, const double *second, double le
     multiply_blocks(whole, "NT", rotation, factor, root);
     for (int end = 0; end < 2; end++) {
         for (int i = 0; i < side; i++) {
-            double ratio = fmax(values[i], 1e-8), tilt = fmin(fmax(pow(ratio, lean), 1 / most), most);
+            double ratio = fmax(values[i], 1e-8), tilt = fmin(fmax(pow(ratio, asymmetry), 1 / most), most);
             double scale = sqrt(sqrt(ratio) * (end ? 1 / tilt : tilt));
             for (int j = 0; j < side; j++) rotation[i * side + j] = scale * root[i * side + j];
         }

@@ -42,5 +42,5 @@ int eigenvalues(Blocks blocks, double *matrix, double *values, int vectors, Scra
 
 int positive_inverse(int side, const double *matrix, double *out);
 /* As in stacks.py. `means` receives two matrices. */
-int leaning_means(int side, const double *first, const double *second, double lean, double most, double *means,
+int asymmetric_means(int side, const double *first, const double *second, double asymmetry, double most, double *means,
                   Scratch scratch);

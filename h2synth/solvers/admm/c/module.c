@@ -62,7 +62,7 @@ static int inverse_row(const Call *call, Py_ssize_t k, Scratch scratch) {
 static int mean_row(const Call *call, Py_ssize_t k, Scratch scratch) {
     int side = (int)call->views[0].shape[1];
     const double *tilt = row(call, 2, k);
-    int found = leaning_means(side, row(call, 0, k), row(call, 1, k), tilt[0], tilt[1], row(call, 3, k), scratch);
+    int found = asymmetric_means(side, row(call, 0, k), row(call, 1, k), tilt[0], tilt[1], row(call, 3, k), scratch);
     return found ? REACHED : IMPRECISE;
 }
 
@@ -145,7 +145,7 @@ static PyMethodDef functions[] = {
     {"improve", improve_agents, METH_VARARGS, NULL},
     {"holds", agents_hold, METH_O, NULL},
     {"positive_inverses", positive_inverses, METH_O, NULL},
-    {"leaning_means", pairs_of_means, METH_O, NULL},
+    {"asymmetric_means", pairs_of_means, METH_O, NULL},
     {NULL, NULL, 0, NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_methods = functions};

@@ -1,0 +1,102 @@
+"""The problem file for measured outputs: a confidence set, a fitted operating point, and weights by size."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from h2synth.cli.init.columns import Columns, group_signals
+from h2synth.cli.init.coupling import guess_neighbors
+from h2synth.core.errors import DataWarning, located
+from h2synth.core.linalg import nonzero
+from h2synth.core.threads import caught_warnings, single_threaded_blas
+from h2synth.data.dataset import Dataset
+from h2synth.identification.armax.estimate import require_enough_steps, require_movement
+from h2synth.identification.multiscale.timescales import EXCERPT, FALSE_ALARM
+from h2synth.identification.richer import SAME_ROW, acts_in_same_row
+from h2synth.model.kinds import AUTO, OutputSubsystem
+from h2synth.model.options import FIT
+from h2synth.model.problem_file.writing import assignments
+from h2synth.sets.confidence import ConfidenceSet
+
+CONFIDENCE = 0.99
+# Each signal is weighed by one over its variance in the log, and the inputs by this much less.
+INPUT_WEIGHT = 0.1
+# Relative to an input's spread in the log. With no load, the best answer to sensor noise is to do nothing.
+LOAD = 0.1
+HEADING = """\
+# A first guess, from the data alone. Check each line, then run `h2synth design` on this file.
+# Q and R weigh the outputs and inputs by their size in the log: raise R for a gentler controller.
+# load is the size of an unmeasured disturbance at an input: raise it for a more alert controller."""
+
+
+def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], list[str]]:
+    """Return the file's lines, and what its user should know of the choices in it."""
+    tables = _tables(columns, group_signals(columns.measured, columns.inputs))
+    by_name = {table["name"]: table for table in tables}
+    with caught_warnings(), single_threaded_blas():
+        warnings.simplefilter("ignore", DataWarning)
+        misaligned = sum(_is_misaligned(columns.dataset, table, by_name) for table in tables) > 0
+    notes = [f"Warning: {SAME_ROW}."] * misaligned
+    lines = [HEADING, *(f"# {note}" for note in notes), *assignments(top | {"operating_point": FIT})]
+    lines += ["# input_shift = 1"] * misaligned
+    return [*lines, *(line for table in tables for line in _table_lines(columns.dataset, table))], notes
+
+
+def _is_misaligned(dataset: Dataset, table: dict[str, Any], tables: dict[str, Any]) -> bool:
+    """Build a subsystem, which refuses what a design would, and test the timing of its inputs."""
+    s = OutputSubsystem(
+        **{key: value for key, value in table.items() if key != "neighbors"},
+        neighbors={j: tables[j]["outputs"] for j in table["neighbors"]},
+        neighbor_inputs={j: tables[j]["inputs"] for j in table["neighbors"]},
+        data=dataset,
+        operating_point=FIT,
+        noise=ConfidenceSet(CONFIDENCE),
+    )
+    log = s.design_data
+    assert log is not None
+    with located(s.mention):
+        require_movement(s, log)
+        require_enough_steps(s, log, 1, len(s.signal_names))
+    return acts_in_same_row(log.excerpt(EXCERPT), s.input_rows[: len(s.inputs)], FALSE_ALARM / len(tables))
+
+
+def _tables(columns: Columns, groups: dict[str, Any]) -> list[dict[str, Any]]:
+    dataset = columns.dataset
+    spread = dict(zip(dataset.names, nonzero(dataset.deviation)))
+    neighbors = guess_neighbors(dataset, groups, columns.disturbances)
+    return [
+        {
+            "name": name,
+            "outputs": outputs,
+            "inputs": inputs,
+            "disturbances": list(columns.disturbances),
+            "neighbors": neighbors[name],
+            "lags": AUTO,
+            "Q": np.diag([_rounded(spread[y] ** -2) for y in outputs]),
+            "R": np.diag([_rounded(INPUT_WEIGHT * spread[u] ** -2) for u in inputs]),
+            "load": {u: _rounded(LOAD * spread[u]) for u in inputs},
+        }
+        for name, (outputs, inputs) in groups.items()
+    ]
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.6g}")
+
+
+def _table_lines(dataset: Dataset, table: dict[str, Any]) -> list[str]:
+    stated = {key: value for key, value in table.items() if key != "disturbances" or value}
+    # The draws that every claim must pass are approximate too, and this set is far smaller on a short log.
+    noise = {"confidence": CONFIDENCE, "asymptotic": True}
+    rows = dataset.signals[dataset.rows(table["inputs"])]
+    seen = {u: [_rounded(np.nanmin(row)), _rounded(np.nanmax(row))] for u, row in zip(table["inputs"], rows)}
+    options = assignments({"integral": table["outputs"][: len(table["inputs"])], "limits": seen})
+    hint = "# To follow set points, and to clip the inputs (here to what the log shows):"
+    return [
+        "",
+        "[[subsystem]]",
+        *assignments(stated | {"noise": noise}),
+        hint,
+        *(f"# {line}" for line in options),
+    ]

@@ -1,0 +1,140 @@
+"""The one type of controller: gains over named states, and the rows that update those states."""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from h2synth.controllers.gains import Gain, Gains, gain_matrix
+from h2synth.controllers.memory import Memory
+from h2synth.core.arrays import Array, as_matrix, as_names
+from h2synth.core.linalg import block_matrix, selection
+from h2synth.model.network import Network
+
+
+@attrs.frozen(eq=False)
+class Dynamics:
+    """The states that one subsystem's controller keeps. Next they are ``rows`` times the ``columns``.
+
+    A column is any state of the controller, a measured signal among them, or an input as it was applied.
+    """
+
+    states: Sequence[str]
+    columns: Sequence[str]
+    rows: Any
+
+    def __attrs_post_init__(self) -> None:
+        for field in ("states", "columns"):
+            object.__setattr__(self, field, as_names(getattr(self, field), field))
+        object.__setattr__(self, "rows", as_matrix(self.rows, "rows", len(self.states), len(self.columns)))
+
+    @classmethod
+    def of(cls, memory: Memory) -> "Dynamics":
+        """Return a memory's lags and integrators."""
+        return cls(memory.states[len(memory.measured) :], (*memory.states, *memory.inputs), memory.update)
+
+    def only(self, states: Collection[str]) -> "Dynamics":
+        """Keep the rows of some states, and the columns that they use."""
+        kept = [k for k, state in enumerate(self.states) if state in states]
+        used = np.flatnonzero(self.rows[kept].any(axis=0)).tolist()
+        return Dynamics(
+            [self.states[k] for k in kept], [self.columns[k] for k in used], self.rows[kept][:, used]
+        )
+
+    def joined(self, other: "Dynamics | None") -> "Dynamics":
+        if other is None:
+            return self
+        columns = list(dict.fromkeys((*self.columns, *other.columns)))
+        return Dynamics(
+            (*self.states, *other.states), columns, update_matrix([self, other], columns).toarray()
+        )
+
+
+@attrs.frozen(eq=False, slots=False)
+class Controller:
+    """inputs = -K states. The states are what is measured, the memories, and then any further dynamics."""
+
+    gains: Gains
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    memories: Mapping[str, Memory] = attrs.field(factory=dict)
+    dynamics: Mapping[str, Dynamics] = attrs.field(factory=dict)
+
+    @classmethod
+    def of(
+        cls, gains: Gains, memories: Mapping[str, Memory], dynamics: Mapping[str, Dynamics]
+    ) -> "Controller":
+        """Put each subsystem's states together, in the order of the memories."""
+        states = [
+            state
+            for name, memory in memories.items()
+            for state in (*memory.states, *(dynamics[name].states if name in dynamics else ()))
+        ]
+        inputs = [u for memory in memories.values() for u in memory.inputs]
+        return cls(gains, tuple(states), tuple(inputs), memories, dynamics)
+
+    @classmethod
+    def static(cls, network: Network, gains: Gains) -> "Controller":
+        return cls(gains, network.states, network.inputs)
+
+    @classmethod
+    def from_matrices(
+        cls, matrices: Sequence[Array], measured: Sequence[str], inputs: Sequence[str]
+    ) -> "Controller":
+        """Take the (A, B, C, D) of a system from what is measured to the inputs."""
+        (A, B, C, D), own = matrices, [f"controller[{k}]" for k in range(len(matrices[0]))]
+        states = (*own, *measured)
+        gain, update = Gain(inputs, states, -np.hstack([C, D])), Dynamics(own, states, np.hstack([A, B]))
+        return cls({"": gain}, states, tuple(inputs), {}, {"": update})
+
+    @cached_property
+    def updates(self) -> list[Dynamics]:
+        return [*map(Dynamics.of, self.memories.values()), *self.dynamics.values()]
+
+    @cached_property
+    def filters(self) -> dict[str, Dynamics]:
+        """Each subsystem's states but for its integrators, which a plant's model has already."""
+        filters = dict(self.dynamics)
+        for name, memory in self.memories.items():
+            lags = memory.states[len(memory.measured) : len(memory.states) - len(memory.integral)]
+            if lags:
+                filters[name] = Dynamics.of(memory).only(lags).joined(filters.get(name))
+        return filters
+
+    @cached_property
+    def remembered_states(self) -> tuple[str, ...]:
+        return tuple(state for update in self.updates for state in update.states)
+
+    @cached_property
+    def sources(self) -> dict[str, str]:
+        """For each state, the signal that it is read from, or itself."""
+        read = (pair for memory in self.memories.values() for pair in zip(memory.states, memory.measured))
+        return dict(zip(self.states, self.states)) | dict(read)
+
+    @cached_property
+    def measured(self) -> tuple[str, ...]:
+        """The signals that it reads, with the disturbances last."""
+        disturbances = dict.fromkeys(w for memory in self.memories.values() for w in memory.disturbances)
+        taken = {*self.remembered_states, *disturbances}
+        return (*(name for name in self.sources.values() if name not in taken), *disturbances)
+
+    @cached_property
+    def matrices(self) -> tuple[sparse.csr_array, ...]:
+        """(A, B, C, D) of the system from what is measured to the inputs."""
+        kept = self.remembered_states
+        to_states = selection([self.sources[state] for state in self.states], [*kept, *self.measured])
+        u = -gain_matrix(self.gains, self.states, self.inputs) @ to_states
+        signals = sparse.vstack([to_states, u], format="csr")
+        update, n = update_matrix(self.updates, [*self.states, *self.inputs]) @ signals, len(kept)
+        return update[:, :n], update[:, n:], u[:, :n], u[:, n:]
+
+
+def update_matrix(updates: Sequence[Dynamics], names: Sequence[str]) -> sparse.csr_array:
+    """Return the rows that give all next states, over the named states and inputs."""
+    if not updates:
+        return sparse.csr_array((0, len(names)))
+    columns = [name for update in updates for name in update.columns]
+    return block_matrix([update.rows for update in updates]) @ selection(columns, names)

@@ -1,0 +1,90 @@
+"""Orthonormal filter banks (Takenaka and Malmquist), which span many time scales with few states."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from h2synth.controllers.controller import Dynamics
+from h2synth.core import limits
+from h2synth.core.arrays import Array, as_count, checked
+from h2synth.core.errors import InputError
+
+# Each time constant is about three times the one before. Result files refer to these by their number.
+SLOW_POLES = (0.5, 0.8, 0.93, 0.975, 0.992, 0.9975, 0.9992)
+
+
+@attrs.frozen(slots=False, order=True)
+class Bank:
+    """A cascade of first-order all-pass sections: ``lags`` delays, and then the first ``slow`` poles.
+
+    Its state follows  x(k+1) = A x(k) + b s(k),  and x(k+1) is what a regression at step k sees of s.
+    The inputs alone also pass through some ``further`` slow poles.
+    """
+
+    lags: int = checked(as_count, "lags")
+    slow: int = checked(as_count, "slow", least=0)
+    further: int = 0
+
+    def __attrs_post_init__(self) -> None:
+        as_count(self.further, "further", 0)
+        if self.lags > limits.LAGS or self.slow + self.further > len(SLOW_POLES):
+            raise InputError(f"a bank has at most {limits.LAGS} lags and {len(SLOW_POLES)} slow poles.")
+
+    @property
+    def poles(self) -> Array:
+        return np.array([0.0] * self.lags + list(SLOW_POLES[: self.slow + self.further]))
+
+    @property
+    def size(self) -> int:
+        return int(self.lags + self.slow + self.further)
+
+    def depth(self, is_input: bool) -> int:
+        """Return the number of levels that a signal passes through."""
+        return int(self.size - self.further * (not is_input))
+
+    @property
+    def time_constant(self) -> float:
+        return 1 / (1 - SLOW_POLES[self.slow - 1]) if self.slow else 0.0
+
+    @cached_property
+    def update(self) -> Array:
+        """[A b], which gives the next state from the state and the signal."""
+        pick = np.eye(self.size + 1)
+        rows, passed = [], pick[-1]
+        for state, pole in zip(pick, self.poles):
+            gain = math.sqrt(1 - pole**2)
+            rows.append(pole * state + gain * passed)
+            passed = gain * state - pole * passed
+        return np.array(rows)
+
+    def rows(self, depth: int) -> Array:
+        """Return [A b] of the first so many levels."""
+        return self.update[:depth, [*range(depth), -1]]
+
+    def predictor(self, z: Array, coefficients: Array) -> Array:
+        """Return the response of a one-step predictor with these coefficients: (point, output, signal)."""
+        levels = coefficients.reshape(*coefficients.shape[:-1], self.size, -1)
+        return np.einsum("fl,...ols->...fos", self.response(z) / z[:, None], levels, optimize=True)
+
+    def response(self, z: Array) -> Array:
+        """Return the transfer from a signal to its regressors, (point, level)."""
+        poles, delay = self.poles, 1 / z[:, None]
+        passed = np.cumprod((delay - poles) / (1 - poles * delay), axis=1)
+        return np.sqrt(1 - poles**2) / (1 - poles * delay) * np.hstack([np.ones_like(delay), passed[:, :-1]])
+
+    def __str__(self) -> str:
+        lags = f"{self.lags} lag{'s' * (self.lags != 1)}"
+        slowest = 1 / (1 - self.poles[-1])
+        return f"{lags} and time constants up to {slowest:.0f} steps" if slowest > 1 else lags
+
+
+def bank_states(signal: str, depth: int, whose: str) -> list[str]:
+    return [f"{signal}[{whose} {level}]" for level in range(depth)]
+
+
+def bank_dynamics(bank: Bank, levels: Sequence[str], signal: str) -> Dynamics:
+    """Return the rows of a bank's first levels, which filter one state or input."""
+    return Dynamics(levels, (*levels, signal), bank.rows(len(levels)))

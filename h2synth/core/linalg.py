@@ -1,0 +1,179 @@
+"""Small dense linear algebra that several layers need."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from h2synth.core.arrays import Array
+from h2synth.core.errors import require_among
+
+
+def symmetrize(matrix: Array) -> Array:
+    """Return the symmetric part, of each matrix in a stack."""
+    return (matrix + np.swapaxes(matrix, -1, -2)) / 2
+
+
+def nonzero(scale: Array) -> Array:
+    """Replace zeros by ones, so that ``scale`` can divide."""
+    return np.where(scale > 0, scale, 1.0)
+
+
+def bisect(holds: Callable[[float], bool], inside: float, outside: float, steps: int) -> tuple[float, float]:
+    """Halve the interval between a number that meets a condition and one that does not."""
+    for _ in range(steps):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if holds(middle) else (inside, middle)
+    return inside, outside
+
+
+def row_rms(rows: Array) -> Array:
+    return np.sqrt(np.mean(rows**2, axis=1))
+
+
+def selection(wanted: Sequence[Any], names: Sequence[Any], *, strict: bool = True) -> sparse.csr_array:
+    """Return the matrix that picks signals from a vector of named ones. Unless strict, others are 0."""
+    place = {name: k for k, name in enumerate(names)}
+    if strict and (missing := [name for name in wanted if name not in place]):
+        require_among(missing[0], names, f"The controller uses {missing[0]!r}, which is unknown.")
+    columns = np.array([place.get(name, -1) for name in wanted], int)
+    rows = np.flatnonzero(columns >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns[rows])), (len(wanted), len(names)))
+
+
+def with_gain(matrix: Any, K: Any) -> Any:
+    """Substitute u = -K x in a matrix over (x, u)."""
+    return matrix[:, : K.shape[1]] - matrix[:, K.shape[1] :] @ K
+
+
+def norm2(matrix: Array) -> float:
+    """Return the largest singular value, and 0 for an empty matrix."""
+    return float(np.linalg.svd(matrix, compute_uv=False)[0]) if matrix.size else 0.0
+
+
+def psd_factor(matrix: Array) -> Array:
+    """Return a square F with F F' = matrix, or above it where the matrix has negative eigenvalues."""
+    scale = nonzero(np.sqrt(np.abs(np.diag(matrix))))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def is_positive_definite(matrix: Array) -> bool:
+    """Tell whether a Cholesky factor exists."""
+    return matrix.size == 0 or (bool(np.isfinite(matrix).all()) and lapack.dpotrf(matrix, lower=1)[1] == 0)
+
+
+def inverse_factor(matrix: Array) -> Array | None:
+    """Return the lower triangular W with W matrix W' = I, or None unless positive definite."""
+    factor, failed = lapack.dpotrf(matrix, lower=1)
+    return None if failed or not np.isfinite(factor[-1, -1]) else lapack.dtrtri(factor, lower=1)[0]
+
+
+def spectral_radius(matrix: Array) -> float:
+    """Return the largest modulus of an eigenvalue."""
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """Put matrices along a diagonal; unlike SciPy's, it is quick for small ones."""
+    rows, columns = spans(len(block) for block in blocks), spans(block.shape[1] for block in blocks)
+    matrix = np.zeros((rows[-1].stop, columns[-1].stop))
+    for block, row, column in zip(blocks, rows, columns):
+        matrix[row, column] = block
+    return matrix
+
+
+def block_matrix(blocks: Sequence[Array]) -> sparse.csr_array:
+    """Build a sparse block-diagonal matrix; SciPy's own is slow for thousands of blocks."""
+    heights, widths = np.array([block.shape for block in blocks]).T
+    lengths, firsts = np.repeat(widths, heights), np.repeat(np.cumsum(widths) - widths, heights)
+    ends = np.append(0, np.cumsum(lengths))
+    indices = np.arange(ends[-1]) + np.repeat(firsts - ends[:-1], lengths)
+    values = np.concatenate([block.ravel() for block in blocks])
+    matrix = sparse.csr_array((values, indices, ends), (len(lengths), widths.sum()))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def triangular_factor(rows: Array) -> Array:
+    """Return the lower triangular L with L L' = rows rows', without forming that product."""
+    if not rows.size:
+        return np.zeros((len(rows), 0))
+    packed = lapack.dgeqrf(rows.T, lwork=64 * len(rows))[0][: len(rows)]
+    return np.where(np.tri(*packed.T.shape) > 0, packed.T, 0.0)
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Return consecutive slices of the given sizes."""
+    result, start = [], 0
+    for size in sizes:
+        result.append(slice(start, start + size))
+        start += size
+    return result
+
+
+@cache
+def triangle(size: int) -> tuple[Array, Array]:
+    """Return the row and column indices of an upper triangle."""
+    rows, columns = np.triu_indices(size)
+    return rows, columns
+
+
+def symmetric_basis(size: int) -> Array:
+    """Return a stack of the symmetric 0/1 matrices, one per entry of the upper triangle."""
+    rows, columns = triangle(size)
+    basis = np.zeros((len(rows), size, size))
+    basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1
+    return basis
+
+
+def solve_with_null_space(matrix: Array, target: Array, tolerance: float) -> tuple[Array, Array]:
+    """Return the least-squares solution and a basis of the directions that it leaves free."""
+    if matrix.size == 0:
+        return np.zeros(matrix.shape[1]), np.eye(matrix.shape[1])
+    left, values, right = np.linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
+    rank = int((values > tolerance).sum())
+    return right[:rank].T @ (left[:, :rank].T @ target / values[:rank]), right[rank:].T
+
+
+def doubling(A: Array, G: Array, H: Array, steps: int = 50) -> tuple[Array, bool]:
+    """Iterate P = H + A' (P^-1 + G)^-1 A from zero, doubling the horizon in each step.
+
+    Returns the last iterate and whether it has converged. G may be indefinite.
+    """
+    size, identity = len(A), np.eye(len(A))
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            *_, solved, singular = lapack.dgesv(identity + G @ H, np.hstack([A, G]))
+            increase = A.T @ (H @ solved[:, :size])
+            growth, diagonal = np.diag(increase), np.diag(H)
+            # The iterates only grow, unless they have passed through infinity.
+            if singular or not np.isfinite(increase).all() or (growth < -1e-6 * diagonal.max()).any():
+                return H, False
+            H = symmetrize(H + increase)
+            if (np.abs(growth) <= 1e-12 * diagonal).all():
+                return H, True
+            G = symmetrize(G + A @ solved[:, size:] @ A.T)
+            A = A @ solved[:, :size]
+    return H, False
+
+
+def gramian(A: Array, source: Array, steps: int = 60) -> Array | None:
+    """Return the sum of A^k source A'^k, or None if the powers of A do not vanish."""
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            source = source + A @ source @ A.T
+            A = A @ A
+            size = np.abs(A).max()
+            if not size < 1e100:
+                return None
+            if size < 1e-12:
+                return symmetrize(source)
+    return None
+
+
+def power_of_two(values: Array) -> Array:
+    return 2.0 ** np.round(np.log2(values))

@@ -1,0 +1,69 @@
+"""What is asked of a recording, and what is read from it."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+
+import attrs
+
+from h2synth.core.arrays import Array
+
+EPISODE = "episode"
+_listener: ContextVar[Callable[[int], None] | None] = ContextVar("listener", default=None)
+
+
+@attrs.frozen
+class Request:
+    """Which columns to read, and how. With no names, every column of numbers is read."""
+
+    names: tuple[str, ...] = ()
+    time: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    time_unit: str | None = None
+    date_order: str | None = None
+    # Names for columns that have none, and numbers that stand for a lost sample.
+    columns: tuple[str, ...] = ()
+    missing: tuple[float, ...] = ()
+    # Whether to look for a time column, if none is named.
+    find_time: bool = False
+    # Whether the table is a matrix, in which a blank is a zero and a column of text labels the rows.
+    matrix: bool = False
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        return self.names if self.time is None or self.time in self.names else (*self.names, self.time)
+
+
+@attrs.frozen(eq=False)
+class Table:
+    """Named columns, and whether each row is followed by one of the same episode."""
+
+    columns: dict[str, Array]
+    continues: Array
+    # Each row's line in the file; in a file of arrays, its number from 1.
+    lines: Array
+    time: str | None = None
+    # The unit of the time column, if the file tells it.
+    time_unit: str | None = None
+    # The columns that were not read, with the reason.
+    left_out: dict[str, str] = attrs.field(factory=dict)
+    row_labels: tuple[str, ...] = ()
+    # Whether the time column held dates or clock times, and so is in seconds now.
+    dated: bool = False
+
+
+@contextlib.contextmanager
+def reporting_progress(listener: Callable[[int], None]) -> Iterator[None]:
+    """Have long reads tell the line that they have reached."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def report_progress(line: int) -> None:
+    if (listener := _listener.get()) is not None:
+        listener(line)

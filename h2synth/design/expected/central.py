@@ -1,0 +1,136 @@
+"""Candidates from one model of the whole network: ever more cautious LQG, with a pattern if need be."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from h2synth.controllers.controller import Controller
+from h2synth.controllers.filter_bank import Bank, bank_dynamics, bank_states
+from h2synth.controllers.gains import Gain
+from h2synth.core.arrays import Array
+from h2synth.design.expected.ladder import CAUTIONS, Caution, design_bank, small_bank
+from h2synth.design.expected.lqg import Regulator
+from h2synth.identification.multiscale.models import Models
+from h2synth.identification.multiscale.network import CONTROLLER
+from h2synth.model.specifications import Specifications, rms_limits
+from h2synth.solvers.sparse_regulator import sparse_regulator
+from h2synth.validation.draws import JointDraws
+from h2synth.validation.frequency import BATCH
+
+# A pattern is first tried on a small bank, with so many degrees of caution.
+FEW_RUNGS = 2
+# For a decay rate, the nominal poles are placed at these shares of the way from a lower radius up to it.
+DECAY_SHARES = (0.8, 0.4)
+# For limits on the inputs, the draws' inputs are held to these shares of them.
+RMS_SHARES, REWEIGHTINGS = (0.9, 0.7, 0.5), 12
+
+
+def has_pattern(models: Models, seen: Mapping[str, Collection[str]]) -> bool:
+    return any(len(seen[s.name]) < len(models.network) for s in models.network if s.inputs)
+
+
+def central_candidates(
+    models: Models, draws: JointDraws, seen: Mapping[str, Collection[str]], wanted: Specifications
+) -> Iterator[Controller]:
+    """``seen`` has, for each subsystem, those whose signals it may read."""
+    is_sparse = has_pattern(models, seen)
+    banks = [small_bank(models)] if is_sparse and not wanted.decay else []
+    for bank in dict.fromkeys([*banks, design_bank(models, wanted.decay)]):
+        rungs = CAUTIONS[:FEW_RUNGS] if bank in banks and bank != draws.bank else CAUTIONS
+        yield from _on_bank(models, draws, bank, rungs, seen if is_sparse else None, wanted)
+
+
+def _on_bank(
+    models: Models,
+    draws: JointDraws,
+    bank: Bank,
+    rungs: Sequence[Caution],
+    seen: Mapping[str, Collection[str]] | None,
+    wanted: Specifications,
+) -> Iterator[Controller]:
+    (posterior,) = models.posteriors(bank)
+    regulator = Regulator(
+        models, bank, draws.nominal if bank == draws.bank else posterior.mean, posterior.root
+    )
+    discounts = [1.0]
+    if wanted.decay:
+        lowest = max(bank.poles.max(), 3 * wanted.decay - 2, wanted.decay / 2)
+        discounts = [1 / (lowest + share * (wanted.decay - lowest)) for share in DECAY_SHARES]
+    if (plain := regulator.solve(regulator.weight(), discounts[0])) is None:
+        return
+
+    def designed(effort: Array | float, caution: Array, discount: float) -> Controller | None:
+        weight = regulator.weight(effort, caution)
+        if (solved := regulator.solve(weight, discount)) is None:
+            return None
+        if seen is None:
+            # A Kalman filter for the loads has poles of its own, which no discount moves.
+            return regulator.controller(solved[0], filtered=not wanted.decay)
+        K = _with_pattern(regulator, weight, discount, _pattern(regulator, seen), solved[0])
+        return (
+            None if K is None else _with_own_disturbances(regulator, regulator.controller(K, filtered=False))
+        )
+
+    limits = rms_limits(wanted, regulator.part.inputs)
+    for rung in rungs:
+        caution = rung.weight * regulator.caution(posterior.spread, plain[1], rung.persistent)
+        for discount in discounts:
+            effort = np.full(len(regulator.part.inputs), rung.effort)
+            controller = designed(effort, caution, discount)
+            for share in RMS_SHARES if limits else RMS_SHARES[:1]:
+                for _ in range(REWEIGHTINGS if limits else 0):
+                    sizes = controller and draws.trial_of(draws.loop(controller), BATCH).covered_rms
+                    if not sizes:
+                        break
+                    excess = np.array([size / share / limits.get(u, np.inf) for u, size in sizes.items()])
+                    if excess.max() <= 1:
+                        break
+                    effort = effort * np.where(excess > 1, np.minimum(1.03 * excess, 10) ** 3, 1)
+                    controller = designed(effort, caution, discount)
+                if controller is not None:
+                    yield controller
+
+
+def _pattern(regulator: Regulator, seen: Mapping[str, Collection[str]]) -> Array:
+    network, rows = regulator.models.network, []
+    for s in network:
+        signals = {
+            *s.disturbances,
+            *(x for j in seen[s.name] for x in (*network[j].states, *network[j].inputs)),
+        }
+        rows += [[x in signals for x in regulator.sources]] * len(s.inputs)
+    return np.array(rows)
+
+
+def _with_pattern(
+    regulator: Regulator, weight: Array, discount: float, pattern: Array, start: Array
+) -> Array | None:
+    """The controller's banks hold its commands, and further states hold what the loads add to the plant's."""
+    n, hidden, (A, C, B) = len(regulator.states), len(regulator.hidden), regulator.load_model
+    p, widen = len(C), np.delete(np.eye(len(weight) + hidden), np.s_[n : n + hidden], axis=0)
+    system = np.pad(regulator.system @ widen, ((0, hidden), (0, 0)))
+    system[:p, n : n + hidden], system[n:, n : n + hidden] = C @ A, A
+    loads = np.vstack([C @ B, np.zeros((n - p, B.shape[1])), B])
+    source = loads @ loads.T
+    source[:p, :p] += regulator.root @ regulator.root.T
+    for k, (_, push) in enumerate(regulator.part.disturbances.values(), p):
+        source[k, k] = (push / regulator.units[k]) ** 2
+    grown = (0, 0), (0, hidden)
+    K = sparse_regulator(
+        discount * system, widen.T @ weight @ widen, source, np.pad(pattern, grown), np.pad(start, grown)
+    )
+    return None if K is None else K[:, :n]
+
+
+def _with_own_disturbances(regulator: Regulator, controller: Controller) -> Controller:
+    """Let each subsystem filter the disturbances itself, since their first reader may be no neighbour."""
+    gains, dynamics = dict(controller.gains), dict(controller.dynamics)
+    for name, memory in controller.memories.items():
+        renamed: dict[str, str] = {}
+        for w, own in zip(memory.disturbances, memory.states[len(memory.outputs) :]):
+            if (shared := regulator.keeper[w].present(w)) != own:
+                levels = bank_states(own, len(regulator.banks[w]), CONTROLLER)
+                renamed |= zip((shared, *regulator.banks[w]), (own, *levels))
+                dynamics[name] = dynamics[name].joined(bank_dynamics(regulator.bank, levels, own))
+        gains[name] = Gain(memory.inputs, [renamed.get(x, x) for x in gains[name].states], gains[name].K)
+    return Controller.of(gains, controller.memories, dynamics)

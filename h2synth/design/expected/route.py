@@ -1,0 +1,105 @@
+"""From the logs of outputs to the certified controller with the lowest expected cost."""
+
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping
+
+import attrs
+import numpy as np
+
+from h2synth.controllers.controller import Controller
+from h2synth.controllers.filter_bank import Bank
+from h2synth.controllers.gains import Gain
+from h2synth.design.expected.agents import agent_candidates
+from h2synth.design.expected.central import FEW_RUNGS, central_candidates, has_pattern
+from h2synth.design.expected.ladder import design_bank
+from h2synth.design.expected.proof import prove
+from h2synth.design.proposal import Proposal
+from h2synth.design.retries import limits_of
+from h2synth.model.kinds import AUTO
+from h2synth.model.specifications import PLAIN, Specifications
+from h2synth.solvers.interface import Budget, Solver, Stop
+from h2synth.validation.draws import JointDraws
+from h2synth.validation.on_draws import DrawCheck
+
+# More caution is worth a trial if the mean over the draws exceeds their median by this factor for each
+# output.
+SKEWED = 1.01
+# Candidates within this factor of the lowest expected cost count as equal, and the better proof decides.
+EQUAL = 1.005
+# What a result names as its solver: centrally, and by the agents.
+SOLVERS_ON_MODELS = ("lqg", "simulation")
+NOT_ON_DRAWS = (
+    "No controller holds for all the plants that the log leaves open: even the most cautious {} plants drawn "
+    "from the richest model that it supports."
+)
+UNPROVEN = "Some controllers hold on plants drawn from the richest model, but none could be certified."
+NO_CANDIDATE = "No controller with this pattern stabilises the plant that fits the log best."
+
+
+def takes(check: DrawCheck, wanted: Specifications) -> bool:
+    """Tell whether this route can serve a problem. The worst-case designs serve the others."""
+    models = check.models
+    stated = any(s.lags != AUTO for s in models.network)
+    if models.anywhere(stated) or not models.anywhere(bool(models.network.inputs)):
+        return False
+    return wanted.objective == "h2" if models.joint else wanted == PLAIN
+
+
+def expected_design(
+    check: DrawCheck,
+    seen: Mapping[str, Collection[str]],
+    wanted: Specifications,
+    solver: Solver,
+    kept: tuple[Bank, Mapping[str, Gain]] | None = None,
+) -> Proposal:
+    """``seen`` has the subsystems that each may read; ``kept`` a bank, and the gains on it that must stay."""
+    models, draws = check.models, check.draws
+    with Budget(limits_of(solver), "gain") as budget:
+        if isinstance(draws, JointDraws):
+            candidates = central_candidates(models, draws, seen, wanted)
+        else:
+            bank, gains = kept or (design_bank(models), {})
+            candidates = agent_candidates(models, bank, budget, gains)
+        # A small bank hides some of the doubt, so with a pattern caution can pay even if the draws agree.
+        fewest = FEW_RUNGS if models.joint and has_pattern(models, seen) else 1
+        proposal = _best(check, _within(budget, check, candidates), wanted, fewest)
+    solution = attrs.evolve(proposal.solution, history=budget.history, interrupted=budget.interrupted)
+    if models.anywhere(budget.spent) and (proposal.gains is None or not models.joint):
+        stop = budget.reason
+        message = f"{stop.in_words}. " + (solution.message or "This is the best controller so far.")
+        solution = attrs.evolve(solution, status="not_converged", message=message, stopped_by=stop)
+    return attrs.evolve(proposal, solution=solution, solver=SOLVERS_ON_MODELS[not models.joint])
+
+
+def _within(budget: Budget, check: DrawCheck, candidates: Iterable[Controller]) -> Iterator[Controller]:
+    for controller in candidates:
+        yield controller
+        if check.models.anywhere(budget.spent):
+            return
+
+
+def _best(
+    check: DrawCheck, candidates: Iterator[Controller], wanted: Specifications, fewest: int
+) -> Proposal:
+    """Go on while caution lowers the expected cost, and then until some candidate is certified."""
+    waiting, reason = list[tuple[float, Controller]](), NO_CANDIDATE
+    skewed = SKEWED ** len(check.models.network.states)
+
+    def proven() -> Proposal | None:
+        ranked = sorted(waiting, key=lambda entry: entry[0])
+        waiting.clear()
+        equals = [one for cost, one in ranked if cost <= EQUAL * ranked[0][0]]
+        tries = [(one, True) for one in equals if len(equals) > 1] + [(one, False) for _, one in ranked]
+        return next(filter(None, (prove(check, one, wanted, whole_only) for one, whole_only in tries)), None)
+
+    for number, controller in enumerate(candidates, 1):
+        if broken := check.broken(controller, wanted):
+            reason = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken)
+            continue
+        trial, reason = check.trial(controller, wanted), UNPROVEN
+        improving = trial.typical < min((cost for cost, _ in waiting), default=math.inf)
+        waiting.append((trial.typical, controller))
+        wary = improving and check.models.joint and trial.typical > skewed * np.median(trial.costs)
+        if number >= fewest and not wary and (proposal := proven()):
+            return proposal
+    return proven() or Proposal.none(reason, Stop.NO_CANDIDATE)

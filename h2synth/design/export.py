@@ -1,0 +1,91 @@
+"""Verifying a result, and writing its controller."""
+
+import textwrap
+import warnings
+from pathlib import Path
+
+from h2synth.controllers.export.c import c_source
+from h2synth.controllers.export.python import python_source
+from h2synth.controllers.export.tables import Tables, for_device
+from h2synth.core.errors import BeyondExactCheckError, DataWarning, InputError, require_type
+from h2synth.core.storage import PathLike, require_writable, write_atomically
+from h2synth.design.results.result import Result
+from h2synth.design.results.verification import exact_check, proven_bound, verified
+from h2synth.design.results.wording import claim, scope
+from h2synth.identification.operating_point import stated_levels
+from h2synth.model.network import Network
+from h2synth.model.options import FIT
+from h2synth.validation.model_check import is_doubted, model_warning
+from h2synth.version import __version__
+
+
+def export_controller(
+    path: PathLike, result: Result, network: Network, *, subsystem: str | None = None
+) -> None:
+    """Write a controller in Python or C that works in the log's own units, with limits and anti-windup.
+
+    The result is verified first, by the exact check too where that is installed, and CertificateError is
+    raised if that fails. The guarantee holds while no input is at a limit.
+
+    Parameters
+    ----------
+    path : path
+        Ending in .py or .c.
+    result : Result
+    network : Network
+    subsystem : str, optional
+        In C: write only the part that runs on this subsystem's device.
+
+    Examples
+    --------
+    >>> network = h2.swing_plant([(1, 2)]).experiment(0.01)
+    >>> h2.export_controller("controller.py", h2.Structured().design(network), network)
+    """
+    write_controller(path, result, network, subsystem)
+
+
+def write_controller(path: PathLike, result: Result, network: Network, subsystem: str | None) -> str:
+    """Returns a sentence on the exact check."""
+    require_type(result, Result, "result")
+    source = {".py": python_source, ".c": c_source}.get(Path(path).suffix.lower())
+    if source is None or (subsystem is not None and source is not c_source):
+        raise InputError(
+            f"{path}: its name must end in .c" + (" for one subsystem." if source else " or .py.")
+        )
+    require_writable(path)
+    bound, result = verified(result, network)
+    check, how = result.model_check, _exactly(result, network)
+    remarks = [
+        f"Verified by h2synth {__version__}{scope(result)}: {claim(bound, result)} {how} It assumes:",
+        *result.assumptions,
+    ]
+    if is_doubted(check):
+        warnings.warn(check.message, DataWarning, stacklevel=3)
+        remarks.insert(0, model_warning(check))
+    elif check is not None:
+        remarks.append(f"Model check {check.status}. {check.message}")
+    levels = result.levels if any(s.operating_point == FIT for s in network) else stated_levels(network)
+    tables = Tables.of(result.installed, levels, network)
+    tables = tables if subsystem is None else for_device(tables, result.installed, network, subsystem)
+    for name, level, low, high, _ in tables.inputs:
+        if not low <= level <= high:
+            warnings.warn(
+                f"{name!r} is {level:g} at the operating point, which is outside its limits.",
+                DataWarning,
+                stacklevel=3,
+            )
+    # A remark may quote a user's names, which must not end its comment.
+    lines = [
+        line for remark in remarks for line in textwrap.wrap(remark.encode("unicode_escape").decode(), 100)
+    ]
+    write_atomically(path, source(tables, lines))
+    return how
+
+
+def _exactly(result: Result, network: Network) -> str:
+    """Run the exact check if it is installed and can take this result, and say whether it has run."""
+    try:
+        proven_bound(result, network, exact_check())
+    except BeyondExactCheckError as error:
+        return f"The exact check has not run. {error}"
+    return "The exact check has passed too."

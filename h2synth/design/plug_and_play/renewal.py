@@ -1,0 +1,60 @@
+"""Plug-and-play for a design on the model with many time scales."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+from attrs.setters import NO_OP
+
+from h2synth.controllers.filter_bank import Bank
+from h2synth.controllers.gains import Gain
+from h2synth.design.expected.agents import controller_banks
+from h2synth.design.expected.route import expected_design, takes
+from h2synth.design.plug_and_play.successor import Successor
+from h2synth.design.proposal import Proposal
+from h2synth.identification.fitting import Fit, Fitting
+from h2synth.identification.multiscale.models import Models
+from h2synth.model.fingerprint import fingerprint
+from h2synth.model.network import Network
+from h2synth.validation.on_draws import draw_check
+
+
+@attrs.define(eq=False, slots=False, on_setattr=NO_OP)
+class Renewal(Successor):
+    """First only the agents next to a change compute. If that cannot be certified, all do."""
+
+    def _by_agents(self, network: Network) -> bool:
+        return self.method._by_agents(network)
+
+    def _fits(self, fitting: Fitting) -> Iterator[Fit]:
+        return self.method._fits(fitting)
+
+    def _design(self, network: Network) -> Proposal:
+        return attrs.evolve(self.method._design(network), changed=tuple(network.by_name))
+
+    def _on_models(self, fitting: Fitting) -> Proposal | None:
+        network = fitting.network
+        check = draw_check(fitting, central=not self._by_agents(network))
+        local = check and not check.models.joint and takes(check, self.specifications)
+        if check and local and (kept := self._kept(check.models)):
+            proposal = expected_design(check, {}, self.specifications, self.solver, kept)
+            if proposal.gains is not None or check.models.anywhere(proposal.solution.interrupted):
+                return attrs.evolve(proposal, changed=tuple(s.name for s in network if s.name not in kept[1]))
+        afresh = self.method._on_models(fitting)
+        return afresh and attrs.evolve(afresh, changed=tuple(network.by_name))
+
+    def _kept(self, models: Models) -> tuple[Bank, dict[str, Gain]] | None:
+        """Return the old controller's bank, and the gains of the agents here that are far from any change."""
+        previous, graph = self.previous, models.network.graph
+        touched = [
+            s.name for s in models.network if previous.fingerprints.get(s.name, [""])[0] != fingerprint(s)
+        ]
+        region = graph.around(models.fitting.messenger.host.spread(dict.fromkeys(touched)), 1)
+        far = [s.name for s in models.network if s.name not in region]
+        for bank in models.survey.banks:
+            banks, old = controller_banks(models, bank), previous.dynamics
+            same = (name in old and np.array_equal(old[name].rows, banks[name].rows) for name in far)
+            if not models.anywhere(not all(same)):
+                gains = {name: previous.offered_gains[name] for name in far}
+                return (bank, gains) if models.anywhere(bool(far)) else None
+        return None

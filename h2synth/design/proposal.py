@@ -1,0 +1,47 @@
+"""What a method offers to the check."""
+
+from typing import Any
+
+import attrs
+
+from h2synth.certificates.kinds import Certificate
+from h2synth.identification.fitting import Fit
+from h2synth.solvers.interface import Solution, SolverStatus, Stop
+
+
+@attrs.frozen(eq=False)
+class Proposal:
+    """What a method offers to the check.
+
+    Parameters
+    ----------
+    gains : matrix, mapping or python-control system, optional
+        The network's K, with u = -K x; or per subsystem a Gain, or a matrix over its neighbourhood. Or any
+        discrete-time controller from the measured signals to the inputs, with the minus sign in it.
+    certificate : CentralizedCertificate or DistributedCertificate, optional
+        Without one, the status of a gain is ``no_guarantee``. For a system, the design looks for one.
+    solution : Solution, optional
+        For the status, message and history. With no gains, it says why there are none.
+    """
+
+    gains: Any = None
+    certificate: Certificate | None = None
+    solution: Solution = Solution("solved")
+    # The method and the solver that it really came from, if they are not the ones that were asked for.
+    method: str = attrs.field(default="", kw_only=True)
+    solver: str = attrs.field(default="", kw_only=True)
+    changed: tuple[str, ...] | None = attrs.field(default=None, kw_only=True)
+    # The closed loop that the gains are about, if it is not the network that the method was given.
+    fit: Fit | None = attrs.field(default=None, kw_only=True)
+
+    @classmethod
+    def none(
+        cls, message: str, stopped_by: Stop | None = None, status: SolverStatus = "not_converged"
+    ) -> "Proposal":
+        """Return the reason why there are no gains."""
+        return cls(
+            solution=Solution(status, None, message, (), stopped_by is Stop.INTERRUPT, stopped_by=stopped_by)
+        )
+
+    def with_solution(self, **changes: Any) -> "Proposal":
+        return attrs.evolve(self, solution=attrs.evolve(self.solution, **changes))

@@ -1,0 +1,103 @@
+"""What a bound assumes, in words, and whether the data have tested each assumption."""
+
+from collections.abc import Collection
+
+from h2synth.core.errors import listing
+from h2synth.identification.armax.structures import Structure
+from h2synth.identification.multiscale.sets import BankStructure
+from h2synth.model.network import Network
+from h2synth.model.specifications import Specifications
+from h2synth.sets.confidence import ConfidenceSet
+from h2synth.sets.uncertainty import is_built_in
+from h2synth.validation.model_check import ModelCheck
+
+TESTED, UNTESTED = "The model check tests this.", "The data cannot confirm this."
+
+
+def assumptions(
+    confidence: ConfidenceSet | None,
+    structures: Collection[Structure | BankStructure],
+    check: ModelCheck | None,
+    claims: Specifications,
+) -> tuple[str, ...]:
+    tested = UNTESTED if check is None or check.status == "untested" else TESTED
+    lagged = [structure for structure in structures if structure.lags]
+    banks = [structure for structure in structures if isinstance(structure, BankStructure)]
+    graph = "" if any(structure.joint for structure in banks) else ", with the stated graph"
+    stated = [(f"The plant is linear and time-invariant{graph}, and no input saturates.", UNTESTED)]
+    if len(lagged) < max(len(structures), 1):
+        stated += [
+            ("The states are all measured, exactly but for rounding and any sensor_error.", tested),
+            ("The known entries and the directions of B_d are true.", tested),
+            ("Any prior is true, and in service d is white with unit covariance.", UNTESTED),
+        ]
+    if lagged:
+        stated += [
+            (_model_class(lagged, banks, check), tested),
+            ("The noise in service is as in the log.", UNTESTED),
+        ]
+        if claims.decay:
+            stated.append(
+                ("No mode that all but cancels in the outputs is slower than the decay rate.", UNTESTED)
+            )
+    shared = (
+        "But for named channels, the subsystems' noises are no more correlated than the model check allows "
+        "for."
+    )
+    stated.append((shared, UNTESTED if check is None else "It says what logs of one time show."))
+    if confidence is None:
+        stated.append(("The noise of any recording stayed within its stated bound.", UNTESTED))
+    elif confidence.asymptotic or (banks and not banks[0].is_whole):
+        stated += [
+            ("The noise in the log is white.", tested),
+            ("The log is long enough for an approximate, asymptotic set.", UNTESTED),
+        ]
+    else:
+        partly = "The model check tests that it is white, and the data cannot confirm the rest."
+        stated.append(
+            (
+                "The noise in the log is white and Gaussian, of any constant covariance.",
+                partly if tested == TESTED else tested,
+            )
+        )
+    if any(structure.memory.disturbances for structure in structures):
+        stated += [
+            ("Each measured disturbance is first-order noise, or as the model check allows for.", TESTED),
+            ("It keeps the size and the persistence that it had in the log.", UNTESTED),
+        ]
+    return tuple(f"{assumption} {standing}" for assumption, standing in stated)
+
+
+def _model_class(
+    lagged: Collection[Structure | BankStructure], banks: list[BankStructure], check: ModelCheck | None
+) -> str:
+    model = f"a regression on {' or '.join(dict.fromkeys(map(str, lagged)))}"
+    if banks and not banks[0].is_whole:
+        free = (
+            f"first {banks[0].free} of {banks[0].bank.size} levels" if banks[0].free else "signals' changes"
+        )
+        model += f", in which only the coefficients on the {free} are uncertain"
+    if check is not None and check.simpler and check.draws:
+        return (
+            f"The proof is for {model}. The plant is like those drawn from the richest model that the log "
+            "supports."
+        )
+    return f"The outputs follow {model}."
+
+
+def taken_on_trust(network: Network) -> tuple[str, ...]:
+    """Return the assumptions that come from the problem, and cannot be told from a result."""
+    written = [
+        s.name for s in network if not all(is_built_in(own) for own in (s.noise, s.prior) if own is not None)
+    ]
+    dithered = [s.name for s in network if s.dither]
+    stated = [
+        f"The multipliers that you wrote for {listing(written)} are valid. They are spot-checked, which is "
+        "no proof."
+    ] * bool(written)
+    stated += [f"The dither of {listing(dithered)} was really applied. {UNTESTED}"] * bool(dithered)
+    stated += [
+        "The bounds are for the movement about an equilibrium, which a wrong operating point "
+        f"shifts. {UNTESTED}"
+    ] * any(s.operating_point for s in network)
+    return tuple(stated)

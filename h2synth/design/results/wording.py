@@ -1,0 +1,112 @@
+"""A result in words, for the terminal and the report."""
+
+from h2synth.core.errors import listing
+from h2synth.core.text import round_up
+from h2synth.design.results.result import Result
+
+FAILURE_WORDS = {
+    "no_guarantee": "No guarantee: this method gives gains, but no certificate.",
+    "infeasible": "Infeasible: this method can certify no controller.",
+    "not_converged": "Not converged: no certified controller was found, and no proof that there is none.",
+    "solver_failed": "Solver failed: there is no certified controller.",
+}
+
+
+def verdict(result: Result) -> str:
+    if result.h2_bound is None:
+        return FAILURE_WORDS[result.status]
+    return f"Certified{scope(result)}: {claim(result.h2_bound, result)}"
+
+
+def scope(result: Result) -> str:
+    """Return what must follow the word "certified" if no probability can be given."""
+    simpler = result.confidence and result.model_check and result.model_check.simpler
+    return " for a simpler model than the data support" if simpler else ""
+
+
+def claim(bound: float, result: Result) -> str:
+    proven, confidence = result.specifications, result.confidence
+    shown = " that the log can show" * bool(result.lags)
+    promises = [f"the H2 norm is at most {round_up(bound)}"]
+    promises += [f"the H-infinity norm is at most {round_up(proven.hinf)}"] if proven.hinf else []
+    promises += [f"all poles{shown} lie within {proven.decay!r}"] if proven.decay else []
+    promises += ["each input keeps to the limit on its root mean square"] * bool(proven.input_rms)
+    promise = " and ".join(promises)
+    if confidence is None:
+        return f"{promise} for every plant that fits the data."
+    if result.model_check and result.model_check.simpler:
+        draws = result.model_check.draws
+        tested = (
+            f", and for all {draws} plants drawn from the richest model"
+            if draws and result.model_check.status == "passed"
+            else ""
+        )
+        return f"{promise} for every plant of that model that fits{tested}."
+    level = f"{100 * confidence.probability:.10g}%"
+    kind = f"an approximate {level}" if confidence.asymptotic else f"a finite-sample {level}"
+    return f"{promise} for every plant in {kind} confidence set."
+
+
+def expectation(result: Result) -> str:
+    """Put the expected cost beside the bound and the cost of no control."""
+    check = result.model_check
+    if result.h2_bound is None or check is None or check.h2_range is None:
+        return ""
+    idle, integrates = (
+        check.uncontrolled_h2_norm,
+        any(one.memory.integral for one in result.structures.values()),
+    )
+    none = (
+        f"{idle:.4g}" if idle else "unbounded, as the integrators would drift" if integrates else "unbounded"
+    )
+    return (
+        f"H2 norm: expected {check.h2_norm:.4g} (from {check.h2_range[0]:.4g} to {check.h2_range[1]:.4g} on "
+        "nine "
+        f"plants in ten), bound {round_up(result.h2_bound, 4)}, no control {none}."
+    )
+
+
+def grounds(result: Result) -> list[str]:
+    return [expectation(result), *basis(result)] if result.certified else []
+
+
+def basis(result: Result) -> list[str]:
+    """Say how the model class fared, unless a warning does, and what the claims assume."""
+    check = result.model_check
+    quiet = check is not None and check.status in ("passed", "untested")
+    lines = [f"Model check {check.status}. {check.message}"] if check and quiet else []
+    return [*lines, "It assumes:", *(f"  {assumption}" for assumption in result.assumptions)]
+
+
+def effort(result: Result) -> str:
+    solver = f" by {result.solver}" if result.solver else ""
+    return (
+        f"{result.ran or result.method}{solver}, "
+        + f"{result.rounds} rounds, " * bool(result.rounds)
+        + f"{result.seconds:.2f} s"
+    )
+
+
+def who_computed(result: Result) -> str:
+    if result.changed is None:
+        return ""
+    names = listing(result.changed, 12) or "nothing has changed"
+    return f"{len(result.changed)} of {len(result.gains or ())} agents computed: {names}."
+
+
+def control_laws(result: Result, most: int) -> list[str]:
+    """Write out the first few inputs as sums of states."""
+    laws = []
+    if result.dynamics and (result.gains or result.uncertified_gains):
+        return ["The controller is dynamic. `h2synth export` writes it in Python or C."]
+    for gain in (result.gains or result.uncertified_gains or {}).values():
+        for name, row in zip(gain.inputs, gain.K):
+            terms = [
+                f"{'-' if k > 0 else '+'} {abs(k):.6g} * {state}" for k, state in zip(row, gain.states) if k
+            ]
+            laws.append(
+                f"{name} = {' '.join(terms[:12]).removeprefix('+ ') or 0}{' ...' * (len(terms) > 12)}"
+            )
+            if len(laws) == most:
+                return laws + [f"... and {len(result.inputs) - most} more"] * (len(result.inputs) > most)
+    return laws

@@ -1,0 +1,103 @@
+"""Writing a result file: JSON, described in docs/files.md."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from h2synth.certificates.kinds import CentralizedCertificate, Certificate, LocalizedCertificate
+from h2synth.controllers.gains import Gains
+from h2synth.core.storage import PathLike, write_atomically
+from h2synth.model.specifications import Specifications
+from h2synth.version import __version__
+
+# Every result has keys that the first reader of format 1 would skip, its assumptions among them.
+FORMATS = (1, 2)
+PLAIN_FIELDS = {"ran": str, "solver": str, "message": str, "converged": bool, "interrupted": bool}
+
+
+def save_result(result: Any, path: PathLike) -> None:
+    """Write one top-level key per line, with the verdict first."""
+    content = {
+        "format": FORMATS[-1],
+        "status": result.status,
+        "method": result.method,
+        "h2_bound": result.h2_bound,
+        **_claims_content(result.specifications),
+        **{
+            field: getattr(result, field)
+            for field in (*PLAIN_FIELDS, "changed", "stopped_by", "seconds", "dt", "states", "inputs")
+        },
+        "hooks": result.hooks or None,
+        **_evidence_content(result),
+        "written_by": f"h2synth {__version__}",
+        "gains": _gains_content(result.gains),
+        "uncertified_gains": _gains_content(result.uncertified_gains),
+        "certificate": _certificate_content(result.certificate),
+        "structures": {name: attrs.asdict(one) for name, one in result.structures.items()} or None,
+        "dynamics": {name: attrs.asdict(one) for name, one in result.dynamics.items()} or None,
+        "feedforward": _gains_content(result.feedforward or None),
+        "forgotten": result.forgotten if result.structures else None,
+        "fingerprints": dict(result.fingerprints),
+        "history": [
+            attrs.asdict(entry, filter=lambda field, value: field.name != "note" or value)
+            for entry in result.history
+        ],
+    }
+    lines = [
+        f"{json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}"
+        for key, value in content.items()
+        if value is not None
+    ]
+    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _claims_content(claims: Specifications) -> dict[str, Any]:
+    """Each claim stands once, so that the number that is read is the one that is checked."""
+    return {
+        "hinf_bound": claims.hinf,
+        "decay": claims.decay,
+        "input_rms": dict(claims.input_rms) if isinstance(claims.input_rms, Mapping) else claims.input_rms,
+        "objective": None if claims.objective == "h2" else claims.objective,
+    }
+
+
+def _evidence_content(result: Any) -> dict[str, Any]:
+    confidence, check = result.confidence, result.model_check
+    return {
+        "confidence": confidence and confidence.probability,
+        "approximate": confidence and confidence.asymptotic,
+        "assumptions": result.assumptions if result.certified else None,
+        "taken_on_trust": result.taken_on_trust or None,
+        "model_check": check and attrs.asdict(check),
+        "operating_point": dict(result.levels) or None,
+    }
+
+
+def _gains_content(gains: Gains | None) -> dict[str, Any] | None:
+    return (
+        None if gains is None else {name: attrs.asdict(gain, recurse=False) for name, gain in gains.items()}
+    )
+
+
+def _certificate_content(certificate: Certificate | None) -> dict[str, Any] | None:
+    if certificate is None:
+        return None
+    if isinstance(certificate, LocalizedCertificate):
+        return {"kind": "localized", "hops": certificate.hops, "horizon": certificate.horizon}
+    second = (
+        {} if certificate.covariance is None else {"covariance": _certificate_content(certificate.covariance)}
+    )
+    if isinstance(certificate, CentralizedCertificate):
+        fields = {field: getattr(certificate, field) for field in ("P", "weights", "uncertainty")}
+        return {"kind": "centralized", **fields, **second}
+    return {
+        **second,
+        "kind": "distributed",
+        "black_box": bool(certificate.black_box),
+        "P": dict(certificate.P),
+        "weights": dict(certificate.weights),
+        "supply": [[*edge, matrix] for edge, matrix in certificate.supply.items()],
+        "edge_P": [[*edge, matrix] for edge, matrix in certificate.edge_P.items()],
+    }

@@ -1,0 +1,168 @@
+"""The order in which to try a network's structures."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from h2synth.core.arrays import Array
+from h2synth.core.errors import InputError, UnboundedUncertaintyError
+from h2synth.core.extensible import replace
+from h2synth.core.threads import single_threaded_blas
+from h2synth.identification.armax.structures import Candidate
+from h2synth.identification.fitting import Fit, Fitting
+from h2synth.lmi.scaling import scaled_alone
+from h2synth.model.network import Network
+from h2synth.model.subsystem import Subsystem
+from h2synth.sets.confidence import ConfidenceSet
+from h2synth.solvers.riccati.solver import RiccatiSolver, search
+from h2synth.validation.model_check import finding
+from h2synth.validation.richer_loop import squared_cost_alone
+
+SCREENING = RiccatiSolver(tolerance=0.1, max_rounds=40)
+# The bound's weight in a structure's merit, and the most that its cost counts as, in bounds.
+BOUND_SHARE, UNSTABLE = 0.25, 1e3
+# A larger state makes a design slower and its certificate looser, so each lag must gain this share.
+GAIN_PER_LAG = 0.02
+# Once more lags have worsened the merit by this factor, still more are put off until the others have failed.
+TURNED = 1.2
+
+
+def ranked_fits(fitting: Fitting, *, robust: bool = True, local: bool = False) -> Iterator[Fit]:
+    """Yield fits, the most promising first. If there is none, raise the error of the simplest.
+
+    They are ranked by what the agents could achieve each by itself, or unless ``robust``, by how well they
+    fit. A ``local`` method cannot certify what an agent alone cannot.
+    """
+    listed, errors = fitting.candidates(), list[UnboundedUncertaintyError]()
+
+    def attempt(candidate: Candidate) -> Fit | None:
+        try:
+            return fitting.fit(candidate)
+        except UnboundedUncertaintyError as error:
+            errors.append(error)
+            return None
+
+    def screened(ladders: list[list[Candidate]], patient: bool) -> list[tuple[float, Candidate, Fit]]:
+        found = []
+        for ladder in ladders:
+            least = math.inf
+            while ladder:
+                if fit := attempt(candidate := ladder.pop(0)):
+                    bound = prospect(fitting, fit).merit * (1 + GAIN_PER_LAG * candidate.rung)
+                    found.append((bound, candidate, fit))
+                    least = min(least, bound)
+                    if bound > TURNED * least and not patient:
+                        break
+        return sorted(found, key=lambda entry: (entry[0], entry[1].score))
+
+    if len(listed) == 1 or not robust:
+        fits = filter(None, map(attempt, listed))
+        yield next(fits, None) or _raise(errors)
+        return
+    ladders, uncertifiable, offered = [_ladder(listed, filtered) for filtered in (False, True)], [], []
+    for patient in (False, True):
+        for bound, candidate, fit in screened(ladders, patient):
+            if bound < math.inf:
+                offered.append(candidate)
+                yield fit
+            else:
+                uncertifiable.append((candidate.score, fit))
+    # Leaving out the neighbours' present inputs is what a distributed certificate finds easier.
+    for candidate in offered[:2]:
+        twins = [c for c in listed if candidate.direct and not c.direct and c.filters is candidate.filters]
+        yield from filter(None, map(attempt, twins))
+    if uncertifiable and not (offered and local):
+        yield min(uncertifiable, key=lambda entry: entry[0])[1]
+    elif not offered:
+        _raise(errors)
+
+
+def _raise(errors: list[UnboundedUncertaintyError]) -> Fit:
+    raise errors[0]
+
+
+def _ladder(listed: list[Candidate], filtered: bool) -> list[Candidate]:
+    """Order one kind by lags, without those that fit worse than one with no more lags."""
+    ladder: list[Candidate] = []
+    for candidate in listed:
+        if candidate.filtered == filtered and (not ladder or candidate.rung < ladder[0].rung):
+            ladder.insert(0, candidate)
+    return ladder
+
+
+@attrs.frozen
+class Prospect:
+    """Sums over the agents, each by itself: its squared bound, and its squared cost on its richer model."""
+
+    bound: float
+    cost: float
+
+    @property
+    def merit(self) -> float:
+        """The cost is what counts, but near the edge of feasibility a network does far worse."""
+        return (
+            math.inf
+            if self.bound == math.inf
+            else self.bound**BOUND_SHARE * min(self.cost, UNSTABLE * self.bound) ** (1 - BOUND_SHARE)
+        )
+
+
+def prospect(fitting: Fitting, fit: Fit) -> Prospect:
+    rows, count = np.zeros((len(fit.network), 2)), len(fitting.network.graph)
+    for row, stated, fitted in zip(rows, fitting.network, fit.network):
+        row[0], K = _design_alone(fitted)
+        if K is None:
+            break
+        model = finding(stated, count).model
+        row[1] = row[0] if model is None else squared_cost_alone(stated, fitted, model, K)
+    totals = fitting.poll.network_totals(*np.minimum(rows, 1e200).T)
+    return Prospect(*np.where(totals < 1e200, totals, math.inf).tolist())
+
+
+def _design_alone(subsystem: Subsystem) -> tuple[float, Array | None]:
+    """Return roughly the best squared bound and gain, if the neighbours' signals were zero."""
+    with contextlib.suppress(UnboundedUncertaintyError, np.linalg.LinAlgError):
+        scaled = scaled_alone(subsystem)
+        outcome = search(SCREENING, scaled.model)
+        if outcome.solution.interrupted:
+            raise KeyboardInterrupt
+        if outcome.game is not None:
+            return outcome.game.bound, scaled.user_gain(outcome.game.K)
+    return math.inf, None
+
+
+def least_bound_alone(network: Network) -> float:
+    """Return the prospective bound of the most promising structure; inf if there is none."""
+    with contextlib.suppress(UnboundedUncertaintyError), single_threaded_blas():
+        fitting = Fitting(network)
+        return prospect(fitting, next(ranked_fits(fitting))).bound
+    return math.inf
+
+
+def asymptotic(network: Network) -> Network:
+    """Return the network with each confidence set replaced by its asymptotic one."""
+    return attrs.evolve(
+        network,
+        subsystems=[
+            replace(s, noise=attrs.evolve(s.noise, asymptotic=True))
+            if isinstance(s.noise, ConfidenceSet)
+            else s
+            for s in network
+        ],
+    )
+
+
+def best_fit(network: Network, *, robust: bool = True) -> Network:
+    """Return the ordinary network that a design would try first."""
+    if not network.needs_fitting:
+        return network
+    try:
+        with single_threaded_blas():
+            return next(
+                ranked_fits(Fitting(network if robust else asymptotic(network)), robust=robust)
+            ).network
+    except UnboundedUncertaintyError as error:
+        raise InputError(f"{error} Record more.") from None

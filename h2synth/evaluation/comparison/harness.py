@@ -1,0 +1,192 @@
+"""The comparison harness."""
+
+import inspect
+import itertools
+import math
+import platform
+import time
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth.core.arrays import as_count, as_number
+from h2synth.core.errors import InputError
+from h2synth.core.threads import cores, single_threaded_blas
+from h2synth.design.method import SynthesisMethod
+from h2synth.design.methods.catalog import COMPARED_BY_DEFAULT, make_method
+from h2synth.design.pipeline import options_of
+from h2synth.evaluation.comparison.cases import Case, cases
+from h2synth.evaluation.comparison.table import Attempt, Comparison
+from h2synth.evaluation.plants.plant import DEFAULT_SAMPLES, Plant
+from h2synth.model.specifications import PLAIN
+
+DEFAULT_NOISE_ENERGY = 1e-3
+
+
+def compare(
+    plant: Plant | Callable[[int], Plant] | None,
+    methods: Any = COMPARED_BY_DEFAULT,
+    *,
+    noise_energies: Iterable[float] | float | None = None,
+    seeds: Iterable[int] = (0,),
+    executor: Executor | None = None,
+    progress: Callable[[Attempt], None] | None = None,
+    experiments: Mapping[str, Any] | None = None,
+    noise_sets: Mapping[str, Any] | None = None,
+    **experiment: Any,
+) -> Comparison:
+    """Run methods on the same data, and score their gains on the true plant.
+
+    Parameters
+    ----------
+    plant : Plant, a function from a seed to a Plant, or None
+        With None, the experiments are recorded ones, and the rows have bounds but no true cost.
+    methods : sequence of SynthesisMethod or names, or a mapping from labels to them
+        By default the paper's five, ``structured``, ``distributed-refined`` and ``least-squares-lqr``.
+        For a plant with measurements, the default leaves out ``model-based``, and the optimum is LQG.
+    noise_energies : sequence of float
+        By default 0.001, or for a plant with measurements its own level of noise. Its bounds are scaled to
+        that level.
+    seeds : sequence of int
+    executor : concurrent.futures.Executor, optional
+        Runs the attempts, with the same rows as in series.
+    progress : function, optional
+        Called with each finished :class:`Attempt`.
+    experiments : mapping from label to Network, problem file or function, optional
+        In place of :meth:`Plant.experiment`. A function is called as that is, with ``(plant, noise_energy,
+        seed)``. That seed is an int, from which NumPy's generators draw another stream than the plant's. A
+        network or a file runs once for each seed, and its ``noise_energy`` is nan.
+    noise_sets : mapping from label to noise set or function, optional
+        Each replaces the noise set of every experiment. A function is called with ``(subsystem,
+        noise_energy)``.
+    **experiment
+        Passed on to :meth:`Plant.experiment`, or to the functions in its place.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> plant = h2.swing_plant([(1, 2), (2, 3)])
+    >>> sets = {"loose": h2.EnergyBound(1.0), "tight": h2.EnergyBound(0.01)}
+    >>> loose, tight = h2.compare(plant, ["structured"], noise_energies=0.01, noise_sets=sets)
+    >>> tight.h2_norm < tight.h2_bound < loose.h2_bound
+    True
+    """
+    labelled = _labelled(methods)
+    if not isinstance(seeds, Iterable):
+        raise InputError("seeds must be a sequence, such as range(5).")
+    plants = {
+        seed: plant(seed) if callable(plant) else plant for seed in (as_count(s, "a seed", 0) for s in seeds)
+    }
+    measured = any(isinstance(one, Plant) and one.stations for one in plants.values())
+    if (measured or plant is None) and methods is COMPARED_BY_DEFAULT:
+        labelled = {label: method for label, method in labelled.items() if not method.needs_model}
+    if noise_energies is None:
+        noise_energies = experiment.get("samples", DEFAULT_SAMPLES) if measured else DEFAULT_NOISE_ENERGY
+    energies = [as_number(energy, "a noise energy", positive=measured) for energy in _several(noise_energies)]
+    if not (plants and energies and labelled) or not all(
+        isinstance(one, Plant) or plant is None for one in plants.values()
+    ):
+        raise InputError("compare needs a Plant, and at least one method, noise energy and seed.")
+    try:
+        inspect.signature(Plant.experiment).bind(None, 0.0, 0, **(experiment if experiments is None else {}))
+    except TypeError as error:
+        raise InputError(f"compare {error}.") from None
+    tasks, specified = [], any(options_of(method).specifications != PLAIN for method in labelled.values())
+    for case in cases(experiments, noise_sets, experiment):
+        # Bad options are the caller's error, not a row.
+        case.network(next(iter(plants.values())), energies[0], 0)
+        levels = [math.nan] if case.is_recorded else energies
+        for energy, (seed, one), (label, method) in itertools.product(
+            levels, plants.items(), labelled.items()
+        ):
+            row = Attempt(label, energy, seed, "error", experiment=case.label)
+            tasks.append((row, method, one, one.optimal_h2_norm if one else None, case, specified))
+    futures = [] if executor is None else [executor.submit(_attempt, *task) for task in tasks]
+    rows = []
+    try:
+        for index, task in enumerate(tasks):
+            try:
+                rows.append(futures[index].result() if futures else _attempt(*task))
+            except Exception as error:
+                rows.append(attrs.evolve(task[0], message=f"{type(error).__name__}: {error}"))
+            if progress is not None:
+                progress(rows[-1])
+    finally:
+        for future in futures:
+            future.cancel()
+    return Comparison(
+        tuple(rows), f"{platform.machine()}, {cores()} cores, Python {platform.python_version()}"
+    )
+
+
+def _attempt(
+    row: Attempt,
+    method: SynthesisMethod,
+    plant: Plant | None,
+    optimum: float | None,
+    case: Case,
+    specified: bool,
+) -> Attempt:
+    if method.needs_model and plant is not None and plant.stations:
+        raise InputError("It needs the states, which this plant does not measure. The optimum shown is LQG.")
+    network = plant.model if method.needs_model and plant else case.network(plant, row.noise_energy, row.seed)
+    started = time.perf_counter()
+    # The base class's design runs the check, even if a subclass has overridden it.
+    result = SynthesisMethod.design(method, network)
+    if result.interrupted:
+        raise KeyboardInterrupt
+    # A bound for outputs is for the noise of the recording, and the plant is scored at its own level.
+    scaled = plant is not None and plant.stations and not case.is_recorded
+    level = math.sqrt(row.noise_energy / case.options.get("samples", DEFAULT_SAMPLES)) if scaled else 1.0
+    gains = result.gains or result.uncertified_gains
+    row = attrs.evolve(
+        row,
+        status=result.status,
+        ran=result.ran,
+        solver=result.solver,
+        h2_bound=result.h2_bound and result.h2_bound / level,
+        hinf_bound=None if scaled else result.hinf_bound,
+        message=result.message,
+        rounds=result.rounds or None,
+        seconds=time.perf_counter() - started,
+        gain_entries=sum(int(np.count_nonzero(gain.K)) for gain in gains.values()) if gains else None,
+    )
+    if gains is None or plant is None:
+        return row
+    with single_threaded_blas():
+        norm = plant.h2_norm(result)
+        if specified:
+            rms = level * max(plant.input_rms(result).values(), default=0.0)
+            row = attrs.evolve(
+                row, hinf_norm=plant.hinf_norm(result), decay_rate=plant.decay_rate(result), input_rms=rms
+            )
+    cost, bound = (
+        None if value is None or not optimum else (value / optimum) ** 2 for value in (norm, row.h2_bound)
+    )
+    return attrs.evolve(
+        row, h2_norm=float(norm), estimated=norm.estimated, cost_ratio=cost, bound_ratio=bound
+    )
+
+
+def _several(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _labelled(methods: Any) -> dict[str, SynthesisMethod]:
+    labelled: dict[str, SynthesisMethod] = {}
+    for label, given in (
+        methods.items() if isinstance(methods, Mapping) else [(None, m) for m in _several(methods)]
+    ):
+        method = make_method(given) if isinstance(given, str) else given
+        if not isinstance(method, SynthesisMethod):
+            raise InputError(f"methods must hold SynthesisMethod objects or their names, not {given!r}.")
+        name = str(method.name if label is None else label)
+        numbered = itertools.chain([name], (f"{name} ({k})" for k in itertools.count(2)))
+        labelled[next(one for one in numbered if one not in labelled)] = method
+    return labelled

@@ -1,0 +1,84 @@
+"""One self-contained HTML page for a design or a comparison."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from h2synth.core.errors import InputError
+from h2synth.core.storage import PathLike, write_atomically
+from h2synth.design.results.result import Result
+from h2synth.evaluation.comparison.table import Comparison
+from h2synth.evaluation.report.design import design_sections
+from h2synth.evaluation.report.markup import figure, table, tag
+from h2synth.evaluation.report.plots import plot_comparison
+from h2synth.model.network import Network
+from h2synth.version import __version__
+
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 66rem;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+.verdict { padding: .8rem 1rem; font-size: 1.15rem; border-left: 6px solid #b3261e; background: #fcefee }
+.verdict.good { border-color: #1b7f3b; background: #ecf7ef }
+h2 { margin: 2rem 0 .5rem; font-size: 1.25rem }
+pre { white-space: pre-wrap; font-size: .8rem }
+.scroll, pre { overflow: auto; max-height: 26rem }
+@media print { .scroll, pre { max-height: none } }
+th { position: sticky; top: 0; background: #fff }
+table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums;
+        overflow-wrap: normal }
+th, td { padding: .25rem .7rem; border-bottom: 1px solid #d9dee5; text-align: right }
+th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere; min-width: 6rem }
+.figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)); gap: 1rem }
+figure { margin: 1rem 0 0 } img { width: 100%; max-width: 60rem }
+figcaption, .note { color: #556070; font-size: .9rem }
+"""
+
+
+def write_report(
+    path: PathLike,
+    outcome: Result | Comparison,
+    network: Network | None = None,
+    *,
+    files: Sequence[PathLike] = (),
+) -> None:
+    """Write the verdict, tables and plots of a comparison, or of a result and its network.
+
+    A certified result is checked again first. ``files`` lists where the problem came from.
+    """
+    if isinstance(outcome, Comparison):
+        title, body = "Comparison of methods", _comparison(outcome)
+    elif isinstance(outcome, Result) and isinstance(network, Network):
+        title, body = "Controller design", list(design_sections(outcome, network, files))
+    else:
+        raise InputError("write_report needs a Comparison, or a Result and its Network.")
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
+        f"style-src 'unsafe-inline'\"><title>h2synth: {title}</title><style>{STYLE}</style>"
+    )
+    body = [tag("h1", title), *body, tag("p", f"Written by h2synth {__version__}.", "note")]
+    write_atomically(
+        path,
+        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'
+        + "\n".join(body)
+        + "\n</body></html>\n",
+    )
+
+
+def _comparison(comparison: Comparison) -> list[str]:
+    certified = [row for row in comparison if row.status == "certified"]
+    broken = [row for row in certified if not row.estimated and not (row.h2_norm or 0) <= (row.h2_bound or 0)]
+    held = f"{len(broken)} of their bounds fail" if broken else "No certified bound is exceeded"
+    medians = comparison.summary_table()
+    summary = f"{len(certified)} of {len(comparison)} attempts are certified."
+    summary += f" {held} on the true plant." * any(row.h2_norm is not None for row in comparison)
+    return [
+        tag("p", summary, "verdict good" if certified and not broken else "verdict"),
+        figure("True cost and certified bound.", partial(plot_comparison, comparison), width=8.5),
+        *(
+            [tag("h2", "Medians over the seeds"), table(*medians), tag("h2", "All attempts")]
+            if medians
+            else []
+        ),
+        table(*comparison.table()),
+        *(tag("p", note, "note") for note in (*comparison.notes(), f"Measured on {comparison.machine}.")),
+    ]

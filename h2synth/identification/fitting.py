@@ -1,0 +1,268 @@
+"""The agents' fit of a network, for any one structure."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth.agents.messenger import Listener
+from h2synth.agents.poll import Poll
+from h2synth.controllers.memory import Memory, signal_lists
+from h2synth.core.arrays import Array
+from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError, located
+from h2synth.core.limits import LAGS
+from h2synth.data.dataset import Dataset
+from h2synth.identification.armax.estimate import (
+    Estimate,
+    Risk,
+    estimate,
+    require_enough_steps,
+    require_movement,
+)
+from h2synth.identification.armax.noise_filter import on_grid, spectral_factor
+from h2synth.identification.armax.realization import realize
+from h2synth.identification.armax.service import autocovariance, noise_spectrum
+from h2synth.identification.armax.structures import LADDER, Candidate, Structure, candidates, extremes
+from h2synth.identification.correlation import Correlation, correlation_of
+from h2synth.identification.disturbances import FirstOrder, covering, likeliest
+from h2synth.model.forgetting import Forgotten, forgetting
+from h2synth.model.kinds import AUTO, OutputSubsystem
+from h2synth.model.network import Network
+from h2synth.model.subsystem import Subsystem
+from h2synth.sets.confidence import ConfidenceSet
+
+# A load also reaches the followers that its input acts on. To take its effects there and at home as
+# independent, each is scaled up by the inverse of its share; this is the share at home.
+HOME_SHARE = 2 / 3
+# The certificates of version 0.2.0 are about measured disturbances whose poles were kept within these.
+RELEASED_POLES = (0.0, 0.995)
+
+
+@attrs.frozen(eq=False)
+class Fit:
+    """A network of ordinary subsystems, with what each was made from."""
+
+    network: Network
+    structures: Mapping[str, Any] = attrs.field(factory=dict)
+    # Empty for a model on a filter bank.
+    estimates: Mapping[str, Estimate] = attrs.field(factory=dict)
+    # The states that a controller keeps beside its memories, which the network includes.
+    dynamics: Mapping[str, Any] = attrs.field(factory=dict)
+
+
+class Fitting:
+    """What the agents know before any structure is chosen: their own logs, and their neighbours' names."""
+
+    def __init__(
+        self, network: Network, forgotten: Forgotten = "nothing", listener: Listener | None = None
+    ) -> None:
+        self.network = network = forgetting(network, forgotten)
+        self.messenger = network.messenger(listener)
+        self.poll = Poll(self.messenger, [subsystem.name for subsystem in network])
+
+    @cached_property
+    def driven(self) -> dict[str, list[str]]:
+        """For each agent, the followers that list its inputs."""
+        return self.messenger.readers({s.name: s.neighbor_inputs for s in self.network})
+
+    @cached_property
+    def layouts(self) -> dict[tuple[str, str], dict[str, Any]]:
+        """What each agent has heard from each peer: the names of its signals, and the size of its loads."""
+        news = {}
+        for s in self.network:
+            share = (1 - HOME_SHARE) / max(len(self.driven[s.name]), 1)
+            news[s.name] = {
+                "names": signal_lists(s),
+                "load": {u: size / share**0.5 for u, size in s.load.items()},
+            }
+        return self.messenger.tell_names(news)
+
+    @cached_property
+    def correlation(self) -> Correlation:
+        return correlation_of(self.network, self.poll)
+
+    @cached_property
+    def rests_on_outputs(self) -> bool:
+        """Whether every subsystem has outputs and a confidence set, and so no model but the data's."""
+        suited = (isinstance(s, OutputSubsystem) and isinstance(s.noise, ConfidenceSet) for s in self.network)
+        return not self.network.anywhere(not all(suited))
+
+    @cached_property
+    def covers_correlation(self) -> bool:
+        """Whether the certificate does. With states and a stated bound, the user says what the noise is.
+
+        A network that rests on outputs leaves it to the draws from its richest model.
+        """
+        from_log = (
+            s.disturbances or isinstance(s, OutputSubsystem) or isinstance(s.noise, ConfidenceSet)
+            for s in self.network
+        )
+        return self.network.anywhere(any(from_log)) and not self.rests_on_outputs
+
+    def loads(self, subsystem: Subsystem) -> Array:
+        """Return the size of the load at each of a subsystem's signals."""
+        s, layouts = subsystem, self.layouts
+        sizes = {u: size / (HOME_SHARE**0.5 if self.driven[s.name] else 1) for u, size in s.load.items()}
+        for j in s.neighbor_inputs:
+            sizes |= layouts[s.name, j]["load"]
+        return np.array([sizes.get(signal, 0.0) for signal in s.signal_names])
+
+    def require_suitable(self) -> None:
+        """Refuse a network that no structure can suit."""
+        for s in self.network:
+            with located(s.mention):
+                if (log := s.design_data) is not None and s.needs_fitting:
+                    if lags := s.lags:
+                        least = 1 if lags == AUTO else int(lags)
+                        require_enough_steps(s, log, least, least * len(s.signal_names))
+                    require_movement(s, log)
+        tracked, inputs = self.poll.totals(
+            *np.array([(len(s.integral), len(s.inputs)) for s in self.network]).T
+        )
+        if (tracked > inputs).any():
+            k = int(np.argmax(tracked > inputs))
+            raise InputError(
+                f"integral lists {tracked[k]:.0f} signals, but {inputs[k]:.0f} inputs can hold only as "
+                "many set points. List fewer."
+            )
+
+    def candidates(self) -> list[Candidate]:
+        """List the structures to try."""
+        self.require_suitable()
+        return candidates(self.network.subsystems, self.poll)
+
+    def fit(self, candidate: Candidate, longer: int = 1) -> Fit:
+        """Fit a candidate. If it leaves any agent's plants unbounded, every agent raises that error."""
+        estimates = self._estimates(candidate, longer)
+        spans = [max(lags - 1, len(C) - 1) * (lags > 0) for lags, C in zip(candidate.lags, candidate.filters)]
+        depths = extremes(self.poll, spans)[1]
+        structures = {
+            s.name: Structure(
+                Memory.of(s.name, signal_lists(s), depth, colour), lags, C, candidate.direct or not lags
+            )
+            for s, depth, colour, lags, C in zip(
+                self.network,
+                depths,
+                self._service_filters(candidate, estimates, depths),
+                candidate.lags,
+                candidate.filters,
+            )
+        }
+        return self._covered(structures, estimates, candidate.label)
+
+    def refit(self, structures: Mapping[str, Structure], variant: str = "") -> Fit:
+        """Fit structures from a result, after checking that a design could have chosen them."""
+        own = {name: attrs.evolve(one, covered=True) for name, one in structures.items()}
+        return self._covered(*self.estimated(own), variant)
+
+    def refit_as_released(self, structures: Mapping[str, Structure]) -> Fit:
+        """Do the same with the noise in service of version 0.2.0, which its certificates are about."""
+        own, estimates = self.estimated(structures)
+        for s in self.network:
+            if isinstance(s, OutputSubsystem) and not isinstance(s.noise, ConfidenceSet):
+                regression = estimates[s.name].regression
+                assert regression is not None
+                estimates[s.name] = attrs.evolve(estimates[s.name], root=regression.fit.residual_root())
+        return self.realized(own, estimates, partial(likeliest, poles=RELEASED_POLES))
+
+    def estimated(
+        self, structures: Mapping[str, Structure]
+    ) -> tuple[dict[str, Structure], dict[str, Estimate]]:
+        """Return the structures of the agents here, and their estimates."""
+        self.require_admissible(structures)
+        own = {s.name: structures[s.name] for s in self.network}
+        return own, {s.name: self._estimate(s, *_choices(own[s.name])) for s in self.network}
+
+    def require_admissible(self, structures: Mapping[str, Structure]) -> None:
+        for s in self.network:
+            one, stated = structures[s.name], s.lags
+            memory, C = one.memory, np.array(one.noise_filter)
+            shapes = {
+                (other.memory.depth, other.memory.filter)
+                for other in map(structures.__getitem__, s.state_columns)
+            }
+            if (
+                one.lags not in (LADDER if stated == AUTO else [stated])
+                or memory != Memory.of(s.name, signal_lists(s), memory.depth, memory.filter)
+                or len(shapes) > 1
+                or one.lags > memory.depth + 1
+                or not np.allclose(on_grid(C), np.trim_zeros(C, "b"), rtol=0, atol=1e-9)
+                or (one.lags and not isinstance(s.noise, ConfidenceSet) and len(C) > 1)
+                or not (one.direct or (one.lags and isinstance(s.noise, ConfidenceSet)))
+            ):
+                raise CertificateError(
+                    f"{s.mention}: its lags, filter or signals are not those of this problem"
+                )
+
+    def _estimates(self, candidate: Candidate, longer: int) -> dict[str, Estimate]:
+        estimates, failure = {}, None
+        try:
+            for s, lags, C in zip(self.network, candidate.lags, candidate.filters):
+                estimates[s.name] = self._estimate(s, lags, C, candidate.direct, longer)
+        except UnboundedUncertaintyError as error:
+            failure, error.subsystem = error, s.name
+        if self.network.anywhere(failure is not None):
+            raise failure or UnboundedUncertaintyError("")
+        return estimates
+
+    def _estimate(self, subsystem: Subsystem, lags: int, C: Array, direct: bool, longer: int = 1) -> Estimate:
+        s, risk = subsystem, 0.0
+        if isinstance(s.noise, ConfidenceSet):
+            choices = (len(LADDER) if s.lags == AUTO else 1) * (2 if lags and s.neighbor_inputs else 1)
+            risk = (1 - s.noise.probability) / len(self.network.graph) / choices
+        with located(s.mention):
+            return estimate(s, lags, C, direct, Risk(risk, longer))
+
+    def _service_filters(
+        self, candidate: Candidate, estimates: Mapping[str, Estimate], depths: Array
+    ) -> list[Array]:
+        """With loads, the best filter is that of the noise and the loads together."""
+        loads = [self.loads(s) * (lags > 0) for s, lags in zip(self.network, candidate.lags)]
+        (loaded,) = self.poll.totals(np.array([load.any() for load in loads]))
+        covariances = np.zeros((len(loads), LAGS + 1))
+        for row, s, load, lags, any_load in zip(covariances, self.network, loads, candidate.lags, loaded):
+            if lags and any_load:
+                degree = max(lags, len(estimates[s.name].C)) - 1
+                row[: degree + 1] = autocovariance(
+                    noise_spectrum(estimates[s.name], load, worst=False), degree
+                )
+        summed = self.poll.totals(*covariances.T).T
+        return [
+            spectral_factor(own[: depth + 1]) if any_load else C
+            for own, depth, any_load, C in zip(summed, depths, loaded, candidate.filters)
+        ]
+
+    def _covered(
+        self, structures: Mapping[str, Structure], estimates: Mapping[str, Estimate], variant: str
+    ) -> Fit:
+        factor = self.correlation.factor if self.covers_correlation else 1.0
+        return self.realized(structures, estimates, covering, factor, variant)
+
+    def realized(
+        self,
+        structures: Mapping[str, Structure],
+        estimates: Mapping[str, Estimate],
+        model: Callable[[Dataset, int], FirstOrder],
+        factor: float = 1.0,
+        variant: str = "",
+    ) -> Fit:
+        """``model`` gives that of a measured disturbance. It and the noise are ``factor`` times as large."""
+        subsystems, layouts = [], self.layouts
+        for s in self.network:
+            shape = structures[s.name].memory.depth, structures[s.name].memory.filter
+            neighbors = {j: Memory.of(j, layouts[s.name, j]["names"], *shape) for j in s.neighbors}
+            log, own = s.design_data, estimates[s.name]
+            models = [model(log, s.signal_names.index(w)) for w in s.disturbances] if log else []
+            weather = [FirstOrder(pole, factor * push) for pole, push in models]
+            louder = own if factor == 1 else attrs.evolve(own, root=factor * own.root)
+            with located(s.mention):
+                subsystems.append(
+                    realize(s, louder, structures[s.name], neighbors, self.loads(s), weather, variant)
+                )
+        return Fit(attrs.evolve(self.network, subsystems=subsystems), structures, estimates)
+
+
+def _choices(structure: Structure) -> tuple[int, Array, bool]:
+    return structure.lags, np.array(structure.noise_filter), structure.direct

@@ -1,0 +1,113 @@
+"""The Gaussian errors of a regression's coefficients, and linear conditions on them."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import nonzero, psd_factor
+
+
+@attrs.frozen(eq=False)
+class Errors:
+    """The errors of all rows of coefficients, as a linear map of unit white sources (kind, output, number).
+
+    The first kind is the log's noise, which the outputs share by ``correlation``, and the second the prior's.
+    """
+
+    factors: Array
+    correlation: Array
+
+    def of(self, sources: Array) -> Array:
+        """Return (draw, output, coefficient), for sources with a last axis of draws."""
+        sources = sources.reshape(*self.factors.shape[:3], -1)
+        noise = np.tensordot(self.correlation, sources[0], 1)
+        return np.moveaxis(self.factors[0] @ noise + self.factors[1] @ sources[1], 2, 0)
+
+    def seen_through(self, left: Array, right: Array) -> Array:
+        """Return the map from the sources to the entries of  left errors right."""
+        noise, prior = left[None, :, :, None, None] * (right.T @ self.factors)[:, None]
+        both = np.array([np.einsum("aibs,ij->ajbs", noise, self.correlation, optimize=True), prior])
+        return both.transpose(1, 3, 0, 2, 4).reshape(len(left) * right.shape[1], -1)
+
+
+@attrs.frozen(eq=False, slots=False)
+class Condition:
+    """effects sources + slack (further unit white sources) + free (any numbers) = residual."""
+
+    residual: Array
+    effects: Array
+    slack: Array
+    free: Array
+    # The pole of the drift that it describes; 0 if there is none.
+    pole: float = 0.0
+
+    @classmethod
+    def exact(cls, residual: Array, effects: Array, pole: float = 0.0) -> "Condition":
+        return cls(residual, effects, effects[:, :0], effects[:, :0], pole)
+
+    @classmethod
+    def none(cls, sources: int) -> "Condition":
+        return cls.exact(np.zeros(0), np.zeros((0, sources)))
+
+    def beside(self, other: "Condition") -> "Condition":
+        return Condition(
+            np.append(self.residual, other.residual),
+            np.vstack([self.effects, other.effects]),
+            linalg.block_diag(self.slack, other.slack),
+            linalg.block_diag(self.free, other.free),
+            max(self.pole, other.pole),
+        )
+
+    @cached_property
+    def _whitened(self) -> tuple[Array, Array, Array]:
+        """Orthonormal rows over all sources, their residual, and the likeliest values of the free numbers."""
+        rows = np.hstack([self.effects, self.slack])
+        size = nonzero(np.linalg.norm(rows, axis=1))[:, None]
+        root = np.linalg.cholesky((rows / size) @ (rows / size).T + 1e-12 * np.eye(len(size)))
+        both = np.column_stack([self.free, rows, self.residual]) / size
+        # SciPy 1.13 cannot solve an empty system.
+        both = linalg.solve_triangular(root, both, lower=True) if len(root) else both
+        free, rest = np.hsplit(both, [self.free.shape[1]])
+        scale = nonzero(np.linalg.norm(free, axis=0))
+        fitted = np.linalg.lstsq(free / scale, rest)[0] / scale[:, None]
+        rest = rest - free @ fitted
+        return rest[:, :-1], rest[:, -1], fitted[:, -1]
+
+    @property
+    def misfit(self) -> float:
+        return float(np.sum(self._whitened[1] ** 2))
+
+    @property
+    def likeliest(self) -> tuple[Array, Array, Array]:
+        """The sources, the further sources and the free numbers."""
+        rows, residual, free = self._whitened
+        sources, further = np.split(residual @ rows, [self.effects.shape[1]])
+        return sources, further, free
+
+    def imposed(self, sources: Array, rng: np.random.Generator) -> Array:
+        """Turn draws of the sources, in the last axis, into draws under this condition."""
+        (rows, residual, _), flat = self._whitened, sources.reshape(-1, sources.shape[-1])
+        both = np.vstack([flat, rng.normal(size=(self.slack.shape[1], flat.shape[1]))])
+        return (flat + rows[:, : len(flat)].T @ (residual[:, None] - rows @ both)).reshape(sources.shape)
+
+    def narrowed(self, errors: Errors, spread: Array) -> Array:
+        """Return each row's factor of its covariance under this condition."""
+        fixed = errors.of(self._whitened[0][:, : self.effects.shape[1]].T).swapaxes(0, 1)
+        return np.array([psd_factor(F @ F.T - own.T @ own) for F, own in zip(spread, fixed)])
+
+
+Mixture = list[tuple[float, Condition]]
+
+
+def by_likelihood(conditions: list[Condition]) -> Mixture:
+    misfits = np.array([one.misfit for one in conditions])
+    weights = np.exp((misfits.min(initial=np.inf) - misfits) / 2)
+    return [(float(weight / weights.sum()), one) for weight, one in zip(weights, conditions)]
+
+
+def median(mixture: Mixture) -> Condition:
+    weights = np.cumsum([weight for weight, _ in mixture])
+    return mixture[int(np.searchsorted(weights, weights[-1] / 2))][1]

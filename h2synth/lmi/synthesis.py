@@ -1,0 +1,208 @@
+"""The LMIs of the paper's Theorem 1, for one agent, block by block as in docs/mathematics.md.
+
+With no neighbours they are the centralized LMIs, and with no uncertainty the textbook ones.
+Here, as in the paper, u = K x with K = Y E_N^-1.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import block_diagonal, nonzero, psd_factor, spans, symmetrize
+from h2synth.lmi.expressions import Expression, diag, positive_definite
+from h2synth.lmi.program import Inequality, Key, Part, Variable, Weighted
+from h2synth.lmi.scaling import one_step_gain
+from h2synth.model.uncertain.channel import Channel
+from h2synth.model.uncertain.local import UncertainModel
+
+# The first guess, in units where the agent's uncoupled regulator has E near I.
+START_E = 0.1
+START_S = 0.03
+START_T = 1.0
+SMALLEST_Z = 0.01
+# Checkpoints hold the variables in this order. Any others follow.
+ORDER = {kind: place for place, kind in enumerate(["E", "weights", "Phi", "Y", "S", "T"])}
+
+
+@attrs.frozen(eq=False)
+class Surroundings:
+    """An agent's place in the graph."""
+
+    # The number of states of each subsystem that drives it, and of inputs of those whose inputs act on it.
+    neighbors: Mapping[str, int] = attrs.field(factory=dict)
+    acting: Mapping[str, int] = attrs.field(factory=dict)
+    # The subsystems that it drives, and those on which its own inputs act.
+    followers: Sequence[str] = ()
+    driven: Sequence[str] = ()
+
+
+class AgentProgram:
+    """One agent's variables and inequalities, in scaled units.
+
+    More may be added before ``part`` is called.
+    """
+
+    def __init__(self, name: str, model: UncertainModel, around: Surroundings) -> None:
+        self.name, self.model, self.around = name, model, around
+        self.variables: dict[Key, Variable] = {}
+        self.shared: dict[str, set[Key]] = {j: set() for j in (*around.neighbors, *around.followers)}
+        n, m = len(model.known), model.inputs
+        self.E = self.declare(("E", name), START_E * np.eye(n), around.followers, owner=name)
+        E_j = [
+            self.declare(("E", j), START_E * np.eye(n_j), [j], owner=j) for j, n_j in around.neighbors.items()
+        ]
+        self.E_N = diag(self.E, *E_j)
+        # Y is counted from a nominal gain, so that E_N and Y do not have to cancel in floating point.
+        self.Y = -nominal_gain(model) @ self.E_N
+        if m:
+            self.Y += self.declare(("Y", name), np.zeros((m, model.states)), symmetric=False)
+        # The size of B_d is moved into the cost.
+        B_d, size = disturbance_direction(model)
+        Phi = self.declare(("Phi", name), 2 / START_E * np.eye(B_d.shape[1]))
+        self.objective = self.squared_h2_bound = size * Phi.trace()
+        self.performance = positive_definite([[Phi, B_d.T], [..., self.E]])
+        # The disturbance's share of E, which is 1 / gamma^2 for an H-infinity level gamma.
+        self.beta: Expression | float = model.beta
+        self.further: list[Inequality] = []
+        # Expressions that must be zero.
+        self.equalities: list[Expression] = []
+
+    def stability(
+        self, model: UncertainModel, beta: Expression | float, prefix: str = ""
+    ) -> list[Inequality]:
+        """Return Theorem 1's main LMI, and those of the multipliers' cones.
+
+        ``prefix`` names a second copy.
+        """
+        starts, channels = list(map(_first_weights, model.channels)), list(map(_lifted, model.channels))
+        E, E_N, Y, B_d = self.E, self.E_N, self.Y, model.B_d
+        S_in, S_out = self._coupling(prefix)
+        T_in, T_out = self._acting_inputs(prefix)
+        A, B, B_j = _split(model, model.nominal)
+        C_z, D_z, D_zj = _split(model, np.vstack([model.known[:0], *(c.output for c in channels)]))
+        C_y, D_y, D_yj = _split(model, model.output)
+        sent = np.tile(np.eye(model.inputs), (len(self.around.driven), 1))
+        E_x, zero, one = E - beta * (B_d @ B_d.T), np.zeros((len(C_z),) * 2), np.eye(len(C_y))
+        E_S = diag(E - S_out, *S_in)
+        # fmt: off
+        lmi = positive_definite([
+            # x+  z     x_N                      u_j           y                          u
+            [E_x, 0,    -(A @ E_N + B @ Y),      -B_j @ T_in,  0,                         0],
+            [..., zero, -(C_z @ E_N + D_z @ Y),  -D_zj @ T_in, 0,                         0],
+            [..., ...,  E_S,                     0,            -(C_y @ E_N + D_y @ Y).T,  -(sent @ Y).T],
+            [..., ...,  ...,                     T_in,         -(D_yj @ T_in).T,          0],
+            [..., ...,  ...,                     ...,          one,                       0],
+            [..., ...,  ...,                     ...,          ...,                       T_out],
+        ])
+        # fmt: on
+        minus_Pi, cones = self._multipliers(channels, starts, prefix)
+        return [Inequality(lmi.constant, lmi.terms + minus_Pi), *cones]
+
+    def declare(
+        self,
+        key: Key,
+        start: Array,
+        peers: Sequence[str] = (),
+        owner: str | None = None,
+        symmetric: bool = True,
+    ) -> Expression:
+        """Add a matrix variable, on which these peers must agree with the agent."""
+        self.variables[key] = Variable("symmetric" if symmetric else "full", start, owner=owner)
+        for peer in peers:
+            self.shared[peer].add(key)
+        return Expression.of_variable(key, *start.shape)
+
+    def part(self, fingerprint: Callable[[], str] | None = None) -> Part:
+        stability, *cones = self.stability(self.model, self.beta)
+        variables = dict(sorted(self.variables.items(), key=lambda item: ORDER.get(item[0][0], len(ORDER))))
+        cost: dict[Key, Array] = {}
+        for term in self.objective.terms:
+            cost[term.key] = cost.get(term.key, 0) + term.coefficients()[0, 0]
+        cost = {key: symmetrize(c) if variables[key].kind == "symmetric" else c for key, c in cost.items()}
+        shared = {peer: tuple(sorted(keys)) for peer, keys in self.shared.items()}
+        inequalities = stability, self.performance, *cones, *self.further
+        return Part(self.name, variables, cost, inequalities, shared, fingerprint)
+
+    def _coupling(self, prefix: str) -> tuple[list[Expression], Expression]:
+        """Return S_ij for each neighbour j, and the sum of S_ki over the followers k."""
+        name, S, start = self.name, f"{prefix}S", START_S * np.eye(len(self.model.known))
+        S_in = [
+            self.declare((S, name, j), START_S * np.eye(n_j), [j]) for j, n_j in self.around.neighbors.items()
+        ]
+        return S_in, sum(
+            (self.declare((S, k, name), start, [k]) for k in self.around.followers), Expression(0 * start)
+        )
+
+    def _acting_inputs(self, prefix: str) -> tuple[Expression, Expression]:
+        """An input that acts across an arc weighs T^-1: as a column at its head, and as an output
+        at its tail.
+        """
+        name, T, start = self.name, f"{prefix}T", START_T * np.eye(self.model.inputs)
+        T_in = [
+            self.declare((T, name, j), START_T * np.eye(m_j), [j]) for j, m_j in self.around.acting.items()
+        ]
+        return diag(*T_in), diag(*(self.declare((T, k, name), start, [k]) for k in self.around.driven))
+
+    def _multipliers(
+        self, channels: Sequence[Channel], starts: Sequence[Array], prefix: str
+    ) -> tuple[tuple[Weighted, ...], list[Inequality]]:
+        """Return -Pi for each channel, on its rows of x+ and z, and the LMIs that keep Pi in its cone."""
+        terms, cones = [], []
+        _, *z_rows = spans([len(self.model.known), *(len(channel.output) for channel in channels)])
+        for number, (channel, start, z) in enumerate(zip(channels, starts, z_rows)):
+            key = weight_key(self.name, number, prefix)
+            self.variables[key] = Variable("vector", start, channel.weights.nonnegative)
+            rows = np.concatenate([channel.rows, np.arange(z.start, z.stop)])
+            terms.append(Weighted(key, np.arange(len(start)), rows, -channel.basis))
+            # Each cone's own inequality gets a unit diagonal at the start, or the slack would swamp a small
+            # one.
+            cone = attrs.evolve(channel.weights, interior=start).in_units(np.ones(len(start)))
+            for entries, matrices in cone.constraints:
+                term = Weighted(key, entries, np.arange(len(matrices[0])), matrices)
+                cones.append(Inequality(0 * matrices[0], (term,)))
+        return tuple(terms), cones
+
+
+def _split(model: UncertainModel, matrix: Array) -> list[Array]:
+    """Split columns into those of x_N, of the own inputs, and of the neighbours' inputs."""
+    return np.hsplit(matrix, [model.states, model.own_inputs.stop])
+
+
+def weight_key(name: str, channel: int, prefix: str = "") -> Key:
+    return f"{prefix}weights", name, str(channel)
+
+
+def disturbance_direction(model: UncertainModel) -> tuple[Array, float]:
+    """Split B_d into a matrix with entries up to 1 and a squared size."""
+    B_d = model.B_d if model.B_d.shape[1] <= len(model.B_d) else psd_factor(model.B_d @ model.B_d.T)
+    size = float(np.abs(B_d).max())
+    return B_d / (size or 1.0), size**2
+
+
+def _lifted(channel: Channel) -> Channel:
+    """Scale z up where its block would start out so small that any margin or slack would swamp it."""
+    n = len(channel.rows)
+    values, vectors = np.linalg.eigh(-channel.multiplier(_first_weights(channel))[n:, n:])
+    if not 0 < values[0] < SMALLEST_Z * SMALLEST_Z:
+        return channel
+    W = np.sqrt(np.maximum(SMALLEST_Z / values, 1))[:, None] * vectors.T
+    T = block_diagonal([np.eye(n), W])
+    return attrs.evolve(channel, output=W @ channel.output, basis=symmetrize(T @ channel.basis @ T.T))
+
+
+def _first_weights(channel: Channel) -> Array:
+    """Give each summand a fair share, however little it knows, but leave room below E."""
+    weights, n = channel.weights.interior.copy(), len(channel.rows)
+    labels = set(channel.summand.tolist())
+    for label in labels:
+        own = channel.summand == label
+        Pi = np.abs(channel.multiplier(weights * own))
+        weights[own] /= nonzero(np.maximum(Pi[:n, :n].max() * 4 * len(labels) / START_E, Pi.max()))
+    return weights
+
+
+def nominal_gain(model: UncertainModel) -> Array:
+    stacked = [model.nominal, *(_lifted(channel).output for channel in model.channels), model.output]
+    return one_step_gain(np.vstack(stacked)[:, : model.own_inputs.stop], model.states)

@@ -1,1 +1,0 @@
-"""Dynamic controllers in closed loop with models of many time scales."""

@@ -1,0 +1,131 @@
+"""The data matrices of one subsystem, with the rounding that they carry."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import nonzero, row_rms
+from h2synth.data.dataset import Dataset
+from h2synth.data.regression import Regression
+from h2synth.model.lft import LFT
+
+
+@attrs.frozen(eq=False, slots=False)
+class DataMatrices:
+    """M = B_w Delta Z + B_d D, up to rounding of at most ``M_error`` and ``Z_error`` in each row."""
+
+    M: Array
+    Z: Array
+    M_error: Array
+    Z_error: Array
+    B_d: Array
+    # The size of each own state, as a unit that does not depend on the user's.
+    state_size: Array
+    # Where sensors have hard error bounds: a column for each, by which its error enters [-Z; M].
+    sensors: Array | None = None
+    # The bound on the error of each recorded signal, if the matrices were formed from those as they stand.
+    errors: Array | None = None
+
+    @classmethod
+    def from_steps(cls, lft: LFT, B_d: Array, steps: Regression, error: Array) -> "DataMatrices":
+        """Form the paper's M and Z from signals ordered as (x_N, u), each with a bound on its error."""
+        known, z = lft.known_part, lft.uncertain_input
+        M, M_error = steps.after - known @ steps.past, error[: len(known)] + np.abs(known) @ error
+        return cls(
+            M, z @ steps.past, M_error, np.abs(z) @ error, B_d, nonzero(row_rms(steps.after)), errors=error
+        )
+
+    @classmethod
+    def of(
+        cls,
+        lft: LFT,
+        B_d: Array,
+        data: Dataset,
+        rounding: Array | None = None,
+        sensor_error: Mapping[str, float] | None = None,
+    ) -> "DataMatrices":
+        error = data.rounding[:, 0] if rounding is None else rounding
+        error = error + np.array([(sensor_error or {}).get(name, 0.0) for name in data.names])
+        found = cls.from_steps(lft, B_d, data.regression(1, constant=False), error)
+        return found.with_sensors(lft, error) if sensor_error else found
+
+    def with_sensors(self, lft: LFT, error: Array) -> "DataMatrices":
+        """Note how each signal's error enters the data: once as it is now, and a state's once more as x+."""
+        n = len(lft.A)
+        now, after = (
+            -np.vstack([lft.uncertain_input, lft.known_part]) * error,
+            np.eye(len(self.Z) + n)[:, -n:] * error[:n],
+        )
+        return attrs.evolve(self, sensors=np.hstack([now, after]))
+
+    def padded(self, sizes: Array) -> "DataMatrices":
+        """Add states of these sizes, whose dynamics are exact."""
+        rows = (0, len(sizes)), (0, 0)
+        sensors = None if self.sensors is None else np.pad(self.sensors, rows)
+        return DataMatrices(
+            np.pad(self.M, rows),
+            self.Z,
+            np.pad(self.M_error, rows[0]),
+            self.Z_error,
+            np.pad(self.B_d, rows),
+            np.append(self.state_size, sizes),
+            sensors,
+        )
+
+    @property
+    def identifies_noise(self) -> bool:
+        """Whether B_d has full column rank, so that a residual has only one noise behind it."""
+        return len(self.B_d) - len(self.split[1]) == self.B_d.shape[1]
+
+    @property
+    def noise_shape(self) -> tuple[int, int]:
+        return self.B_d.shape[1], self.M.shape[1]
+
+    @cached_property
+    def split(self) -> tuple[Array, Array]:
+        """Two maps of a residual: to the least noise behind it, and to the part that noise cannot reach."""
+        norms = np.linalg.norm(self.B_d, axis=1)
+        reached = norms > 0
+        left, values, right = np.linalg.svd(self.B_d[reached] / norms[reached, None])
+        rank = int((values > 1e-10).sum())
+        pick = np.eye(len(norms))[reached] / norms[reached, None]
+        to_noise = right[:rank].T / values[:rank] @ left[:, :rank].T @ pick
+        unreached = np.vstack([left[:, rank:].T @ pick, np.eye(len(norms))[~reached]])
+        return to_noise, unreached / (np.abs(unreached) @ self.state_size)[:, None]
+
+    @cached_property
+    def z_size(self) -> Array:
+        return nonzero(np.linalg.norm(self.Z, axis=1))
+
+    @cached_property
+    def compressed(self) -> tuple[Array, Array]:
+        """(M Q, R') from Z' = Q R: the same least-squares problem in a few columns."""
+        Q, R = np.linalg.qr(self.Z.T)
+        return self.M @ Q, R.T
+
+    @cached_property
+    def rank_tolerance(self) -> float:
+        """Below this, a singular value of Z (with unit rows) may be rounding alone."""
+        return float(max(np.sqrt(self.Z.shape[1]) * np.linalg.norm(self.Z_error / self.z_size), 1e-12))
+
+    @cached_property
+    def excitation(self) -> Array:
+        """The singular values of Z with unit rows, one for each row."""
+        values = np.linalg.svd(self.compressed[1] / self.z_size[:, None], compute_uv=False)
+        return np.concatenate([values, np.zeros(len(self.Z) - len(values))])
+
+    @property
+    def rank(self) -> int:
+        return int((self.excitation > self.rank_tolerance).sum())
+
+    def least_squares(self) -> Array:
+        """Return the change to the model, B_w Delta, that leaves the least residual."""
+        M, Z = self.compressed
+        return np.linalg.lstsq(Z.T / self.z_size, M.T, rcond=self.rank_tolerance)[0].T / self.z_size
+
+    def slack(self, change: Array) -> Array:
+        """Bound, per row, the residual that rounding leaves; doubled, because a fit spreads it."""
+        return 2 * (self.M_error + np.abs(change) @ self.Z_error)

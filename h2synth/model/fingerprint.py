@@ -1,0 +1,96 @@
+"""Digests that tie results and checkpoints to their problem.
+
+What goes into a digest is part of the file formats: change it only with a format number.
+"""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from h2synth.core.extensible import own_attributes
+from h2synth.core.immutable import remembered
+from h2synth.model.options import FIT
+from h2synth.model.subsystem import Subsystem
+from h2synth.sets.confidence import ConfidenceSet
+from h2synth.sets.multiplier import Multiplier
+from h2synth.sets.uncertainty import OwnMultiplier, UncertaintySet
+
+LATER_FIELDS = (
+    "neighbor_inputs",
+    "channels",
+    "disturbances",
+    "integral",
+    "load",
+    "input_shift",
+    "sensor_error",
+    "lags",
+)
+
+
+def digest(value: Any) -> str:
+    """Hash nested text, numbers, arrays and sets, the same on every machine."""
+    hashed = hashlib.sha256()
+    for chunk in _chunks(value):
+        hashed.update(len(chunk).to_bytes(8, "little"))
+        hashed.update(chunk)
+    return hashed.hexdigest()[:32]
+
+
+@remembered
+def fingerprint(subsystem: Subsystem) -> str:
+    """Hash all that a subsystem knows."""
+    s = subsystem.stated
+    recording = None if s.data is None else [s.data.signals, s.data.continues]
+    model = attrs.astuple(s.lft, recurse=False)
+    # What format 1 did not have at first counts only where it is used.
+    later = {field: getattr(s, field) for field in LATER_FIELDS}
+    later |= {
+        "downsample": s.downsample > 1 and s.downsample,
+        "operating_point": s.operating_point == FIT and FIT,
+    }
+    first = (
+        s.name,
+        s.states,
+        s.inputs,
+        s.neighbors,
+        model,
+        s.B_d,
+        s.Q,
+        s.R,
+        s.C,
+        s.D,
+        recording,
+        s.noise,
+        s.prior,
+    )
+    return digest([*first, *(item for item in later.items() if item[1])])
+
+
+def _chunks(value: Any) -> Iterable[bytes]:
+    if value is None or isinstance(value, str):
+        yield b"\0" if value is None else value.encode("utf-8", "surrogatepass")
+    elif isinstance(value, np.ndarray | np.generic | int | float):
+        # Neither the sign of a zero nor the bits of a nan carry meaning.
+        array = np.where(np.isnan(value), np.inf, np.asarray(value, float) + 0.0)
+        yield str(array.shape).encode()
+        yield array.astype("<f8").tobytes()
+    elif isinstance(value, Mapping):
+        yield from _chunks(list(value.items()))
+    elif isinstance(value, list | tuple):
+        yield b"[%d]" % len(value)
+        for item in value:
+            yield from _chunks(item)
+    else:
+        yield type(value).__name__.encode()
+        if isinstance(value, UncertaintySet | Multiplier | ConfidenceSet) and not isinstance(
+            value, OwnMultiplier
+        ):
+            declared = attrs.has(type(value))
+            if declared:
+                yield from _chunks(attrs.astuple(value, recurse=False))  # type: ignore[arg-type]
+            added = own_attributes(value) if declared else vars(value)
+            if (own := [added[name] for name in sorted(added) if not name.startswith("_")]) or not declared:
+                yield from _chunks(own)

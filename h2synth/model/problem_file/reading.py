@@ -1,0 +1,355 @@
+"""Reading a problem file."""
+
+import re
+import tomllib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from h2synth.agents.graph import Graph
+from h2synth.core import limits
+from h2synth.core.arrays import Array, as_count, as_names, as_number, require_keys
+from h2synth.core.errors import InputError, located, require_among
+from h2synth.core.storage import PathLike, read_bytes
+from h2synth.data.dataset import Dataset, concatenate
+from h2synth.data.files.text import decode, unicode_encoding
+from h2synth.data.loading import load_data, reading_request, require_period
+from h2synth.model.kinds import AUTO, GrayBoxSubsystem, KnownSubsystem, LFTSubsystem, OutputSubsystem
+from h2synth.model.lft import LFT
+from h2synth.model.network import Network
+from h2synth.model.options import FIT
+from h2synth.model.problem_file.sets import read_noise, read_prior
+from h2synth.model.subsystem import Subsystem
+
+FORMATS = (1, 2)
+READING_KEYS = ("time", "decimal", "encoding", "sheet", "time_unit", "date_order", "columns", "missing")
+DATA_KEYS = ("data", "resolution", *READING_KEYS)
+TOP_KEYS = (
+    "format",
+    "method",
+    "dither",
+    "dt",
+    "operating_point",
+    "downsample",
+    "input_shift",
+    "sensor_error",
+    "centered_on",
+    "subsystem",
+    *DATA_KEYS,
+)
+WEIGHT_KEYS = ("B_d", "Q", "R", "C", "D")
+MODEL_KEYS = ("A", "B", "coupling", "input_coupling", "B_m")
+SERVICE_KEYS = ("disturbances", "channels", "integral", "load", "limits")
+SUBSYSTEM_KEYS = (
+    "name",
+    "states",
+    "outputs",
+    "lags",
+    "inputs",
+    "neighbors",
+    "lft",
+    "noise",
+    "prior",
+    "input_shift",
+    "dither",
+)
+
+
+def load_problem(path: PathLike) -> Network:
+    """Read a problem file and its data.
+
+    Parameters
+    ----------
+    path : path
+        A TOML file, as in docs/files.md.
+
+    Returns
+    -------
+    Network
+
+    Examples
+    --------
+    >>> h2.save_problem(h2.swing_plant([(1, 2)]).experiment(0.01), "problem.toml")
+    >>> h2.load_problem("problem.toml")
+    Network(2 subsystems, 4 states, 2 inputs)
+    """
+    return ProblemFile(path).network()
+
+
+class ProblemFile:
+    """A problem file's tables and graph. No data file is opened until subsystems are asked for."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        with located(str(path)):
+            self.top = _parse(path)
+            self.dt = None if "dt" not in self.top else as_number(self.top["dt"], "dt", positive=True)
+            self.method = self.top.get("method")
+            if not isinstance(self.method, str | None) or ":" in (self.method or ""):
+                # A file from someone else must not choose code to import.
+                raise InputError(
+                    'method must name a built-in method, as in method = "auto". Give your own with --method.'
+                )
+            self.tables = _subsystem_tables(self.top)
+            self.graph = Graph({name: table["neighbors"] for name, table in self.tables.items()})
+            signals = [
+                name for table in self.tables.values() for name in (*table["states"], *table["inputs"])
+            ]
+            self.signals = dict.fromkeys(as_names(signals, "The problem, among its states and inputs,"))
+            self.signals |= dict.fromkeys(w for table in self.tables.values() for w in table["disturbances"])
+            if "operating_point" in self.top and "centered_on" in self.top:
+                raise InputError(
+                    "centered_on is an operating_point that the data are already measured from. Keep one."
+                )
+            self.operating_point = self.top.get("operating_point", self.top.get("centered_on", {}))
+            if not isinstance(self.operating_point, str):
+                require_keys(self.operating_point, self.signals, "operating_point")
+            require_keys(self.top.get("sensor_error", {}), self.signals, "sensor_error")
+            self.downsample = as_count(self.top.get("downsample", 1), "downsample")
+            # The controller's period; dt is the log's.
+            self.period = None if self.dt is None else self.dt * self.downsample
+
+    def network(self) -> Network:
+        with located(str(self.path)):
+            return Network(self.subsystems(self.tables), self.period)
+
+    def data_files(self) -> set[Path]:
+        return set(map(self._find, {file for name in self.tables for file in self._source(name)["data"]}))
+
+    def assume_no_noise(self) -> list[str]:
+        """Give each subsystem that has data and no noise bound a bound of zero. Returns their names."""
+        names = [
+            name for name, table in self.tables.items() if "noise" not in table and self._source(name)["data"]
+        ]
+        for name in names:
+            self.tables[name]["noise"] = (
+                {"confidence": 0.99} if "outputs" in self.tables[name] else {"energy": 0.0}
+            )
+        return names
+
+    def subsystems(self, names: Collection[str]) -> list[Subsystem]:
+        """Build some subsystems, reading only their data files, each once."""
+        with located(str(self.path)):
+            sources = {name: self._source(name) for name in names}
+            wanted: dict[str, dict[str, None]] = {}
+            for name, source in sources.items():
+                if source["data"]:
+                    wanted.setdefault(repr(source), {}).update(dict.fromkeys(self.signal_names(name)))
+            datasets: dict[str, Dataset] = {}
+            for source in sources.values():
+                if source["data"] and repr(source) not in datasets:
+                    datasets[repr(source)] = self._read(source, list(wanted[repr(source)]))
+            return [self._subsystem(name, datasets.get(repr(source))) for name, source in sources.items()]
+
+    def recorded_inputs(self, name: str) -> dict[str, Array]:
+        """Return a subsystem's inputs as they were logged; nothing if its data files do not exist yet."""
+        source, inputs = self._source(name), list(self.tables[name]["inputs"])
+        if not inputs or not source["data"] or not all(self._find(file).exists() for file in source["data"]):
+            return {}
+        levels = self.levels(inputs)
+        return {u: row + levels.get(u, 0.0) for u, row in zip(inputs, self._read(source, inputs).signals)}
+
+    def signal_names(self, name: str) -> list[str]:
+        table = self.tables[name]
+        return [
+            *(state for j in (name, *table["neighbors"]) for state in self.tables[j]["states"]),
+            *table["inputs"],
+            *(signal for inputs in self._acting(name).values() for signal in inputs),
+            *table["disturbances"],
+        ]
+
+    def _acting(self, name: str) -> dict[str, tuple[str, ...]]:
+        """A model of outputs takes in the inputs of all neighbours; one of states, those that it lists."""
+        table = self.tables[name]
+        listed = table["neighbors"] if "outputs" in table else table.get("input_coupling", {})
+        return {j: self.tables[j]["inputs"] for j in table["neighbors"] if j in listed}
+
+    def _source(self, name: str) -> dict[str, Any]:
+        """Return where a subsystem's data are and how to read them; its own keys override the file's."""
+        table = self.tables[name]
+        source = {key: table.get(key, self.top.get(key)) for key in DATA_KEYS}
+        with located(f"subsystem {name!r}"):
+            reading_request({key: source[key] for key in READING_KEYS})
+            require_period(source["time"], self.dt)
+            unused = (
+                "noise" not in table
+                and "data" not in table
+                and _is_known(table)
+                and self.operating_point != FIT
+                and not table["disturbances"]
+            )
+            source["data"] = () if source["data"] is None or unused else as_names(source["data"], "data")
+            if isinstance(source["resolution"], Mapping):
+                require_keys(source["resolution"], self.signals, "resolution")
+        return source
+
+    def _read(self, source: dict[str, Any], signals: list[str]) -> Dataset:
+        options, present = {key: source[key] for key in (*READING_KEYS, "resolution")}, set(signals)
+        if isinstance(options["resolution"], Mapping):
+            options["resolution"] = {
+                name: step for name, step in options["resolution"].items() if name in present
+            }
+        dataset = concatenate(
+            [load_data(self._find(file), signals, dt=self.dt, **options) for file in source["data"]]
+        )
+        offsets = {} if "centered_on" in self.top else self.levels(present)
+        return dataset.centered(offsets) if offsets else dataset
+
+    def levels(self, signals: Collection[str]) -> dict[str, Any]:
+        stated = {} if isinstance(self.operating_point, str) else self.operating_point
+        return {name: stated[name] for name in signals if name in stated}
+
+    def _find(self, file: str) -> Path:
+        if "\0" in file or len(file) > 4000:
+            raise InputError(f"data = {file!r:.60} is no file name. Correct it.")
+        # A problem written on Windows may separate folders with backslashes.
+        return self.path.parent / file.replace("\\", "/")
+
+    def _subsystem(self, name: str, data: Dataset | None) -> Subsystem:
+        table = self.tables[name]
+        neighbors = {j: self.tables[j]["states"] for j in table["neighbors"]}
+        with located(f"subsystem {name!r}"):
+            signals, errors = self.signal_names(name), self.top.get("sensor_error", {})
+            fields = {
+                key: table[key] for key in ("name", "inputs", *WEIGHT_KEYS, *SERVICE_KEYS) if key in table
+            }
+            fields |= {
+                "neighbors": neighbors,
+                "neighbor_inputs": self._acting(name),
+                "operating_point": self.operating_point
+                if isinstance(self.operating_point, str)
+                else self.levels(signals),
+                "downsample": self.downsample,
+                "input_shift": table.get("input_shift", self.top.get("input_shift", 0)),
+                "sensor_error": {signal: errors[signal] for signal in signals if signal in errors},
+            }
+            fields |= {
+                key: read(table[key])
+                for key, read in [("noise", read_noise), ("prior", read_prior)]
+                if key in table
+            }
+            if "outputs" in table:
+                return OutputSubsystem(
+                    **fields,
+                    outputs=table["outputs"],
+                    lags=table.get("lags", AUTO),
+                    data=data,
+                    dither=table.get("dither", self.top.get("dither", False)),
+                )
+            fields["states"] = table["states"]
+            model: dict[str, Any] = {key: table[key] for key in MODEL_KEYS if key in table}
+            if "lft" not in table:
+                return GrayBoxSubsystem(**fields, **model, data=data)
+            require_keys(table["lft"], ("B_w", "C_z", "D_z", "pattern"), "lft")
+            n = len(table["states"])
+            zeros: dict[str, Any] = {
+                key: np.zeros((n, len(table[signals])))
+                for key, signals in [("A", "states"), ("B", "inputs"), ("B_m", "disturbances")]
+            }
+            coupling = {j: np.zeros((n, len(states))) for j, states in neighbors.items()} | model.pop(
+                "coupling", {}
+            )
+            known = KnownSubsystem(**fields, **zeros | model, coupling=coupling, data=data).lft
+            return LFTSubsystem(**fields, data=data, model=LFT(known.A, known.B, **table["lft"]))
+
+
+def _is_known(table: Mapping[str, Any]) -> bool:
+    matrices = [table.get("A"), table.get("B", None if table["inputs"] else [])]
+    matrices += [table.get("coupling", {}).get(name) for name in table["neighbors"]]
+    matrices += table.get("input_coupling", {}).values()
+    return "lft" not in table and all(matrix is not None and "nan" not in repr(matrix) for matrix in matrices)
+
+
+def _parse(path: PathLike) -> dict[str, Any]:
+    raw = read_bytes(path, limits.PROBLEM_FILE_BYTES)
+    text = (
+        decode(raw, unicode_encoding(raw) or "utf-8")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+    )
+    try:
+        top = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        remedy = "Correct it; `h2synth init` writes an example."
+        if re.search(r'"[^"\n]*\\', text):
+            remedy = "A path with backslashes needs single quotes, as in data = 'C:\\logs\\run.csv'."
+        raise InputError(f"this is not valid TOML: {error}. {remedy}") from None
+    limits.require_at_most(
+        "The depth of its tables and lists", _depth(top), 3 * limits.NESTING, "Nest fewer blocks."
+    )
+    version = top.get("format")
+    if isinstance(version, int) and version > max(FORMATS):
+        raise InputError(
+            f"format {version} is newer than this h2synth, which reads formats 1 and 2. Upgrade h2synth."
+        )
+    require_keys(top, TOP_KEYS, "the top level")
+    if version not in FORMATS or isinstance(version, bool):
+        raise InputError(
+            f"format is {'missing' if version is None else repr(version)}. Start with format = 2."
+        )
+    return top
+
+
+def _depth(top: dict[str, Any]) -> int:
+    level, depth = list[Any]([top]), 0
+    while level:
+        members = (member for one in level for member in (one.values() if isinstance(one, dict) else one))
+        level, depth = [member for member in members if isinstance(member, dict | list)], depth + 1
+    return depth
+
+
+def _subsystem_tables(top: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    listed = top.get("subsystem")
+    if not isinstance(listed, list) or not listed:
+        raise InputError("there is no subsystem. Start each with [[subsystem]], in double brackets.")
+    tables: dict[str, dict[str, Any]] = {}
+    for number, table in enumerate(listed, 1):
+        name = table.get("name") if isinstance(table, dict) else None
+        with located(f"subsystem {name!r}" if isinstance(name, str) else f"subsystem number {number}"):
+            require_keys(table, (*SUBSYSTEM_KEYS, *MODEL_KEYS, *WEIGHT_KEYS, *SERVICE_KEYS, *DATA_KEYS), "it")
+            if "name" not in table:
+                raise InputError("name is missing. Add it.")
+            table = _with_states(table)
+            if not isinstance(name, str) or not name.strip():
+                raise InputError(f"name must be non-empty text, not {name!r}.")
+            if name in tables:
+                raise InputError("two subsystems have this name. Rename one.")
+            lists = {
+                key: as_names(table.get(key, ()), key)
+                for key in ("states", "inputs", "neighbors", "disturbances")
+            }
+            if name in lists["neighbors"]:
+                raise InputError("neighbors lists the subsystem itself. Remove it.")
+            for key in ("coupling", "input_coupling"):
+                if not isinstance(table.get(key, {}), dict):
+                    raise InputError(f"{key} needs a neighbour's name, as in {key}.bus2 = [[...]].")
+                for neighbor in table.get(key, {}):
+                    require_among(neighbor, lists["neighbors"], f"{key}.{neighbor} is not in neighbors.")
+            tables[str(name)] = table | lists
+    return tables
+
+
+def _with_states(table: dict[str, Any]) -> dict[str, Any]:
+    """Let outputs stand in for states, and refuse the keys that belong to the other kind of model."""
+    if "outputs" not in table:
+        if "states" not in table:
+            raise InputError("states is missing. Add it, or outputs if not all states are measured.")
+        for key in {"lags", "dither"} & set(table):
+            raise InputError(
+                f"{key} goes with outputs, not states. Write outputs for states, or remove {key}."
+            )
+        return table
+    if "states" in table:
+        raise InputError(
+            "it has both states and outputs. Keep states only if all of them are measured, with no noise."
+        )
+    for key in (*MODEL_KEYS, "lft", "B_d", "prior", "channels"):
+        if key in table:
+            raise InputError(
+                f"{key} describes a model of the states, and outputs have none. "
+                "Remove it, or name the signals as states."
+            )
+    return table | {"states": as_names(table["outputs"], "outputs")}

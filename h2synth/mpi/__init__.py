@@ -1,1 +1,0 @@
-"""Agents in separate processes, through mpi4py."""

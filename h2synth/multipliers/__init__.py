@@ -1,1 +1,0 @@
-"""Multipliers: cones of matrices that describe a set in an LMI."""

@@ -1,0 +1,69 @@
+"""What a loop would make of the very noise that a model leaves over in its log.
+
+A model takes its residual as white, and its measured disturbances as independent and of first order. Where
+they are not, as when a weak and persistent disturbance reaches many subsystems, the loop may amplify them far
+more. A fit with many inputs also explains much of that away, so each stretch of the log is left out in turn.
+"""
+
+import numpy as np
+
+from h2synth.core.arrays import Array
+from h2synth.data.regression import Regression, without
+from h2synth.identification.disturbances import innovations
+from h2synth.identification.multiscale.models import ModelPart
+from h2synth.identification.multiscale.posterior import Posterior
+from h2synth.identification.multiscale.timescales import EXCERPT
+from h2synth.validation.frequency import FrequencyLoop
+
+# An excess over white noise counts from so many standard errors on.
+SIGNIFICANT = 2.0
+FOLDS = 5
+
+
+class Replay:
+    """The Fourier transform of a model's noises in the log. If the model is true, they have unit variance."""
+
+    def __init__(self, part: ModelPart, posterior: Posterior) -> None:
+        self.root, log, p = posterior.root, part.log, len(part.outputs)
+        steps = log.steps(posterior.bank)[:EXCERPT]
+        places = steps - steps[0]
+        series = np.zeros((p + len(part.disturbances), places[-1] + 2))
+        series[:p, places + 1] = np.linalg.solve(
+            self.root, _held_out(log.regression(posterior.bank, steps), posterior)
+        )
+        for row, (name, model) in zip(series[p:], part.disturbances.items()):
+            row[places] = innovations(log.log, part.signals.index(name), model)[steps]
+        self.transform = np.fft.rfft(series).T[1:, :, None] / np.sqrt(len(steps))
+        self.frequencies = 2 * np.pi * np.fft.rfftfreq(series.shape[1])[1:]
+
+    def factors(self, loop: FrequencyLoop) -> tuple[float, Array]:
+        """Return by how much the squared cost, and each signal's variance, may exceed the model's."""
+        signals = loop.signals(loop.nominal[None], self.root[None])[0]
+        cost = self._factors(loop, loop.weighted(signals), together=True)
+        return float(cost[0]), self._factors(loop, signals, together=False)
+
+    def _factors(self, loop: FrequencyLoop, response: Array, together: bool) -> Array:
+        def power(values: Array) -> Array:
+            squares = np.sum(np.abs(values) ** 2, axis=2)
+            return squares.sum(axis=1, keepdims=True) if together else squares
+
+        grid = loop.frequencies
+        cells = np.searchsorted((grid[1:] + grid[:-1]) / 2, self.frequencies)
+        without_loads = np.delete(response, np.s_[loop.p : loop.p + loop.m], axis=2)[cells]
+        white, recorded = power(without_loads), power(without_loads @ self.transform)
+        excess = np.mean(recorded - white, axis=0)
+        # A periodogram's standard error is as large as its value. The log is one sample, so add that.
+        chance, error = (SIGNIFICANT * np.linalg.norm(one, axis=0) / len(one) for one in (white, recorded))
+        return 1 + (excess > chance) * (excess + error) / np.maximum(loop.mean(power(response)), 1e-300)
+
+
+def _held_out(regression: Regression, posterior: Posterior) -> Array:
+    """Return each stretch's residual under the fit to all others, by the formula for deleted samples."""
+    past, after = (without(regression.nuisance, rows) for rows in (regression.past, regression.after))
+    residual = after - posterior.mean @ past
+    for row, spread, noise in zip(residual, posterior.spread, np.linalg.norm(posterior.root, axis=1)):
+        leverages = np.array_split(past.T @ spread / noise, FOLDS)
+        for stretch, own in zip(np.array_split(row, FOLDS), leverages):
+            kept = (1 + 1e-6) * np.eye(len(own.T)) - own.T @ own
+            stretch += own @ np.linalg.solve(kept, own.T @ stretch)
+    return residual
