@@ -3,8 +3,8 @@
 from .certificates.check import check_certificate as check_certificate
 from .certificates.kinds import CentralizedCertificate as CentralizedCertificate
 from .certificates.kinds import DistributedCertificate as DistributedCertificate
+from .controllers.closed_loop import H2Norm as H2Norm
 from .controllers.gains import Gain as Gain
-from .controllers.norms import H2Norm as H2Norm
 from .core.errors import CertificateError as CertificateError
 from .core.errors import ConformanceError as ConformanceError
 from .core.errors import DataWarning as DataWarning
@@ -19,11 +19,11 @@ from .design.method import SynthesisMethod as SynthesisMethod
 from .design.methods.analysis import Analysis as Analysis
 from .design.methods.analysis import analyze as analyze
 from .design.methods.auto import Auto as Auto
-from .design.methods.baseline import LeastSquaresLQR as LeastSquaresLQR
-from .design.methods.baseline import least_squares_network as least_squares_network
 from .design.methods.centralized import CentralizedBlackBox as CentralizedBlackBox
 from .design.methods.centralized import CentralizedGrayBox as CentralizedGrayBox
+from .design.methods.centralized import LeastSquaresLQR as LeastSquaresLQR
 from .design.methods.centralized import ModelBased as ModelBased
+from .design.methods.centralized import least_squares_network as least_squares_network
 from .design.methods.distributed import DistributedBlackBox as DistributedBlackBox
 from .design.methods.distributed import DistributedGrayBox as DistributedGrayBox
 from .design.methods.refined import DistributedRefined as DistributedRefined
@@ -38,9 +38,9 @@ from .evaluation.comparison.table import Attempt as Attempt
 from .evaluation.comparison.table import Comparison as Comparison
 from .evaluation.conformance.methods import check_method as check_method
 from .evaluation.conformance.methods import check_solver as check_solver
-from .evaluation.conformance.sets import check_multiplier as check_multiplier
-from .evaluation.conformance.sets import check_uncertainty_set as check_uncertainty_set
-from .evaluation.conformance.subsystems import check_subsystem as check_subsystem
+from .evaluation.conformance.models import check_multiplier as check_multiplier
+from .evaluation.conformance.models import check_subsystem as check_subsystem
+from .evaluation.conformance.models import check_uncertainty_set as check_uncertainty_set
 from .evaluation.diagnosis.advice import NoiseLimit as NoiseLimit
 from .evaluation.diagnosis.advice import explain_infeasible as explain_infeasible
 from .evaluation.diagnosis.advice import largest_noise as largest_noise
@@ -70,9 +70,9 @@ from .model.specifications import Specifications as Specifications
 from .model.subsystem import Subsystem as Subsystem
 from .model.uncertain.multipliers import DataMultiplier as DataMultiplier
 from .model.uncertain.multipliers import PriorMultiplier as PriorMultiplier
-from .sets.cone import Cone as Cone
 from .sets.confidence import ConfidenceSet as ConfidenceSet
 from .sets.hull import ConvexHull as ConvexHull
+from .sets.multiplier import Cone as Cone
 from .sets.multiplier import Multiplier as Multiplier
 from .sets.multiplier import SumMultiplier as SumMultiplier
 from .sets.quadratic import CrossCovarianceBound as CrossCovarianceBound

@@ -175,7 +175,7 @@ def test_the_exact_check_finds_that_no_plant_fits():
         h2.Network([attrs.evolve(network["s"], noise=h2.EnergyBound(0.7))])
     )
     # As if the search for a plant that fits had been fooled.
-    vars(tight := attrs.evolve(network["s"], noise=h2.EnergyBound(0.01)))["_plausible"] = network[
+    vars(tight := attrs.evolve(network["s"], noise=h2.EnergyBound(0.01)))["consistent_plants"] = network[
         "s"
     ].consistent_plants
     with pytest.raises(h2.CertificateError, match="no plant fits"):

@@ -151,9 +151,9 @@ def test_responses_and_fit_are_those_of_the_true_rig(building):
     network, result = building
     findings, rig = Findings(result, network), rooms(2)
     loop = findings.loops[0]
-    y, u = loop.step(loop.setpoint[:, 0], 3000)
+    y, u = loop.step(1.0, True, 3000)
     assert y[:, -1] == pytest.approx([1, 0], abs=1e-3)
-    y, u = loop.step(loop.load[:, 0], 3000)
+    y, u = loop.step(1.0, False, 3000)
     assert np.append(y[:, -1], u[:, -1]) == pytest.approx([0, 0, -1, 0], abs=1e-3)
     plant = control.ss(rig.A, rig.B, np.vstack([rig.C, 0 * rig.C[:1]]), 0, 60.0)
     true = control.step_response(

@@ -4,7 +4,7 @@ import pytest
 from scipy import sparse
 
 import h2synth as h2
-from h2synth.controllers.norms import sampled_h2_norm
+from h2synth.controllers.closed_loop import sampled_h2_norm
 
 A = np.array([[1.1, 0.0, 0.0], [0.3, 0.5, 0.2], [0.0, 0.0, 0.9]])
 B = np.array([[1.0, 0.0], [0.0, 0.0], [0.0, 1.0]])

@@ -10,7 +10,7 @@ import h2synth as h2
 from h2synth.design.theorem import TheoremOne
 from h2synth.lmi.program import Inequality, Part, Variable, congruence
 from h2synth.solvers.witness.pencil import Pencil
-from h2synth.solvers.witness.search import has_witness
+from h2synth.solvers.witness.verdicts import has_witness
 
 pytestmark = pytest.mark.filterwarnings("ignore::h2synth.DataWarning")
 

@@ -43,10 +43,8 @@ class Relay:
         self.arrival = np.argsort(self.order)
         entries = np.ones(len(self.leaving)), (self.leaving, np.arange(len(self.leaving)))
         self.add_up = sparse.csr_array(entries, (sum(held.values()), len(self.leaving)))
-        self.forwards, self.backwards = (
-            Route(messenger, kinds[0], ports, sent, received),
-            Route(messenger, kinds[1], ports, received, sent),
-        )
+        self.forwards = Route(messenger, kinds[0], ports, sent, received)
+        self.backwards = Route(messenger, kinds[1], ports, received, sent)
 
     def read(self, rows: Array) -> Array:
         """Return, agent after agent, the rows that it wants."""

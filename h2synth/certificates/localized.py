@@ -80,10 +80,8 @@ class Responses:
         pushes = [agent.pushes(self.widths) for agent in self.agents]
         push_u, push_x = (np.vstack([own[k] * flag for own, flag in zip(pushes, sending)]) for k in (0, 1))
         keep_u, keep_x = (np.repeat(reached, [len(own[k]) for own in pushes])[:, None] for k in (0, 1))
-        cut_u, cut_x = (
-            to_input_sinks @ sparse.diags_array(1 - keep_u[:, 0]),
-            to_state_sinks @ sparse.diags_array(1 - keep_x[:, 0]),
-        )
+        cut_u = to_input_sinks @ sparse.diags_array(1 - keep_u[:, 0])
+        cut_x = to_state_sinks @ sparse.diags_array(1 - keep_x[:, 0])
         x, seen = 0 * push_x, np.empty((self.horizon, sinks.shape[0], push_x.shape[1]))
         moved = 0 * x
         for time in range(self.horizon):
@@ -170,14 +168,12 @@ class _Agent:
         self.to_state_sinks = np.pad(to_x, ((m, later), (0, 0)))
         self.tail = np.abs(np.vstack([to_u @ self.law, (to_x @ self.step)[:, :width], outputs[:, :width]]))
         pick, spread = np.eye(m + n), enclosed.R[np.ix_(uncertain, uncertain)]
-        self.inputs, self.sources = (
-            m,
-            [
-                (pick * np.append(units[width : width + m], units[:n]))[:, np.append(np.ones(m, bool), cut)],
-                pick[:, m:][:, uncertain] @ (psd_factor(spread) if len(spread) else spread),
-                pick[:, m:] @ s.B_d,
-            ],
-        )
+        self.inputs = m
+        self.sources = [
+            (pick * np.append(units[width : width + m], units[:n]))[:, np.append(np.ones(m, bool), cut)],
+            pick[:, m:][:, uncertain] @ (psd_factor(spread) if len(spread) else spread),
+            pick[:, m:] @ s.B_d,
+        ]
 
     def pushes(self, widths: Array) -> list[Array]:
         """Return what the sources add to the inputs and the next state, in columns common to all agents."""

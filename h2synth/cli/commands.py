@@ -18,9 +18,8 @@ import numpy as np
 from h2synth.cli.arguments import specification_options
 from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.design import SHOWN_LAWS
-from h2synth.cli.destinations import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind
 from h2synth.cli.init.problem import problem_template
-from h2synth.cli.saving import saved
+from h2synth.cli.saving import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind, saved
 from h2synth.core.arrays import as_count
 from h2synth.core.errors import CertificateError, InputError, located
 from h2synth.core.storage import write_atomically
@@ -119,9 +118,10 @@ def run_verify(arguments: Namespace, console: Console) -> int:
         return NO_CERTIFICATE
     check = result.model_check
     doubted = is_doubted(check)
-    how = "," * bool(scope(result)) + " exactly" + ", from the fitted set on" * bool(result.structures)
+    how = ", exactly" if scope(result) else " exactly"
+    how += ", given the fitted set of plants" if result.structures else ""
     console.say(
-        f"Verified{scope(result)}{how * arguments.exact}: {claim(bound, result)}",
+        f"Verified{scope(result)}{how if arguments.exact else ''}: {claim(bound, result)}",
         check and doubted and model_warning(check),
         *basis(result),
     )
@@ -235,7 +235,7 @@ def _describe_largest_noise(network: Network) -> str:
     if limit.factor == float("inf"):
         return "Any noise bound can be certified: what is known beside the data is enough."
     bounds = [f"  {s.name}: {s.noise}" for s in limit.network if s.noise is not None]
-    more = [f"  ... and {len(bounds) - SHOWN_LAWS} more"] * (len(bounds) > SHOWN_LAWS)
+    more = ([f"  ... and {len(bounds) - SHOWN_LAWS} more"]) if (len(bounds) > SHOWN_LAWS) else []
     stated = f", {limit.factor:.3g} times the stated amplitudes" if limit.factor < 1e30 else ""
     heading = f"The largest noise bounds that {limit.result.method} can certify{stated}:"
     caveat = (

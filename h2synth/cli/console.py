@@ -39,7 +39,7 @@ class Console:
         if str(message) not in self._warned:
             self._warned.add(str(message))
             if len(self._warned) <= MOST_WARNINGS:
-                last = " (Further warnings are not shown.)" * (len(self._warned) == MOST_WARNINGS)
+                last = (" (Further warnings are not shown.)") if (len(self._warned) == MOST_WARNINGS) else ""
                 _write(sys.stderr, f"h2synth: warning: {message}{last}")
 
     def status(self, text: str) -> None:

@@ -1,6 +1,7 @@
 """h2synth design."""
 
 import contextlib
+import time
 from argparse import Namespace
 from typing import Any
 
@@ -8,10 +9,8 @@ import attrs
 
 from h2synth.agents.mpi import on_all_ranks, world
 from h2synth.cli.arguments import specification_options
-from h2synth.cli.clock import Clock
 from h2synth.cli.console import CERTIFIED, NO_CERTIFICATE, Console
-from h2synth.cli.destinations import problem_files, require_destinations
-from h2synth.cli.saving import beside, saved
+from h2synth.cli.saving import beside, problem_files, require_destinations, saved
 from h2synth.core.deadline import TimeUp, alarm, deadline
 from h2synth.core.errors import InconsistentDataError, InputError, located
 from h2synth.core.extensible import replace
@@ -33,8 +32,33 @@ from h2synth.model.specifications import PLAIN
 from h2synth.solvers.interface import IterativeSolver
 from h2synth.validation.model_check import achieves_little, describe_causes, finding
 
+# The solvers leave at least the first share of the limit for the check, and for a large problem up to the
+# second. Whatever still runs is cut off at the third beyond it, or so many seconds.
+LEAST_RESERVE, MOST_RESERVE, GRACE, GRACE_SECONDS = 0.08, 0.4, 0.03, 0.3
+REPORT_SECONDS = 3.0
 SOLVER_OPTIONS = ("tolerance", "max_rounds", "time_limit", "checkpoint", "checkpoint_seconds")
 SHOWN_LAWS = 8
+
+
+class Clock:
+    """Its times are in seconds from now, and None if there is no limit."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self.limit, self.started, self.made = arguments.time_limit, arguments.started, time.perf_counter()
+        self.report = min(REPORT_SECONDS, MOST_RESERVE * (self.limit or 0.0)) * bool(arguments.report)
+
+    def until_stop(self) -> float | None:
+        if self.limit is None:
+            return None
+        # Checking a certificate takes about twice as long as reading its problem has.
+        reserve = max(LEAST_RESERVE * self.limit, 2 * (time.perf_counter() - self.made))
+        return self._left() - min(reserve, MOST_RESERVE * self.limit)
+
+    def until_abort(self) -> float | None:
+        return None if self.limit is None else self._left() + max(GRACE * self.limit, GRACE_SECONDS)
+
+    def _left(self) -> float:
+        return float(self.started + self.limit - self.report - time.perf_counter())
 
 
 def run_design(arguments: Namespace, console: Console) -> int:

@@ -7,10 +7,9 @@ import attrs
 import numpy as np
 from scipy import fft
 
-from h2synth.controllers.controller import Controller
+from h2synth.controllers.controller import Controller, Memory
 from h2synth.controllers.filter_bank import Bank, bank_dynamics, bank_states
 from h2synth.controllers.gains import Gain, Gains, split_gain
-from h2synth.controllers.memory import Memory
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import nonzero, selection, spectral_radius, with_gain
 from h2synth.model.subsystem import Subsystem

@@ -76,9 +76,8 @@ class Bank:
         return np.sqrt(1 - poles**2) / (1 - poles * delay) * np.hstack([np.ones_like(delay), passed[:, :-1]])
 
     def __str__(self) -> str:
-        lags = f"{self.lags} lag{'s' * (self.lags != 1)}"
-        slowest = 1 / (1 - self.poles[-1])
-        return f"{lags} and time constants up to {slowest:.0f} steps" if slowest > 1 else lags
+        slowest, model = 1 / (1 - self.poles[-1]), f"an ARX model of order {self.lags}"
+        return f"{model} with slow modes of up to {slowest:.0f} steps" if slowest > 1 else model
 
 
 def bank_states(signal: str, depth: int, whose: str) -> list[str]:

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from h2synth.controllers.controller import Controller, Dynamics
+from h2synth.controllers.controller import Controller, Dynamics, Memory
 from h2synth.controllers.gains import Gains, split_gain
-from h2synth.controllers.memory import Memory
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError, listing
 from h2synth.core.linalg import nonzero, selection

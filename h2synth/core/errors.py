@@ -12,6 +12,9 @@ class H2SynthError(Exception):
 class InputError(H2SynthError, ValueError):
     """An argument or a file is malformed. The message names the place and the remedy."""
 
+    # The files and subsystems that its message names already.
+    places: tuple[str, ...] = ()
+
 
 class InconsistentDataError(InputError):
     """No plant fits the data together with the noise bound, prior, graph and known entries.
@@ -79,6 +82,13 @@ def did_you_mean(word: str, choices: Iterable[str], most: int = 12) -> str:
     return f"Choose from: {listing(by_folded.values(), most)}." if most else "Check the spelling."
 
 
+def input_error(place: object, message: str) -> InputError:
+    """Return an error that starts with its place, which ``located`` then does not repeat."""
+    error = InputError(f"{place}: {message}")
+    error.places = (str(place),)
+    return error
+
+
 def listing(names: Iterable[str], most: int = 5) -> str:
     """Quote the first few names for a message."""
     names = list(names)
@@ -110,6 +120,6 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if place not in str(error):
-            error.args = (f"{place}: {error}",)
+        if place not in error.places:
+            error.args, error.places = (f"{place}: {error}",), (place, *error.places)
         raise

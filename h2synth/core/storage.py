@@ -5,7 +5,7 @@ import secrets
 from pathlib import Path
 
 from h2synth.core import limits
-from h2synth.core.errors import InputError, did_you_mean
+from h2synth.core.errors import did_you_mean, input_error, located
 
 PathLike = str | os.PathLike[str]
 
@@ -16,14 +16,13 @@ def require_readable(path: PathLike, limit: int) -> None:
     try:
         if not file.exists():
             siblings = [other.name for other in file.parent.iterdir()] if file.parent.is_dir() else []
-            raise InputError(f"{file}: there is no such file. {did_you_mean(file.name, siblings, 0)}")
+            raise input_error(path, f"there is no such file. {did_you_mean(file.name, siblings, 0)}")
         if not file.is_file():
-            raise InputError(f"{file}: this is no ordinary file. Name a file.")
-        limits.require_at_most(
-            f"{file}: the size in bytes", file.stat().st_size, limit, "Use a smaller file."
-        )
+            raise input_error(path, "this is no ordinary file. Name a file.")
+        with located(str(path)):
+            limits.require_at_most("the size in bytes", file.stat().st_size, limit, "Use a smaller file.")
     except OSError as error:
-        raise InputError(f"{file}: cannot be read ({error.strerror}). Check the path.") from None
+        raise input_error(path, f"cannot be read ({error.strerror}). Check the path.") from None
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -31,16 +30,16 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     try:
         return Path(path).read_bytes()
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
+        raise input_error(path, f"cannot be read ({error.strerror}). Check its permissions.") from None
 
 
 def require_writable(path: PathLike) -> None:
     """Refuse a destination before any work is spent on it."""
     file = Path(path)
     if os.path.isdir(file):
-        raise InputError(f"{file}: this is a folder. Name a file.")
+        raise input_error(path, "this is a folder. Name a file.")
     if not os.path.isdir(file.parent) or not (os.access(file.parent, os.W_OK) or _is_device(file)):
-        raise InputError(f"{file}: the folder does not exist or cannot be written. Choose another place.")
+        raise input_error(path, "the folder does not exist or cannot be written. Choose another place.")
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:
@@ -61,7 +60,7 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
             os.fsync(stream.fileno())
         os.replace(draft, file)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.") from None
+        raise input_error(path, f"cannot be written ({error.strerror}). Choose another place.") from None
     finally:
         if os.path.exists(draft):
             draft.unlink()

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from h2synth.core.arrays import Array, as_array, as_count, as_names, as_number
-from h2synth.core.errors import DataWarning, InputError, listing, require_among
+from h2synth.core.errors import DataWarning, InputError, input_error, listing, require_among
 from h2synth.data.regression import Regression, place_in_run
 from h2synth.data.rounding import FINEST, infer_rounding
 
@@ -334,9 +334,10 @@ def joint_recording(recordings: Mapping[str, Dataset]) -> Dataset:
                 np.array_equal(data.continues, first.continues)
                 and np.array_equal(known, values, equal_nan=True)
             ):
-                raise InputError(
-                    f"subsystem {subsystem!r}: its data are not from the same experiment as the others', "
-                    "which the centralized black-box method needs. Use another method."
+                raise input_error(
+                    f"subsystem {subsystem!r}",
+                    "its data are not from the same experiment as the others', "
+                    "which the centralized black-box method needs. Use another method.",
                 )
             rows[name] = values, np.maximum(rounding, coarsest)
     signals, roundings = map(np.array, zip(*rows.values()))

@@ -75,7 +75,7 @@ def load_data(
     with warnings_about(path):
         table = read_table(path, request)
         for name, reason in table.left_out.items():
-            if "formulas" in reason or "this name" in reason:
+            if name in table.suspect:
                 warnings.warn(f"The column {name!r} is left out: {reason}.", DataWarning, stacklevel=2)
         names = request.names or [name for name in table.columns if name != table.time]
         return dataset_of(table, names, dt, time_unit, resolution)

@@ -7,7 +7,7 @@ from pathlib import Path
 from h2synth.controllers.export.c import c_source
 from h2synth.controllers.export.python import python_source
 from h2synth.controllers.export.tables import Tables, for_device
-from h2synth.core.errors import BeyondExactCheckError, DataWarning, InputError, require_type
+from h2synth.core.errors import BeyondExactCheckError, DataWarning, input_error, require_type
 from h2synth.core.storage import PathLike, require_writable, write_atomically
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import exact_check, proven_bound, verified
@@ -49,9 +49,7 @@ def write_controller(path: PathLike, result: Result, network: Network, subsystem
     require_type(result, Result, "result")
     source = {".py": python_source, ".c": c_source}.get(Path(path).suffix.lower())
     if source is None or (subsystem is not None and source is not c_source):
-        raise InputError(
-            f"{path}: its name must end in .c" + (" for one subsystem." if source else " or .py.")
-        )
+        raise input_error(path, "its name must end in .c" + (" for one subsystem." if source else " or .py."))
     require_writable(path)
     bound, result = verified(result, network)
     check, how = result.model_check, _exactly(result, network)

@@ -59,7 +59,7 @@ def withdrawn(result: Result, reason: Stop, message: str) -> Result:
 
 
 def completed(result: Result, fitting: Fitting, fit: Fit, serves_plant: bool) -> Result:
-    """Add what a controller with gains needs in service. See ``Traits.serves_plant``."""
+    """Add what a controller with gains needs in closed-loop operation. See ``Traits.serves_plant``."""
     check, network = result.model_check, fitting.network
     if serves_plant and check and share_left(check) > 1:
         return withdrawn(result, Stop.NO_GAIN, NO_BETTER.format(check.h2_norm, check.uncontrolled_h2_norm))

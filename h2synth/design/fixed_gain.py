@@ -27,10 +27,8 @@ def certify_gain(
         raise UnsupportedProgramError(
             "input_rms cannot be certified for a controller that is given. Leave it out."
         )
-    whole, fitted = (
-        WholeNetwork(network, "separate", Variation(wanted)),
-        all(s.stated is not s for s in network),
-    )
+    whole = WholeNetwork(network, "separate", Variation(wanted))
+    fitted = all(s.stated is not s for s in network)
     # A filter's states cost nothing, so the cost may not tell their units.
     remedies = Remedies(
         rescaled=lambda solver: _search(whole.in_log_units(), gains, solver) if fitted else None,

@@ -4,6 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
 import attrs
@@ -155,12 +156,8 @@ def _layout(problem: Any, comm: Any) -> _Layout:
 def _whole(problem: Any, ranks: int) -> tuple[_Layout, str] | None:
     """Return the layout of a whole problem with a digest of its names; None for one rank's subsystems."""
     if isinstance(problem, Network):
-        graph, dt, states, build = (
-            problem.graph,
-            problem.dt,
-            problem.states,
-            lambda own: [problem[k] for k in own],
-        )
+        graph, dt, states = problem.graph, problem.dt, problem.states
+        build: Callable[[Collection[str]], Sequence[Subsystem]] = partial(_named, problem)
     elif isinstance(problem, str | os.PathLike):
         file = ProblemFile(problem)
         graph, dt, states, build = file.graph, file.period, tuple(file.signals), file.subsystems
@@ -189,3 +186,7 @@ def _design_share(method: SynthesisMethod, layout: _Layout, comm: Any) -> Result
         return Result(status="solver_failed", method=method.name)
     finally:
         host.leave()
+
+
+def _named(network: Network, names: Collection[str]) -> list[Subsystem]:
+    return [network[name] for name in names]

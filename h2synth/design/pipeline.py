@@ -102,8 +102,7 @@ class Design:
         if not self.traits.takes_constraints and "_constrain" in method.overridden_hooks:
             raise UnsupportedProgramError(
                 f"{method.name} solves no LMI, so it cannot honour _constrain. Subclass DistributedGrayBox "
-                "or "
-                "CentralizedGrayBox."
+                "or CentralizedGrayBox."
             )
         if network.host.holds_all:
             require_known_inputs(self.wanted, network.inputs)
@@ -174,10 +173,8 @@ class Design:
             return result
         with located(f"the proposal of {name}"):
             gains = as_gains(network, proposal.gains)
-        result, certificate = (
-            attrs.evolve(result, converged=solution.status == "solved"),
-            proposal.certificate,
-        )
+        result = attrs.evolve(result, converged=solution.status == "solved")
+        certificate = proposal.certificate
         if certificate is None:
             return attrs.evolve(result, status="no_guarantee", uncertified_gains=gains)
         try:

@@ -13,10 +13,8 @@ from h2synth.core.linalg import block_diagonal
 from h2synth.design.proposal import Proposal
 from h2synth.design.whole_network import UNVARIED, fitted_scale
 from h2synth.lmi.program import Program, Values
-from h2synth.lmi.scaling import in_user_units, starting_at, with_fixed_multipliers
-from h2synth.lmi.solutions import best_gain, channel_weights, lyapunov_matrix, own_gain
-from h2synth.lmi.synthesis import Surroundings
-from h2synth.lmi.units import scaled_models
+from h2synth.lmi.scaling import in_user_units, scaled_models, starting_at, with_fixed_multipliers
+from h2synth.lmi.synthesis import Surroundings, best_gain, channel_weights, lyapunov_matrix, own_gain
 from h2synth.lmi.variation import Agent, Variation, VariedPrograms
 from h2synth.model.fingerprint import fingerprint
 from h2synth.model.network import Network, require_consistent, stage_label
@@ -41,15 +39,11 @@ class TheoremOne:
         variation: Variation = UNVARIED,
     ) -> None:
         require_consistent(network)
-        self.network, self.messenger, self.stage = (
-            network,
-            network.messenger(listener),
-            stage,
-        )
-        self.variation, models = (
-            variation,
-            {s.name: self.model(variation.view(local_model(s)), s) for s in network},
-        )
+        self.network = network
+        self.messenger = network.messenger(listener)
+        self.stage = stage
+        self.variation = variation
+        models = {s.name: self.model(variation.view(local_model(s)), s) for s in network}
         alone = (
             {}
             if stage not in ("rescaled", "simplified")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2synth.agents.poll import Poll
+from h2synth.agents.messenger import Poll
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import nonzero
 from h2synth.data.dataset import Dataset

@@ -1,4 +1,4 @@
-"""A measured disturbance in service: first-order noise, with the size and persistence that the log shows."""
+"""The model of a measured disturbance: first-order noise, of the size and persistence in the log."""
 
 import math
 from typing import NamedTuple

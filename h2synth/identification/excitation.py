@@ -6,8 +6,7 @@ from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
 from h2synth.data.dataset import Dataset
 from h2synth.data.regression import NestedFits
-from h2synth.identification.multiscale.banks import BankLog
-from h2synth.identification.multiscale.timescales import SAMPLES_PER_UNKNOWN
+from h2synth.identification.multiscale.banks import SAMPLES_PER_UNKNOWN, BankLog
 
 # The banks that stand in for the log's controller, the widest first.
 CONTROLLER_BANKS = (Bank(6, 3), Bank(4, 2), Bank(2, 2), Bank(2, 0), Bank(1, 0))

@@ -7,9 +7,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from h2synth.agents.messenger import Listener
-from h2synth.agents.poll import Poll
-from h2synth.controllers.memory import Memory, signal_lists
+from h2synth.agents.messenger import Listener, Poll
+from h2synth.controllers.controller import Memory, signal_lists
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError, located
 from h2synth.core.limits import LAGS
@@ -22,8 +21,7 @@ from h2synth.identification.armax.estimate import (
     require_movement,
 )
 from h2synth.identification.armax.noise_filter import on_grid, spectral_factor
-from h2synth.identification.armax.realization import realize
-from h2synth.identification.armax.service import autocovariance, noise_spectrum
+from h2synth.identification.armax.realization import autocovariance, noise_spectrum, realize
 from h2synth.identification.armax.structures import LADDER, Candidate, Structure, candidates, extremes
 from h2synth.identification.correlation import Correlation, correlation_of
 from h2synth.identification.disturbances import FirstOrder, covering, likeliest
@@ -158,7 +156,7 @@ class Fitting:
         return self._covered(*self.estimated(own), variant)
 
     def refit_as_released(self, structures: Mapping[str, Structure]) -> Fit:
-        """Do the same with the noise in service of version 0.2.0, which its certificates are about."""
+        """Do the same with the disturbance model of version 0.2.0, which its certificates are about."""
         own, estimates = self.estimated(structures)
         for s in self.network:
             if isinstance(s, OutputSubsystem) and not isinstance(s.noise, ConfidenceSet):

@@ -91,7 +91,7 @@ def richer_for_outputs(log: Dataset, inputs: Array, offset: bool, risk: float) -
     model = RicherModel(best.fit.coefficients()[:, len(best.nuisance) :], C, root)
     if acts_in_same_row(log, inputs, risk):
         return Finding(model, SAME_ROW)
-    return Finding(model, OFFSET * (not offset and is_displaced(best, risk)), best)
+    return Finding(model, ((OFFSET) if (not offset and is_displaced(best, risk)) else ""), best)
 
 
 def is_displaced(regression: Regression, risk: float) -> bool:
@@ -113,10 +113,8 @@ def richer_for_states(
     size = NEGLIGIBLE * np.abs(to_noise) @ row_rms(plain.after)
     # The class allows all of the nuisance but, unless the offset is fitted, the constant.
     nuisance = np.roll(plain.nuisance, -1, axis=0)
-    allowed, fits = (
-        len(nuisance) - (not offset),
-        NestedFits(np.vstack([nuisance, plain.past]), noise, size + 1e-100),
-    )
+    allowed = len(nuisance) - (not offset)
+    fits = NestedFits(np.vstack([nuisance, plain.past]), noise, size + 1e-100)
     counts = [len(nuisance) + lags * width for lags in ladder]
     if min(fits.surprise(allowed, count) for count in (len(nuisance), *counts)) >= risk / (1 + len(counts)):
         return Finding(RicherModel(stated, WHITE, B_d))

@@ -18,8 +18,7 @@ import numpy as np
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import psd_factor, spans
 from h2synth.lmi.program import Inequality, Key, Part, Product, Variable, Weighted, congruence
-from h2synth.model.uncertain.channel import Enclosure
-from h2synth.model.uncertain.local import UncertainModel
+from h2synth.model.uncertain.local import Enclosure, UncertainModel
 
 # The first guess keeps this share of P_i for the edges, and charges this much for a free signal.
 START_D = 0.1

@@ -28,10 +28,8 @@ class Projection:
     """
 
     def __init__(self, program: AgentProgram) -> None:
-        self.name, self.variables = (
-            program.name,
-            {k: v for k, v in program.variables.items() if v.kind != "vector"},
-        )
+        self.name = program.name
+        self.variables = {k: v for k, v in program.variables.items() if v.kind != "vector"}
         self.places = dict(zip(self.variables, spans(v.start.size for v in self.variables.values())))
         self.width = sum(variable.start.size for variable in self.variables.values())
         rows = np.vstack([np.zeros((0, self.width + 1)), *map(self._rows, program.equalities)])

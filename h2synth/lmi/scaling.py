@@ -1,21 +1,25 @@
-"""Units in which the Lyapunov matrix is near the identity, whatever units the user chose."""
+"""Units in which the Lyapunov matrix is near the identity, and how neighbours agree on them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
 
+from h2synth.agents.messenger import Messenger, Port
 from h2synth.core.arrays import LARGEST, Array
 from h2synth.core.errors import CertificateError
 from h2synth.core.linalg import doubling, gramian, nonzero, norm2, power_of_two, spectral_radius, symmetrize
 from h2synth.model.network import Network
 from h2synth.model.subsystem import Subsystem
-from h2synth.model.uncertain.channel import Channel
-from h2synth.model.uncertain.local import UncertainModel, local_model
-from h2synth.sets.cone import Weights
+from h2synth.model.uncertain.local import Channel, UncertainModel, local_model
+from h2synth.sets.multiplier import Weights
 
 # The local cost is summed over 2^10 steps, or to the end if that is finite and so many times as large.
 DOUBLINGS, SLOW = 10, 16.0
+# A weight spreads one edge upstream in each pass.
+PASSES = 3
+# A follower's price for a signal matters only if it is this far above the owner's own.
+OUTBID = 4.0
 
 
 def natural_units(
@@ -27,12 +31,10 @@ def natural_units(
     The units are powers of two, so that scaling loses no digit.
     """
     n, nominal = len(model.known), model.nominal
-    A, B, C, D = (
-        nominal[:, :n],
-        nominal[:, model.own_inputs],
-        model.output[:, :n],
-        model.output[:, model.own_inputs],
-    )
+    A = nominal[:, :n]
+    B = nominal[:, model.own_inputs]
+    C = model.output[:, :n]
+    D = model.output[:, model.own_inputs]
     size = _typical_size(A, B, model) if model.state_size is None else model.state_size
     A, B, C = A * size / size[:, None], B / size[:, None], C * size
     Q = C.T @ C + np.diag(price * size**2)
@@ -59,10 +61,8 @@ def natural_units(
 def in_log_units(model: UncertainModel, network: Network) -> "ScaledModel":
     """Scale a fitted network's model by the spreads of its signals, which suits states that cost nothing."""
     size = {(s.name, x): spread for s in network for x, spread in zip(s.signal_names, s.signal_spreads)}
-    states, inputs = (
-        [(s.name, x) for s in network for x in s.states],
-        [(s.name, u) for s in network for u in s.inputs],
-    )
+    states = [(s.name, x) for s in network for x in s.states]
+    inputs = [(s.name, u) for s in network for u in s.inputs]
     units = np.array([size[own] for own in (*states, *inputs)])
     units = power_of_two(units / (np.abs(model.output * units).max(initial=0.0) or 1.0))
     return rescale(model, *np.split(units, [model.states]))
@@ -156,10 +156,8 @@ def rescale(
     model: UncertainModel, state_units: Array, input_units: Array, *foreign_units: Array
 ) -> ScaledModel:
     """Express a model in these units, and balance the two sides of each uncertainty channel."""
-    columns, own = (
-        np.concatenate([state_units, input_units, *foreign_units]),
-        state_units[: len(model.known), None],
-    )
+    columns = np.concatenate([state_units, input_units, *foreign_units])
+    own = state_units[: len(model.known), None]
     balanced = [_balance(channel, state_units[channel.rows], columns) for channel in model.channels]
     channels = tuple(channel for channel, _ in balanced)
     scaled = UncertainModel(
@@ -196,3 +194,63 @@ def scaled_alone(subsystem: Subsystem) -> ScaledModel:
     """Return a subsystem's scaled model, with all its neighbours' signals held at zero."""
     alone = local_model(subsystem).alone()
     return rescale(alone, *natural_units(alone))
+
+
+def scaled_models(
+    network: Network,
+    models: Mapping[str, UncertainModel],
+    messenger: Messenger,
+    start: Mapping[str, tuple[Array, Array]],
+    absent: Mapping[Port, Array],
+) -> tuple[dict[str, ScaledModel], dict[str, list[str]]]:
+    """Scale each agent's model. Only powers of two pass between neighbours.
+
+    ``start`` replaces the natural units of some agents, and ``absent`` has those of neighbours that take no
+    part. Also returns, for each agent, the followers on which its inputs act.
+    """
+    graph = messenger.graph
+    units = {name: start.get(name) or natural_units(model) for name, model in models.items()}
+    prices = {name: signal_costs(model, *units[name]) for name, model in models.items()}
+    for _ in range(PASSES):
+        offers = {(s.name, j): _offer(s, j, prices[s.name]) for s in network for j in graph.peers[s.name]}
+        bids = messenger.swap("price", offers)
+        for name, model in models.items():
+            n, price = len(model.known), np.zeros(len(model.known) + model.inputs)
+            for follower in graph.followers[name]:
+                price[: len(bids[name, follower])] += bids[name, follower]
+            if (price * np.concatenate(units[name]) ** 2 > OUTBID).any():
+                states, inputs = natural_units(model, price[:n], price[n:])
+                own = start.get(name, (states, inputs))
+                units[name] = np.minimum(states, own[0]), np.minimum(inputs, own[1])
+                prices[name] = signal_costs(model, *units[name])
+    driven = {
+        name: [j for j in graph.followers[name] if len(bids[name, j]) > len(model.known)]
+        for name, model in models.items()
+    }
+    heard = dict(absent) | messenger.swap(
+        "units",
+        {
+            (name, peer): np.concatenate(units[name][: 1 + (peer in driven[name])])
+            for name in models
+            for peer in graph.peers[name]
+        },
+    )
+    return {s.name: _rescaled(s, models[s.name], units[s.name], heard) for s in network}, driven
+
+
+def _offer(subsystem: Subsystem, peer: str, prices: Array) -> Array:
+    """Return what the peer's states cost this agent, and then its inputs if they act here."""
+    foreign = prices[len(prices) - len(subsystem.foreign_inputs) :]
+    nothing = slice(0)
+    return np.append(
+        prices[subsystem.state_columns.get(peer, nothing)],
+        foreign[subsystem.foreign_columns.get(peer, nothing)],
+    )
+
+
+def _rescaled(
+    subsystem: Subsystem, model: UncertainModel, own: tuple[Array, Array], heard: dict[Port, Array]
+) -> ScaledModel:
+    split = [np.split(heard[subsystem.name, j], [len(states)]) for j, states in subsystem.neighbors.items()]
+    states = np.concatenate([own[0], *(pair[0] for pair in split)])
+    return rescale(model, states, own[1], *(pair[1] for pair in split))

@@ -6,8 +6,7 @@ from functools import partial
 import attrs
 import numpy as np
 
-from h2synth.agents.messenger import Messenger
-from h2synth.agents.poll import Poll
+from h2synth.agents.messenger import Messenger, Poll
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError
 from h2synth.core.linalg import power_of_two

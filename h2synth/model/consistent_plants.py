@@ -139,10 +139,8 @@ class ConsistentPlants:
             design = (rows @ self.lft.B_w @ directions @ Z).reshape(len(directions), len(rows) * Z.shape[1]).T
             target = (rows @ (M - self.lft.B_w @ origin @ Z)).ravel()
             steps, free = solve_with_null_space(design, target, self.evidence.rank_tolerance)
-            origin, directions = (
-                origin + np.tensordot(steps, directions, 1),
-                np.tensordot(free.T, directions, 1),
-            )
+            origin = origin + np.tensordot(steps, directions, 1)
+            directions = np.tensordot(free.T, directions, 1)
         _, values, right = np.linalg.svd(design, full_matrices=len(design) < design.shape[1])
         values = np.pad(
             np.where(values > self.evidence.rank_tolerance, values, 0), (0, len(right) - len(values))

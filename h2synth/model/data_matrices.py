@@ -55,10 +55,8 @@ class DataMatrices:
     def with_sensors(self, lft: LFT, error: Array) -> "DataMatrices":
         """Note how each signal's error enters the data: once as it is now, and a state's once more as x+."""
         n = len(lft.A)
-        now, after = (
-            -np.vstack([lft.uncertain_input, lft.known_part]) * error,
-            np.eye(len(self.Z) + n)[:, -n:] * error[:n],
-        )
+        now = -np.vstack([lft.uncertain_input, lft.known_part]) * error
+        after = np.eye(len(self.Z) + n)[:, -n:] * error[:n]
         return attrs.evolve(self, sensors=np.hstack([now, after]))
 
     def padded(self, sizes: Array) -> "DataMatrices":

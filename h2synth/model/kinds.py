@@ -9,7 +9,7 @@ from attrs.setters import NO_OP
 
 from h2synth.core import limits
 from h2synth.core.arrays import Array, as_count, as_matrix, as_names, require_keys
-from h2synth.core.errors import InputError, require_among
+from h2synth.core.errors import InputError, input_error, require_among
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.linalg import spans
 from h2synth.model.consistent_plants import ConsistentPlants
@@ -185,7 +185,7 @@ class OutputSubsystem(Subsystem):
         Your word that the part of each input which is not feedback was really applied to the plant.
     **others
         As for :class:`Subsystem`, except ``prior``, ``B_d``, ``channels`` and ``sensor_error``. The
-        disturbance in service is the recording's own noise, with any ``load`` and ``disturbances``.
+        loop is designed for the recording's own noise, with any ``load`` and ``disturbances``.
 
     References
     ----------
@@ -209,9 +209,9 @@ class OutputSubsystem(Subsystem):
     def __attrs_post_init__(self) -> None:
         self._set("outputs", as_names(self.outputs, f"{self.mention}: outputs"))
         if not self.outputs:
-            raise InputError(f"{self.mention}: outputs is empty. Name at least one.")
+            raise input_error(self.mention, "outputs is empty. Name at least one.")
         if not isinstance(self.dither, bool):
-            raise InputError(f"{self.mention}: dither must be true or false, not {self.dither!r:.40}.")
+            raise input_error(self.mention, f"dither must be true or false, not {self.dither!r:.40}.")
         self._set("states", self.outputs)
         super().__attrs_post_init__()
 
@@ -230,8 +230,7 @@ class OutputSubsystem(Subsystem):
         if type(self)._lft is not OutputSubsystem._lft:
             raise InputError(
                 f"{type(self).__name__}._lft describes a model of the states, and outputs have none. Remove "
-                "it, "
-                "or subclass Subsystem and name the signals as states."
+                "it, or subclass Subsystem and name the signals as states."
             )
         given = [field for field in ("prior", "channels", "sensor_error") if getattr(self, field)]
         if given or not np.array_equal(self.B_d, np.eye(len(self.outputs))):
@@ -255,7 +254,7 @@ class OutputSubsystem(Subsystem):
 
 @attrs.define(eq=False, kw_only=True, repr=False, slots=False, on_setattr=NO_OP)
 class FittedSubsystem(Subsystem):
-    """It holds the plants that fit in place of data, and its B_d is the disturbance in service."""
+    """It holds the plants that fit in place of data, and its B_d is the disturbance in operation."""
 
     consistent_plants: ConsistentPlants = attrs.field()
     # The subsystem as the user stated it.

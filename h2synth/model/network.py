@@ -13,7 +13,7 @@ from h2synth.agents.host import Host
 from h2synth.agents.messenger import Listener, Messenger
 from h2synth.agents.wiring import Wiring
 from h2synth.core.arrays import Array, as_names, as_number
-from h2synth.core.errors import InputError, did_you_mean, require_among, require_type
+from h2synth.core.errors import InputError, did_you_mean, input_error, require_among
 from h2synth.core.linalg import block_matrix, selection
 from h2synth.data.dataset import PERIOD_TOLERANCE
 from h2synth.model.kinds import with_model
@@ -23,7 +23,7 @@ from h2synth.sets.confidence import ConfidenceSet, weakest
 
 
 def _subsystems(value: Any) -> tuple[Subsystem, ...]:
-    subsystems = tuple(value) if hasattr(value, "__iter__") else (value,)
+    subsystems = tuple(value) if isinstance(value, Iterable) else (value,)
     if not all(isinstance(subsystem, Subsystem) for subsystem in subsystems):
         raise InputError("A Network is made of Subsystem objects.")
     return subsystems
@@ -69,17 +69,19 @@ class Network:
         for name, period in periods.items():
             expected = self.dt or next(iter(periods.values()))
             if abs(period - expected) > PERIOD_TOLERANCE * expected:
-                raise InputError(
-                    f"subsystem {name!r}: its data advance by {period:.6g} a step, but the network's dt is "
-                    f"{expected:g}. Correct dt, or record at that period."
+                raise input_error(
+                    f"subsystem {name!r}",
+                    f"its data advance by {period:.6g} a step, but the network's dt is "
+                    f"{expected:g}. Correct dt, or record at that period.",
                 )
         owned = set(self.position)
         for subsystem in self:
             for name in subsystem.disturbances:
                 if name in owned:
-                    raise InputError(
-                        f"{subsystem.mention}: the disturbance {name!r} is a signal of another subsystem. "
-                        "List that one under neighbors."
+                    raise input_error(
+                        subsystem.mention,
+                        f"the disturbance {name!r} is a signal of another subsystem. "
+                        "List that one under neighbors.",
                     )
         for what, values in {
             "noise.confidence": [s.noise.probability for s in self if isinstance(s.noise, ConfidenceSet)],
@@ -199,9 +201,9 @@ def require_same_signals(
     """Refuse a subsystem that lists a neighbour's states or inputs otherwise than that neighbour does."""
     for neighbor, signals in listed.items():
         if actual.get(neighbor, signals) != signals:
-            raise InputError(
-                f"subsystem {name!r}: it gives {neighbor!r} the {kind} {list(signals)}, "
-                f"but they are {list(actual[neighbor])}."
+            raise input_error(
+                f"subsystem {name!r}",
+                f"it gives {neighbor!r} the {kind} {list(signals)}, but they are {list(actual[neighbor])}.",
             )
 
 
@@ -224,9 +226,9 @@ def stage_label(network: Network, stage: str) -> str:
 
 def require_network(network: object) -> None:
     """Refuse anything but a network."""
-    require_type(
-        network, Network, "network", "Use Network(subsystems), load_problem(path) or Plant.network(...)."
-    )
+    if not isinstance(network, Network):
+        remedy = "Use Network(subsystems), load_problem(path) or Plant.network(...)."
+        raise InputError(f"A Network is needed, not {type(network).__name__}. {remedy}")
 
 
 def require_consistent(network: Network) -> None:

@@ -1,4 +1,4 @@
-"""Validating what a subsystem says of its log and of its loop in service."""
+"""Validating what a subsystem says of its log and of its loop in closed-loop operation."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -11,7 +11,7 @@ from h2synth.sets.confidence import ConfidenceSet
 FIT = "fit"
 
 
-def service_options(subsystem: Any) -> dict[str, Any]:
+def operating_options(subsystem: Any) -> dict[str, Any]:
     """Return those fields of a subsystem, validated and frozen."""
     s = subsystem
     options = {

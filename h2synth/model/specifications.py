@@ -46,7 +46,7 @@ class Specifications:
     decay : float, optional
         Every pole of the closed loop lies within this radius.
     input_rms : float, or mapping from input to float, optional
-        A limit on each input's root mean square in service, in the log's units.
+        A limit on each input's root mean square in closed-loop operation, in the log's units.
     hinf : float, optional
         A limit on the H-infinity norm from the disturbance to the weighted signals.
     objective : {"h2", "hinf"}

@@ -21,7 +21,7 @@ from h2synth.model.consistency import Recording, consistent_plants
 from h2synth.model.consistent_plants import ConsistentPlants
 from h2synth.model.data_matrices import DataMatrices
 from h2synth.model.lft import LFT
-from h2synth.model.options import FIT, service_options
+from h2synth.model.options import FIT, operating_options
 from h2synth.sets.confidence import ConfidenceSet
 from h2synth.sets.uncertainty import UncertaintySet, given_data, require_shape
 
@@ -63,7 +63,7 @@ class Subsystem(Extensible, ABC):
     integral : sequence of str, or mapping from name to weight, optional
         The states, or outputs, that are to follow a set point with no offset.
     load : mapping from input to float, optional
-        The root mean square of a white load at that input in service, which is not measured.
+        The root mean square of a white load at that input in closed-loop operation, which is not measured.
     limits : mapping from input to (low, high), optional
         In the log's units. The exported controller clips to them; the design ignores them.
     operating_point : "fit" or mapping, optional
@@ -112,7 +112,7 @@ class Subsystem(Extensible, ABC):
         with located(self.mention):
             self._settle_names()
             self._settle_weights()
-            for field, value in service_options(self).items():
+            for field, value in operating_options(self).items():
                 self._set(field, value)
             if not is_being_built(self):
                 self._settle_knowledge()

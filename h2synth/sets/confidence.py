@@ -86,10 +86,8 @@ class Radius:
 def asymptotic_radius(regressors: Array, channels: int, risk: float, further: int = 0) -> Radius | None:
     """Take the F quantile, with ``further`` fitted numbers beside the regressors. None if too short."""
     unknowns, samples = len(_orthonormal(regressors)) + further, regressors.shape[1]
-    freedom, divisor = (
-        samples - unknowns - channels + 1,
-        _least_gram(channels, samples - unknowns, VARIANCE_SHARE * risk),
-    )
+    freedom = samples - unknowns - channels + 1
+    divisor = _least_gram(channels, samples - unknowns, VARIANCE_SHARE * risk)
     if freedom < 1 or divisor <= 0:
         return None
     risk, entries = (1 - VARIANCE_SHARE) * risk, max(channels * unknowns, 1)

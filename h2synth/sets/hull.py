@@ -11,7 +11,7 @@ from h2synth.core import limits
 from h2synth.core.arrays import Array, Shape, as_array, checked
 from h2synth.core.errors import InputError
 from h2synth.core.linalg import nonzero, norm2, symmetric_basis
-from h2synth.sets.cone import Cone, Constraint, Entries, Weights, make_cone
+from h2synth.sets.multiplier import Cone, Constraint, Entries, Weights, make_cone
 from h2synth.sets.quadratic import column_entries
 from h2synth.sets.uncertainty import BuiltInSet
 

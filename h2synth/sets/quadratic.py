@@ -22,7 +22,7 @@ from h2synth.core.errors import InputError, require_among
 from h2synth.core.extensible import replace
 from h2synth.core.limits import CROSS_COVARIANCE_SAMPLES, require_at_most
 from h2synth.core.linalg import inverse_factor, norm2, symmetrize
-from h2synth.sets.cone import Cone, Entries, make_cone
+from h2synth.sets.multiplier import Cone, Entries, make_cone
 from h2synth.sets.uncertainty import NO_WIDTH, BuiltInSet, UncertaintySet
 
 

@@ -8,8 +8,9 @@ from attrs.setters import NO_OP
 
 from h2synth.core.arrays import Array, Shape, as_array, as_number, checked
 from h2synth.core.errors import InputError
+from h2synth.core.extensible import replace
 from h2synth.core.linalg import norm2
-from h2synth.sets.cone import Cone, Constraint, Entries, Weights, make_cone
+from h2synth.sets.multiplier import Cone, Constraint, Entries, Weights, make_cone
 from h2synth.sets.quadratic import column_entries
 from h2synth.sets.uncertainty import NO_WIDTH, BuiltInSet
 
@@ -124,15 +125,30 @@ class PerChannelBound(BuiltInSet):
         return f"per_channel = {_numbers(self.energies)}"
 
 
+class Between(BuiltInSet):
+    """A set that a lower and an upper bound describe."""
+
+    lower: Any
+    upper: Any
+
+    def __attrs_post_init__(self) -> None:
+        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
+        if lower.ndim and upper.ndim and lower.shape != upper.shape:
+            raise InputError(f"lower and upper must have one shape, not {lower.shape} and {upper.shape}.")
+        if (lower > upper).any():
+            raise InputError("The set is empty: lower exceeds upper. Swap them.")
+
+    def scaled(self, factor: float) -> "Between":
+        middle, width = (self.upper + self.lower) / 2, (self.upper - self.lower) / 2
+        return replace(self, lower=middle - factor * width, upper=middle + factor * width)
+
+
 @attrs.define(eq=False, slots=False, on_setattr=NO_OP)
-class BoxBound(BuiltInSet):
+class BoxBound(Between):
     """lower[j] <= d_k[j] <= upper[j], for every sample k and channel j."""
 
     lower: Any = checked(_per_channel, "lower")
     upper: Any = checked(_per_channel, "upper")
-
-    def __attrs_post_init__(self) -> None:
-        require_ordered(self.lower, self.upper)
 
     @property
     def _middle(self) -> Array:
@@ -172,14 +188,6 @@ class BoxBound(BuiltInSet):
 
     def __str__(self) -> str:
         return f"lower = {_numbers(self.lower)}, upper = {_numbers(self.upper)}"
-
-
-def require_ordered(lower: Array, upper: Array) -> None:
-    """Refuse bounds that do not pair up, or that leave nothing between them."""
-    if lower.ndim and upper.ndim and lower.shape != upper.shape:
-        raise InputError(f"lower and upper must have one shape, not {lower.shape} and {upper.shape}.")
-    if (lower > upper).any():
-        raise InputError("The set is empty: lower exceeds upper. Swap them.")
 
 
 def _numbers(values: Array) -> str:

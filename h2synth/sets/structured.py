@@ -10,22 +10,22 @@ from attrs.setters import NO_OP
 from h2synth.core.arrays import Array, Shape, as_array, as_count, as_matrix, as_number, checked
 from h2synth.core.errors import InputError
 from h2synth.core.linalg import norm2, spans, symmetric_basis
-from h2synth.sets.cone import Cone, Constraint, Entries, Weights, add_cones, congruent, make_cone
+from h2synth.sets.multiplier import Cone, Constraint, Entries, Weights, add_cones, congruent, make_cone
 from h2synth.sets.quadratic import column_entries
-from h2synth.sets.samplewise import require_ordered
+from h2synth.sets.samplewise import Between
 from h2synth.sets.search import entry_directions
 from h2synth.sets.uncertainty import BuiltInSet, UncertaintySet, gauge_terms, require_shape
 
 
 @attrs.define(eq=False, slots=False, on_setattr=NO_OP)
-class IntervalBound(BuiltInSet):
+class IntervalBound(Between):
     """lower <= X <= upper, entry by entry. Each bound is a matrix, or one number for all entries."""
 
     lower: Any = checked(as_array, "lower")
     upper: Any = checked(as_array, "upper")
 
     def __attrs_post_init__(self) -> None:
-        require_ordered(self.lower, self.upper)
+        super().__attrs_post_init__()
         as_matrix(self.upper - self.lower, "lower and upper")
 
     def _width(self, shape: Shape) -> Array:
@@ -68,16 +68,12 @@ class IntervalBound(BuiltInSet):
     def _restricted(self, pattern: Array) -> "IntervalBound":
         return IntervalBound(self.lower * pattern, self.upper * pattern)
 
-    def scaled(self, factor: float) -> "IntervalBound":
-        middle, width = (self.upper + self.lower) / 2, (self.upper - self.lower) / 2
-        return IntervalBound(middle - factor * width, middle + factor * width)
-
     def __str__(self) -> str:
         return f"intervals of half-width up to {np.max(self.upper - self.lower) / 2:.6g}"
 
 
 @attrs.define(eq=False, slots=False, on_setattr=NO_OP)
-class RepeatedScalar(BuiltInSet):
+class RepeatedScalar(Between):
     """X = delta * I, for one unknown number with lower <= delta <= upper.
 
     Its multiplier is kron(H, Lambda) with Lambda >= 0, where [delta 1] H [delta 1]' >= 0 is the interval.
@@ -85,9 +81,6 @@ class RepeatedScalar(BuiltInSet):
 
     lower: float = checked(as_number, "lower", signed=True)
     upper: float = checked(as_number, "upper", signed=True)
-
-    def __attrs_post_init__(self) -> None:
-        require_ordered(np.array(self.lower), np.array(self.upper))
 
     def _center(self, shape: Shape) -> Array:
         if shape[0] != shape[1]:
@@ -110,10 +103,6 @@ class RepeatedScalar(BuiltInSet):
 
     def _radius(self, shape: Shape) -> float:
         return max(abs(self.lower), abs(self.upper))
-
-    def scaled(self, factor: float) -> "RepeatedScalar":
-        middle, width = (self.upper + self.lower) / 2, (self.upper - self.lower) / 2
-        return RepeatedScalar(middle - factor * width, middle + factor * width)
 
     def __str__(self) -> str:
         return f"repeated = [{self.lower:.6g}, {self.upper:.6g}]"

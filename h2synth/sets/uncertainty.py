@@ -13,8 +13,7 @@ from h2synth.core.arrays import Array, Shape, as_matrix
 from h2synth.core.errors import InputError, require_type
 from h2synth.core.extensible import Extensible, is_ours
 from h2synth.core.linalg import norm2
-from h2synth.sets.cone import Cone
-from h2synth.sets.multiplier import Multiplier, SumMultiplier
+from h2synth.sets.multiplier import Cone, Multiplier, SumMultiplier
 from h2synth.sets.search import entry_directions, intersect_flats, minimax, reach
 
 TOLERANCE = 1e-9

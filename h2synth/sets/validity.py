@@ -3,7 +3,7 @@
 import numpy as np
 
 from h2synth.core.arrays import Array, Shape
-from h2synth.sets.cone import Cone, sparse_member
+from h2synth.sets.multiplier import Cone, sparse_member
 from h2synth.sets.uncertainty import UncertaintySet, distance_to_edge
 
 # A dense eigenvalue test of Q is affordable up to this many columns.

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from attrs.setters import NO_OP
 
-from h2synth.agents.poll import Poll
+from h2synth.agents.messenger import Poll
 from h2synth.core.arrays import Array, as_number
 from h2synth.lmi.program import Key, Part, Program
 from h2synth.solvers.conic import SETTINGS, attempt, cvxpy_name, read_values, require_installed

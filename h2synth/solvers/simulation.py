@@ -11,8 +11,7 @@ from collections.abc import Mapping, Sequence
 import attrs
 import numpy as np
 
-from h2synth.agents.messenger import Messenger
-from h2synth.agents.poll import Poll
+from h2synth.agents.messenger import Messenger, Poll
 from h2synth.agents.wiring import Dimensions, Wiring, interleave
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import block_matrix, spans

@@ -146,10 +146,8 @@ class FrequencyLoop:
         y = np.linalg.solve(
             self._difference(plant, gain), np.concatenate([noise, driving * loads, weathered], 3)
         )
-        u, w = (
-            np.ascontiguousarray(gain[..., :p]) @ y,
-            np.zeros((*y.shape[:2], len(poles), y.shape[3]), complex),
-        )
+        u = np.ascontiguousarray(gain[..., :p]) @ y
+        w = np.zeros((*y.shape[:2], len(poles), y.shape[3]), complex)
         first = y.shape[3] - len(poles)
         u[..., first:] += fed
         w[..., first:] = weather[:, None] * np.eye(len(poles))

@@ -10,7 +10,7 @@ from scipy import special
 
 from h2synth.controllers.gains import Gain, Gains
 from h2synth.core.arrays import Array
-from h2synth.core.errors import InputError, listing
+from h2synth.core.errors import InputError, listing, sentences
 from h2synth.core.immutable import remembered
 from h2synth.data.dataset import Dataset
 from h2synth.data.regression import Regression
@@ -18,7 +18,7 @@ from h2synth.identification.armax.estimate import Estimate
 from h2synth.identification.armax.noise_filter import HIGHEST_DEGREE, WHITE
 from h2synth.identification.disturbances import drifts, is_first_order
 from h2synth.identification.fitting import Fit, Fitting
-from h2synth.identification.multiscale.timescales import FALSE_ALARM
+from h2synth.identification.multiscale.banks import FALSE_ALARM
 from h2synth.identification.richer import (
     MORE_LAGS,
     SAME_ROW,
@@ -95,8 +95,10 @@ def achieves_little(check: ModelCheck | None) -> bool:
 
 
 def model_warning(check: ModelCheck) -> str:
-    advice = "Do not install this controller: the bound may not hold for the real plant. " * (
-        check.status == "failed"
+    advice = (
+        ("Do not install this controller: the bound may not hold for the real plant. ")
+        if (check.status == "failed")
+        else ""
     )
     return f"Warning: the model class is in doubt. {advice}{check.message}"
 
@@ -174,7 +176,7 @@ def check_model(fitting: Fitting, fit: Fit | None, gains: Gains, bound: float) -
     covered = fitting.covers_correlation
     remarks = check.message, on_correlation(fitting, covered), on_disturbances(fitting.network)
     exceeded = fitting.correlation.factor > 1 and not covered and check.status != "failed"
-    message = " ".join(filter(None, remarks))
+    message = sentences(*remarks)
     return attrs.evolve(check, status="doubtful" if exceeded else check.status, message=message)
 
 
@@ -203,18 +205,22 @@ def _on_richer_models(fitting: Fitting, fit: Fit | None, gains: Gains, bound: fl
         return ModelCheck("failed", f"The data contradict the model class. {causes}".strip())
     if not tested:
         return ModelCheck("untested", "The log, or its noise bound, allows no test against a richer model.")
-    partly = f" The logs of {recorded - tested:.0f} subsystems are too short to test." * bool(
-        tested < recorded
+    partly = (
+        (f" The logs of {recorded - tested:.0f} subsystems are too short to test.")
+        if (tested < recorded)
+        else ""
     )
     if not refuted and not lagged:
-        return ModelCheck("passed", f"More lags and an offset explain the data no better.{partly}")
+        return ModelCheck("passed", f"A higher model order and an offset explain the data no better.{partly}")
     models = {s.name: findings[s.name].model or _own_model(s, fit) for s in stated}
     with np.errstate(all="ignore"):
         cost = squared_cost(fitting, fitted, models, gains)
     norm = math.sqrt(cost) if cost < math.inf else None
     if norm is None or cost > LEEWAY * squared_bound:
         effect = "is unstable" if norm is None else f"has the H2 norm {norm:.3g}, above the bound"
-        causes = causes or f"Likely cause: {MORE_LAGS}." * any(isinstance(s, OutputSubsystem) for s in stated)
+        causes = causes or (
+            (f"Likely cause: {MORE_LAGS}.") if (any(isinstance(s, OutputSubsystem) for s in stated)) else ""
+        )
         return ModelCheck(
             "failed", f"On a richer model of the same data, the loop {effect}. {causes}".strip(), norm
         )
@@ -230,7 +236,7 @@ def _on_richer_models(fitting: Fitting, fit: Fit | None, gains: Gains, bound: fl
             idle,
             simpler=True,
         )
-    better = " That model fits better, so the assumed one is an approximation." * bool(approximate)
+    better = (" That model fits better, so the assumed one is an approximation.") if (approximate) else ""
     message = f"On a richer model of the same data, {held}.{better}{partly}"
     return ModelCheck("passed", message, norm, idle, simpler=bool(approximate))
 
@@ -268,14 +274,17 @@ def on_correlation(fitting: Fitting, covered: bool) -> str:
         return f"The logs show correlated noises, so the bounds allow for noises {factor:.3g} times as large."
     if factor > 1:
         return (
-            "The logs show noises that are correlated between subsystems, and the bounds are for independent "
-            f"ones. With that correlation, each norm may be up to {factor:.3g} times its bound. Name the "
-            "shared "
-            "channels, or use noise.confidence, which covers it."
+            "The logs show noises that are correlated between subsystems, and the bounds are for "
+            f"independent ones. With that correlation, each norm may be up to {factor:.3g} times its bound. "
+            "Name the shared channels, or use noise.confidence, which covers it."
         )
     if unseen == math.inf:
         return "The logs cannot show whether the noises are independent."
-    return f"The noises show no correlation that would raise a norm over {unseen:.2g} times." * (unseen > 1)
+    return (
+        (f"The noises show no correlation that would raise a norm over {unseen:.2g} times.")
+        if (unseen > 1)
+        else ""
+    )
 
 
 def on_disturbances(network: Network, replayed: bool = False) -> str:
@@ -285,17 +294,14 @@ def on_disturbances(network: Network, replayed: bool = False) -> str:
     }
     drifting = [w for w, own in rows.items() if drifts(*own)]
     other = [w for w, own in rows.items() if not (replayed or is_first_order(*own, FALSE_ALARM / len(rows)))]
-    remarks = [
-        f"Warning: {listing(drifting)} drifts, and the log cannot show how far. The bounds hold while it "
-        "keeps "
-        "to about its recorded range."
-    ] * bool(drifting)
-    remarks += [
-        f"Warning: {listing(other)} does not move as first-order noise does, so its true effect may exceed "
-        "the "
-        "bounds. Stability does not depend on that."
-    ] * bool(other)
-    return " ".join(remarks)
+    drift = "drifts, and the log cannot show how far. The bounds hold while it stays near its recorded range."
+    order = (
+        "is not first-order noise, so its true effect may exceed the bounds. Stability does not depend on "
+        "that."
+    )
+    return " ".join(
+        f"Warning: {listing(names)} {text}" for names, text in [(drifting, drift), (other, order)] if names
+    )
 
 
 def is_doubted(check: ModelCheck | None) -> TypeGuard[ModelCheck]:

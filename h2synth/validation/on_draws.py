@@ -10,16 +10,16 @@ from h2synth.certificates.kinds import CentralizedCertificate, Certificate
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
-from h2synth.core.errors import listing
+from h2synth.core.errors import listing, sentences
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import nonzero
 from h2synth.data.regression import NestedFits, without
 from h2synth.identification import excitation
 from h2synth.identification.armax.estimate import Estimate, lagged_rows
 from h2synth.identification.fitting import Fit, Fitting
+from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM, LOW_PRICE
 from h2synth.identification.multiscale.models import ModelPart, Models, can_be_joint
 from h2synth.identification.multiscale.sets import BankStructure
-from h2synth.identification.multiscale.timescales import EXCERPT, FALSE_ALARM, LOW_PRICE
 from h2synth.identification.richer import OFFSET, SAME_ROW, acts_in_same_row, is_displaced
 from h2synth.model.specifications import Specifications, rms_limits
 from h2synth.validation.draws import Draws, JointDraws, Trial
@@ -35,12 +35,12 @@ from h2synth.validation.simulated import AgentDraws
 # The range that is shown beside the expected cost holds this share of the draws.
 RANGE = 0.9
 DRIFT = (
-    "The log drifts, and cannot show how far that goes: the bound allows for a drift several times as slow "
-    "as the log is long. Integral action holds against any."
+    "The log drifts, and is too short to show how far. The bound allows for a disturbance whose time "
+    "constant is several times the length of the log. Integral action rejects a drift of any size."
 )
 BLIND = (
-    "The log cannot show the plant's slowest response, so those plants have no slow mode that turns its gain "
-    "round. A long step test would confirm that."
+    "The log cannot show the plant's response at the lowest frequencies, so it is assumed that no slow "
+    "mode reverses the sign of its steady-state gain. A long step test would confirm that."
 )
 UNEXPECTED = "The expected cost is for independent noises, so it may be too low."
 
@@ -150,7 +150,7 @@ class DrawCheck:
         if self.obstacle:
             return Checked(ModelCheck("failed", self.obstacle), bound, claims.hinf)
         simpler, trial = self.is_simpler(fit), self.trial(controller, claims)
-        plants = f"plants drawn from the richest model that the log supports, with {self.draws.bank}"
+        plants = f"plants drawn from the richest model that the log supports ({self.draws.bank})"
         if broken := self.broken(controller, claims):
             check = ModelCheck("failed", f"The loop {broken} {plants}.", simpler=simpler, draws=trial.draws)
             return Checked(check, bound, claims.hinf)
@@ -158,20 +158,26 @@ class DrawCheck:
         integrates = self.models.network.integrates
         idle = math.sqrt(self.draws.idle) if self.draws.idle < math.inf and not integrates else None
         causes = describe_causes(
-            {s.name: OFFSET * self._is_displaced(part) for part in self.models.parts for s in part.members}
+            {
+                s.name: ((OFFSET) if (self._is_displaced(part)) else "")
+                for part in self.models.parts
+                for s in part.members
+            }
         )
         doubted = self.models.anywhere(bool(causes))
-        message = f"All claims hold on {trial.draws} {plants}." + f" {DRIFT}" * (
-            trial.drifts and not integrates
+        models, fitting = self.models, self.models.fitting
+        message = sentences(
+            f"All claims hold on {trial.draws} {plants}.",
+            DRIFT if trial.drifts and not integrates else "",
+            BLIND if models.anywhere(any(own.is_blind for own in models.posteriors())) else "",
+            "" if models.joint else on_correlation(fitting, covered=True),
+            UNEXPECTED if not models.joint and fitting.correlation.factor > 1 else "",
+            on_disturbances(models.network, replayed=models.joint),
+            causes,
         )
-        message += f" {BLIND}" * self.models.anywhere(any(own.is_blind for own in self.models.posteriors()))
-        if not self.models.joint:
-            message += f" {on_correlation(self.models.fitting, covered=True)}".rstrip()
-            message += f" {UNEXPECTED}" * (self.models.fitting.correlation.factor > 1)
-        message += f" {on_disturbances(self.models.network, replayed=self.models.joint)}".rstrip()
         check = ModelCheck(
             "doubtful" if doubted else "passed",
-            f"{message} {causes}".strip(),
+            message,
             math.sqrt(trial.typical),
             idle,
             h2_range=(low, high),

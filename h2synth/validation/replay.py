@@ -10,9 +10,9 @@ import numpy as np
 from h2synth.core.arrays import Array
 from h2synth.data.regression import Regression, without
 from h2synth.identification.disturbances import innovations
+from h2synth.identification.multiscale.banks import EXCERPT
 from h2synth.identification.multiscale.models import ModelPart
 from h2synth.identification.multiscale.posterior import Posterior
-from h2synth.identification.multiscale.timescales import EXCERPT
 from h2synth.validation.frequency import FrequencyLoop
 
 # An excess over white noise counts from so many standard errors on.

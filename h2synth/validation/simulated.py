@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from scipy import linalg, sparse
 
-from h2synth.agents.poll import Poll
+from h2synth.agents.messenger import Poll
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank
 from h2synth.controllers.gains import Gain, simulated_gain
@@ -134,10 +134,8 @@ class _Loop:
     def trial(self) -> Trial:
         x, count, agents = self._impulses(), self.count, len(self.network.graph)
         frequencies, energies = np.divide(DRIFT_FREQUENCIES, self.samples), list[Array]()
-        slow, effort = (
-            np.zeros((2, self.output.shape[0], count), complex),
-            np.zeros((self.law.shape[0], 2 * count)),
-        )
+        slow = np.zeros((2, self.output.shape[0], count), complex)
+        effort = np.zeros((self.law.shape[0], 2 * count))
         with np.errstate(all="ignore"):
             for poll in range(MOST_POLLS):
                 outputs = np.empty((STEPS_PER_POLL, self.output.shape[0], 2 * count))

@@ -53,7 +53,7 @@ def exact_bound(network: Network, gains: Gains, certificate: Certificate) -> flo
             raise CertificateError(obstacle)
         blocks = prove(network, members, gains, certificate, Claim(claims))
         if claims.input_rms is not None:
-            if second is None or getattr(second, "edge_P", None):
+            if second is None or (isinstance(second, DistributedCertificate) and second.edge_P):
                 raise CertificateError("it has no bound on the state's covariance")
             prove(network, members, gains, second, Claim(UNIT_GAIN, silent=True))
             _require_small_inputs(network, gains, claims, second)
@@ -202,10 +202,8 @@ def _share(
             other: pick("now", s.neighbor_inputs.get(other, ())),
         }
         if (supply := certificate.supply.get((i, j))) is not None:
-            short, long = (
-                np.vstack([now[j], acts[j]]),
-                np.vstack([now[i], now[j], after[i], after[j], acts[i], acts[j]]),
-            )
+            short = np.vstack([now[j], acts[j]])
+            long = np.vstack([now[i], now[j], after[i], after[j], acts[i], acts[j]])
             arguments = short if len(supply) == len(short) else long
             form = form + (1 if s.name == j else -1) * sandwich(
                 arguments.T, _matrix(supply, len(arguments), "a supply")

@@ -77,10 +77,8 @@ class Samples:
     def multiplier(self, noise: Any, weights: Weights, young: tuple[float, float]) -> Array:
         """Return Pi with [B_w Delta, I] Pi [B_w Delta, I]' >= 0. ``young`` lies in (0, 1) x (0, inf)."""
         (size, count), (alpha, beta) = self.G.shape, exact(young)
-        shape, B = (
-            (self.B_d.shape[1], count),
-            np.vstack([zeros(size - len(self.B_d), self.B_d.shape[1]), self.B_d]),
-        )
+        shape = (self.B_d.shape[1], count)
+        B = np.vstack([zeros(size - len(self.B_d), self.B_d.shape[1]), self.B_d])
         Pi = zeros(size, size)
         assert 0 < alpha < 1 and beta > 0
         for quadric in quadrics(noise, shape, weights):
@@ -91,10 +89,8 @@ class Samples:
             blur, R = (1 / alpha - 1) * np.abs(quadric.Q).sum(), quadric.R
             if quadric.S is not None:
                 cross = product(G, quadric.S, B.T)
-                blur, R = (
-                    blur + np.abs(quadric.S).sum() / beta,
-                    R + diagonal(beta * np.abs(quadric.S).sum(axis=0)),
-                )
+                blur = blur + np.abs(quadric.S).sum() / beta
+                R = R + diagonal(beta * np.abs(quadric.S).sum(axis=0))
                 Pi = Pi + cross + cross.T
             Pi = (
                 Pi

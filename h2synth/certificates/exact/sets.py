@@ -28,7 +28,7 @@ from h2synth.sets.hull import FULL_MULTIPLIER_SIZE, ConvexHull
 from h2synth.sets.quadratic import EnergyBound, NormBound, QuadraticBound, Uncorrelated
 from h2synth.sets.samplewise import BoxBound, PerChannelBound, PerSampleBound
 from h2synth.sets.structured import BlockDiagonal, IntervalBound, RepeatedScalar
-from h2synth.sets.uncertainty import Intersection
+from h2synth.sets.uncertainty import Intersection, Redescribed
 
 OUTSIDE = "a multiplier lies outside its cone"
 
@@ -97,7 +97,7 @@ def parts(uncertainty: Any) -> list[Any]:
     if type(uncertainty) not in _QUADRICS:
         name = (
             "a set with its own multiplier"
-            if hasattr(uncertainty, "replacement")
+            if isinstance(uncertainty, Redescribed)
             else type(uncertainty).__name__
         )
         raise BeyondExactCheckError(
@@ -116,10 +116,8 @@ def _ball(ball: Ball, shape: Shape, weights: Weights) -> Iterator[Quadric]:
 
 
 def _channelwise(p: Array, squares: Array, center: Any, columns: int, weights: Weights) -> Quadric:
-    live, R = (
-        [j for j, square in enumerate(squares) if not square.is_zero()],
-        zeros(len(squares), len(squares)),
-    )
+    live = [j for j, square in enumerate(squares) if not square.is_zero()]
+    R = zeros(len(squares), len(squares))
     R[live, live] = weights.above(p.sum(), len(live)) * squares[live]
     return Quadric(-np.broadcast_to(p, columns), R, center)
 
@@ -264,7 +262,7 @@ def _radius(part: Any, shape: Shape) -> arb:
     if (
         kind in (BoxBound, PerSampleBound)
         or (kind is ConvexHull and part.vertices.ndim == 2)
-        or getattr(part, "samplewise", False)
+        or (isinstance(part, Ball) and part.samplewise)
     ):
         return sample_radius(part, shape) * columns
     if kind in (Ball, EnergyBound, NormBound):
@@ -293,7 +291,7 @@ def sample_radius(uncertainty: Any, shape: Shape) -> Any:
     """Bound the norm of every column; None if no part bounds the columns one by one."""
     radii = []
     for part in parts(uncertainty):
-        if type(part) is PerSampleBound or getattr(part, "samplewise", False):
+        if type(part) is PerSampleBound or (isinstance(part, Ball) and part.samplewise):
             radii.append(arb(part.bound) if type(part) is PerSampleBound else part.squared.sqrt().upper())
         elif type(part) is BoxBound:
             radii.append(norm(exact(np.broadcast_to(np.maximum(-part.lower, part.upper), shape[0]))[:, None]))

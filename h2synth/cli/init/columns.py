@@ -157,7 +157,9 @@ def _period(table: Table, stated: float | None) -> tuple[float | None, dict[str,
     period = (regular.mean() if len(regular) else typical) * SECONDS[unit or "s"]
     dt = stated or float(f"{period:.{digits}g}")
     why = f"dt = {dt:g} s" if unit else f"dt = {dt:g} in its own unit; --time-unit makes that seconds"
-    return dt, {table.time: ("time", why + f", from a column in {unit}" * (unit not in (None, "s")))}
+    return dt, {
+        table.time: ("time", why + ((f", from a column in {unit}") if (unit not in (None, "s")) else ""))
+    }
 
 
 def _unwanted(name: str, table: Table) -> str:

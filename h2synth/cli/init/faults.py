@@ -49,8 +49,7 @@ def sensor_faults(name: str, values: Array, lines: Array) -> Iterator[str]:
     for start, length in list(zip(starts[1:][frozen[1:]], lengths[1:][frozen[1:]]))[:SHOWN_LINES]:
         yield (
             f"{name!r} is frozen at {values[start]:g} from line {lines[start]} to "
-            f"{lines[start + length - 1]}. "
-            "If the sensor stuck, blank those values."
+            f"{lines[start + length - 1]}. If the sensor stuck, blank those values."
         )
 
 
@@ -67,6 +66,6 @@ def input_faults(name: str, values: Array, lines: Array) -> Iterator[str]:
 
 def where(lines: Array) -> str:
     shown = ", ".join(map(str, np.sort(lines)[:SHOWN_LINES]))
-    return f"line{'s' * (len(lines) > 1)} {shown}" + f" and {len(lines) - SHOWN_LINES} more" * (
-        len(lines) > SHOWN_LINES
+    return f"line{'s' if len(lines) > 1 else ''} {shown}" + (
+        (f" and {len(lines) - SHOWN_LINES} more") if (len(lines) > SHOWN_LINES) else ""
     )

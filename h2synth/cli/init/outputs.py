@@ -12,7 +12,7 @@ from h2synth.core.linalg import nonzero
 from h2synth.core.threads import caught_warnings, single_threaded_blas
 from h2synth.data.dataset import Dataset
 from h2synth.identification.armax.estimate import require_enough_steps, require_movement
-from h2synth.identification.multiscale.timescales import EXCERPT, FALSE_ALARM
+from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
 from h2synth.identification.richer import SAME_ROW, acts_in_same_row
 from h2synth.model.kinds import AUTO, OutputSubsystem
 from h2synth.model.options import FIT
@@ -37,9 +37,9 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
     with caught_warnings(), single_threaded_blas():
         warnings.simplefilter("ignore", DataWarning)
         misaligned = sum(_is_misaligned(columns.dataset, table, by_name) for table in tables) > 0
-    notes = [f"Warning: {SAME_ROW}."] * misaligned
+    notes = ([f"Warning: {SAME_ROW}."]) if (misaligned) else []
     lines = [HEADING, *(f"# {note}" for note in notes), *assignments(top | {"operating_point": FIT})]
-    lines += ["# input_shift = 1"] * misaligned
+    lines += (["# input_shift = 1"]) if (misaligned) else []
     return [*lines, *(line for table in tables for line in _table_lines(columns.dataset, table))], notes
 
 

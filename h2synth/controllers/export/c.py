@@ -151,10 +151,8 @@ int controller_step(controller *c, const double measured[], double inputs[])
 
 def c_source(tables: Tables, remarks: Sequence[str]) -> str:
     measured = list(dict.fromkeys(signal for _, signal, _ in tables.readings))
-    place, levels = (
-        {signal: k for k, signal in enumerate(measured)},
-        {k: level for k, _, level in tables.readings},
-    )
+    place = {signal: k for k, signal in enumerate(measured)}
+    levels = {k: level for k, _, level in tables.readings}
     terms: Row = []
 
     def stored(row: Row) -> tuple[int, int]:

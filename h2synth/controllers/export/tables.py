@@ -44,10 +44,8 @@ class Tables:
         cls, controller: Controller, levels: Mapping[str, Mapping[str, float]], network: Network
     ) -> "Tables":
         place = {state: k for k, state in enumerate(controller.states)}
-        law, memories = (
-            -gain_matrix(controller.gains, controller.states, controller.inputs),
-            controller.memories,
-        )
+        law = -gain_matrix(controller.gains, controller.states, controller.inputs)
+        memories = controller.memories
         readings, inputs, integrators, rows = [], [], [], iter(_rows(law))
         spread = np.array([size for s in network for size in _input_sizes(s)])
         for s in network:
@@ -101,9 +99,8 @@ def for_device(tables: Tables, controller: Controller, network: Network, name: s
     for state, tracked, main, gain in (entry for entry in tables.integrators if entry[0] in own):
         if main not in mine and not (tables.inputs[main][2], tables.inputs[main][3]) == (-math.inf, math.inf):
             raise InputError(
-                f"The integrator of {tables.states[tracked]!r} must know when "
-                f"{tables.inputs[main][0]!r} is at a "
-                "limit, which is on another device. Export the whole network."
+                f"The integrator of {tables.states[tracked]!r} must know when {tables.inputs[main][0]!r} is "
+                "at a limit, which is on another device. Export the whole network."
             )
         integrators.append(
             (new[state], new[tracked], *((mine.index(main), gain) if main in mine else (0, 0.0)))

@@ -114,7 +114,10 @@ def _leaves(value: Any, path: tuple[str, ...]) -> Iterator[Leaf]:
             for number, one in enumerate(signals, 1):
                 label = one.get("label") if isinstance(one.get("label"), str) else ""
                 yield (
-                    (*path, label or (path or ("signal",))[-1] + f"_{number}" * (len(signals) > 1)),
+                    (
+                        *path,
+                        label or (path or ("signal",))[-1] + ((f"_{number}") if (len(signals) > 1) else ""),
+                    ),
                     one["values"],
                 )
         else:

@@ -37,6 +37,7 @@ class Layout:
     # Columns that begin with no value, and are left out if they never have numbers.
     tentative: set[str]
     left_out: dict[str, str]
+    repeated: set[str]
 
 
 def find_layout(header: list[str], below: Sequence[Row], request: Request) -> Layout:
@@ -86,7 +87,17 @@ def find_layout(header: list[str], below: Sequence[Row], request: Request) -> La
     tentative = {name for name, k in places.items() if kinds[k] == "blank" and not request.names and not long}
     if time is not None and clock is not None:
         places[time] = clock
-    return Layout(places, time, moment, unit, episode, tag, tentative, left_out)
+    return Layout(
+        places,
+        time,
+        moment,
+        unit,
+        episode,
+        tag,
+        tentative,
+        left_out,
+        {name for name in left_out if header.count(name) > 1},
+    )
 
 
 def _kind(cells: Sequence[str]) -> str:

@@ -37,10 +37,8 @@ def read_rows(rows: Iterator[Row], request: Request, aligned: bool = True) -> Ta
     header = titles(head[index][1])
     layout = find_layout(header, head[index + 1 :], request)
     samples = _without_footer(itertools.chain(head[index + 1 :], rows), head[index][1])
-    body, columns = (
-        _body(samples, head[index][1], list(layout.places.values()), aligned),
-        _Columns(layout, request),
-    )
+    body = _body(samples, head[index][1], list(layout.places.values()), aligned)
+    columns = _Columns(layout, request)
     while chunk := list(itertools.islice(body, max(CHUNK_CELLS // len(header), 50))):
         lines, cells = zip(*chunk)
         columns.add(list(zip(*cells)), lines)
@@ -105,11 +103,10 @@ class _Columns:
         layout = self.layout
         if not self.lines or not layout.places:
             raise InputError("there are no samples below the header. Add some.")
-        lines, columns = (
-            np.concatenate(self.lines),
-            {name: np.concatenate(own) for name, own in self.pieces.items()},
-        )
-        for name in [name for name, column in columns.items() if np.isnan(column).all()]:
+        lines = np.concatenate(self.lines)
+        columns = {name: np.concatenate(own) for name, own in self.pieces.items()}
+        empty = {name for name, column in columns.items() if np.isnan(column).all()}
+        for name in [name for name in columns if name in empty]:
             if not self.request.matrix and name not in layout.tentative:
                 _warn(
                     f"The column {name!r} has no values. If it holds formulas, "
@@ -135,6 +132,7 @@ class _Columns:
             self.left_out,
             labels,
             bool(self.moments),
+            frozenset((layout.tentative & empty) | layout.repeated),
         )
         return widened(table, tags, self.tags.codes, self.request) if tags and not labels else table
 
@@ -207,9 +205,8 @@ def _body(rows: Iterable[Row], header: Sequence[str], places: list[int], aligned
             continue
         if short or (len(cells) > width and "".join(cells[width:]).strip()):
             raise InputError(
-                f"line {short or line} does not have the header's {width} fields. "
-                "Write nan for a missing value, "
-                "and use another separator if the numbers have decimal commas."
+                f"line {short or line} does not have the header's {width} fields. Write nan for a missing "
+                "value, and use another separator if the numbers have decimal commas."
             )
         if len(cells) != width:
             short = line if not aligned else 0

@@ -52,6 +52,8 @@ class Table:
     row_labels: tuple[str, ...] = ()
     # Whether the time column held dates or clock times, and so is in seconds now.
     dated: bool = False
+    # Those of the columns left out that the user will have wanted, so that a warning is due.
+    suspect: frozenset[str] = frozenset()
 
 
 @contextlib.contextmanager

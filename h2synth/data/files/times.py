@@ -158,8 +158,7 @@ class Moments:
         if seconds != seconds or not (text == "" or any(self.days[self.dates[text]])):
             raise InputError(
                 f"line {line}, column {self.name!r}: {cell.strip()[:40]!r} is no time that can be read "
-                "without "
-                "guessing. Use seconds, HH:MM:SS or YYYY-MM-DD HH:MM:SS."
+                "without guessing. Use seconds, HH:MM:SS or YYYY-MM-DD HH:MM:SS."
             )
         return self.dates[text], seconds
 

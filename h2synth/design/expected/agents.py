@@ -116,10 +116,8 @@ class _Agent:
         s, n = self.s, len(self.s.states)
         own = np.r_[:n, len(s.neighborhood) : len(s.neighborhood) + len(s.inputs)]
         units = self.units[own]
-        (A, B), output = (
-            np.hsplit(s.lft.known_part[:, own] * units / units[:n, None], [n]),
-            s.performance_map[:, own] * units,
-        )
+        (A, B) = np.hsplit(s.lft.known_part[:, own] * units / units[:n, None], [n])
+        output = s.performance_map[:, own] * units
         weight = output.T @ output
         weight += LEAST_WEIGHT * (weight.max() or 1.0) * np.eye(len(weight))
         P = doubling(A, symmetrize(B @ np.linalg.solve(weight[n:, n:], B.T)), weight[:n, :n], DOUBLINGS)[0]

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from h2synth.controllers.filter_bank import Bank
+from h2synth.identification.multiscale.banks import LOW_PRICE
 from h2synth.identification.multiscale.models import Models
-from h2synth.identification.multiscale.timescales import LOW_PRICE
 
 # A gain with a pattern is found by descent, whose work and whose chance fits grow with the bank.
 FEW_LAGS, FEW_SLOW = 4, 3

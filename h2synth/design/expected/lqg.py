@@ -107,11 +107,9 @@ class Regulator:
     @cached_property
     def load_model(self) -> tuple[Array, Array, Array]:
         """(A, C, B): the loads add  h+ = A h + B l  to those states, and C h+ to the next outputs."""
-        n, hidden, loads = (
-            len(self.states),
-            self.hidden,
-            {u: x for s in self.part.members for u, x in s.load.items()},
-        )
+        n = len(self.states)
+        hidden = self.hidden
+        loads = {u: x for s in self.part.members for u, x in s.load.items()}
         B = self.filters[hidden, n:] * [loads.get(u, 0.0) for u in self.part.inputs] / self.units[n:]
         return self.filters[hidden][:, self.first + hidden], self.predictor[:, hidden], B
 

@@ -55,10 +55,8 @@ def prove(
     whole = [(bank, bank.size) for bank in dict.fromkeys([best, *others]) if bank in standing]
     if (found := search(check, controller, wanted, _sets(check, whole), False)) or whole_only:
         return found
-    bank, levels = (
-        design_bank(check.models, wanted.decay),
-        FREE_LEVELS if check.models.joint else FREE_LEVELS[-2:],
-    )
+    bank = design_bank(check.models, wanted.decay)
+    levels = FREE_LEVELS if check.models.joint else FREE_LEVELS[-2:]
     held = [(bank, free) for free in levels if (free or 2) <= bank.lags and free < bank.size]
     return search(check, controller, wanted, _sets(check, held or [(bank, bank.size)]), True)
 
@@ -131,10 +129,8 @@ def _by_agents(
             if small and (dense := certify_gain(fit.network, controller.gains, wanted)).certificate:
                 return attrs.evolve(dense, fit=fit)
         elif found := _localized(fit.network, controller.gains, reach):
-            reach, (bound,) = (
-                found,
-                models.total(np.array(localized_costs(fit.network, controller.gains, found))[:, None]),
-            )
+            reach = found
+            (bound,) = models.total(np.array(localized_costs(fit.network, controller.gains, found))[:, None])
             loose.append((bound, Proposal(controller.gains, reach, fit=fit)))
             if bound <= LOOSEST * check.trial(controller, wanted).expected:
                 return loose[-1][1]

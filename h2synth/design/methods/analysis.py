@@ -156,10 +156,8 @@ class _Given(SynthesisMethod):
             controller, fit = closed_with(gains, fit)
             gains = controller.gains
         elif self.source is not None and (dynamics := self.source.dynamics):
-            gains, fit = (
-                self.source.offered_gains,
-                attrs.evolve(fit, network=with_dynamics(fit.network, dynamics), dynamics=dynamics),
-            )
+            gains = self.source.offered_gains
+            fit = attrs.evolve(fit, network=with_dynamics(fit.network, dynamics), dynamics=dynamics)
         self.tried.append((fit.network, gains))
         return attrs.evolve(certify_gain(fit.network, gains, PLAIN, self.solver), fit=fit)
 
@@ -169,10 +167,8 @@ class _Given(SynthesisMethod):
 
 def _bad_plant(network: Network, gains: Gains) -> tuple[Mapping[str, tuple[Array, Array]], float]:
     """Climb the H2 norm: each subsystem goes as far along the gradient as its set allows."""
-    controller, closing = (
-        Controller.static(network, gains),
-        np.vstack([np.eye(len(network.states)), -dense_gain(network, gains)]),
-    )
+    controller = Controller.static(network, gains)
+    closing = np.vstack([np.eye(len(network.states)), -dense_gain(network, gains)])
     rows = [network.locate(subsystem.states) for subsystem in network]
     signals = [closing[network.locate(s.signal_names)] for s in network]
     blocks = worst = [subsystem.consistent_plants.member for subsystem in network]

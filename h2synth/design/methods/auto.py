@@ -119,11 +119,9 @@ class Auto(AgentMethod):
         """Move the worst-case gain towards the best for the central plant, as far as can be certified."""
         whole, pattern = WholeNetwork(network, "separate"), allowed_entries(network, 1)
         model, gains, plant = whole.model, as_gains(network, worst.gains), OpenLoop.of(network)
-        start, weight, source = (
-            whole.scaled_gain(gains),
-            model.output.T @ model.output,
-            model.B_d @ model.B_d.T,
-        )
+        start = whole.scaled_gain(gains)
+        weight = model.output.T @ model.output
+        source = model.B_d @ model.B_d.T
         best = sparse_regulator(model.nominal, weight, source, pattern, start) if pattern.any() else None
 
         def cost(K: Array) -> float:

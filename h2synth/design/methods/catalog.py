@@ -9,8 +9,12 @@ from typing import Any
 from h2synth.core.errors import InputError, did_you_mean
 from h2synth.design.method import SynthesisMethod
 from h2synth.design.methods.auto import Auto
-from h2synth.design.methods.baseline import LeastSquaresLQR
-from h2synth.design.methods.centralized import CentralizedBlackBox, CentralizedGrayBox, ModelBased
+from h2synth.design.methods.centralized import (
+    CentralizedBlackBox,
+    CentralizedGrayBox,
+    LeastSquaresLQR,
+    ModelBased,
+)
 from h2synth.design.methods.distributed import DistributedBlackBox, DistributedGrayBox
 from h2synth.design.methods.refined import DistributedRefined
 from h2synth.design.methods.structured import Structured

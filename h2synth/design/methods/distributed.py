@@ -78,10 +78,8 @@ class AgentMethod(LMIMethod):
 
 def _lone_agent(network: Network, variation: Variation, solver: Solver) -> Proposal:
     """With no neighbours, Theorem 1 is the centralized problem."""
-    proposal, (name,) = (
-        WholeNetwork(network, "separate", variation).rescaled.solve_once(solver),
-        network.by_name,
-    )
+    proposal = WholeNetwork(network, "separate", variation).rescaled.solve_once(solver)
+    (name,) = network.by_name
     if not isinstance(own := proposal.certificate, CentralizedCertificate):
         return proposal
     certificate = DistributedCertificate(

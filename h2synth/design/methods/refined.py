@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from attrs.setters import NO_OP
 
-from h2synth.agents.poll import Poll
+from h2synth.agents.messenger import Poll
 from h2synth.certificates.distributed import agent_costs
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.controllers.gains import as_gains
@@ -25,7 +25,7 @@ from h2synth.identification.fitting import Fitting
 from h2synth.lmi.edge_certificate import edge_certificate_part, edge_of, variable_count
 from h2synth.lmi.program import Program, Values
 from h2synth.lmi.scaling import in_user_units
-from h2synth.lmi.solutions import lyapunov_matrix
+from h2synth.lmi.synthesis import lyapunov_matrix
 from h2synth.model.network import Network, stage_label
 from h2synth.model.specifications import has_disturbance_terms
 from h2synth.solvers.admm.solver import ADMMSolver
@@ -91,9 +91,8 @@ class DistributedRefined(AgentMethod):
     def _design(self, network: Network) -> Proposal:
         if self.lmi_variation.constrain is not None or has_disturbance_terms(self.specifications):
             raise UnsupportedProgramError(
-                "distributed-refined changes the gain after the LMI is solved, "
-                "so it takes a decay rate and no "
-                "other constraint. Use distributed-gray-box."
+                "distributed-refined changes the gain after the LMI is solved, so it takes a decay rate "
+                "and no other constraint. Use distributed-gray-box."
             )
         kept, theorem = self.solve_theorem_one(network)
         first = kept.solution

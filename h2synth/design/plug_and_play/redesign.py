@@ -15,8 +15,7 @@ from h2synth.design.methods.catalog import METHODS
 from h2synth.design.methods.distributed import DistributedGrayBox
 from h2synth.design.methods.refined import DistributedRefined, refine
 from h2synth.design.plug_and_play.region import Region, RegionalRefinement, RegionalTheorem
-from h2synth.design.plug_and_play.renewal import Renewal
-from h2synth.design.plug_and_play.successor import Successor
+from h2synth.design.plug_and_play.renewal import Renewal, Successor
 from h2synth.design.proposal import Proposal
 from h2synth.design.results.result import Result
 from h2synth.design.retries import with_few_rounds

@@ -1,6 +1,7 @@
-"""Plug-and-play for a design on the model with many time scales."""
+"""Standing in for a method after a change, and doing so on the model with many time scales."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,13 +11,47 @@ from h2synth.controllers.filter_bank import Bank
 from h2synth.controllers.gains import Gain
 from h2synth.design.expected.agents import controller_banks
 from h2synth.design.expected.route import expected_design, takes
-from h2synth.design.plug_and_play.successor import Successor
+from h2synth.design.method import SynthesisMethod, Traits
+from h2synth.design.methods.distributed import AgentMethod
 from h2synth.design.proposal import Proposal
+from h2synth.design.results.result import Result
 from h2synth.identification.fitting import Fit, Fitting
 from h2synth.identification.multiscale.models import Models
 from h2synth.model.fingerprint import fingerprint
 from h2synth.model.network import Network
 from h2synth.validation.on_draws import draw_check
+
+
+@attrs.define(eq=False, slots=False, on_setattr=NO_OP)
+class Successor(SynthesisMethod):
+    """Stands in for a method, and starts from its previous result."""
+
+    method: AgentMethod
+    previous: Result
+
+    @property
+    def name(self) -> str:
+        return self.method.name
+
+    @property
+    def traits(self) -> Traits:  # type: ignore[override]
+        return self.method.traits
+
+    @property
+    def solver(self) -> Any:
+        return self.method.solver
+
+    @property
+    def listener(self) -> Any:
+        return self.method.listener
+
+    @property
+    def specifications(self) -> Any:
+        return self.method.specifications
+
+    @property
+    def overridden_hooks(self) -> tuple[str, ...]:
+        return self.method.overridden_hooks
 
 
 @attrs.define(eq=False, slots=False, on_setattr=NO_OP)

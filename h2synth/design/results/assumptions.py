@@ -12,6 +12,7 @@ from h2synth.sets.uncertainty import is_built_in
 from h2synth.validation.model_check import ModelCheck
 
 TESTED, UNTESTED = "The model check tests this.", "The data cannot confirm this."
+SAMPLED = "They are spot-checked on samples, which is no proof."
 
 
 def assumptions(
@@ -29,22 +30,26 @@ def assumptions(
         stated += [
             ("The states are all measured, exactly but for rounding and any sensor_error.", tested),
             ("The known entries and the directions of B_d are true.", tested),
-            ("Any prior is true, and in service d is white with unit covariance.", UNTESTED),
+            ("Any prior is true, and in closed-loop operation d is white with unit covariance.", UNTESTED),
         ]
     if lagged:
         stated += [
             (_model_class(lagged, banks, check), tested),
-            ("The noise in service is as in the log.", UNTESTED),
+            ("The noise in closed-loop operation is as in the log.", UNTESTED),
         ]
         if claims.decay:
             stated.append(
                 ("No mode that all but cancels in the outputs is slower than the decay rate.", UNTESTED)
             )
     shared = (
-        "But for named channels, the subsystems' noises are no more correlated than the model check allows "
-        "for."
+        "The subsystems' noises are no more correlated than the bound allows for, apart from named channels."
     )
-    stated.append((shared, UNTESTED if check is None else "It says what logs of one time show."))
+    stated.append(
+        (
+            shared,
+            UNTESTED if check is None else "The model check tests this on logs that were recorded together.",
+        )
+    )
     if confidence is None:
         stated.append(("The noise of any recording stayed within its stated bound.", UNTESTED))
     elif confidence.asymptotic or (banks and not banks[0].is_whole):
@@ -71,10 +76,12 @@ def assumptions(
 def _model_class(
     lagged: Collection[Structure | BankStructure], banks: list[BankStructure], check: ModelCheck | None
 ) -> str:
-    model = f"a regression on {' or '.join(dict.fromkeys(map(str, lagged)))}"
+    model = " or ".join(dict.fromkeys(map(str, lagged)))
     if banks and not banks[0].is_whole:
         free = (
-            f"first {banks[0].free} of {banks[0].bank.size} levels" if banks[0].free else "signals' changes"
+            f"first {banks[0].free} of {banks[0].bank.size} basis functions"
+            if banks[0].free
+            else "signals' increments"
         )
         model += f", in which only the coefficients on the {free} are uncertain"
     if check is not None and check.simpler and check.draws:
@@ -91,13 +98,11 @@ def taken_on_trust(network: Network) -> tuple[str, ...]:
         s.name for s in network if not all(is_built_in(own) for own in (s.noise, s.prior) if own is not None)
     ]
     dithered = [s.name for s in network if s.dither]
-    stated = [
-        f"The multipliers that you wrote for {listing(written)} are valid. They are spot-checked, which is "
-        "no proof."
-    ] * bool(written)
-    stated += [f"The dither of {listing(dithered)} was really applied. {UNTESTED}"] * bool(dithered)
-    stated += [
-        "The bounds are for the movement about an equilibrium, which a wrong operating point "
-        f"shifts. {UNTESTED}"
-    ] * any(s.operating_point for s in network)
+    stated = []
+    if written:
+        stated.append(f"The multipliers that you wrote for {listing(written)} are valid. {SAMPLED}")
+    if dithered:
+        stated.append(f"The dither of {listing(dithered)} was really applied. {UNTESTED}")
+    if any(s.operating_point for s in network):
+        stated.append(f"The operating point is an equilibrium, or else the signals are offset. {UNTESTED}")
     return tuple(stated)

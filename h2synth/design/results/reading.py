@@ -12,10 +12,9 @@ from h2synth.certificates.kinds import (
     DistributedCertificate,
     LocalizedCertificate,
 )
-from h2synth.controllers.controller import Dynamics
+from h2synth.controllers.controller import Dynamics, Memory
 from h2synth.controllers.filter_bank import Bank
 from h2synth.controllers.gains import Gain, Gains
-from h2synth.controllers.memory import Memory
 from h2synth.core import limits
 from h2synth.core.arrays import as_count, as_names, as_number
 from h2synth.core.errors import InputError, located

@@ -175,8 +175,7 @@ def _lyapunov_certificate(network: Network, gains: Gains) -> CentralizedCertific
     if len(network.states) > MOST_EXACT_STATES:
         raise BeyondExactCheckError(
             f"The exact check takes a localized certificate for up to {MOST_EXACT_STATES} states, and this "
-            "one has "
-            f"{len(network.states):,}. Only the ordinary check applies."
+            f"one has {len(network.states):,}. Only the ordinary check applies."
         )
     scaled = in_log_units(separate_model(network), network)
     K = scaled.scaled_gain(dense_gain(network, gains))

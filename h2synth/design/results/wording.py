@@ -26,11 +26,11 @@ def scope(result: Result) -> str:
 
 def claim(bound: float, result: Result) -> str:
     proven, confidence = result.specifications, result.confidence
-    shown = " that the log can show" * bool(result.lags)
+    shown = (" that the log can show") if (result.lags) else ""
     promises = [f"the H2 norm is at most {round_up(bound)}"]
     promises += [f"the H-infinity norm is at most {round_up(proven.hinf)}"] if proven.hinf else []
     promises += [f"all poles{shown} lie within {proven.decay!r}"] if proven.decay else []
-    promises += ["each input keeps to the limit on its root mean square"] * bool(proven.input_rms)
+    promises += ["each input keeps to the limit on its root mean square"] if proven.input_rms else []
     promise = " and ".join(promises)
     if confidence is None:
         return f"{promise} for every plant that fits the data."
@@ -52,17 +52,14 @@ def expectation(result: Result) -> str:
     check = result.model_check
     if result.h2_bound is None or check is None or check.h2_range is None:
         return ""
-    idle, integrates = (
-        check.uncontrolled_h2_norm,
-        any(one.memory.integral for one in result.structures.values()),
-    )
+    idle = check.uncontrolled_h2_norm
+    integrates = any(one.memory.integral for one in result.structures.values())
     none = (
         f"{idle:.4g}" if idle else "unbounded, as the integrators would drift" if integrates else "unbounded"
     )
     return (
         f"H2 norm: expected {check.h2_norm:.4g} (from {check.h2_range[0]:.4g} to {check.h2_range[1]:.4g} on "
-        "nine "
-        f"plants in ten), bound {round_up(result.h2_bound, 4)}, no control {none}."
+        f"nine plants in ten), bound {round_up(result.h2_bound, 4)}, no control {none}."
     )
 
 
@@ -80,11 +77,8 @@ def basis(result: Result) -> list[str]:
 
 def effort(result: Result) -> str:
     solver = f" by {result.solver}" if result.solver else ""
-    return (
-        f"{result.ran or result.method}{solver}, "
-        + f"{result.rounds} rounds, " * bool(result.rounds)
-        + f"{result.seconds:.2f} s"
-    )
+    rounds = f"{result.rounds} rounds, " if result.rounds else ""
+    return f"{result.ran or result.method}{solver}, {rounds}{result.seconds:.2f} s"
 
 
 def who_computed(result: Result) -> str:
@@ -105,8 +99,12 @@ def control_laws(result: Result, most: int) -> list[str]:
                 f"{'-' if k > 0 else '+'} {abs(k):.6g} * {state}" for k, state in zip(row, gain.states) if k
             ]
             laws.append(
-                f"{name} = {' '.join(terms[:12]).removeprefix('+ ') or 0}{' ...' * (len(terms) > 12)}"
+                f"{name} = {' '.join(terms[:12]).removeprefix('+ ') or 0}{' ...' if len(terms) > 12 else ''}"
             )
             if len(laws) == most:
-                return laws + [f"... and {len(result.inputs) - most} more"] * (len(result.inputs) > most)
+                return (
+                    [*laws, f"... and {len(result.inputs) - most} more"]
+                    if len(result.inputs) > most
+                    else laws
+                )
     return laws

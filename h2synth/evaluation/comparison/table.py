@@ -185,7 +185,9 @@ def _cells(row: Attempt) -> dict[str, Any]:
 def _norm(row: Attempt) -> str | None:
     if row.h2_norm is None:
         return None
-    return "~" * row.estimated + ("unstable" if row.h2_norm == float("inf") else f"{row.h2_norm:.4g}")
+    return (("~") if (row.estimated) else "") + (
+        "unstable" if row.h2_norm == float("inf") else f"{row.h2_norm:.4g}"
+    )
 
 
 def _summary(rows: list[Attempt]) -> dict[str, Any]:

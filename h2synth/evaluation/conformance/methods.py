@@ -13,7 +13,7 @@ from h2synth.design.methods.centralized import CentralizedGrayBox, ModelBased
 from h2synth.design.methods.distributed import DistributedGrayBox
 from h2synth.design.proposal import Proposal
 from h2synth.design.results.result import Result
-from h2synth.evaluation.conformance.sets import as_conformance
+from h2synth.evaluation.conformance.models import as_conformance
 from h2synth.evaluation.plants.plant import Plant
 from h2synth.model.kinds import KnownSubsystem
 from h2synth.model.network import Network

@@ -123,10 +123,9 @@ def _explain(network: Network, more: str = MORE_KNOWLEDGE) -> str:
     helpless = [name for name in failing if not _stabilizable(_nominal(models[name]))]
     if helpless:
         return (
-            f"Likely cause: the inputs of {listing(helpless)} cannot stabilise their own states, "
-            "even with the model "
-            "known. Add an input, merge each with a neighbour that can steer it, "
-            "or use the structured method."
+            f"Likely cause: the inputs of {listing(helpless)} cannot stabilise their own states, even with "
+            "the model known. Add an input, merge each with a neighbour that can steer it, or use the "
+            "structured method."
         )
     if failing:
         return f"Likely cause: {listing(failing)} cannot be certified even alone, being too uncertain. {more}"

@@ -189,11 +189,9 @@ def _diagnose_fit(network: Network) -> list[SubsystemDiagnosis]:
         rows[blamed] = attrs.evolve(rows[blamed], message=str(error), **problem)  # type: ignore[arg-type]
         return rows
     for k, (s, fitted) in enumerate(zip(network, fit.network)):
-        one, structure, evidence = (
-            _diagnose(fitted, False),
-            fit.structures[s.name],
-            fitted.consistent_plants.evidence,
-        )
+        one = _diagnose(fitted, False)
+        structure = fit.structures[s.name]
+        evidence = fitted.consistent_plants.evidence
         fields = {
             "uncertainty": one.uncertainty,
             "message": one.message,
@@ -229,10 +227,8 @@ def _diagnose(subsystem: Subsystem, unstated: bool) -> SubsystemDiagnosis:
                 "or a bound that you vouch for."
             }
     if s.data is not None:
-        evidence, noise = (
-            evidence or DataMatrices.of(s.lft, s.B_d, s.data, None, s.sensor_error),
-            None if unstated else s.recorded_noise,
-        )
+        evidence = evidence or DataMatrices.of(s.lft, s.B_d, s.data, None, s.sensor_error)
+        noise = None if unstated else s.recorded_noise
         fields |= {"samples": evidence.M.shape[1], "noise": noise, **_least_noise(s, evidence, noise)}
         if not s.lft.is_known:
             fields |= _excitation(evidence)

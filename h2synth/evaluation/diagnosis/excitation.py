@@ -33,7 +33,7 @@ class Excitation:
     def csv(self) -> str:
         text, time = io.StringIO(), "time" if self.dt else "step"
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow([time + "_" * (time in self.names), *map(inert, self.names)])
+        writer.writerow([time + (("_") if (time in self.names) else ""), *map(inert, self.names)])
         writer.writerows((f"{k * (self.dt or 1):.12g}", *row) for k, row in enumerate(self.values.T.tolist()))
         return text.getvalue()
 
@@ -54,10 +54,8 @@ def plan_excitation(file: ProblemFile, rows: int | None = None, seed: int = 0) -
     rng, names, values = np.random.default_rng(as_count(seed, "--seed", 0)), [], []
     for name, table in file.tables.items():
         with located(f"subsystem {name!r}"):
-            limits, recorded = (
-                input_limits(table.get("limits", {}), table["inputs"]),
-                file.recorded_inputs(name),
-            )
+            limits = input_limits(table.get("limits", {}), table["inputs"])
+            recorded = file.recorded_inputs(name)
             for signal in table["inputs"]:
                 low, high = _levels(signal, limits.get(signal), recorded.get(signal))
                 signs = _signs(max(-(-rows // file.downsample), 2), found.get(signal), rng)

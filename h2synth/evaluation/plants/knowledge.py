@@ -40,10 +40,8 @@ def hide(
     own, *foreign = spans(map(len, (true.inputs, *true.neighbor_inputs.values())))
     B[:, own] = np.where("B" in shown, B[:, own], np.nan)
     B[:, own.stop :] = np.where("coupling" in shown, B[:, own.stop :], np.nan)
-    A[:, :n], A[:, n:] = (
-        np.where("A" in shown, A[:, :n], np.nan),
-        np.where("coupling" in shown, A[:, n:], np.nan),
-    )
+    A[:, :n] = np.where("A" in shown, A[:, :n], np.nan)
+    A[:, n:] = np.where("coupling" in shown, A[:, n:], np.nan)
     seen, prior = LFT.from_entries(A, B), None
     if prior_margin is not None and not seen.is_known:
         prior = NormBound(np.sqrt(prior_margin) * norm2(lft.known_part - seen.known_part))

@@ -9,13 +9,12 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from h2synth.controllers.closed_loop import ClosedLoop, OpenLoop, close_loop
+from h2synth.controllers.closed_loop import EXACT_STATES, ClosedLoop, H2Norm, OpenLoop, close_loop
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.gains import as_gains
-from h2synth.controllers.norms import EXACT_STATES, H2Norm
 from h2synth.controllers.systems import as_system, controller_from_system, is_system
 from h2synth.core.arrays import as_count, as_number
-from h2synth.core.errors import InputError, require_among
+from h2synth.core.errors import InputError, input_error, require_among
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.limits import require_at_most
 from h2synth.core.linalg import spectral_radius
@@ -87,7 +86,7 @@ class Plant:
         require_network(network)
         for subsystem in network:
             if not subsystem.lft.is_known:
-                raise InputError(f"{subsystem.mention}: a Plant needs A, B and every coupling in full.")
+                raise input_error(subsystem.mention, "a Plant needs A, B and every coupling in full.")
         plant = cls.__new__(cls)
         plant.__attrs_init__(network)  # type: ignore[attr-defined]
         return plant

@@ -37,10 +37,8 @@ class Experiment:
 
     def run(self, plant: OpenLoop, controller: Controller, seed: Any) -> Dataset:
         sensors, B_d, (A, B, C, D) = plant.sensors, plant.B_d, controller.matrices
-        read, to_inputs = (
-            selection(controller.measured, sensors.names),
-            selection(controller.inputs, plant.inputs).T,
-        )
+        read = selection(controller.measured, sensors.names)
+        to_inputs = selection(controller.inputs, plant.inputs).T
         rng, count = np.random.default_rng(seed), self.episodes
 
         def noise(channels: int) -> Array:

@@ -40,11 +40,9 @@ def sensors_of(stations: Iterable[Station]) -> Sensors:
 def lqg(plant: OpenLoop) -> Controller | None:
     """Return the optimal controller that may use the present measurement; None if none stabilises."""
     sensors, n = plant.sensors, plant.B_d.shape[0]
-    (A, B), C, V = (
-        np.hsplit(plant.system.toarray(), [n]),
-        sensors.C.toarray(),
-        (sensors.V @ sensors.V.T).toarray(),
-    )
+    (A, B) = np.hsplit(plant.system.toarray(), [n])
+    C = sensors.C.toarray()
+    V = (sensors.V @ sensors.V.T).toarray()
     weight, source = (plant.output.T @ plant.output).toarray(), (plant.B_d @ plant.B_d.T).toarray()
     try:
         P = linalg.solve_discrete_are(A, B, weight[:n, :n], weight[n:, n:], s=weight[:n, n:])

@@ -80,10 +80,12 @@ def _verdict(result: Result, network: Network) -> Iterator[str]:
 def _setup(result: Result, network: Network, files: Sequence[Any]) -> Iterator[str]:
     factor = max(s.downsample for s in network)
     period = "not stated; times are in steps" if network.dt is None else f"{network.dt:.9g}"
-    names = ", ".join(map(str, files[:8])) + f" and {len(files) - 8} more" * (len(files) > 8)
+    names = ", ".join(map(str, files[:8])) + ((f" and {len(files) - 8} more") if (len(files) > 8) else "")
     yield tag("h2", "Files, period, operating point and weights")
     yield tag("p", f"Files: {names or 'none; the problem was built in code'}.")
-    yield tag("p", f"Period: {period}" + f", which is {factor} rows of the log" * (factor > 1) + ".")
+    yield tag(
+        "p", f"Period: {period}" + ((f", which is {factor} rows of the log") if (factor > 1) else "") + "."
+    )
     levels = result.levels or stated_levels(network)
     rows = [row for s in network for row in _signal_rows(s, levels.get(s.name, {}))]
     yield table(("signal", "role", "subsystem", "operating point", "weight", "limits", "load"), rows)
@@ -99,7 +101,7 @@ def _signal_rows(s: Subsystem, levels: dict[str, float]) -> Iterator[tuple[Any, 
     for role, names in {"measured": s.states, "input": s.inputs, "disturbance": s.disturbances}.items():
         for name in names:
             limits = s.limits.get(name) and "{:.6g} to {:.6g}".format(*s.limits[name])
-            shown = role + ", with a set point" * (name in s.integral)
+            shown = role + ((", with a set point") if (name in s.integral) else "")
             yield name, shown, s.name, f"{levels.get(name, 0.0):.9g}", weights[name], limits, s.load.get(name)
 
 
@@ -159,7 +161,8 @@ def _responses(findings: Findings) -> Iterator[str]:
     band = f"Line: the central model. Band: {EDGE_PLANTS} more, from the edge of the plants that fit. "
     yield tag(
         "p",
-        band * (len(loops) > 1) + "Signals are measured from the operating point, and nothing saturates.",
+        ((band) if (len(loops) > 1) else "")
+        + "Signals are measured from the operating point, and nothing saturates.",
         "note",
     )
     if not findings.tracked:

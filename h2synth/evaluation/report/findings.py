@@ -91,11 +91,9 @@ class Findings:
             if (log := s.design_data) is None:
                 continue
             if self.fit is None or not self.fit.estimates:
-                regression, model, C = (
-                    log.regression(1, False),
-                    s.central_model,
-                    np.ones(1),
-                )
+                regression = log.regression(1, False)
+                model = s.central_model
+                C = np.ones(1)
             elif (estimate := self.fit.estimates[s.name]).regression is not None:
                 regression, model, C = estimate.regression, estimate.nominal, estimate.C
             else:

@@ -14,7 +14,7 @@ MOST_ROWS = 500
 
 
 def tag(name: str, text: str, style: str = "") -> str:
-    return f"<{name}{f' class={style!r}' * bool(style)}>{escape(text)}</{name}>"
+    return f"<{name}{f' class={style!r}' if style else ''}>{escape(text)}</{name}>"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

@@ -70,7 +70,7 @@ def _comparison(comparison: Comparison) -> list[str]:
     held = f"{len(broken)} of their bounds fail" if broken else "No certified bound is exceeded"
     medians = comparison.summary_table()
     summary = f"{len(certified)} of {len(comparison)} attempts are certified."
-    summary += f" {held} on the true plant." * any(row.h2_norm is not None for row in comparison)
+    summary += (f" {held} on the true plant.") if (any(row.h2_norm is not None for row in comparison)) else ""
     return [
         tag("p", summary, "verdict good" if certified and not broken else "verdict"),
         figure("True cost and certified bound.", partial(plot_comparison, comparison), width=8.5),

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
 
+from h2synth.agents.graph import Graph
 from h2synth.controllers.gains import gain_matrix
 from h2synth.core.arrays import Array, as_count
 from h2synth.core.text import printable
@@ -12,13 +14,34 @@ from h2synth.design.results.result import Result
 from h2synth.design.selection import best_fit
 from h2synth.evaluation.comparison.table import Comparison
 from h2synth.evaluation.plants.plant import Plant
-from h2synth.evaluation.report.layout import positions
 from h2synth.model.network import Network
 
+PIVOTS = 50
+# Up to this size, the layout is refined on all pairs of nodes.
+REFINED_NODES = 400
 MOST_LABELS = 60
 MOST_CURVES = 8
 COLORS, MARKERS, LEGEND_ROWS = 10, "os^DvPX*<>", 26
 LINEAR_SPAN, WIDE_SPAN = 6.0, 300.0
+
+
+def positions(graph: Graph) -> Array:
+    """Return coordinates whose distances follow the number of hops (multidimensional scaling)."""
+    count, rng = len(graph), np.random.default_rng(0)
+    pivots = np.arange(count) if count <= REFINED_NODES else rng.choice(count, PIVOTS, replace=False)
+    hops = shortest_path(graph.adjacency, unweighted=True, indices=pivots).T
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+    centered = hops**2 - np.mean(hops**2, axis=0)
+    left, values, _ = np.linalg.svd(centered - centered.mean(axis=1, keepdims=True), full_matrices=False)
+    points = 1e-2 * rng.normal(size=(count, 2))
+    points[:, : len(values)] += left[:, :2] * np.sqrt(values[:2] / 2)
+    if 2 < count <= REFINED_NODES:
+        weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)[..., None]
+        for _ in range(150):
+            offsets = points[:, None] - points
+            wanted = points + offsets * (hops / np.maximum(np.linalg.norm(offsets, axis=2), 1e-9))[..., None]
+            points = (points + np.sum(weights * wanted, axis=1) / weights.sum(axis=1)) / 2
+    return points
 
 
 def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = True) -> Any:
@@ -28,7 +51,7 @@ def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = Tr
     """
     ax = _axes(ax)
     relative = any(row.cost_ratio is not None for row in comparison)
-    label = "squared H2 norm" + " / optimum" * relative
+    label = "squared H2 norm" + ((" / optimum") if (relative) else "")
     methods = list(dict.fromkeys((row.method, row.experiment) for row in comparison))
     names = [", ".join(map(as_label, filter(None, method))) for method in methods]
     energies = sorted({row.noise_energy for row in comparison if not np.isnan(row.noise_energy)}) or [1.0]
@@ -62,7 +85,7 @@ def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = Tr
         ax.set_xscale(
             "log" if energies[0] > 0 else "symlog", **({} if energies[0] > 0 else {"linthresh": energies[1]})
         )
-        ax.set(xlabel="noise energy", ylabel=label + " (dashed: bound)" * bounds)
+        ax.set(xlabel="noise energy", ylabel=label + ((" (dashed: bound)") if (bounds) else ""))
         size = "small" if len(lines) <= COLORS else "xx-small"
         ax.legend(
             lines,

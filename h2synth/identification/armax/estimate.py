@@ -38,7 +38,7 @@ SPARE_STEPS = 5
 class Estimate:
     """The LFT of ``plants`` is over the signals at lag 0, at lag 1, and so on.
 
-    The noise in service is C(q) ``root`` e, for unit white e.
+    The noise in closed-loop operation is C(q) ``root`` e, for unit white e.
     """
 
     plants: ConsistentPlants
@@ -77,9 +77,10 @@ def lagged_rows(subsystem: Subsystem, lags: int, direct: bool) -> Array:
 def require_enough_steps(subsystem: Subsystem, log: Dataset, lags: int, unknowns: int) -> None:
     needed = unknowns + lags * len(log.within) + len(subsystem.states) + SPARE_STEPS
     if (steps := len(log.steps(lags))) < needed:
-        fewer = "use fewer lags, " * (lags > 1) + "downsample less, " * (subsystem.downsample > 1)
+        fewer = "use fewer lags, " if lags > 1 else ""
+        fewer += "downsample less, " if subsystem.downsample > 1 else ""
         raise InputError(
-            f"too few samples for {lags} lag{'s' * (lags > 1)}: the log has {steps} usable steps, and "
+            f"too few samples for a model of order {lags}: the log has {steps} usable steps, and "
             f"{unknowns} unknowns in a row need at least {needed}. Record more or longer episodes, {fewer}"
             "or list fewer signals."
         )
@@ -146,8 +147,7 @@ def _stated_set(subsystem: Subsystem, channels: int, regression: Regression) -> 
     if len(regression.nuisance) and not is_built_in(subsystem.noise):
         raise InputError(
             "A fitted offset, or inputs that move within a downsampled step, leave only the energy of a "
-            "noise "
-            "bound, so a set or multiplier of your own would not be used. State an EnergyBound."
+            "noise bound, so a set or multiplier of your own would not be used. State an EnergyBound."
         )
     return EnergyBound(subsystem.noise._radius(shape) ** 2) if len(regression.nuisance) else subsystem.noise
 
@@ -173,7 +173,7 @@ def _of_outputs(
         root = np.eye(n) * noise._radius(used.after.shape) / np.sqrt(len(used.steps))
     if evidence.rank < len(rows):
         raise UnboundedUncertaintyError(
-            f"{s.mention}: the log does not tell {lags} lags of its signals apart."
+            f"{s.mention}: the signals are not persistently exciting of order {lags}."
         )
     return Estimate(consistent_plants(s.name, lft, s.states, evidence, noise, None), C, root, regression)
 

@@ -6,8 +6,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from h2synth.agents.poll import Poll
-from h2synth.controllers.memory import Memory, as_filter
+from h2synth.agents.messenger import Poll
+from h2synth.controllers.controller import Memory, as_filter
 from h2synth.core.arrays import Array, as_count, checked
 from h2synth.core.limits import LAGS
 from h2synth.data.regression import Regression
@@ -41,7 +41,11 @@ class Candidate:
 
     @property
     def label(self) -> str:
-        return f"{self.rung}{' filtered' * self.filtered}{' direct' * self.direct}" if self.rung else ""
+        return (
+            f"{self.rung}{' filtered' if self.filtered else ''}{' direct' if self.direct else ''}"
+            if self.rung
+            else ""
+        )
 
 
 def extremes(poll: Poll, values: Sequence[int]) -> tuple[Array, Array]:
@@ -141,7 +145,7 @@ class Structure:
 
     ``lags`` is 0 where the states are measured. ``noise_filter`` colours the recording's noise, and
     ``direct`` lets the neighbours' inputs act within one step. Results of version 0.2.0 are not ``covered``:
-    their noise in service may be less than the log shows.
+    their noise in closed-loop operation may be less than the log shows.
     """
 
     memory: Memory
@@ -152,4 +156,4 @@ class Structure:
 
     def __str__(self) -> str:
         filtered = len(self.noise_filter) > 1 or len(self.memory.filter) > 1
-        return f"{self.lags} {'filtered ' * filtered}lag{'s' * (self.lags != 1)}"
+        return f"an {'ARMAX' if filtered else 'ARX'} model of order {self.lags}"

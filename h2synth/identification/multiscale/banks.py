@@ -1,10 +1,11 @@
-"""A recording passed through a filter bank, and its regression on that bank."""
+"""Regressions on filter banks, and the choice of the order: which banks a log affords, and which fit."""
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from h2synth.controllers.filter_bank import SLOW_POLES, Bank
 from h2synth.core.arrays import Array
@@ -18,6 +19,24 @@ BRIDGED = 3
 SKIPPED_SHARE = 1 / 20
 # How an input moved within a downsampled step is projected out at this many lags.
 WITHIN_LAGS = 4
+# Adds up one row of numbers for each log, over all the agents that must agree.
+Total = Callable[[Array], Array]
+
+LAGS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 22, 26)
+# A confidence set is for a bank with at most this many slow poles.
+FITTED_POLES = 5
+BANKS = tuple(Bank(lags, slow) for lags in LAGS for slow in range(FITTED_POLES + 1))
+SAMPLES_PER_UNKNOWN, MOST_UNKNOWNS, MOST_LOCAL_UNKNOWNS = 5, 250, 80
+# A bank must leave this share of the log's steps, and the log must last this many of its time constants.
+STEPS_KEPT, TIME_CONSTANTS = 0.5, 15
+# What a coefficient must take off minus twice the log-likelihood, for the chosen and for the richest bank.
+PRICE, LOW_PRICE = 5.0, 2.0
+# The chance that the data refute a true class, in the whole network.
+FALSE_ALARM = 1e-3
+# The richest model lets the inputs act through modes as slow as this share of the log's length.
+SLOWEST_SHARE = 0.5
+# A longer log is no help in choosing a bank.
+EXCERPT = 30_000
 
 
 class BankLog:
@@ -87,3 +106,79 @@ def _bridged(signals: Array, continues: Array) -> Array:
         gaps = missing[short & (episode[before] == episode[after])]
         row[gaps] = np.interp(gaps, known, row[known])
     return filled
+
+
+class OrderSelection:
+    """The least-squares fits of all affordable banks, on the same steps. All logs get the same banks."""
+
+    def __init__(self, logs: Sequence[BankLog], total: Total, local: bool) -> None:
+        self.logs, self.total = logs, total
+        most = MOST_LOCAL_UNKNOWNS if local else MOST_UNKNOWNS
+        refusals = total(np.array([[not _affordable(log, bank, most) for bank in BANKS] for log in logs]))
+        self.banks = [bank for bank, count in zip(BANKS, refusals) if not count]
+
+    @cached_property
+    def steps(self) -> list[Array]:
+        """Each log's steps that suit all of the banks."""
+        widest = {max(bank for bank in self.banks if bank.slow == one.slow) for one in self.banks}
+        common = []
+        for log in self.logs:
+            steps = min((log.steps(bank) for bank in sorted(widest)), key=len)
+            steps = np.intersect1d(steps, log.steps(Bank(max(self.banks).lags, 0)))
+            common.append(steps[max(len(steps) - EXCERPT, 0) // 2 :][:EXCERPT])
+        return common
+
+    @cached_property
+    def _fits(self) -> dict[Bank, tuple[float, float]]:
+        """For each bank, minus twice the log-likelihood and the number of coefficients, over all logs."""
+        rows = []
+        for log, steps in zip(self.logs, self.steps):
+            fits = {bank.lags: bank for bank in self.banks}
+            nested = {lags: log.regression(bank, steps) for lags, bank in fits.items()}
+            row = []
+            for bank in self.banks:
+                regression, outputs = nested[bank.lags], log.log.predicted
+                count = len(regression.nuisance) + bank.size * len(log.signals)
+                # Idle regressors take more off a short log's misfit than the one each that theory allows
+                # them.
+                idle = np.log(np.maximum(len(steps) - count - np.arange(outputs), 1) / len(steps)).sum()
+                row += [len(steps) * (regression.fit.misfit(count) - idle) - outputs * count, outputs * count]
+            rows.append(row)
+        return dict(zip(self.banks, map(tuple, self.total(np.array(rows)).reshape(-1, 2))))
+
+    def best(self, price: float = PRICE, among: Sequence[Bank] = ()) -> Bank:
+        return min(among or self.banks, key=lambda bank: self._fits[bank][0] + price * self._fits[bank][1])
+
+    def refutes(self, bank: Bank) -> bool:
+        """Tell whether a bank with more coefficients fits significantly better."""
+        misfit, count = self._fits[bank]
+        larger = [(other, more) for other, more in self._fits.values() if more > count]
+        chances = [special.chdtrc(more - count, max(misfit - other, 0)) for other, more in larger]
+        return bool(min(chances, default=1.0) * len(chances) < FALSE_ALARM) and bool(chances)
+
+    @cached_property
+    def richest(self) -> Bank:
+        """The bank of the richest model: more lags than the best one has, and all slow poles."""
+        slow = max(bank.slow for bank in self.banks)
+        allowed = [bank.lags for bank in self.banks if bank.slow == slow]
+        lags = max(self.best(LOW_PRICE).lags, self.best().lags)
+        lags = max(lags, min([more for more in allowed if more > lags], default=lags))
+        lengths = [[_slowest(log) < 1 / (1 - pole) for pole in SLOW_POLES] for log in self.logs]
+        return Bank(lags, slow, max(int((self.total(np.array(lengths)) == 0).sum()) - slow, 0))
+
+
+def _slowest(log: BankLog) -> float:
+    """In a log of several runs, the start of each would hide a slower mode."""
+    return SLOWEST_SHARE * len(log.place) if log.runs < 1.5 else 0.0
+
+
+def _affordable(log: BankLog, bank: Bank, most: int) -> bool:
+    steps, signals = len(log.steps(bank)), len(log.signals)
+    unknowns = bank.size * signals + len(log.log.within)
+    if bank.size == 1:
+        return steps > unknowns + log.log.predicted + 5
+    return (
+        (unknowns <= most or bank.size <= 3)
+        and steps >= max(SAMPLES_PER_UNKNOWN * unknowns, STEPS_KEPT * len(log.log.steps(1)))
+        and steps >= TIME_CONSTANTS * bank.time_constant
+    )

@@ -21,11 +21,9 @@ FREQUENCIES = np.array([2e-4, 1e-3, 2.5e-3, 6e-3, 0.014, 0.03, 0.06, 0.11])
 CYCLES = np.geomspace(0.005, 0.07, 60)
 # The work grows with the cube of the number of pairs of an input and an output.
 MOST_PAIRS = 16
-FAST_POLES, SHOWN_POLES, HIDDEN_POLES = (
-    (0.0, 0.5, 0.8),
-    (0.9, 0.94, 0.965, 0.98, 0.99, 0.995, 0.998, 1.0),
-    SLOW_POLES[2:],
-)
+FAST_POLES = (0.0, 0.5, 0.8)
+SHOWN_POLES = (0.9, 0.94, 0.965, 0.98, 0.99, 0.995, 0.998, 1.0)
+HIDDEN_POLES = SLOW_POLES[2:]
 # The share of G at its corner that each hidden mode may add, and the share by which G may miss this form.
 HIDDEN_SHARE, TOLERANCE = 0.1, 0.02
 # A slow mode counts as shown, and a form as refuted, if chance would suggest that this rarely.

@@ -6,8 +6,8 @@ from functools import cached_property
 import attrs
 import numpy as np
 
+from h2synth.controllers.controller import Memory, signal_lists
 from h2synth.controllers.filter_bank import Bank
-from h2synth.controllers.memory import Memory, signal_lists
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError
 from h2synth.core.immutable import remembered
@@ -15,9 +15,8 @@ from h2synth.data.dataset import Dataset, joint_recording
 from h2synth.identification.disturbances import FirstOrder, likeliest
 from h2synth.identification.fitting import Fitting
 from h2synth.identification.multiscale import posterior as roles
-from h2synth.identification.multiscale.banks import BankLog
+from h2synth.identification.multiscale.banks import SAMPLES_PER_UNKNOWN, BankLog, OrderSelection
 from h2synth.identification.multiscale.posterior import Posterior, fit_posteriors
-from h2synth.identification.multiscale.timescales import SAMPLES_PER_UNKNOWN, OrderSelection
 from h2synth.model.network import Network
 from h2synth.model.options import FIT
 from h2synth.model.subsystem import Subsystem

@@ -9,9 +9,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from h2synth.controllers.controller import Dynamics
+from h2synth.controllers.controller import Dynamics, Memory
 from h2synth.controllers.filter_bank import Bank, bank_states
-from h2synth.controllers.memory import Memory
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import nonzero, selection
 from h2synth.identification.armax.realization import integral_weights
@@ -187,11 +186,9 @@ def _extended(s: Subsystem, own: Dynamics | None, neighbors: Mapping[str, Any], 
     own = own or Dynamics((), (), [])
     states = (*s.states, *own.states, *(x for names in neighbors.values() for x in names))
     columns = [*states, *s.inputs, *(u for j in neighbors for u in acting.get(j, ()))]
-    widen, plants, grown = (
-        selection(s.signal_names, columns),
-        s.consistent_plants,
-        ((0, len(own.states)), (0, 0)),
-    )
+    widen = selection(s.signal_names, columns)
+    plants = s.consistent_plants
+    grown = ((0, len(own.states)), (0, 0))
     known = np.vstack([plants.lft.known_part @ widen, own.rows @ selection(own.columns, columns)])
     sizes = s.signal_spreads @ widen
     mine = slice(len(s.states), len(known))

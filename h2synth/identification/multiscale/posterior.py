@@ -14,11 +14,10 @@ from scipy import linalg
 from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import triangular_factor
-from h2synth.identification.multiscale.banks import BankLog
+from h2synth.identification.multiscale.banks import BankLog, Total
 from h2synth.identification.multiscale.conditions import Condition, Errors, Mixture, median
 from h2synth.identification.multiscale.drift import blind_directions, drifts
 from h2synth.identification.multiscale.low_frequencies import least_shares, with_simple_response
-from h2synth.identification.multiscale.timescales import Total
 
 # What a signal is to an output. The signals of one role share how their effect falls off along the bank.
 OWN_OUTPUT, OTHER_OUTPUT, OWN_INPUT, OTHER_INPUT, DISTURBANCE = ROLES = range(5)
@@ -154,11 +153,9 @@ class _Rows:
         upper = triangular_factor(np.hstack([rows, 1e-9 * np.eye(len(rows))])).T
         first, last = len(regression.nuisance), len(rows) - len(after)
         self.constant = upper[0, first:] / upper[0, 0] if log.offset else np.zeros(len(rows) - first)
-        self.R, self.targets, self.unexplained = (
-            upper[first:last, first:last],
-            upper[first:last, last:],
-            upper[last:, last:],
-        )
+        self.R = upper[first:last, first:last]
+        self.targets = upper[first:last, last:]
+        self.unexplained = upper[last:, last:]
         self.is_input = np.isin(roles, (OWN_INPUT, OTHER_INPUT))
         beyond = np.arange(bank.size) >= bank.depth(False)
         self.allowed = ~(beyond[:, None] & ~self.is_input[:, None])

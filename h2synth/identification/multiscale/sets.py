@@ -7,14 +7,14 @@ import attrs
 import numpy as np
 from scipy import linalg
 
+from h2synth.controllers.controller import Memory
 from h2synth.controllers.filter_bank import Bank
-from h2synth.controllers.memory import Memory
 from h2synth.core.arrays import Array, as_count, as_matrix
 from h2synth.core.errors import CertificateError, ShortLogError, UnboundedUncertaintyError
 from h2synth.core.linalg import nonzero
 from h2synth.identification.armax.estimate import confidence_matrices
+from h2synth.identification.multiscale.banks import BANKS, FITTED_POLES
 from h2synth.identification.multiscale.models import ModelPart, Models
-from h2synth.identification.multiscale.timescales import BANKS, FITTED_POLES
 from h2synth.model.data_matrices import DataMatrices
 from h2synth.sets.confidence import finite_sample_radius, largest_root_radius
 
@@ -97,7 +97,7 @@ class BankSet:
         evidence, root = confidence_matrices(stacked, regression.nuisance, size, part.log.sizes[:n], radius)
         if evidence.rank < width:
             raise UnboundedUncertaintyError(
-                f"{part.holder.mention}: the log does not tell its signals apart."
+                f"{part.holder.mention}: the signals are not persistently exciting."
             )
         return cls(bank, known, root, evidence, span)
 

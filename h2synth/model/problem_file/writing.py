@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from h2synth.core.errors import InputError, located
+from h2synth.core.errors import InputError, input_error, located
 from h2synth.core.storage import PathLike, require_writable, write_atomically
 from h2synth.data.dataset import Dataset
 from h2synth.data.rounding import infer_rounding
@@ -64,7 +64,7 @@ def save_problem(network: Network, path: PathLike) -> None:
         if recordings:
             folder.mkdir(exist_ok=True)
     except OSError as error:
-        raise InputError(f"{folder}: cannot be created ({error.strerror}). Choose another place.") from None
+        raise input_error(folder, f"cannot be created ({error.strerror}). Choose another place.") from None
     for file, data in recordings.items():
         write_atomically(file, _archive(data))
     write_atomically(path, with_format([*assignments(top), *tables]))

@@ -17,10 +17,9 @@ from h2synth.model.kinds import FittedSubsystem
 from h2synth.model.lft import LFT
 from h2synth.model.network import Network, disturbance_matrix
 from h2synth.model.subsystem import Subsystem
-from h2synth.model.uncertain.channel import Channel, condition
-from h2synth.model.uncertain.local import UncertainModel, local_model
+from h2synth.model.uncertain.local import Channel, UncertainModel, condition, local_model
 from h2synth.model.uncertain.multipliers import PriorMultiplier, data_cone
-from h2synth.sets.cone import add_cones, congruent
+from h2synth.sets.multiplier import add_cones, congruent
 from h2synth.sets.quadratic import EnergyBound, ball_cone
 from h2synth.sets.uncertainty import UncertaintySet
 

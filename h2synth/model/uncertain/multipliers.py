@@ -5,12 +5,21 @@ import numpy as np
 from attrs.setters import NO_OP
 
 from h2synth.core.arrays import Array, Shape
-from h2synth.core.errors import InputError
+from h2synth.core.errors import InputError, input_error
 from h2synth.core.linalg import block_diagonal, nonzero, power_of_two, triangular_factor
 from h2synth.model.data_matrices import DataMatrices
 from h2synth.model.subsystem import Subsystem
-from h2synth.sets.cone import Cone, Constraint, Entries, Weights, congruent, make_cone, recentered, unfactored
-from h2synth.sets.multiplier import Multiplier
+from h2synth.sets.multiplier import (
+    Cone,
+    Constraint,
+    Entries,
+    Multiplier,
+    Weights,
+    congruent,
+    make_cone,
+    recentered,
+    unfactored,
+)
 from h2synth.sets.uncertainty import UncertaintySet, is_built_in
 from h2synth.sets.validity import find_violation
 
@@ -30,7 +39,7 @@ class DataMultiplier(Multiplier):
     def _cone(self, shape: Shape) -> Cone:
         plants = self.subsystem.consistent_plants
         if plants.evidence is None or plants.noise is None:
-            raise InputError(f"{self.subsystem.mention}: a data multiplier needs data and a noise bound.")
+            raise input_error(self.subsystem.mention, "a data multiplier needs data and a noise bound.")
         cone = data_cone(plants.evidence, plants.noise)
         return cone if plants.evidence.sensors is None else cone + sensor_cone(plants.evidence, plants.noise)
 
@@ -44,9 +53,7 @@ class PriorMultiplier(Multiplier):
     def _cone(self, shape: Shape) -> Cone:
         lft, prior = self.subsystem.lft, self.subsystem.consistent_plants.prior
         if prior is None:
-            raise InputError(
-                f"{self.subsystem.mention}: a prior multiplier needs a prior and unknown entries."
-            )
+            raise input_error(self.subsystem.mention, "a prior multiplier needs a prior and unknown entries.")
         cone = trusted_cone(prior, lft.pattern.shape)
         return congruent(cone, block_diagonal([np.eye(len(lft.C_z)), lft.B_w]))
 

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from h2synth.agents.messenger import Messenger
-from h2synth.agents.poll import Poll
+from h2synth.agents.messenger import Messenger, Poll
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import nonzero
 from h2synth.solvers.admm.local_agents import LocalAgents

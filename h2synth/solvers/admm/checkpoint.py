@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from h2synth.core.arrays import Array
-from h2synth.core.errors import InputError
+from h2synth.core.errors import input_error
 from h2synth.core.linalg import spans
 from h2synth.core.storage import write_atomically
 from h2synth.lmi.program import Program
@@ -46,10 +46,11 @@ class Checkpoint:
                 name not in self.messenger.graph.neighbors
                 or self.fingerprints.get(name, fingerprint) != fingerprint
             ):
-                raise InputError(
-                    f"{source}: this checkpoint is from another problem or method (subsystem {name!r} "
+                raise input_error(
+                    source,
+                    f"this checkpoint is from another problem or method (subsystem {name!r} "
                     "differs). "
-                    "Delete it, or name another file."
+                    "Delete it, or name another file.",
                 )
 
     def save(self, path: CentralPath) -> None:
@@ -81,7 +82,7 @@ class Checkpoint:
         for name, pieces in zip(local.names, _state(path, x, w, best_x, best_w)):
             places, vector = spans(piece.size for piece in pieces), stage[name][1]
             if places[-1].stop != len(vector) or vector[0] <= 0:
-                raise InputError(f"{self.file}: the state of {name!r} does not fit. Delete the checkpoint.")
+                raise input_error(self.file, f"the state of {name!r} does not fit. Delete the checkpoint.")
             for piece, place in zip(pieces, places):
                 piece[...] = vector[place].reshape(piece.shape)
         for joined, weights in ((x, w), (best_x, best_w)):
@@ -132,11 +133,9 @@ def _read(file: Path) -> dict[str, Stage]:
             ):
                 stages.setdefault(label, {})[name] = fingerprint, np.asarray_chkfinite(state[span])
     except (OSError, ValueError, KeyError, TypeError, EOFError, IndexError, zipfile.BadZipFile):
-        raise InputError(
-            f"{file}: this is no h2synth checkpoint, or it is damaged. Name another file."
+        raise input_error(
+            file, "this is no h2synth checkpoint, or it is damaged. Name another file."
         ) from None
     if version != FORMAT:
-        raise InputError(
-            f"{file}: checkpoint format {version!r} is newer than this h2synth. Upgrade h2synth."
-        )
+        raise input_error(file, f"checkpoint format {version!r} is newer than this h2synth. Upgrade h2synth.")
     return stages

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import inverse_factor, nonzero, spans
-from h2synth.sets.cone import Weights
+from h2synth.sets.multiplier import Weights
 from h2synth.solvers.interface import Budget
 from h2synth.solvers.riccati.game import Game
 from h2synth.solvers.riccati.nearby import solve_nearby
@@ -22,12 +22,10 @@ MEMORY = 10
 FIRST_GAP, GAP_STEP, CALM = 0.1, 10.0, 0.03
 # A calm search has converged if scaling the weights changes the bound this slowly, or at these factors gains
 # less than SHARP. Only a search for this small a gap is held to that.
-BALANCED, RESCALINGS, SHARP, RESCUED_BELOW = (
-    3e-3,
-    (0.1, 0.3, 0.6, 0.85, 0.97, 1.03, 1.2, 2.0, 5.0),
-    1e-4,
-    0.05,
-)
+BALANCED = 3e-3
+RESCALINGS = (0.1, 0.3, 0.6, 0.85, 0.97, 1.03, 1.2, 2.0, 5.0)
+SHARP = 1e-4
+RESCUED_BELOW = 0.05
 # However many weights a channel has, together they count this much in the barrier.
 WEIGHTS_SHARE = 12.0
 # Keeps weights that cost nothing from running away; its effect vanishes with mu.

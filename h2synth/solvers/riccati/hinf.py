@@ -10,8 +10,8 @@ import numpy as np
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import block_diagonal, norm2
 from h2synth.core.threads import single_threaded_blas
-from h2synth.model.uncertain.channel import Channel
-from h2synth.sets.cone import Weights
+from h2synth.model.uncertain.local import Channel
+from h2synth.sets.multiplier import Weights
 from h2synth.solvers.interface import Budget, Solution
 from h2synth.solvers.riccati.descent import Descent
 from h2synth.solvers.riccati.game import SEARCH_MARGIN, Game, solve_game

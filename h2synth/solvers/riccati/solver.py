@@ -11,7 +11,7 @@ from h2synth.core.errors import UnsupportedProgramError
 from h2synth.core.linalg import is_positive_definite
 from h2synth.core.threads import single_threaded_blas
 from h2synth.lmi.program import Program
-from h2synth.lmi.solutions import centralized_values
+from h2synth.lmi.synthesis import centralized_values
 from h2synth.model.uncertain.local import UncertainModel
 from h2synth.solvers.interface import Budget, IterativeSolver, Solution, Stop
 from h2synth.solvers.riccati.descent import Descent
