@@ -1,11 +1,15 @@
 import csv
+import itertools
 import multiprocessing
+import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 
 import attrs
+import numpy as np
 import plugins
 import pytest
+from matplotlib.figure import Figure
 
 import h2synth as h2
 
@@ -105,3 +109,41 @@ def test_names_stay_text_in_the_csv_and_the_report(ring, tmp_path):
 def test_bad_options_are_errors_and_not_rows(ring, options, words):
     with pytest.raises(h2.InputError, match=words):
         h2.compare(ring, **options)
+
+
+def test_an_experiment_gets_a_seed_for_arithmetic_with_the_stream_that_it_always_had():
+    seeds = []
+
+    def experiment(plant, energy, seed):
+        seeds.append(seed)
+        return plant.experiment(energy, seed + 100)
+
+    h2.compare(h2.swing_plant([(1, 2)]), ["structured"], seeds=[7], experiments={"own": experiment})
+    seed, old = pickle.loads(pickle.dumps(seeds[-1])), np.random.SeedSequence(7, spawn_key=(1,))
+    assert (seed, 2 * seed + 1, f"{seed:02d}") == (7, 15, "07")
+    assert np.random.default_rng(seed).random() == np.random.default_rng(old).random()
+    assert (seed.entropy, seed.spawn(2)[1].spawn_key) == (7, (1, 1))
+
+
+def test_the_summary_counts_failures_against_a_method():
+    costs = {0: 1.0, 1: 3.0, 2: None, 3: 2.0, 4: float("inf")}
+    rows = [
+        h2.Attempt("m", 0.1, k, "certified" if c else "infeasible", h2_norm=c, cost_ratio=c)
+        for k, c in costs.items()
+    ]
+    (summary,) = (comparison := h2.Comparison(tuple(rows))).summary()
+    assert [summary[key] for key in ("seeds", "certified", "stable", "cost_ratio")] == [5, 4, 3, 3.0]
+    assert summary["worst_cost_ratio"] == float("inf") and "Medians over the seeds" in repr(comparison)
+
+
+@pytest.mark.parametrize(("methods", "experiments"), [(8, 3), (24, 1)])
+def test_no_two_curves_of_a_large_comparison_look_alike(methods, experiments):
+    rows = [
+        h2.Attempt(f"m{m}", energy, 0, "certified", cost_ratio=1.0 + m + e * energy, experiment=f"e{e}")
+        for m, e, energy in itertools.product(range(methods), range(experiments), (0.1, 1.0))
+    ]
+    figure = Figure((8.5, 4), layout="constrained")
+    ax = h2.plot_comparison(h2.Comparison(tuple(rows)), figure.subplots(), bounds=False)
+    assert len({(line.get_color(), line.get_marker()) for line in ax.lines}) == methods * experiments
+    figure.draw_without_rendering()
+    assert ax.get_legend().get_window_extent().height < figure.bbox.height

@@ -1,5 +1,6 @@
 """Plain Python subclasses, the hook, and sets that see the data."""
 
+import dataclasses
 import pickle
 
 import attrs
@@ -46,10 +47,10 @@ class Rough(h2.ADMMSolver):
         self.digits, self.tolerance = digits, 10.0**-digits
 
 
-def recording():
-    u, d = np.random.default_rng(0).uniform(-1, 1, (2, 60))
-    x = np.zeros(61)
-    for k in range(60):
+def recording(steps=60):
+    u, d = np.random.default_rng(0).uniform(-1, 1, (2, steps))
+    x = np.zeros(steps + 1)
+    for k in range(steps):
         x[k + 1] = 0.8 * x[k] + 0.5 * u[k] + 0.1 * d[k]
     return h2.Dataset(x, u, ["x"], ["u"])
 
@@ -205,3 +206,157 @@ def test_each_row_of_a_comparison_says_what_ran(ring, problem):
     (blind,) = comparison = h2.compare(None, ["structured"], experiments={"file": problem})
     assert blind.h2_bound and blind.h2_norm is None and "file" in str(comparison)
     assert "file" in h2.plot_comparison(comparison).get_yticklabels()[0].get_text()
+
+
+def constrained(kind, rule, **options):
+    return type("Constrained", (kind,), {"_constrain": lambda self, lmi: rule(lmi)})(**options)
+
+
+def diagonal_E_and_no_angles(lmi):
+    for i, j in zip(*np.triu_indices(len(lmi.neighborhood), 1)):
+        lmi.require_equal(lmi.E_N[i, j])
+    lmi.require_equal(lmi.Y[:, [k for k, state in enumerate(lmi.neighborhood) if state.startswith("b")]])
+
+
+@pytest.fixture(scope="module")
+def pair():
+    def half(me, other):
+        return h2.GrayBoxSubsystem(
+            name=me,
+            states=[f"a{me}", f"b{me}"],
+            inputs=[f"u{me}"],
+            neighbors={other: [f"a{other}", f"b{other}"]},
+            A=[[1.05, 0.2], [0.1, 0.3]],
+            B=[[1.0], [0.2]],
+            coupling={other: [[np.nan, 0.0], [0.0, 0.05]]},
+            prior=h2.IntervalBound(0.1, 0.2),
+        )
+
+    return h2.Network([half("1", "2"), half("2", "1")])
+
+
+@pytest.mark.parametrize("kind", [h2.DistributedGrayBox, h2.CentralizedGrayBox])
+def test_equalities_reach_the_optimum_that_cvxpy_finds_with_them(kind, pair):
+    seen = []
+
+    def noted(lmi):
+        seen.append(lmi)
+
+    program = []
+
+    class Reader(h2.Solver):
+        def _solve(self, posed):
+            program.append(posed)
+            return h2.CVXPYSolver().solve(posed)
+
+    free = constrained(kind, noted, solver=Reader()).design(pair)
+    problem, variables = program[0].to_cvxpy(1e-7)
+
+    def cvx(expression):
+        terms = (
+            t.left @ (variables[t.key].T if t.transposed else variables[t.key]) @ t.right
+            for t in expression.terms
+        )
+        return expression.constant + sum(terms)
+
+    equalities = [cvx(lmi.E_N)[i, j] == 0 for lmi in seen for i, j in zip(*np.triu_indices(4, 1))]
+    equalities += [cvx(lmi.Y)[:, 1::2] == 0 for lmi in seen]
+    optimum = type(problem)(problem.objective, problem.constraints + equalities).solve("CLARABEL") ** 0.5
+    assert optimum > 1.005 * free.h2_bound
+    for solver in (h2.ADMMSolver(), h2.CVXPYSolver()):
+        result = constrained(kind, diagonal_E_and_no_angles, solver=solver).design(pair)
+        assert result.h2_bound == pytest.approx(optimum, rel=2e-3)
+        assert np.abs(result.K[:, 1::2]).max() < 1e-10 < np.abs(result.K).max()
+        assert_sound(pair, {s.name: s.sample_plant(np.random.default_rng(0)) for s in pair}, result)
+
+
+def test_an_equality_can_fix_the_gain(pair):
+    K = np.array([[0.9, 0.1, 0.1, 0.0]])
+    result = constrained(h2.DistributedGrayBox, lambda lmi: lmi.require_equal(lmi.Y, -K @ lmi.E_N)).design(
+        pair
+    )
+    assert all(np.allclose(gain.K, K, atol=1e-9) for gain in result.gains.values())
+
+
+@pytest.mark.parametrize(
+    ("rule", "reason"),
+    [
+        (lambda lmi: lmi.require_equal(lmi.E_N[2, 3]), "neighbour's E"),
+        (lambda lmi: (lmi.require_equal(lmi.Y[0, 0], 1), lmi.require_equal(lmi.Y[0, 0], 2)), "contradict"),
+        (lambda lmi: lmi.require_equal(lmi.multiplier), "cannot hold the multiplier"),
+    ],
+)
+def test_equalities_that_cannot_be_kept_are_refused(rule, reason, pair):
+    with pytest.raises(h2.InputError, match=reason):
+        constrained(h2.DistributedGrayBox, rule).design(pair)
+
+
+@pytest.mark.parametrize("decay", [None, 0.97])
+def test_the_hook_sees_a_model_and_a_multiplier_that_hold_the_true_plant(decay, ring, network):
+    seen, solutions = [], []
+
+    class Reader(h2.ADMMSolver):
+        def _solve(self, program):
+            solutions.append(super()._solve(program))
+            return solutions[-1]
+
+    def rule(lmi):
+        seen.append(lmi)
+        lmi.require(1e3 * np.eye(2) - lmi.multiplier[:2, :2])
+
+    options = {"solver": Reader(), "specifications": h2.Specifications(decay=decay)}
+    assert constrained(h2.DistributedGrayBox, rule, **options).design(network).certified
+    for lmi in seen:
+        true, z = ring.model[lmi.name].lft, np.hstack([lmi.C_z, lmi.D_z])
+        error = np.hstack([true.A - lmi.A, true.B - lmi.B])
+        Delta, Pi = error @ np.linalg.pinv(z), lmi.multiplier.at(solutions[-1].values)
+        assert np.abs(error).max() < 0.05 and np.allclose(Delta @ z, error, atol=1e-9)
+        least = [
+            np.linalg.eigvalsh((side := np.hstack([np.eye(2), k * Delta])) @ Pi @ side.T)[0] for k in (1, 1e3)
+        ]
+        assert least[0] > -1e-9 * np.abs(Pi).max() > least[1]
+
+
+def test_transitions_skip_gaps_and_the_ends_of_episodes():
+    data = h2.Dataset(
+        [[[0.0, 1, 2, np.nan, 4, 5, 6]], [[7.0, 8, 9]]], [np.full((1, 6), -1), [[-2, -3]]], ["y"], ["u"]
+    )
+    past, after = data.transitions(["y"], ["u", "y"], lags=2)
+    assert past.tolist() == [[-1, -1, -3], [1, 5, 8], [-1, -1, -2], [0, 4, 7]] and after.tolist() == [
+        [2, 6, 9]
+    ]
+
+
+def test_a_method_sees_the_stated_subsystem_beside_the_fitted_one():
+    seen, stated = [], Lag(0.5, data=recording(400), noise=h2.ConfidenceSet(), integral=["x"], downsample=2)
+
+    class Peek(h2.SynthesisMethod):
+        def _design(self, network):
+            seen.append(network["lag"])
+            return h2.Proposal(np.zeros((1, 2)))
+
+    Peek().design(h2.Network([stated]))
+    assert seen[0].stated is stated is stated.stated and len(seen[0].states) == 2
+    assert np.array_equal(stated.design_data.transitions(["x"])[1][0], recording(400).signals[0, 2::2])
+
+
+def test_check_method_finds_a_method_that_fails_on_outputs_alone():
+    class StatesOnly(h2.SynthesisMethod):
+        def _design(self, network):
+            K = h2.LeastSquaresLQR().design(network).K
+            return h2.Proposal(K if all(s.stated is s for s in network) else -9 * K)
+
+    with pytest.raises(h2.ConformanceError, match="with outputs"):
+        h2.check_method(StatesOnly())
+
+
+def test_a_dataclass_may_have_a_solver_and_further_fields(network):
+    @dataclasses.dataclass
+    class Wrapped(h2.SynthesisMethod):
+        solver: h2.Solver
+        label: str
+
+        def _design(self, network):
+            return h2.Proposal(h2.DistributedGrayBox(self.solver).design(network).K)
+
+    assert Wrapped(h2.ADMMSolver(), "mine").design(network).solver == "admm"

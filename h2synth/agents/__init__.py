@@ -1,1 +1,1 @@
-"""Where agents live, and how messages travel between neighbours."""
+"""Where agents run, and how messages travel between neighbours."""

@@ -1,1 +1,1 @@
-"""TODO."""
+"""Controllers: their gains and states, the closed loop, and their export."""

@@ -1,1 +1,1 @@
-"""TODO."""
+"""What every package needs: validated arrays, linear algebra, errors, size limits, files and threads."""

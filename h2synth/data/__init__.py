@@ -1,1 +1,1 @@
-"""TODO."""
+"""Recordings: the dataset, its regressions, and the files that it is read from."""

@@ -1,1 +1,1 @@
-"""TODO."""
+"""Synthesis methods, the pipeline that runs them, and their results. Start at pipeline.py."""

@@ -1,1 +1,1 @@
-"""TODO."""
+"""Judging designs: true plants, comparisons, conformance checks, diagnosis and reports."""

@@ -1,1 +1,1 @@
-"""The statistics of one log: lags, filters, confidence sets and richer models. Plain arrays only."""
+"""System identification: from recorded data to ordinary subsystems with a set of plants."""

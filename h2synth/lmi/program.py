@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 from h2synth.agents.messenger import Messenger
 from h2synth.core.arrays import Array
@@ -83,6 +84,22 @@ class Inequality:
         ]
         return Inequality(W @ self.constant @ W.T, tuple(terms))
 
+    def linear_maps(self, sizes: Mapping[Key, int]) -> dict[Key, Any]:
+        """Return, for each variable, the sparse map from its entries to those of the matrix."""
+        size = len(self.constant)
+        maps: dict[Key, Any] = {}
+        transpose = np.arange(size**2).reshape(size, size).T.ravel()
+        for term in self.terms:
+            if isinstance(term, Product):
+                half = sparse.kron(sparse.coo_array(term.left), sparse.coo_array(term.right.T), format="csr")
+                linear = half + half[transpose]
+            else:
+                k, i, j = np.nonzero(term.matrices)
+                where = (term.rows[i] * size + term.rows[j], term.entries[k])
+                linear = sparse.csr_array((term.matrices[k, i, j], where), (size**2, sizes[term.key]))
+            maps[term.key] = maps[term.key] + linear if term.key in maps else linear
+        return maps
+
 
 @attrs.frozen(eq=False)
 class Part:
@@ -132,6 +149,23 @@ class Part:
         definite = (is_positive_definite(inequality.at(values)) for inequality in self.inequalities)
         return all((entries >= 0).all() for entries in signed) and all(definite)
 
+    def to_cvxpy(self, variables: Mapping[Key, Any], margin: Any) -> tuple[Any, list[Any]]:
+        """Return the cost and the constraints in these cvxpy variables."""
+        import cvxpy
+
+        costs = (cvxpy.sum(cvxpy.multiply(c, variables[key])) for key, c in self.cost.items())
+        constraints, sizes = [], {key: variable.start.size for key, variable in self.variables.items()}
+        for one in self.inequalities:
+            # One sparse map per variable compiles far faster than a tree of matrix products.
+            maps = one.linear_maps(sizes).items()
+            flat = sum(cvxpy.Constant(linear) @ cvxpy.vec(variables[key], order="C") for key, linear in maps)
+            constant = one.constant.ravel() - margin * np.eye(len(one.constant)).ravel()
+            constraints.append(cvxpy.reshape(flat + constant, one.constant.shape, order="C") >> 0)
+        for key, variable in self.variables.items():
+            if variable.nonnegative is not None and variable.nonnegative.any():
+                constraints.append(variables[key][np.flatnonzero(variable.nonnegative)] >= 0)
+        return sum(costs, cvxpy.Constant(0)), constraints
+
 
 def congruence(key: Key, outer: Array, sign: float = 1.0) -> Product:
     """Return the term  sign * outer' X outer."""
@@ -176,9 +210,13 @@ class Program:
         """Return a cvxpy problem, with every inequality at least ``margin * I``, and its variables."""
         import cvxpy
 
-        from h2synth.lmi.cvxpy_form import declare, formulate
-
-        variables = declare(self.variables)
-        pieces = [formulate(part, variables, margin) for part in self.parts]
+        variables = cvxpy_variables(self.variables)
+        pieces = [part.to_cvxpy(variables, margin) for part in self.parts]
         constraints = [constraint for _, own in pieces for constraint in own]
         return cvxpy.Problem(cvxpy.Minimize(cvxpy.sum([cost for cost, _ in pieces])), constraints), variables
+
+
+def cvxpy_variables(variables: Mapping[Key, Variable]) -> dict[Key, Any]:
+    import cvxpy
+
+    return {k: cvxpy.Variable(v.start.shape, symmetric=v.kind == "symmetric") for k, v in variables.items()}

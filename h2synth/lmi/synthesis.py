@@ -65,6 +65,7 @@ class AgentProgram:
         self.performance = positive_definite([[Phi, B_d.T], [..., self.E]])
         # The disturbance's share of E, which is 1 / gamma^2 for an H-infinity level gamma.
         self.beta: Expression | float = model.beta
+        self._starts = self._declare_weights(model, "")
         self.further: list[Inequality] = []
         # Expressions that must be zero.
         self.equalities: list[Expression] = []
@@ -76,7 +77,8 @@ class AgentProgram:
 
         ``prefix`` names a second copy.
         """
-        starts, channels = list(map(_first_weights, model.channels)), list(map(_lifted, model.channels))
+        starts = self._declare_weights(model, prefix) if prefix else self._starts
+        channels = list(map(_lifted, model.channels))
         E, E_N, Y, B_d = self.E, self.E_N, self.Y, model.B_d
         S_in, S_out = self._coupling(prefix)
         T_in, T_out = self._acting_inputs(prefix)
@@ -125,6 +127,14 @@ class AgentProgram:
         inequalities = stability, self.performance, *cones, *self.further
         return Part(self.name, variables, cost, inequalities, shared, fingerprint)
 
+    def _declare_weights(self, model: UncertainModel, prefix: str) -> list[Array]:
+        """Add the variables of each channel's multiplier, and return their first guesses."""
+        starts = list(map(_first_weights, model.channels))
+        for number, (channel, start) in enumerate(zip(model.channels, starts)):
+            key = weight_key(self.name, number, prefix)
+            self.variables[key] = Variable("vector", start, channel.weights.nonnegative)
+        return starts
+
     def _coupling(self, prefix: str) -> tuple[list[Expression], Expression]:
         """Return S_ij for each neighbour j, and the sum of S_ki over the followers k."""
         name, S, start = self.name, f"{prefix}S", START_S * np.eye(len(self.model.known))
@@ -153,7 +163,6 @@ class AgentProgram:
         _, *z_rows = spans([len(self.model.known), *(len(channel.output) for channel in channels)])
         for number, (channel, start, z) in enumerate(zip(channels, starts, z_rows)):
             key = weight_key(self.name, number, prefix)
-            self.variables[key] = Variable("vector", start, channel.weights.nonnegative)
             rows = np.concatenate([channel.rows, np.arange(z.start, z.stop)])
             terms.append(Weighted(key, np.arange(len(start)), rows, -channel.basis))
             # Each cone's own inequality gets a unit diagonal at the start, or the slack would swamp a small

@@ -55,7 +55,7 @@ class Specifications:
     References
     ----------
     Scherer, Gahinet and Chilali, "Multiobjective output-feedback control via LMI optimization",
-    IEEE Transactions on Automatic Control 42(7), 1997.
+    IEEE Transactions on Automatic Control 42(7), 1997, doi:10.1109/9.599969.
 
     Examples
     --------

@@ -333,7 +333,8 @@ class Multiplier(Extensible, ABC):
 
     References
     ----------
-    Berberich, Scherer and Allgöwer, arXiv 2009.05253, as Nestor and Teng give it.
+    Berberich, Scherer and Allgöwer, "Combining prior knowledge and data for robust controller design",
+    arXiv:2009.05253.
 
     Examples
     --------

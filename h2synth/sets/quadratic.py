@@ -63,8 +63,8 @@ class EnergyBound(BuiltInSet):
 
     References
     ----------
-    van Waarde, Camlibel and Mesbahi, "From noisy data to feedback controllers", IEEE Transactions on
-    Automatic Control 67(1), 2022.
+    van Waarde, Camlibel and Mesbahi, "From noisy data to feedback controllers: nonconservative design via a
+    matrix S-lemma", IEEE Transactions on Automatic Control 67(1), 2022, doi:10.1109/TAC.2020.3047577.
 
     Examples
     --------
@@ -252,7 +252,8 @@ class CrossCovarianceBound(UncertaintySet):
 
     References
     ----------
-    The bound is that of Steentjes, Lazar and Van den Hof.
+    Steentjes, Lazar and Van den Hof, "On data-driven control: informativity of noisy input-output data with
+    cross-covariance bounds", IEEE Control Systems Letters 6, 2022.
 
     Examples
     --------

@@ -60,7 +60,8 @@ class PerSampleBound(BuiltInSet):
 
     References
     ----------
-    Berberich, Scherer and Allgöwer, arXiv 2009.05253, as Nestor and Teng give it.
+    Berberich, Scherer and Allgöwer, "Combining prior knowledge and data for robust controller design",
+    arXiv:2009.05253.
 
     Examples
     --------

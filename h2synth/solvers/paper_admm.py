@@ -9,7 +9,7 @@ from attrs.setters import NO_OP
 
 from h2synth.agents.messenger import Poll
 from h2synth.core.arrays import Array, as_number
-from h2synth.lmi.program import Key, Part, Program
+from h2synth.lmi.program import Key, Part, Program, cvxpy_variables
 from h2synth.solvers.conic import SETTINGS, attempt, cvxpy_name, read_values, require_installed
 from h2synth.solvers.interface import Budget, IterativeSolver, Solution
 
@@ -89,12 +89,10 @@ class _Agent:
     def __init__(self, part: Part, options: PaperADMMSolver) -> None:
         import cvxpy
 
-        from h2synth.lmi.cvxpy_form import declare, formulate
-
         self.part, self.options, self.status = part, options, ""
-        self.variables = declare(part.variables)
+        self.variables = cvxpy_variables(part.variables)
         self.values: dict[Key, Array] = {}
-        cost, constraints = formulate(part, self.variables, options.margin if part.shared else 1e-7)
+        cost, constraints = part.to_cvxpy(self.variables, options.margin if part.shared else 1e-7)
         # Per edge: the paper's nu and mu, and their combination mu - alpha nu as the parameter.
         self.nu, self.mu, self.linear = {}, {}, {}
         for peer, keys in part.shared.items():

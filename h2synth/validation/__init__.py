@@ -1,1 +1,1 @@
-"""Testing a design against a richer model than the one that it is certified for."""
+"""Model validation: testing a controller on richer models than the one that it is certified for."""

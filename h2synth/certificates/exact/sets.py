@@ -291,8 +291,10 @@ def sample_radius(uncertainty: Any, shape: Shape) -> Any:
     """Bound the norm of every column; None if no part bounds the columns one by one."""
     radii = []
     for part in parts(uncertainty):
-        if type(part) is PerSampleBound or (isinstance(part, Ball) and part.samplewise):
-            radii.append(arb(part.bound) if type(part) is PerSampleBound else part.squared.sqrt().upper())
+        if type(part) is PerSampleBound:
+            radii.append(arb(part.bound))
+        elif isinstance(part, Ball) and part.samplewise:
+            radii.append(part.squared.sqrt().upper())
         elif type(part) is BoxBound:
             radii.append(norm(exact(np.broadcast_to(np.maximum(-part.lower, part.upper), shape[0]))[:, None]))
         elif type(part) is ConvexHull:

@@ -48,7 +48,7 @@ def read_workbook(archive: zipfile.ZipFile, raw: bytes, request: Request) -> Tab
             for k, value in enumerate(values)
             if isinstance(value, MOMENTS)
         }
-        book._date_formats = book._timedelta_formats = set()
+        book._date_formats = book._timedelta_formats = set()  # noqa: SLF001
         with located(f"sheet {best[0]!r}"):
             return read_rows(
                 (_row(*row, timed, request.decimal or ".") for row in _values(sheets[best[0]])), request

@@ -1,1 +1,1 @@
-"""Synthesis methods: each turns a network into a result."""
+"""The built-in synthesis methods."""

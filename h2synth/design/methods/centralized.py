@@ -38,7 +38,8 @@ class CentralizedGrayBox(LMIMethod):
 
     References
     ----------
-    Berberich, Scherer and Allgöwer, arXiv 2009.05253, as Nestor and Teng give it.
+    Berberich, Scherer and Allgöwer, "Combining prior knowledge and data for robust controller design",
+    arXiv:2009.05253.
 
     Examples
     --------
@@ -87,7 +88,8 @@ class CentralizedBlackBox(LMIMethod):
 
     References
     ----------
-    Berberich, Scherer and Allgöwer, arXiv 2009.05253, as Nestor and Teng give it.
+    Berberich, Scherer and Allgöwer, "Combining prior knowledge and data for robust controller design",
+    arXiv:2009.05253.
 
     Examples
     --------

@@ -1,1 +1,1 @@
-"""TODO."""
+"""Designing again after a change, with only the agents near it computing."""

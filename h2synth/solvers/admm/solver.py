@@ -56,7 +56,7 @@ class ADMMSolver(IterativeSolver):
     References
     ----------
     Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed optimization and statistical learning via the
-    alternating direction method of multipliers", 2011.
+    alternating direction method of multipliers", 2011, doi:10.1561/2200000016.
 
     Examples
     --------
