@@ -117,7 +117,7 @@ def test_a_log_that_drifts_gets_a_controller_that_holds(run, integral):
     result = h2.Auto().design(network := problem_of(run, rig, 3000, integral=integral))
     true, optimum, idle = scores(rig, result, network)
     assert true < min(1.3 * optimum, 0.5 * idle, result.h2_bound**2)
-    assert "no slow mode that turns its gain round" in result.model_check.message
+    assert "no slow mode reverses the sign of its steady-state gain" in result.model_check.message
 
 
 @pytest.mark.parametrize("method", [h2.Auto(), h2.DistributedGrayBox()], ids=lambda method: method.name)

@@ -183,7 +183,7 @@ def test_the_exact_check_from_the_command_line(run, problem, ring):
     h2.save_problem(ring.experiment(1.0, noise_model="confidence"), problem)
     run("design", problem, "--out", "r.json")
     assert run("verify", problem, "r.json", "--exact")[1].startswith(
-        "Verified exactly, from the fitted set on"
+        "Verified exactly, given the fitted set of plants"
     )
 
 

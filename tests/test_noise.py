@@ -143,7 +143,7 @@ def test_a_disturbance_that_drifts_or_cycles_is_pointed_out():
 
     e = np.random.default_rng(1).normal(size=500)
     assert "'w' drifts" in remarks(np.cumsum(e + 0.3))
-    assert "'w' does not move as first-order noise" in remarks(np.sin(np.arange(500) / 4) + 0.01 * e)
+    assert "'w' is not first-order noise" in remarks(np.sin(np.arange(500) / 4) + 0.01 * e)
 
 
 def test_under_a_stated_bound_the_noise_may_be_as_large_as_stated():

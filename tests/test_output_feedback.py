@@ -83,7 +83,8 @@ def test_a_result_file_gives_the_same_controller_and_verifies(springs, tmp_path)
         "passed",
     )
     assert (
-        content["model_check"]["simpler"] and "The proof is for a regression on" in content["assumptions"][1]
+        content["model_check"]["simpler"]
+        and "The proof is for an ARX model of order" in content["assumptions"][1]
     )
     h2.save_problem(network, tmp_path / "p.toml")
     assert loaded.verify(h2.load_problem(tmp_path / "p.toml")) == pytest.approx(result.h2_bound)

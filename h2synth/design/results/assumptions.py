@@ -104,5 +104,7 @@ def taken_on_trust(network: Network) -> tuple[str, ...]:
     if dithered:
         stated.append(f"The dither of {listing(dithered)} was really applied. {UNTESTED}")
     if any(s.operating_point for s in network):
-        stated.append(f"The operating point is an equilibrium, or else the signals are offset. {UNTESTED}")
+        stated.append(
+            f"The operating point is an equilibrium; an error in it leaves a steady offset. {UNTESTED}"
+        )
     return tuple(stated)
