@@ -26,7 +26,7 @@ def measure(log):
     (text, _), whole = timed(problem_template, log, problem)
     megabytes = peak_megabytes() - before
     problem.write_text(text)
-    return [timed(sort_columns, log)[1], whole, timed(h2.load_problem, problem)[1], megabytes]
+    return [timed(sort_columns, [log])[1], whole, timed(h2.load_problem, problem)[1], megabytes]
 
 
 def main():

@@ -20,6 +20,7 @@ PARTS = (
     "campaign",
     "specifications",
     "reading",
+    "roles",
     "changes",
 )
 

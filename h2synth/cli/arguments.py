@@ -4,7 +4,8 @@ import argparse
 from collections.abc import Callable
 
 from h2synth.core.errors import InputError
-from h2synth.data.files.times import DATE_ORDERS, SECONDS
+from h2synth.data.files.dates import DATE_ORDERS
+from h2synth.data.files.times import SECONDS
 from h2synth.design.methods.catalog import METHODS, SOLVERS
 from h2synth.evaluation.comparison.harness import DEFAULT_NOISE_ENERGY
 from h2synth.evaluation.plants.plant import NOISE_MODELS
@@ -158,7 +159,7 @@ def parser() -> argparse.ArgumentParser:
     )
 
     add = command("init", "write a problem file for a recording", problem=False).add_argument
-    add("data", metavar="DATA.csv")
+    add("data", nargs="+", metavar="DATA.csv", help="a log, or several files that are joined on their times")
     add("--out", default="problem.toml", metavar="PROBLEM.toml")
     add("--force", action="store_true", help="replace an existing file")
     add("--outputs", nargs="+", default=(), metavar="COLUMN", help="what is measured, with noise")
@@ -171,12 +172,23 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--disturbances", nargs="+", default=(), metavar="COLUMN", help="recorded, and not yours to set")
     add("--inputs", nargs="+", default=(), metavar="COLUMN")
+    add(
+        "--hold",
+        nargs="+",
+        default=(),
+        metavar="COLUMN",
+        help="sensors whose last reading stays true until the next",
+    )
     add("--time", metavar="COLUMN")
     add("--dt", type=float)
     add("--decimal", choices=(".", ","), metavar="MARK")
     add("--encoding")
     add("--sheet")
-    add("--time-unit", choices=list(SECONDS), help="of a time column of numbers")
+    add(
+        "--time-unit",
+        choices=list(SECONDS),
+        help="of a time column of numbers, or of the first field of 12:30",
+    )
     add("--date-order", choices=DATE_ORDERS)
     add(
         "--columns",

@@ -19,10 +19,12 @@ from h2synth.cli.arguments import specification_options
 from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.design import SHOWN_LAWS
 from h2synth.cli.init.problem import problem_template
+from h2synth.cli.init.roles import InputsInDoubt
 from h2synth.cli.saving import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind, saved
 from h2synth.core.arrays import as_count
 from h2synth.core.errors import CertificateError, InputError, located
 from h2synth.core.storage import write_atomically
+from h2synth.core.text import text_table
 from h2synth.data.loading import load_gain
 from h2synth.design.export import write_controller
 from h2synth.design.methods.analysis import analyze
@@ -76,7 +78,8 @@ def run_compare(arguments: Namespace, console: Console) -> int:
     finished, total = itertools.count(1), len(methods) * len(arguments.problem or energies) * len(seeds)
 
     def progress(row: Attempt) -> None:
-        console.status(f"[{next(finished)}/{total}] {row.method}: {row.status}")
+        done = next(finished)
+        console.advance(f"[{done}/{total}] {row.method}: {row.status}", done / total)
 
     jobs, context = as_count(arguments.jobs, "--jobs"), multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(min(jobs, total), context) if jobs > 1 else contextlib.nullcontext() as executor:
@@ -245,15 +248,37 @@ def _describe_largest_noise(network: Network) -> str:
 
 
 def run_init(arguments: Namespace, console: Console) -> int:
-    require_destinations({"problem": arguments.out}, [arguments.data])
+    require_destinations({"problem": arguments.out}, arguments.data)
     if os.path.isfile(arguments.out) and not arguments.force:
         raise InputError(f"{arguments.out}: this file exists. Choose another with --out, or add --force.")
-    names = ("states", "outputs", "inputs", "disturbances", "dt", *READING_KEYS)
-    with located(arguments.data):
+    names = ("states", "outputs", "inputs", "disturbances", "hold", "dt", *READING_KEYS)
+    with located(", ".join(arguments.data)):
         text, notes = problem_template(
-            arguments.data, arguments.out, **{name: getattr(arguments, name) for name in names}
+            arguments.data,
+            arguments.out,
+            ask=partial(_ask_for_inputs, console),
+            **{name: getattr(arguments, name) for name in names},
         )
     write_atomically(arguments.out, text)
     following = f"{'check' if arguments.states else 'design --out result.json'} {shlex.quote(arguments.out)}"
     console.say(*notes, f"Wrote {arguments.out}. Check its guesses, then run: h2synth {following}")
     return CERTIFIED
+
+
+def _ask_for_inputs(console: Console, doubt: InputsInDoubt) -> list[str]:
+    names = list(doubt.candidates)
+    rows = [(str(number), *row) for number, row in enumerate(doubt.candidates.items(), 1)]
+    question = "\n".join(
+        [
+            "The log does not show clearly which signals are the inputs.",
+            text_table(("", "candidate", "evidence"), rows, left=3),
+            "Which does your controller set? Give numbers or names, with commas between them:",
+        ]
+    )
+    answer = console.ask(question)
+    words = re.split(r"[,\s]+" if re.fullmatch(r"[\d,\s]+", answer) else r"\s*,\s*", answer)
+    return [
+        names[int(word) - 1] if word.isdecimal() and 0 < int(word) <= len(names) else word
+        for word in words
+        if word
+    ]

@@ -7,61 +7,73 @@ import sys
 import time
 from typing import Any
 
+from h2synth.cli.progress import Progress
 from h2synth.core.text import printable, round_up
 from h2synth.solvers.interface import Round
 
 CERTIFIED, NO_CERTIFICATE, BAD_INPUT = 0, 1, 2
 MOST_WARNINGS = 10
-PROGRESS_SECONDS, FIRST_BOUND_SECONDS = 2.0, 0.3
+FIRST_BOUND_SECONDS = 0.3
 
 
 class Console:
     """Under MPI, only rank 0 speaks, apart from warnings about a rank's own data."""
 
-    def __init__(self) -> None:
+    def __init__(self, task: str = "") -> None:
         self.speaks, self.quiet = True, False
         # Why standard output was lost, unless its reader has merely left.
         self.failure: OSError | None = None
         self._warned: set[str] = set()
-        self._shown = time.monotonic()
-        self._first_bound_due = self._shown + FIRST_BOUND_SECONDS
+        self.task, self.bar = task, Progress(task)
+        self._first_bound_due = time.monotonic() + FIRST_BOUND_SECONDS
 
     def say(self, *lines: Any) -> None:
         if self.speaks:
-            error = _write(sys.stdout, "\n".join(str(line) for line in lines if line))
+            error = self._write(sys.stdout, "\n".join(str(line) for line in lines if line))
             self.failure = self.failure or (None if isinstance(error, BrokenPipeError) else error)
 
     def error(self, message: Any) -> None:
         if self.speaks:
-            _write(sys.stderr, f"h2synth: error: {message}")
+            self._write(sys.stderr, f"h2synth: error: {message}")
 
     def warn(self, message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in self._warned:
             self._warned.add(str(message))
             if len(self._warned) <= MOST_WARNINGS:
                 last = (" (Further warnings are not shown.)") if (len(self._warned) == MOST_WARNINGS) else ""
-                _write(sys.stderr, f"h2synth: warning: {message}{last}")
+                self._write(sys.stderr, f"h2synth: warning: {message}{last}")
 
     def status(self, text: str) -> None:
         if self.speaks and not self.quiet:
-            _write(sys.stderr, text)
+            self._write(sys.stderr, text)
 
-    def reading(self, line: int) -> None:
-        if self._is_due():
-            self.status(f"reading, line {line:,}")
+    def ask(self, question: str) -> str:
+        """Return the user's answer in a terminal, and elsewhere nothing."""
+        if not (self.bar.in_terminal and sys.stdin is not None and sys.stdin.isatty()):
+            return ""
+        with self.bar.cleared():
+            self._write(sys.stderr, question)
+            return sys.stdin.readline().strip()
 
-    def _is_due(self) -> bool:
-        if due := time.monotonic() - self._shown >= PROGRESS_SECONDS:
-            self._shown = time.monotonic()
-        return due
+    def advance(self, text: str, share: float | None = None) -> None:
+        if self.bar.advance(text, share):
+            self.status(text)
+
+    def reading(self, share: float) -> None:
+        self.advance(*((f"reading the log, {share:.0%}", share) if share < 1 else (self.task, None)))
 
     def progress(self, entry: Round) -> None:
-        """Show a solver's state every few seconds, and as soon as Ctrl-C would leave a controller."""
+        """Show a solver's state, and outside a terminal also as soon as Ctrl-C would leave a controller."""
+        best = "no bound yet" if entry.bound is None else f"best bound {round_up(entry.bound)}"
+        text = f"{entry.stage}, round {entry.number}, {entry.seconds:.0f} s: {best}"
         if first := entry.bound is not None and time.monotonic() >= self._first_bound_due:
             self._first_bound_due = math.inf
-        if self._is_due() or first:
-            best = "no bound yet" if entry.bound is None else f"best bound {round_up(entry.bound)}"
-            self.status(f"{entry.stage}, round {entry.number}, {entry.seconds:.0f} s: {best}")
+        if self.bar.advance(text, None) or (first and not self.bar.in_terminal):
+            self.status(text)
+
+    def _write(self, stream: Any, text: str) -> OSError | None:
+        with self.bar.cleared():
+            return _write(stream, text)
 
 
 def _write(stream: Any, text: str) -> OSError | None:

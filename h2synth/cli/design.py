@@ -23,13 +23,14 @@ from h2synth.design.results.reading import load_result
 from h2synth.design.results.result import Result
 from h2synth.design.results.wording import control_laws, effort, grounds, verdict, who_computed
 from h2synth.evaluation.diagnosis.advice import ASK_FOR_MORE, advice_on, log_obstacle, wants_advice
+from h2synth.evaluation.diagnosis.roles import doubts_of_roles
 from h2synth.evaluation.diagnosis.shortfall import describe_shortfall
 from h2synth.evaluation.report.page import write_report
 from h2synth.interrupts import deferred_interrupt
 from h2synth.model.network import Network
 from h2synth.model.problem_file.reading import ProblemFile, load_problem
 from h2synth.model.specifications import PLAIN
-from h2synth.solvers.interface import IterativeSolver
+from h2synth.solvers.interface import USERS_LIMITS, IterativeSolver
 from h2synth.validation.model_check import achieves_little, describe_causes, finding
 
 # The solvers leave at least the first share of the limit for the check, and for a large problem up to the
@@ -105,6 +106,13 @@ def _designed(method: SynthesisMethod, network: Network) -> Result:
 
 
 def _advice(result: Result, network: Network, specified: bool) -> list[str]:
+    """A signal with the wrong role is the likelier cause of a failure, and harms a certified loop too."""
+    if doubts := [] if result.interrupted or result.stopped_by in USERS_LIMITS else doubts_of_roles(network):
+        doubts = ["Check the roles of the signals first.", *doubts]
+    return [*doubts, *_advice_on_data(result, network, specified)]
+
+
+def _advice_on_data(result: Result, network: Network, specified: bool) -> list[str]:
     if wants_advice(result):
         if specified and not log_obstacle(network):
             return ["Relax the specifications, or design without them to see whether the data are enough."]

@@ -28,9 +28,17 @@ COMMANDS = {
 
 def dispatch(argv: Sequence[str] | None, started: float) -> int:
     """``started`` is when the command began, by ``time.perf_counter``."""
-    arguments, console = parser().parse_args(argv), Console()
+    arguments = parser().parse_args(argv)
+    console = Console(arguments.command)
     console.quiet, arguments.started = arguments.quiet, started
-    status = _run(arguments, console)
+    # The ranks of an MPI run share one screen.
+    console.bar.in_terminal &= not vars(arguments).get("mpi")
+    if not arguments.quiet:
+        console.bar.start()
+    try:
+        status = _run(arguments, console)
+    finally:
+        console.bar.end()
     if console.failure is None:
         return status
     console.error(f"standard output cannot be written ({console.failure.strerror}). Any files were saved.")

@@ -5,6 +5,8 @@ from h2synth.core.errors import InputError
 DATA_FILE_BYTES = 4 * 2**30
 # A small file can unpack to any size. A workbook is read a hundred times more slowly than text.
 UNPACKED_BYTES, WORKBOOK_BYTES = 256 * 2**20, 128 * 2**20
+# JSON is read about as slowly as a workbook. A resampled or sparse table may have so many cells.
+JSON_BYTES, CELLS = 128 * 2**20, 2**25
 # Levels of compression, of structures in a mat file, and of blocks in a prior.
 PACKING, NESTING = 2, 16
 PROBLEM_FILE_BYTES = 256 * 2**20

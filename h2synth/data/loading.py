@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import attrs
 import numpy as np
 
 from h2synth.core.arrays import Array, as_array, as_names, as_number
@@ -13,17 +14,22 @@ from h2synth.core.errors import DataWarning, InputError, listing, located
 from h2synth.core.storage import PathLike
 from h2synth.core.threads import caught_warnings
 from h2synth.data.dataset import Dataset, from_signals, split_at_gaps
-from h2synth.data.files.formats import read_table
+from h2synth.data.files.channels import Channels, channels_of, widened
+from h2synth.data.files.dates import DATE_ORDERS
+from h2synth.data.files.formats import read_source
 from h2synth.data.files.headers import locate
 from h2synth.data.files.table import Request, Table
 from h2synth.data.files.text import fold
-from h2synth.data.files.times import DATE_ORDERS, SECONDS
+from h2synth.data.files.times import SECONDS
+from h2synth.data.resampling import Resampling, resampled
 
+# Stands for the time column where a file has none. No column can have this name.
+ROW_TIME = " row "
 CHOICES = {"decimal": (".", ","), "time_unit": tuple(SECONDS), "date_order": DATE_ORDERS}
 
 
 def load_data(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     signals: Sequence[str] = (),
     *,
     time: str | None = None,
@@ -36,12 +42,14 @@ def load_data(
     date_order: str | None = None,
     columns: Sequence[str] = (),
     missing: Sequence[float] = (),
+    resample: Mapping[str, Any] | None = None,
 ) -> Dataset:
-    """Read a recording from CSV or other delimited text, xlsx, npz or mat, which may be compressed.
+    """Read a recording from delimited text, JSON lines, xlsx, Parquet, Feather, npz, mat, TDMS or MDF.
 
     Parameters
     ----------
-    path : path
+    path : path or sequence of paths
+        Several files are joined on their times.
     signals : sequence of str, optional
         The columns to read, in any letter case; by default all that hold numbers.
     time, dt : optional
@@ -57,6 +65,9 @@ def load_data(
         Names for a file with no header, or for the columns of a file's matrices.
     missing : sequence of float, optional
         Numbers that stand for a lost sample, such as -9999.
+    resample : mapping, optional
+        How to put signals with their own times onto the period ``dt``; see docs/recordings.md.
+
     Returns
     -------
     Dataset
@@ -72,13 +83,22 @@ def load_data(
         options | {"date_order": date_order, "columns": columns, "missing": missing}, signals
     )
     require_period(time, dt)
-    with warnings_about(path):
-        table = read_table(path, request)
+    plan = None if resample is None else Resampling.from_table(resample)
+    paths = as_paths(path)
+    if not paths or (plan is not None and dt is None):
+        raise InputError("resample needs dt. Add it." if paths else "A recording needs at least one file.")
+    with warnings_about(*paths):
+        source = read_source(paths, request)
+        table = on_one_period(source, plan, dt or 1.0, time_unit)
         for name, reason in table.left_out.items():
             if name in table.suspect:
                 warnings.warn(f"The column {name!r} is left out: {reason}.", DataWarning, stacklevel=2)
         names = request.names or [name for name in table.columns if name != table.time]
         return dataset_of(table, names, dt, time_unit, resolution)
+
+
+def as_paths(path: PathLike | Sequence[PathLike]) -> list[Any]:
+    return list(path) if isinstance(path, list | tuple) else [path]
 
 
 def load_gain(path: PathLike, states: Sequence[str], inputs: Sequence[str]) -> Array:
@@ -87,7 +107,7 @@ def load_gain(path: PathLike, states: Sequence[str], inputs: Sequence[str]) -> A
     Its rows are labelled by the inputs, or else are in their order.
     """
     with warnings_about(path):
-        table = read_table(path, Request(tuple(states), matrix=True))
+        table = on_one_period(read_source([path], Request(tuple(states), matrix=True)), None, 1.0, None)
         K = np.array(list(table.columns.values())).T
         if np.isnan(K).any():
             row, column = np.argwhere(np.isnan(K))[0]
@@ -100,6 +120,30 @@ def load_gain(path: PathLike, states: Sequence[str], inputs: Sequence[str]) -> A
                 f"the rows are labelled {listing(table.row_labels)}, but the inputs are {listing(inputs)}."
             )
         return K[list(locate(table.row_labels, inputs).values())] if table.row_labels else K
+
+
+def timed(source: Table | Channels, dt: float, time_unit: str | None) -> Channels:
+    """Return the signals with their times in the unit of dt. With no time column, the rows are dt apart."""
+    if isinstance(source, Table) and source.time is None:
+        clock = {ROW_TIME: dt * np.arange(len(source.lines))}
+        source, time_unit = attrs.evolve(source, columns=source.columns | clock, time=ROW_TIME), None
+    channels = source if isinstance(source, Channels) else channels_of(source)
+    factor = SECONDS[time_unit if time_unit and not source.dated else "s"]
+    readings = {name: own._replace(clock=factor * own.clock) for name, own in channels.readings.items()}
+    return attrs.evolve(
+        channels,
+        readings=readings,
+        span=channels.span._replace(clock=factor * channels.span.clock),
+        dated=True,
+    )
+
+
+def on_one_period(
+    source: Table | Channels, plan: Resampling | None, dt: float, time_unit: str | None
+) -> Table:
+    if plan is not None:
+        return resampled(timed(source, dt, time_unit), plan, dt)
+    return source if isinstance(source, Table) else widened(source)
 
 
 def dataset_of(
@@ -116,8 +160,9 @@ def dataset_of(
 
 
 @contextmanager
-def warnings_about(path: PathLike) -> Iterator[None]:
-    """Name a file in the errors and warnings that arise inside."""
+def warnings_about(*paths: PathLike) -> Iterator[None]:
+    """Name the files in the errors and warnings that arise inside."""
+    path = ", ".join(map(str, paths))
     with caught_warnings(record=True) as caught, located(str(path)):
         warnings.simplefilter("always")
         yield

@@ -1,69 +1,59 @@
-"""What each column of a recording is."""
+"""From the files of a recording to its signals on one period, each with its role."""
 
-import re
-import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from h2synth.cli.init import evidence
 from h2synth.cli.init.faults import input_faults, markers, sensor_faults, where
-from h2synth.core.arrays import as_names, as_number
-from h2synth.core.errors import DataWarning, InputError, listing
+from h2synth.cli.init.names import INPUT_HINTS, Hint, hint_of, words_of
+from h2synth.cli.init.rates import EXAMINED_ROWS, FEWEST_READINGS, Rates, describe_plan
+from h2synth.cli.init.roles import DISTURBANCE, INPUT, LEFT_OUT, OUTPUT, InputsInDoubt, Role, guess_roles
+from h2synth.core.arrays import Array, as_names, as_number
+from h2synth.core.errors import InputError, listing
 from h2synth.core.storage import PathLike
-from h2synth.data.dataset import Dataset
-from h2synth.data.files.formats import read_table
+from h2synth.data.dataset import JITTER, Dataset, from_signals
+from h2synth.data.files.channels import Channels
+from h2synth.data.files.formats import mark_lost, read_source, signals_of
 from h2synth.data.files.headers import bare, locate
-from h2synth.data.files.table import Table
-from h2synth.data.files.times import SECONDS
-from h2synth.data.loading import dataset_of, reading_request, warnings_about
+from h2synth.data.files.table import Table, warn
+from h2synth.data.files.text import fold
+from h2synth.data.files.times import PLAIN_TIME_NAME, SECONDS, is_named_as_time
+from h2synth.data.loading import dataset_of, on_one_period, reading_request, warnings_about
+from h2synth.data.regression import place_in_run
+from h2synth.identification.causality import MOST_ROWS, filled, moves_in_steps
 
-INPUT_NAME = re.compile(
-    r"u(?![a-z]).*|.*(input|heater|valve|command|cmd|pwm|throttle|actuator).*", re.IGNORECASE
-)
-DISTURBANCE_NAME = re.compile(
-    r".*(outdoor|outside|ambient|weather|solar|irradia|disturb).*|t_?(amb|out|ext)(?![a-z]).*", re.IGNORECASE
-)
-WORD = r"(?:.*[\W_])?(?:{})\d*(?:[\W_].*)?"
-UNWANTED = {
-    "a counter": re.compile(
-        r"k|#|no\.?|idx|(sample|step|row|record|scan|frame|seq)[ _]?(no|nr|number|id|index)?|index", re.I
-    ),
-    "a set point": re.compile(
-        WORD.format("sp|ref|reference|target|soll") + r"|.*(set[ _]?point|sollwert).*", re.I
-    ),
-    "a flag": re.compile(WORD.format("status|quality|flags?|alarm|valid|ok|mode|fault|enabled?"), re.I),
-}
-# It is left out only if the signal that it is named after is there too.
-SMOOTHED = re.compile(r"[\W_]*(filt(ered)?|smooth(ed)?|avg|average|mean|ema|lpf?)[\W_]*", re.I)
 GIVEN, STILL = "as you said", "it never moves"
+# Returns the inputs, or nothing if its user does not say.
+Ask = Callable[[InputsInDoubt], Sequence[str]]
 
 
 @attrs.frozen(eq=False)
 class Columns:
-    """A recording, with its signals sorted by their role."""
+    """A recording at the controller's period, with its signals sorted by their role."""
 
     dataset: Dataset
-    dt: float | None
     measured: Sequence[str]
     inputs: Sequence[str]
     disturbances: Sequence[str]
-    # The problem file's keys for reading it, and each column's role with the reason.
+    # The problem file's keys for reading it, each column's role, and what was done to the log.
     reading: dict[str, Any]
-    roles: dict[str, tuple[str, str]]
+    roles: dict[str, Role]
+    notes: list[str]
 
 
 def sort_columns(
-    data: PathLike,
+    files: Sequence[PathLike],
     *,
     states: Sequence[str] = (),
     outputs: Sequence[str] = (),
     inputs: Sequence[str] = (),
     disturbances: Sequence[str] = (),
+    hold: Sequence[str] = (),
     dt: float | None = None,
+    ask: Ask | None = None,
     **reading: Any,
 ) -> Columns:
     """Read a recording once, and guess the roles that are not given."""
@@ -71,195 +61,238 @@ def sort_columns(
         raise InputError(
             "--states and --outputs exclude each other. Use --states only if all are measured, with no noise."
         )
-    kind = "state" if states else "output"
-    given = {kind: states or outputs, "input": inputs, "disturbance": disturbances}
-    named = [*given[kind], *inputs, *disturbances] if given[kind] and inputs else ()
-    with warnings_about(data):
-        request = reading_request(reading, as_names(named, "The command line"))
-        table = _with_short_names(read_table(data, attrs.evolve(request, find_time=True)))
-        dt, roles = _period(table, dt)
-        names = [name for name in table.columns if name != table.time]
-        for role, own in given.items():
-            found = locate(names, [bare(name) if bare(name) in names else name for name in own]).values()
-            roles |= dict.fromkeys(as_names([names[k] for k in found], "The command line"), (role, GIVEN))
-        as_names([name for own in given.values() for name in own], "The command line")
+    if dt is not None:
+        as_number(dt, "--dt", positive=True)
+    given = {OUTPUT: states or outputs, INPUT: inputs, DISTURBANCE: disturbances}
+    named = as_names([name for own in given.values() for name in own], "The command line")
+    with warnings_about(*files):
+        request = reading_request(reading, named if given[OUTPUT] and inputs else ())
+        source = _with_short_names(read_source(files, attrs.evolve(request, find_time=True)))
+        _require_no_unread_time(source, dt)
+        signals = signals_of(source)
+        roles = {name: Role(kind, GIVEN) for kind, own in given.items() for name in _found(signals, own)}
         roles |= {
-            name: ("left out", why) for name in names if name not in roles and (why := _unwanted(name, table))
+            name: Role(LEFT_OUT, why)
+            for name, values in signals.items()
+            if name not in roles and (why := _unwanted(name, values))
         }
-        kept = [name for name in names if roles.get(name, [""])[0] != "left out"]
+        kept = [name for name in signals if name not in roles or roles[name].kind != LEFT_OUT]
         if not kept:
             raise InputError("no column holds a signal that moves. Name them with --outputs and --inputs.")
-        lost = _blank_markers(table, kept)
-        unit = table.time_unit if table.time_unit != "s" and not table.dated else None
-        dataset = dataset_of(table, kept, dt, unit)
+        mark_lost(source, lost := _markers(source, kept))
+        rates = Rates(source, dt, _having(roles, INPUT))
+        table = rates.first_table()
+        _complete(roles, table, kept, rates, ask, bool(states))
+        held = _found(signals, hold)
+        step = rates.step(
+            [
+                n
+                for n, role in roles.items()
+                if n not in held and (role.kind == OUTPUT or role == (DISTURBANCE, GIVEN))
+            ]
+        )
+        for name in rates.too_slow({*_having(roles, OUTPUT), *_having(roles, DISTURBANCE)} - {*held}, step):
+            if roles[name].why != GIVEN:
+                roles[name] = Role(
+                    LEFT_OUT,
+                    f"it is read only every {rates.paces[name].period:g}; --hold uses its last reading",
+                )
+        order = [*(name for name, role in roles.items() if role.why == GIVEN), *signals]
+        measured, inputs, disturbances = (
+            [n for n in dict.fromkeys(order) if roles[n].kind == kind] for kind in given
+        )
+        plan, period = rates.plan([*measured, *disturbances], inputs, step or rates.step(measured), held)
+        table = (
+            table if plan is None and rates.is_regular else on_one_period(source, plan, period, rates.unit)
+        )
+        dataset = dataset_of(table, [*measured, *inputs, *disturbances], period, rates.unit)
+        every = plan.every if plan else 1
+        _warn_of_faults(table, [*measured, *disturbances], inputs, every)
+        if every > 1:
+            dataset = dataset.downsampled(np.array(dataset.rows(inputs)), every, 0)
         if len(dataset.steps(1)) < 2:
             raise InputError(
                 "there are too few complete rows. Record more, or choose columns with --outputs and --inputs."
             )
-        _guess_roles(dataset, roles, kind)
-        measured, inputs, disturbances = (
-            [n for n, (own, _) in roles.items() if own == role] for role in given
-        )
-        for check, own in ((sensor_faults, [*measured, *disturbances]), (input_faults, inputs)):
-            for message in (
-                message for name in own for message in check(name, table.columns[name], table.lines)
-            ):
-                _warn(message)
-    reading |= {"time": table.time, "time_unit": unit, "missing": [*request.missing, *lost] or None}
-    roles = {name: roles[name] for name in sorted(table.columns, key=lambda name: name != table.time)} | {
-        name: ("left out", why) for name, why in table.left_out.items()
+    unit = source.time_unit if len(files) == 1 and source.time_unit != "s" else None
+    reading |= {
+        "dt": period,
+        "time": source.time,
+        "time_unit": request.time_unit
+        if len(files) > 1
+        else unit or (request.time_unit if source.dated else None),
+        "missing": [*request.missing, *lost] or None,
+        "downsample": every if every > 1 else None,
+        "resample": plan and plan.as_table(),
     }
+    shown = {
+        name: Role("state", roles[name].why) if states and name in measured else roles[name]
+        for name in signals
+    }
+    shown = (
+        _time_role(source, period)
+        | shown
+        | {name: Role(LEFT_OUT, why) for name, why in source.left_out.items()}
+    )
     return Columns(
-        dataset.select([*measured, *inputs, *disturbances]),
-        dt,
-        measured,
-        inputs,
-        disturbances,
-        reading,
-        roles,
+        dataset, measured, inputs, disturbances, reading, shown, describe_plan(plan, period) if plan else []
     )
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
+def _having(roles: Mapping[str, Role], kind: str) -> list[str]:
+    return [name for name, role in roles.items() if role.kind == kind]
 
 
-def _with_short_names(table: Table) -> Table:
-    counts = Counter(bare(name).casefold() for name in (*table.columns, *table.left_out))
-    short = {name: bare(name) if counts[bare(name).casefold()] == 1 else name for name in table.columns}
-    columns = {short[name]: column for name, column in table.columns.items()}
-    return attrs.evolve(table, columns=columns, time=table.time and short[table.time])
+def _found(signals: Collection[str], wanted: Sequence[str]) -> list[str]:
+    names = list(signals)
+    return [names[k] for k in locate(names, [bare(n) if bare(n) in signals else n for n in wanted]).values()]
 
 
-def _period(table: Table, stated: float | None) -> tuple[float | None, dict[str, tuple[str, str]]]:
-    """Return dt, and the time column's role."""
-    if stated is not None:
-        as_number(stated, "--dt", positive=True)
-    if table.time is None:
-        if stated is None:
-            _warn(
-                "There is no time column, so dt = 1 and gaps go unseen. Name one with --time, or give --dt."
-            )
-        return stated, {}
-    steps = np.diff(table.columns[table.time])[table.continues]
-    if not (steps > 0).any():
-        raise InputError(f"the time column {table.time!r} does not advance. Name another with --time.")
-    if (steps == 0).mean() > 0.3:
+def _complete(
+    roles: dict[str, Role], table: Table, kept: list[str], rates: Rates, ask: Ask | None, states: bool
+) -> None:
+    """Give each kept signal a role, and ask for the inputs if they are in doubt."""
+    rest = [name for name in kept if name not in roles]
+    unwanted = [name for name in rest if hint_of(name) in (Hint.SET_POINT, Hint.FLAG)]
+    if _having(roles, OUTPUT) and not _having(roles, INPUT) and (states or len(rest) - len(unwanted) == 1):
+        roles |= {
+            name: Role(LEFT_OUT, "by its name") if name in unwanted else Role(INPUT, "it is not measured")
+            for name in rest
+        }
+    flags = [name for name in unwanted if name not in roles and hint_of(name) is Hint.FLAG]
+    roles |= dict.fromkeys(flags, Role(LEFT_OUT, "a flag, by its name"))
+    if any(name not in roles for name in kept):
+        log, stepped = _log_for_guessing(table, [name for name in kept if name not in flags], rates)
+        stated = {name: role for name, role in roles.items() if name in log.names}
+        try:
+            roles |= guess_roles(log, stepped, stated)
+        except InputsInDoubt as doubt:
+            still = [
+                name for name, role in roles.items() if role.why == STILL and hint_of(name) is Hint.COMMAND
+            ]
+            if still and not doubt.clear:
+                raise InputError(
+                    f"{listing(still)} never moves, so the log tells nothing of its effect. Record one in "
+                    "which it does."
+                ) from None
+            if not (answer := ask(doubt) if ask else ()):
+                raise
+            roles |= dict.fromkeys(_found(kept, answer), Role(INPUT, GIVEN))
+            _complete(roles, table, kept, rates, None, states)
+    if not (_having(roles, OUTPUT) and _having(roles, INPUT)):
         raise InputError(
-            f"the time column {table.time!r} repeats its values, so it is too coarse for these rows. "
-            "Name a finer one with --time, or remove it and give --dt."
+            f"cannot tell what is measured from the inputs among {listing(kept)}. Name them with --outputs "
+            "and --inputs."
         )
-    typical = np.median(steps[steps > 0])
-    regular = steps[np.abs(steps - typical) <= typical / 2]
-    unit = "s" if table.dated else table.time_unit
-    # A clock that jitters tells three digits.
-    digits = 6 if len(regular) and np.ptp(regular) < 1e-5 * typical else 3
-    period = (regular.mean() if len(regular) else typical) * SECONDS[unit or "s"]
-    dt = stated or float(f"{period:.{digits}g}")
+
+
+def _log_for_guessing(table: Table, names: list[str], rates: Rates) -> tuple[Dataset, list[str]]:
+    """Return the start of the log, at the rate of its slow sensors, and the signals that are set and held."""
+    signals = np.array([table.columns[name][:MOST_ROWS] for name in names])
+    continues = table.continues[: MOST_ROWS - 1]
+    if table.time is not None and rates.is_regular:
+        steps = np.diff(table.columns[table.time][:MOST_ROWS]) * SECONDS[rates.unit or "s"]
+        continues = continues & (np.abs(steps - np.nanmedian(steps)) < JITTER * np.nanmedian(steps))
+    slow = rates.slow(names)
+    stepped = [name for name, row in zip(names, signals) if name not in slow and moves_in_steps(filled(row))]
+    log = from_signals(tuple(names), signals, continues, None)
+    step = rates.step([name for name in slow if hint_of(name) not in (Hint.WEATHER, Hint.MAYBE_WEATHER)])
+    if step is None or len(step.clock) < FEWEST_READINGS:
+        return log, stepped
+    signals = np.array(list(map(filled, signals)))
+    fresh = (
+        np.flatnonzero(np.diff(signals[next(k for k, name in enumerate(names) if slow.get(name) is step)]))
+        + 1
+    )
+    every = round(step.period / rates.dt)
+    first = int(np.bincount(fresh % every, minlength=1).argmax())
+    log = log.altered(signals=signals[:, first:], continues=continues[first:], within=signals[:0, first:])
+    return log.downsampled(np.array(log.rows(stepped), int), every, 0), stepped
+
+
+def _with_short_names(source: Table | Channels) -> Table | Channels:
+    own: dict[str, Any] = source.columns if isinstance(source, Table) else source.readings
+    counts = Counter(bare(name).casefold() for name in (*own, *source.left_out))
+
+    def short(name: str) -> str:
+        return bare(name) if counts[bare(name).casefold()] <= 1 else name
+
+    renamed = {short(name): values for name, values in own.items()}
+    if isinstance(source, Table):
+        return attrs.evolve(source, columns=renamed, time=source.time and short(source.time))
+    return attrs.evolve(source, readings=renamed, time=short(source.time))
+
+
+def _require_no_unread_time(source: Table | Channels, dt: float | None) -> None:
+    if source.time is not None or dt is not None or (isinstance(source, Table) and source.period):
+        return
+    unread = [name for name in source.left_out if is_named_as_time(name)]
+    unread += [
+        name
+        for name in signals_of(source)
+        if PLAIN_TIME_NAME.fullmatch(fold(name)) and name != "T" and is_named_as_time(name)
+    ]
+    if unread:
+        raise InputError(
+            f"the column {unread[0]!r} is named as the time, but holds no times that can be read and that "
+            "advance. Write them as seconds or as YYYY-MM-DD HH:MM:SS, or give the period with --dt."
+        )
+    warn("There is no time column, so dt = 1 and gaps go unseen. Name one with --time, or give --dt.")
+
+
+def _time_role(source: Table | Channels, dt: float) -> dict[str, Role]:
+    if source.time is None:
+        return {"(rows)": Role("time", f"dt = {dt:g}")}
+    unit = "s" if source.dated else source.time_unit
     why = f"dt = {dt:g} s" if unit else f"dt = {dt:g} in its own unit; --time-unit makes that seconds"
-    return dt, {
-        table.time: ("time", why + ((f", from a column in {unit}") if (unit not in (None, "s")) else ""))
-    }
+    return {source.time: Role("time", why if unit in (None, "s") else f"{why}, from a column in {unit}")}
 
 
-def _unwanted(name: str, table: Table) -> str:
-    values = table.columns[name]
-    present = values[~np.isnan(values)]
+def _unwanted(name: str, values: Array) -> str:
+    present, hint = values[~np.isnan(values)], hint_of(name)
     if len(present) == 0 or present.min() == present.max():
         return STILL
-    for reason, form in UNWANTED.items():
-        if form.fullmatch(name) and not (reason == "a set point" and INPUT_NAME.fullmatch(name)):
-            return f"{reason}, by its name"
-    if (source := SMOOTHED.sub("", name)) != name and source in table.columns:
-        return f"a filtered copy of {source!r}, by its name"
-    steps = np.diff(present[: evidence.EXCERPT])
+    if hint is Hint.COUNTER:
+        return "a counter, by its name"
+    steps = np.diff(present[:EXAMINED_ROWS])
+    if (steps >= 0).all() and {
+        "energy",
+        "kwh",
+        "total",
+        "count",
+        "counter",
+        "cumulative",
+        "meter",
+        "runtime",
+    } & {*words_of(name)}:
+        return "a meter, since it only rises"
     typical = np.median(steps)
     steady = typical != 0 and len(steps) > 5 and np.mean(np.abs(steps - typical) <= 1e-6 * abs(typical)) > 0.9
-    return "a counter, since it moves in equal steps" if steady and not INPUT_NAME.fullmatch(name) else ""
+    return "a counter, since it moves in equal steps" if steady and hint not in INPUT_HINTS else ""
 
 
-def _blank_markers(table: Table, names: Sequence[str]) -> list[float]:
-    lost = sorted({marker for name in names for marker in markers(table.columns[name])})
-    for name in names:
-        column = table.columns[name]
-        if (marked := np.isin(column, lost)).any():
-            value = column[marked][0]
-            _warn(
-                f"{name!r} has the outlier {value:g} at {where(table.lines[marked])}. "
-                "It is listed as missing, and left out."
-            )
-            table.columns[name] = column = np.where(marked, np.nan, column)
-        if (blank := np.isnan(column) & ~marked & np.append(table.continues, False)).any():
-            _warn(
-                f"{name!r} has no value at {where(table.lines[blank])}. The steps that need one are left out."
+def _markers(source: Table | Channels, names: Sequence[str]) -> list[float]:
+    signals = signals_of(source)
+    lost = sorted({marker for name in names for marker in markers(signals[name])})
+    for name in names if lost else ():
+        if (marked := np.isin(signals[name], lost)).any():
+            lines = source.lines if isinstance(source, Table) else source.readings[name].lines
+            warn(
+                f"{name!r} has the outlier {signals[name][marked][0]:g} at {where(lines[marked])}. It is "
+                "listed as missing, and left out."
             )
     return lost
 
 
-def _guess_roles(dataset: Dataset, roles: dict[str, tuple[str, str]], kind: str) -> None:
-    """Give each of the dataset's signals a role, or leave it out."""
-
-    def having(*wanted: str) -> list[str]:
-        return [name for name in dataset.names if roles.get(name, [""])[0] in wanted]
-
-    def assign(names: Iterable[str], role: str, why: str) -> None:
-        roles.update(dict.fromkeys(names, (role, why)))
-
-    guessed, by_values = not having(kind), list[str]()
-    if kind == "output" and not having("disturbance"):
-        named = [n for n in having("") if DISTURBANCE_NAME.fullmatch(n) and not INPUT_NAME.fullmatch(n)]
-        assign(named, "disturbance", "by its name")
-    if not having("input"):
-        assign(
-            filter(INPUT_NAME.fullmatch, having("")) if guessed else having(""),
-            "input",
-            "by its name" if guessed else "it is not measured",
-        )
-    if not having("input") and having(""):
-        by_values = evidence.unpredictable_or_held(dataset.select(having("")))
-        assign(by_values, "input", "it is held, or the other signals do not predict it")
-    if guessed:
-        two_valued = [
-            n for n in having("") if np.isin(np.nan_to_num(dataset.signals[dataset.rows([n])]), (0, 1)).all()
-        ]
-        assign(two_valued, "left out", "a flag, since it is always 0 or 1")
-    assign(having(""), *((kind, "it is no input") if guessed else ("left out", "you did not name it")))
-    still = [name for name, (_, why) in roles.items() if why == STILL and INPUT_NAME.fullmatch(name)]
-    if still and not having("input"):
-        raise InputError(
-            f"{listing(still)} never moves, so the log tells nothing of its effect. "
-            "Record one in which it does."
-        )
-    if not having(kind) or not having("input"):
-        raise InputError(
-            f"cannot tell what is measured from the inputs among {listing(dataset.names)}. "
-            "Name them with --inputs."
-        )
-    if not guessed:
-        return
-    for name, source in evidence.copies(
-        dataset.select(having(kind, "input", "disturbance")), having(kind)
-    ).items():
-        assign([name], "left out", f"a filtered or converted copy of {source!r}")
-    used = dataset.select(having(kind, "input", "disturbance"))
-    idle = [
-        n
-        for n in by_values
-        if len(by_values) <= evidence.MOST_TESTED
-        and evidence.chance(used, having(kind), [n]) > evidence.UNAFFECTED / 50
-    ]
-    assign(idle if len(idle) < len(by_values) else (), "left out", "it has no effect on what is measured")
-    assign(
-        evidence.exogenous(used, having(kind)), "disturbance", "it acts on the others, and nothing acts on it"
-    )
-
-
-def group_signals(states: Sequence[str], inputs: Sequence[str]) -> dict[str, tuple[list[str], list[str]]]:
-    """Signals whose names hold the same first number form a subsystem, if that gives each one an input."""
-    groups: dict[str, tuple[list[str], list[str]]] = {}
-    for kind, names in enumerate((states, inputs)):
+def _warn_of_faults(table: Table, sensors: Sequence[str], inputs: Sequence[str], every: int) -> None:
+    needed = np.append(table.continues, False)
+    due = needed & (place_in_run(table.continues) % every == 0)
+    for check, names, rows in ((sensor_faults, sensors, due), (input_faults, inputs, needed)):
         for name in names:
-            label = re.search(r"\d+", name)
-            groups.setdefault(f"s{label[0]}" if label else "plant", ([], []))[kind].append(name)
-    complete = all(own_states and own_inputs for own_states, own_inputs in groups.values())
-    return groups if complete else {"plant": (list(states), list(inputs))}
+            if (blank := np.isnan(table.columns[name]) & rows).any():
+                warn(
+                    f"{name!r} has no value at {where(table.lines[blank])}. The steps that need one are "
+                    "left out."
+                )
+            for message in check(name, table.columns[name], table.lines):
+                warn(message)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from h2synth.core.arrays import Array
+from h2synth.identification.causality import FEW_LEVELS
 
 # An outlier lies this many times the bulk's range beyond the bulk, and a marker for a lost sample this many.
 OUTLYING, MARKER = 1.5, 20.0
@@ -12,7 +13,7 @@ USUAL_MARKERS = (-9999, -999, -99999, -999.9, -9999.9, 9999, 99999, -32768, 3276
 # A spike leaves its neighbours, and returns, by this many typical steps.
 SPIKE = 12.0
 FROZEN_ROWS, FROZEN_FACTOR = 10, 8
-SATURATED_ROWS, SATURATED_SHARE, FEW_LEVELS = 4, 0.02, 12
+SATURATED_ROWS, SATURATED_SHARE = 4, 0.02
 SHOWN_LINES = 5
 
 
@@ -45,6 +46,9 @@ def sensor_faults(name: str, values: Array, lines: Array) -> Iterator[str]:
     starts = np.flatnonzero(np.append(True, steps != 0))
     lengths = np.diff(starts, append=len(values))
     frozen = (lengths >= FROZEN_ROWS) & (lengths > FROZEN_FACTOR * np.quantile(lengths, 0.9))
+    # Sunshine, or the flow of a pump that is off, returns to its lowest value and rests there.
+    resting = frozen & (values[starts] == values.min())
+    frozen &= ~resting | (resting.sum() == 1 and values.min() != 0)
     # A log may begin at rest.
     for start, length in list(zip(starts[1:][frozen[1:]], lengths[1:][frozen[1:]]))[:SHOWN_LINES]:
         yield (
@@ -56,6 +60,11 @@ def sensor_faults(name: str, values: Array, lines: Array) -> Iterator[str]:
 def input_faults(name: str, values: Array, lines: Array) -> Iterator[str]:
     """An input with few levels sits at its ends by design."""
     levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if levels.tolist() == [0, 1]:
+        yield (
+            f"{name!r} has only two levels, 0 and 1, while the controller commands values between. Apply "
+            "those as a duty cycle within each period."
+        )
     for end in (0, -1) if len(levels) > FEW_LEVELS else ():
         if counts[end] >= max(SATURATED_ROWS, SATURATED_SHARE * counts.sum(), 3 * np.quantile(counts, 0.9)):
             yield (

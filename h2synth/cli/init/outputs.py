@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from h2synth.cli.init.columns import Columns, group_signals
-from h2synth.cli.init.coupling import guess_neighbors
-from h2synth.core.errors import DataWarning, located
+from h2synth.cli.init.columns import GIVEN, Columns
+from h2synth.cli.init.coupling import guess_neighbors, pair_signals
+from h2synth.cli.init.roles import is_switch_signal
+from h2synth.core.errors import DataWarning, InputError, listing, located
 from h2synth.core.linalg import nonzero
 from h2synth.core.threads import caught_warnings, single_threaded_blas
 from h2synth.data.dataset import Dataset
@@ -24,6 +25,7 @@ CONFIDENCE = 0.99
 INPUT_WEIGHT = 0.1
 # Relative to an input's spread in the log. With no load, the best answer to sensor noise is to do nothing.
 LOAD = 0.1
+MOST_OUTPUTS = 12
 HEADING = """\
 # A first guess, from the data alone. Check each line, then run `h2synth design` on this file.
 # Q and R weigh the outputs and inputs by their size in the log: raise R for a gentler controller.
@@ -32,12 +34,29 @@ HEADING = """\
 
 def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], list[str]]:
     """Return the file's lines, and what its user should know of the choices in it."""
-    tables = _tables(columns, group_signals(columns.measured, columns.inputs))
-    by_name = {table["name"]: table for table in tables}
+    groups, notes = pair_signals(columns.dataset, columns.measured, columns.inputs), []
+    room = max(min(MOST_OUTPUTS, len(columns.dataset.steps(1)) // 10), 2)
+    surplus = [y for outputs, _ in groups.values() for y in outputs[room:] if columns.roles[y].why != GIVEN]
+    if surplus:
+        groups = {
+            name: ([y for y in own if y not in surplus], inputs) for name, (own, inputs) in groups.items()
+        }
+        notes.append(
+            f"Warning: {listing(surplus)} are left out, since a subsystem keeps the {room} outputs that its "
+            "inputs move most."
+        )
+    tables = _tables(columns, groups)
+    by_name, misaligned = {table["name"]: table for table in tables}, False
     with caught_warnings(), single_threaded_blas():
         warnings.simplefilter("ignore", DataWarning)
-        misaligned = sum(_is_misaligned(columns.dataset, table, by_name) for table in tables) > 0
-    notes = ([f"Warning: {SAME_ROW}."]) if (misaligned) else []
+        try:
+            misaligned = sum(_is_misaligned(columns.dataset, table, by_name) for table in tables) > 0
+        except InputError as error:
+            notes.append(
+                "Warning: design will refuse this problem until you edit it: "
+                f"{' '.join(str(error).splitlines())}"
+            )
+    notes += [f"Warning: {SAME_ROW}."] if misaligned else []
     lines = [HEADING, *(f"# {note}" for note in notes), *assignments(top | {"operating_point": FIT})]
     lines += (["# input_shift = 1"]) if (misaligned) else []
     return [*lines, *(line for table in tables for line in _table_lines(columns.dataset, table))], notes
@@ -91,6 +110,8 @@ def _table_lines(dataset: Dataset, table: dict[str, Any]) -> list[str]:
     noise = {"confidence": CONFIDENCE, "asymptotic": True}
     rows = dataset.signals[dataset.rows(table["inputs"])]
     seen = {u: [_rounded(np.nanmin(row)), _rounded(np.nanmax(row))] for u, row in zip(table["inputs"], rows)}
+    switches = {u: seen.pop(u) for u, row in zip(table["inputs"], rows) if is_switch_signal(row)}
+    stated["limits"] = dict.fromkeys(switches, (0, 1))
     options = assignments({"integral": table["outputs"][: len(table["inputs"])], "limits": seen})
     hint = "# To follow set points, and to clip the inputs (here to what the log shows):"
     return [

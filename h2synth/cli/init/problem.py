@@ -2,38 +2,44 @@
 
 import contextlib
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from h2synth.cli.init.columns import sort_columns
 from h2synth.cli.init.outputs import output_problem
+from h2synth.cli.init.roles import Role
 from h2synth.cli.init.states import state_problem
 from h2synth.core.errors import listing
 from h2synth.core.storage import PathLike
 from h2synth.core.text import text_table
+from h2synth.data.loading import as_paths
 from h2synth.model.problem_file.reading import READING_KEYS
 from h2synth.model.problem_file.writing import with_format
 
 SHOWN_COLUMNS = 40
 
 
-def problem_template(data: PathLike, destination: PathLike, **options: Any) -> tuple[str, list[str]]:
+def problem_template(
+    data: PathLike | Sequence[PathLike], destination: PathLike, **options: Any
+) -> tuple[str, list[str]]:
     """Return a problem file to be saved at ``destination``, and notes on it. See ``sort_columns``."""
-    columns = sort_columns(data, **options)
-    reading = {key: columns.reading.get(key) for key in READING_KEYS}
+    files = as_paths(data)
+    columns = sort_columns(files, **options)
+    paths = [_relative(file, destination) for file in files]
     top = {
         "method": None if options.get("states") else "auto",
-        "dt": columns.dt or 1.0,
-        "data": _relative(data, destination),
-        **reading,
+        "dt": columns.reading["dt"],
+        "data": paths[0] if len(paths) == 1 else [paths],
+        **{key: columns.reading.get(key) for key in (*READING_KEYS, "downsample", "resample")},
     }
     lines, notes = (
         (state_problem(columns, top), []) if options.get("states") else output_problem(columns, top)
     )
-    return with_format(lines), [_describe(columns.roles), *notes]
+    return with_format(lines), [_describe(columns.roles), *columns.notes, *notes]
 
 
-def _describe(roles: dict[str, tuple[str, str]]) -> str:
+def _describe(roles: dict[str, Role]) -> str:
     """Show one row for each column, or in a wide file one for each role and reason."""
     grouped: dict[tuple[str, str], list[str]] = {}
     for name, role in roles.items():

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from h2synth.cli.init.columns import Columns, group_signals
-from h2synth.cli.init.evidence import plain_fit
+from h2synth.cli.init.columns import Columns
+from h2synth.cli.init.coupling import group_signals
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import nonzero
 from h2synth.data.dataset import Dataset
 from h2synth.model.problem_file.writing import assignments
 
@@ -66,3 +68,13 @@ def _subsystems(
         }
         lines += ["", "[[subsystem]]", *assignments(table), NOISE_REMARK, f"noise.energy = {energy!r}"]
     return lines
+
+
+def plain_fit(now: Array, after: Array) -> tuple[Array, Array]:
+    """Return the least-squares residual, and each coefficient over its standard error."""
+    inverse = np.linalg.pinv(now / nonzero(np.linalg.norm(now, axis=1))[:, None], rcond=1e-10)
+    coefficients = after @ inverse
+    residual = after - coefficients @ (now / nonzero(np.linalg.norm(now, axis=1))[:, None])
+    spread = np.linalg.norm(residual, axis=1) / np.sqrt(max(now.shape[1] - len(now), 1))
+    spread = np.maximum(spread, 1e-6 * after.std(axis=1))
+    return residual, np.abs(coefficients) / nonzero(np.outer(spread, np.linalg.norm(inverse, axis=0)))

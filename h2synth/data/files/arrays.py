@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import zipfile
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -12,12 +13,15 @@ import numpy as np
 from h2synth.core import limits
 from h2synth.core.arrays import Array, as_array
 from h2synth.core.errors import InputError, listing
+from h2synth.data.files.dates import since_epoch
 from h2synth.data.files.headers import episode_column, locate
-from h2synth.data.files.packing import foreign, require_small, require_small_mat
+from h2synth.data.files.packing import foreign, require_modest, require_small, require_small_mat
 from h2synth.data.files.table import EPISODE, Request, Table
 from h2synth.data.files.times import looks_like_time
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
+PERIOD_NAME = re.compile(r"t_?s|dt|t_?samp(le)?|sampl(e|ing)_?(time|period|interval)", re.IGNORECASE)
+RATE_NAME = re.compile(r"f_?s|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)
 # A variable's path through structures, and its value.
 Leaf = tuple[tuple[str, ...], Any]
 
@@ -38,13 +42,15 @@ def read_npz(archive: zipfile.ZipFile, raw: bytes, request: Request) -> Table:
                 size += max(member.file_size, 8 * math.prod(read(stream)[0]))
     require_small(size, limits.UNPACKED_BYTES)
     with np.load(io.BytesIO(raw), allow_pickle=False) as arrays:
-        named = request.names and {*request.wanted} <= {*arrays} and not request.columns
+        named = (
+            request.names and {*request.wanted} <= {*arrays} and not (request.columns or request.find_time)
+        )
         kept = [
             name
             for name in arrays
             if not named or name in request.wanted or episode_column([name]) is not None
         ]
-        return _from_leaves([((name,), arrays[name]) for name in kept], request)
+        return table_of_leaves([((name,), arrays[name]) for name in kept], request)
 
 
 def read_mat(raw: bytes, request: Request) -> Table:
@@ -57,7 +63,7 @@ def read_mat(raw: bytes, request: Request) -> Table:
             if raw.startswith(b"MATLAB"):
                 require_small_mat(raw)
             content = loadmat(io.BytesIO(raw), simplify_cells=True)
-    return _from_leaves(
+    return table_of_leaves(
         list(_leaves({k: v for k, v in content.items() if not k.startswith("__")}, ())), request
     )
 
@@ -83,7 +89,7 @@ def _read_hdf5(raw: bytes) -> dict[str, Any]:
         size += 2**12 + (
             0 if isinstance(item, h5py.Group) else max(8, item.dtype.itemsize) * (item.size or 0)
         )
-        require_small(size, max(limits.UNPACKED_BYTES, 8 * len(raw)))
+        require_modest(size, raw)
         if isinstance(item, h5py.Group):
             return (fields := members(item, depth)).get("", fields)
         kind = np.bytes_(item.attrs.get("MATLAB_class", b""))
@@ -169,13 +175,20 @@ def _vectors(leaves: list[Leaf], request: Request) -> tuple[dict[str, Array], di
     return vectors, left_out
 
 
-def _from_leaves(leaves: list[Leaf], request: Request) -> Table:
+def table_of_leaves(leaves: list[Leaf], request: Request) -> Table:
     """A vector may be one short, as the inputs of a single episode are."""
     vectors, left_out = _vectors(leaves, request)
     if not vectors:
         raise InputError(
             "it holds no vectors. Save each signal as a vector of numbers, and not in a table or timeseries."
         )
+    if not request.names:
+        # A workspace also holds parameters, and the results of other work.
+        length = max(
+            Counter(map(len, vectors.values())).items(), key=lambda pair: (pair[1] > 1, pair[0] * pair[1])
+        )[0]
+        for name in [name for name, vector in vectors.items() if abs(len(vector) - length) > 1]:
+            left_out[name] = f"it has {len(vectors.pop(name))} values, and the signals have {length}"
     titles, time = list(vectors), request.time
     episode = episode_column(titles)
     if time is None and request.find_time:
@@ -183,7 +196,7 @@ def _from_leaves(leaves: list[Leaf], request: Request) -> Table:
             (t for t, v in vectors.items() if v.dtype.kind in "mM" or looks_like_time(t, v[:100])), None
         )
     names = (
-        request.wanted
+        tuple(dict.fromkeys((*request.wanted, *filter(None, [time]))))
         if request.names
         else (*(t for k, t in enumerate(titles) if k != episode and t != time), *filter(None, [time]))
     )
@@ -198,12 +211,26 @@ def _from_leaves(leaves: list[Leaf], request: Request) -> Table:
     continues = labels[EPISODE][1:] == labels[EPISODE][:-1] if labels else np.ones(count - 1, bool)
     columns = {name: np.append(column, [np.nan] * (count - len(column))) for name, column in columns.items()}
     dated = time is not None and vectors[titles[locate(titles, [time])[time]]].dtype.kind in "mM"
+    for name in (name for name in left_out if PERIOD_NAME.fullmatch(name) or RATE_NAME.fullmatch(name)):
+        left_out[name] = "it is no signal, and gives dt if there is no time column"
+    lines, period = np.arange(1, count + 1), _stated_period(leaves)
     return Table(
-        columns, continues, np.arange(1, count + 1), time, "s" if dated else None, left_out, dated=dated
+        columns, continues, lines, time, "s" if dated else None, left_out, dated=dated, period=period
     )
+
+
+def _stated_period(leaves: list[Leaf]) -> float | None:
+    """Return the period that scalars such as Ts or fs give, if they agree."""
+    periods = []
+    for path, value in leaves:
+        is_rate, is_period = (form.fullmatch(path[-1]) for form in (RATE_NAME, PERIOD_NAME))
+        if (is_rate or is_period) and np.size(value) == 1 and np.asarray(value).dtype.kind in "fiu":
+            size = float(np.ravel(value)[0])
+            periods += [1 / size if is_rate else size] if 0 < size < np.inf else []
+    return periods[0] if periods and np.allclose(periods, periods[0], atol=0) else None
 
 
 def _numbers(vector: Array, name: str) -> Array:
     if vector.dtype.kind in "mM":
-        vector = (vector - np.nanmin(vector)) / np.timedelta64(1, "s")
+        vector = since_epoch(vector)
     return as_array(vector, repr(name), allow_nan=True)

@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 from h2synth.core.errors import InputError, did_you_mean, listing
-from h2synth.data.files.numbers import is_number
+from h2synth.data.files.dates import is_moment
+from h2synth.data.files.numbers import is_number, is_value
 from h2synth.data.files.table import EPISODE, Request
 from h2synth.data.files.text import fold
 
@@ -57,7 +58,7 @@ def find_header(head: Sequence[Row], request: Request) -> tuple[float, int]:
     for index, ((_, cells), (_, below)) in enumerate(itertools.pairwise(head[:60])):
         named = [cell for cell in cells if cell.strip()]
         if named and not any(map(is_number, named)) and not "".join(below[len(cells) :]).strip():
-            count = sum(is_number(value) for cell, value in zip(cells, below) if cell.strip())
+            count = sum(is_value(value) for cell, value in zip(cells, below) if cell.strip())
             best = max(best, (count / (count + 1), index), key=lambda pair: pair[0])
     score, index = best
     while (
@@ -106,3 +107,13 @@ def _unspaced(title: str) -> str:
 
 def episode_column(header: Sequence[str]) -> int | None:
     return locate(header, [EPISODE])[EPISODE] if EPISODE in map(fold, header) else None
+
+
+def first_sample(head: Sequence[Row]) -> int | None:
+    """Return the index of the first row that mostly holds numbers or times, in a file with no header."""
+    counts = ((sum(is_value(c) or is_moment(c) for c in cells), len(cells)) for _, cells in head)
+    return next((k for k, (values, width) in enumerate(counts) if 2 * values >= width), None)
+
+
+def by_position(column: int) -> str:
+    return f"column_{column + 1}"

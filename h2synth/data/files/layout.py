@@ -8,11 +8,13 @@ import attrs
 import numpy as np
 
 from h2synth.core.errors import InputError
-from h2synth.data.files.headers import Row, bare, episode_column, locate
-from h2synth.data.files.numbers import OTHER_MARK, is_lost, is_number, is_switch, number
+from h2synth.data.files.cells import kind_of
+from h2synth.data.files.dates import CLOCK, is_moment
+from h2synth.data.files.headers import Row, bare, by_position, episode_column, locate
+from h2synth.data.files.numbers import OTHER_MARK, is_lost, is_value, number
 from h2synth.data.files.table import Request
 from h2synth.data.files.text import fold
-from h2synth.data.files.times import CLOCK, is_moment, looks_like_time, unit_in
+from h2synth.data.files.times import looks_like_time, runs_steadily, unit_in
 
 TAG_NAME = re.compile(
     r"_?(tag|name|signal|variable|sensor|key|point|channel|field|entity|metric|parameter|topic|item)"
@@ -34,8 +36,8 @@ class Layout:
     episode: int | None
     # In a long table, the column that names each row's signal. In a matrix, the one that labels the rows.
     tag: int | None
-    # Columns that begin with no value, and are left out if they never have numbers.
-    tentative: set[str]
+    # Whether a clock of two fields counts minutes and seconds.
+    minutes_first: bool
     left_out: dict[str, str]
     repeated: set[str]
 
@@ -43,13 +45,18 @@ class Layout:
 def find_layout(header: list[str], below: Sequence[Row], request: Request) -> Layout:
     rows = [cells for _, cells in below if "".join(cells).strip()]
     first = next(
-        (k for k, cells in enumerate(rows) if any(is_number(c) or is_moment(c) for c in cells)), len(rows)
+        (k for k, cells in enumerate(rows) if any(is_value(c) or is_moment(c) for c in cells)), len(rows)
     )
     cells = [
         [row[k] for row in rows[first : first + 100] if k < len(row) and not is_lost(row[k])]
         for k in range(len(header))
     ]
-    kinds, episode = list(map(_kind, cells)), episode_column(header)
+    kinds, episode = list(map(kind_of, cells)), episode_column(header)
+    # pandas writes its index under no name.
+    header = [
+        title or (by_position(k) if kind == "moment" else "")
+        for k, (title, kind) in enumerate(zip(header, kinds))
+    ]
     tag = _tag_column(header, kinds, request)
     long = tag is not None and not request.matrix
     if request.time is not None:
@@ -78,13 +85,13 @@ def find_layout(header: list[str], below: Sequence[Row], request: Request) -> La
                 left_out[title] = f"{counts[title]} columns have this name"
             elif k in (clock, episode, tag, *moment):
                 continue
-            elif title and kinds[k] in ("number", "blank"):
+            elif title and (kinds[k] in ("number", "blank") or (kinds[k] == "text" and request.find_time)):
                 places[title] = k
             elif cells[k]:
                 left_out[title or f"column {k + 1}"] = (
                     f"it holds {'text' if kinds[k] == 'text' else 'times'}" if title else "it has no name"
                 )
-    tentative = {name for name, k in places.items() if kinds[k] == "blank" and not request.names and not long}
+    minutes_first = len(moment) == 1 and _counts_minutes(header[moment[0]], cells[moment[0]], request)
     if time is not None and clock is not None:
         places[time] = clock
     return Layout(
@@ -94,19 +101,10 @@ def find_layout(header: list[str], below: Sequence[Row], request: Request) -> La
         unit,
         episode,
         tag,
-        tentative,
+        minutes_first,
         left_out,
         {name for name in left_out if header.count(name) > 1},
     )
-
-
-def _kind(cells: Sequence[str]) -> str:
-    some = cells[:20]
-    if not some:
-        return "blank"
-    if 2 * sum(is_number(cell) or is_switch(cell) for cell in some) >= len(some):
-        return "number"
-    return "moment" if 2 * sum(map(is_moment, some)) >= len(some) else "text"
 
 
 def _tag_column(header: Sequence[str], kinds: Sequence[str], request: Request) -> int | None:
@@ -134,6 +132,8 @@ def _time_column(header: Sequence[str], kinds: Sequence[str], cells: Sequence[Se
         for k, kind in enumerate(kinds)
         if kind == "moment" or (kind == "number" and looks_like_time(header[k], values(k)))
     ]
+    if not named and header[0] == by_position(0) and kinds[0] == "number" and runs_steadily(values(0), 0.01):
+        return 0 if np.diff(values(0)).all() else None
     return max(
         (k for k in named if header[k]), key=lambda k: (len({*cells[k]}), kinds[k] == "moment"), default=None
     )
@@ -146,3 +146,24 @@ def _moment_columns(clock: int, kinds: Sequence[str], cells: Sequence[Sequence[s
             if CLOCK.fullmatch(cells[time][0].strip()) and not CLOCK.search(cells[date][0]):
                 return date, time
     return (clock,)
+
+
+def _counts_minutes(title: str, cells: Sequence[str], request: Request) -> bool:
+    """Tell whether 12:30 is minutes and seconds. A stopwatch that does not say so could mean either."""
+    if not all(re.fullmatch(r"\d+:\d\d", cell.strip()) for cell in cells):
+        return False
+    if request.time_unit or not request.find_time:
+        return request.time_unit == "min"
+    if stated := re.search(r"(h|m|min)\W?:\W?[ms]", fold(title)):
+        return stated[1] != "h"
+    firsts = [int(cell.partition(":")[0]) for cell in cells]
+    if (
+        re.search("elapsed|duration|run", fold(title))
+        or max(firsts) > 24
+        or re.fullmatch("0+:00", cells[0].strip())
+    ):
+        raise InputError(
+            f"the time column {title!r} may count hours and minutes, or minutes and seconds, as in "
+            f"{cells[-1].strip()!r}. Give the unit of its first field, with --time-unit h or --time-unit min."
+        )
+    return False

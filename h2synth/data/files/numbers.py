@@ -32,6 +32,10 @@ GROUPED = {
     for mark, other in OTHER_MARK.items()
 }
 
+QUANTITY = re.compile(
+    r"\s*([-+\u2212]?[\d.,]*\d(?:[eE][-+]?\d+)?)\s*([%°\u2103\u2109][CFK]?|[^\W\d_][^\s:,;.-]{0,8})\s*"
+)
+
 
 def number(cell: str, mark: str) -> float | None:
     """Return a cell's value, nan if it is blank, and None if it is no number."""
@@ -58,12 +62,18 @@ def is_number(cell: str) -> bool:
     return not is_switch(cell) and any(value is not None and value == value for value in values)
 
 
+def is_value(cell: str) -> bool:
+    """A number may have its unit beside it. In a header, that would be a name, such as 12V."""
+    return is_number(cell) or bool((found := QUANTITY.fullmatch(cell)) and is_number(found[1]))
+
+
 def decimal_mark(columns: Iterable[Sequence[str]]) -> str:
     """Tell the decimal mark from the cells that only one of the two can explain."""
     marked = [column for column in columns if "," in "".join(column)]
     doubtful = None
     for cell in (cell for column in marked for cell in column if "," in cell or "." in cell):
-        possible = [mark for mark in OTHER_MARK if number(cell, mark) is not None]
+        plain = found[1] if (found := QUANTITY.fullmatch(cell)) else cell
+        possible = [mark for mark in OTHER_MARK if number(plain, mark) is not None]
         if len(possible) == 1:
             return possible[0]
         doubtful = doubtful or (cell if possible else None)
@@ -75,7 +85,7 @@ def decimal_mark(columns: Iterable[Sequence[str]]) -> str:
     return "."
 
 
-def numbers(cells: Sequence[str], mark: str, lines: Sequence[int], name: str) -> Array:
+def numbers(cells: Sequence[str], mark: str, lines: Array, name: str) -> Array:
     """Convert a column, naming the line of the first cell that is no number, or that is a status word."""
     joined = "".join(cells)
     if "_" not in joined and OTHER_MARK[mark] not in joined:

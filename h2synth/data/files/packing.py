@@ -43,6 +43,11 @@ def require_small(size: int, limit: int) -> None:
         )
 
 
+def require_modest(size: int, raw: bytes) -> None:
+    """A file that packs its own arrays may unpack to the usual limit, or to eight times its size."""
+    require_small(size, max(limits.UNPACKED_BYTES, 8 * len(raw)))
+
+
 def unpacked(raw: bytes) -> bytes:
     """Take off any gzip, bzip2, xz or zip that wraps one file."""
     for _ in range(limits.PACKING + 1):

@@ -1,15 +1,17 @@
 """What is asked of a recording, and what is read from it."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 import attrs
 
 from h2synth.core.arrays import Array
+from h2synth.core.errors import DataWarning
 
 EPISODE = "episode"
-_listener: ContextVar[Callable[[int], None] | None] = ContextVar("listener", default=None)
+_listener: ContextVar[Callable[[float], None] | None] = ContextVar("listener", default=None)
 
 
 @attrs.frozen
@@ -54,11 +56,13 @@ class Table:
     dated: bool = False
     # Those of the columns left out that the user will have wanted, so that a warning is due.
     suspect: frozenset[str] = frozenset()
+    # The sampling period, if the file states it apart from any time column.
+    period: float | None = None
 
 
 @contextlib.contextmanager
-def reporting_progress(listener: Callable[[int], None]) -> Iterator[None]:
-    """Have long reads tell the line that they have reached."""
+def reporting_progress(listener: Callable[[float], None]) -> Iterator[None]:
+    """Have long reads tell the share of the file that is done."""
     token = _listener.set(listener)
     try:
         yield
@@ -66,6 +70,10 @@ def reporting_progress(listener: Callable[[int], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
-def report_progress(line: int) -> None:
+def report_progress(share: float) -> None:
     if (listener := _listener.get()) is not None:
-        listener(line)
+        listener(share)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)

@@ -1,11 +1,12 @@
 """Turning bytes into text, and names into a form that survives retyping."""
 
 import codecs
+import re
 import unicodedata
-import warnings
 from collections.abc import Sequence
 
-from h2synth.core.errors import DataWarning, InputError
+from h2synth.core.errors import InputError
+from h2synth.data.files.table import warn
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -51,7 +52,7 @@ def unicode_encoding(raw: bytes) -> str | None:
 
 def decode(raw: bytes, encoding: str) -> str:
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding).rstrip("\0")
     except UnicodeDecodeError as error:
         raise InputError(f"byte {error.start} is not valid {encoding}. Save the file as UTF-8.") from None
     except LookupError:
@@ -61,14 +62,35 @@ def decode(raw: bytes, encoding: str) -> str:
     return text
 
 
-def decode_table(raw: bytes, names: Sequence[str], encoding: str | None) -> str:
-    """Decode a table. Of the legacy code pages, take one in which the wanted names appear."""
+def as_utf8(raw: bytes, names: Sequence[str], encoding: str | None) -> bytes:
+    """Return a table's text in UTF-8, without the zeros that a logger leaves when its power fails."""
+    if raw.endswith(b"\0"):
+        written = len(raw.rstrip(b"\0"))
+        raw = raw[: written + -written % 4]
     encoding = encoding or unicode_encoding(raw)
     if encoding is None:
-        special = [fold(name) for name in names if not name.isascii()]
-        heads = {page: fold(raw[:HEAD_BYTES].decode(page, "replace")) for page in CODE_PAGES}
-        page = max(heads, key=lambda page: sum(name in heads[page] for name in special))
-        if not names:
-            warnings.warn(f"The file is not Unicode, and was read as {page}.", DataWarning, stacklevel=2)
-        raw, encoding = raw.decode(page, "replace").encode(), "utf-8"
-    return decode(raw, encoding)
+        encoding = _code_page(raw, names)
+        raw, encoding = raw.decode(encoding, "replace").encode(), "utf-8"
+    if encoding == "utf-8" and b"\0" not in raw and raw.isascii():
+        return raw
+    return decode(raw, encoding).encode()
+
+
+def _code_page(raw: bytes, names: Sequence[str]) -> str:
+    """Take a legacy code page in which the wanted names appear, or else the likeliest."""
+    import charset_normalizer
+
+    words = b"\n".join(dict.fromkeys(line for line in raw[:HEAD_BYTES].splitlines() if not line.isascii()))
+    if special := [fold(name) for name in names if not name.isascii()]:
+        return max(
+            CODE_PAGES, key=lambda page: sum(name in fold(words.decode(page, "replace")) for name in special)
+        )
+    # A few accents or degree signs tell it too little, and it would then name any page.
+    foreign = re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words)
+    likeliest = (
+        charset_normalizer.from_bytes(words, cp_isolation=list(CODE_PAGES)).best() if foreign else None
+    )
+    page = likeliest.encoding if likeliest else CODE_PAGES[0]
+    if not names:
+        warn(f"The file is not Unicode, and was read as {page}. If its names look wrong, set encoding.")
+    return page

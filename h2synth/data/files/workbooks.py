@@ -10,6 +10,7 @@ from typing import Any
 
 from h2synth.core import limits
 from h2synth.core.errors import InputError, did_you_mean, listing, located
+from h2synth.data.files.channels import Channels
 from h2synth.data.files.headers import HEAD_ROWS, Row, find_header
 from h2synth.data.files.packing import require_small
 from h2synth.data.files.rows import read_rows
@@ -19,7 +20,7 @@ MOMENTS = datetime.date | datetime.time | datetime.timedelta
 LAST_ROW = 2**20
 
 
-def read_workbook(archive: zipfile.ZipFile, raw: bytes, request: Request) -> Table:
+def read_workbook(archive: zipfile.ZipFile, raw: bytes, request: Request) -> Table | Channels:
     import openpyxl
 
     require_small(sum(member.file_size for member in archive.infolist()), limits.WORKBOOK_BYTES)

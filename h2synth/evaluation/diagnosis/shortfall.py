@@ -73,8 +73,20 @@ def _gap(name: str, log: Dataset, row: int) -> Gap | None:
         ):
             return Gap(name)
     shares = band_shares(np.nan_to_num(log.signals[row] - log.mean[row]))
+    # A slow plant hardly answers the fastest band, so nothing is lost if an input has little there.
+    answers = [
+        band_shares(np.nan_to_num(y - mean)) for y, mean in zip(log.signals[: log.predicted], log.mean)
+    ]
+    if shares and not any(_is_fast(own, shares) for own in answers):
+        shares.pop(BANDS[0], None)
     band = min(shares, key=shares.__getitem__, default=None)
     return Gap(name, band, shares[band]) if band and shares[band] < MISSING else None
+
+
+def _is_fast(output: dict[tuple[int, int], float], applied: dict[tuple[int, int], float]) -> bool:
+    """Tell whether a plant's gain in the second fastest band is still near its gain in the third."""
+    fast, slow = BANDS[1:3]
+    return slow not in applied or output[fast] * applied[slow] >= 0.5 * output[slow] * applied[fast]
 
 
 def band_shares(signal: Array) -> dict[tuple[int, int], float]:

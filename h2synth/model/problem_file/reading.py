@@ -16,6 +16,7 @@ from h2synth.core.storage import PathLike, read_bytes
 from h2synth.data.dataset import Dataset, concatenate
 from h2synth.data.files.text import decode, unicode_encoding
 from h2synth.data.loading import load_data, reading_request, require_period
+from h2synth.data.resampling import Resampling
 from h2synth.model.kinds import AUTO, GrayBoxSubsystem, KnownSubsystem, LFTSubsystem, OutputSubsystem
 from h2synth.model.lft import LFT
 from h2synth.model.network import Network
@@ -25,7 +26,7 @@ from h2synth.model.subsystem import Subsystem
 
 FORMATS = (1, 2)
 READING_KEYS = ("time", "decimal", "encoding", "sheet", "time_unit", "date_order", "columns", "missing")
-DATA_KEYS = ("data", "resolution", *READING_KEYS)
+DATA_KEYS = ("data", "resolution", "resample", *READING_KEYS)
 TOP_KEYS = (
     "format",
     "method",
@@ -116,7 +117,12 @@ class ProblemFile:
             return Network(self.subsystems(self.tables), self.period)
 
     def data_files(self) -> set[Path]:
-        return set(map(self._find, {file for name in self.tables for file in self._source(name)["data"]}))
+        return set(
+            map(
+                self._find,
+                {file for name in self.tables for files in self._source(name)["data"] for file in files},
+            )
+        )
 
     def assume_no_noise(self) -> list[str]:
         """Give each subsystem that has data and no noise bound a bound of zero. Returns their names."""
@@ -146,7 +152,11 @@ class ProblemFile:
     def recorded_inputs(self, name: str) -> dict[str, Array]:
         """Return a subsystem's inputs as they were logged; nothing if its data files do not exist yet."""
         source, inputs = self._source(name), list(self.tables[name]["inputs"])
-        if not inputs or not source["data"] or not all(self._find(file).exists() for file in source["data"]):
+        if (
+            not inputs
+            or not source["data"]
+            or not all(self._find(file).exists() for files in source["data"] for file in files)
+        ):
             return {}
         levels = self.levels(inputs)
         return {u: row + levels.get(u, 0.0) for u, row in zip(inputs, self._read(source, inputs).signals)}
@@ -180,19 +190,29 @@ class ProblemFile:
                 and self.operating_point != FIT
                 and not table["disturbances"]
             )
-            source["data"] = () if source["data"] is None or unused else as_names(source["data"], "data")
+            source["data"] = () if source["data"] is None or unused else _episodes(source["data"])
+            if source["resample"] is not None:
+                plan = Resampling.from_table(source["resample"])
+                for signal in (*plan.slow, *plan.repeated, *plan.hold, *plan.mean):
+                    require_among(signal, self.signals, f"resample names {signal!r}, which is no signal.")
             if isinstance(source["resolution"], Mapping):
                 require_keys(source["resolution"], self.signals, "resolution")
         return source
 
     def _read(self, source: dict[str, Any], signals: list[str]) -> Dataset:
-        options, present = {key: source[key] for key in (*READING_KEYS, "resolution")}, set(signals)
+        options, present = (
+            {key: source[key] for key in (*READING_KEYS, "resolution", "resample")},
+            set(signals),
+        )
         if isinstance(options["resolution"], Mapping):
             options["resolution"] = {
                 name: step for name, step in options["resolution"].items() if name in present
             }
         dataset = concatenate(
-            [load_data(self._find(file), signals, dt=self.dt, **options) for file in source["data"]]
+            [
+                load_data(list(map(self._find, files)), signals, dt=self.dt, **options)
+                for files in source["data"]
+            ]
         )
         offsets = {} if "centered_on" in self.top else self.levels(present)
         return dataset.centered(offsets) if offsets else dataset
@@ -253,6 +273,13 @@ class ProblemFile:
             )
             known = KnownSubsystem(**fields, **zeros | model, coupling=coupling, data=data).lft
             return LFTSubsystem(**fields, data=data, model=LFT(known.A, known.B, **table["lft"]))
+
+
+def _episodes(data: Any) -> tuple[tuple[str, ...], ...]:
+    """Each entry of data is a file, or a list of files that are joined on their times."""
+    if isinstance(data, list) and any(isinstance(entry, list) for entry in data):
+        return tuple(as_names(entry, "data") for entry in data)
+    return tuple((file,) for file in as_names(data, "data"))
 
 
 def _is_known(table: Mapping[str, Any]) -> bool:

@@ -1,7 +1,6 @@
 """Writing a problem file."""
 
 import io
-import json
 import re
 import tomllib
 import zipfile
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomlkit
 
 from h2synth.core.errors import InputError, input_error, located
 from h2synth.core.storage import PathLike, require_writable, write_atomically
@@ -36,7 +36,9 @@ def with_format(lines: Sequence[str]) -> str:
     """Return a problem file's text, with the least format number that covers it before its first key."""
     top = tomllib.loads("\n".join(lines))
     is_first = top.get("operating_point") != FIT and all(
-        table.keys() <= FIRST_KEYS and table.get("noise", {}).keys() <= FIRST_NOISE_KEYS
+        table.keys() <= FIRST_KEYS
+        and table.get("noise", {}).keys() <= FIRST_NOISE_KEYS
+        and not any(isinstance(entry, list) for entry in table.get("data", ()))
         for table in (top, *top["subsystem"])
     )
     start = next(number for number, line in enumerate(lines) if line and not line.startswith("#"))
@@ -103,20 +105,21 @@ def assignments(table: Mapping[str, Any], prefix: str = "") -> list[str]:
     return lines
 
 
-def _key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
-
-
 def _value(value: Any) -> str:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fi":
+        # Python's lists of numbers are valid TOML, and tomlkit is slow over a large network's matrices.
+        return repr(value.tolist())
     if isinstance(value, Mapping):
         return "{" + ", ".join(assignments(value)) + "}"
-    if isinstance(value, bool):
-        return str(value).lower()
-    return "[" + ", ".join(map(_value, value)) + "]" if isinstance(value, list | tuple) else repr(value)
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    # Its escape for this character is new in TOML 1.1, which tomllib cannot read.
+    text = tomlkit.item(value.tolist() if isinstance(value, np.ndarray | np.generic) else value).as_string()
+    return re.sub(r"\\.", lambda escape: "\\u001b" if escape[0] == "\\e" else escape[0], text)
+
+
+def _key(key: str) -> str:
+    return key if tomlkit.key(key).as_string() == key else _value(key)
 
 
 def _table(subsystem: Subsystem, network: Network) -> dict[str, Any]:
