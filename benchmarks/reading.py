@@ -1,42 +1,61 @@
-"""init on long logs, against the time that design takes to load them."""
+"""Loading long logs beside pandas.read_csv, and init on wide ones."""
 
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from common import in_new_process, peak_megabytes, table, timed
 from scipy.signal import lfilter
 
-import h2synth as h2
-from h2synth.cli.init.columns import sort_columns
 from h2synth.cli.init.problem import problem_template
+from h2synth.data.loading import load_data
+
+CLOCKS = {"seconds": None, "ISO dates": "%Y-%m-%d %H:%M:%S", "German dates": "%d.%m.%Y %H:%M:%S"}
 
 
-def write(path, rows):
-    rng = np.random.default_rng(0)
-    u = rng.uniform(-5, 5, (2, rows))
-    y = lfilter([0, 0.4], [1, -0.8], u) + 0.01 * rng.normal(size=u.shape) + 20
-    np.savetxt(
-        path, np.vstack([2 * np.arange(rows), y, u]).T, "%.9g", ",", header="time,T1,T2,u1,u2", comments=""
-    )
+def write(path, rows, loops, form=None):
+    rng, seconds = np.random.default_rng(0), 2 * np.arange(rows)
+    u = rng.uniform(-5, 5, (loops, rows))
+    y = lfilter([0, 0.4], [1, -0.8], u + 0.3 * np.roll(u, 1, axis=0)) + 0.01 * rng.normal(size=u.shape) + 20
+    names = [f"{kind}{k}" for kind in ("T", "u") for k in range(1, loops + 1)]
+    clock = pd.to_datetime(1.7e9 + seconds, unit="s") if form else seconds
+    frame = pd.DataFrame(np.vstack([y, u]).T.round(5), pd.Index(clock, name="time"), names)
+    frame.to_csv(path, date_format=form)
 
 
-def measure(log):
-    problem, before = log.with_name("problem.toml"), peak_megabytes()
-    (text, _), whole = timed(problem_template, log, problem)
-    megabytes = peak_megabytes() - before
-    problem.write_text(text)
-    return [timed(sort_columns, [log])[1], whole, timed(h2.load_problem, problem)[1], megabytes]
+def load(log, reader):
+    warnings.simplefilter("ignore")
+    read = {
+        "pandas": pd.read_csv,
+        "load_data": lambda log: load_data(log, time="time", dt=2),
+        "init": lambda log: problem_template(log, log.with_name("problem.toml")),
+    }[reader]
+    before = peak_megabytes()
+    return timed(read, log)[1], peak_megabytes() - before
 
 
 def main():
-    rows = []
+    long, wide = [], []
     with tempfile.TemporaryDirectory() as folder:
-        for count in (200_000, 2_000_000):
-            write(log := Path(folder, "log.csv"), count)
-            rows.append([count, *in_new_process(measure, log)])
+        log = Path(folder, "log.csv")
+        for clock, form in CLOCKS.items():
+            in_new_process(write, log, 1_000_000, 10, form)
+            theirs, *ours = (
+                np.median([in_new_process(load, log, one) for _ in range(3)], axis=0)
+                for one in ("pandas", "load_data", "init")
+            )
+            long.append([clock, *theirs, *np.ravel(ours / theirs)])
+        for loops in (5, 50, 500):
+            write(log, 2000, loops)
+            wide.append([2 * loops, in_new_process(load, log, "init")[0]])
+    titles = ["load_data: time", "memory", "init: time", "memory"]
     table(
-        "Long logs",
-        ["rows", "init's reading, s", "all of init, s", "design's loading, s", "init's added MB"],
-        rows,
+        "A million rows of 20 signals, over pandas", ["time column", "pandas, s", "pandas, MB", *titles], long
+    )
+    table(
+        "init on 2,000 rows",
+        ["signals", "seconds", "over the row above"],
+        [[*row, row[1] / above[1]] for row, above in zip(wide, [wide[0], *wide])],
     )

@@ -5,12 +5,16 @@ import datetime
 import gzip
 import io
 import lzma
+import tempfile
 import tomllib
+import warnings
 import zipfile
 from pathlib import Path
 
+import asammdf
 import control
 import h5py
+import nptdms
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -20,6 +24,8 @@ from scipy.signal import lfilter
 
 import h2synth as h2
 from h2synth.core import limits
+from h2synth.data.files import delimited
+from h2synth.data.files.table import reporting_progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::h2synth.DataWarning")
 NAMES, ROWS, DT = ["T1", "T2", "u1", "u2"], 120, 2.0
@@ -66,6 +72,11 @@ def mat(content, **options):
     return file.getvalue()
 
 
+def npz(**arrays):
+    np.savez(file := io.BytesIO(), **arrays)
+    return file.getvalue()
+
+
 def v73(change=lambda file: None):
     content = io.BytesIO()
     with h5py.File(content, "w", userblock_size=512) as file:
@@ -88,6 +99,29 @@ def simulink():
     return mat({"simout": {"time": TIME, "signals": signals}}, do_compression=True)
 
 
+def arrow(kind, frame=None):
+    frame = pd.DataFrame(LOG.T, pd.DatetimeIndex(MOMENTS, tz="UTC"), NAMES) if frame is None else frame
+    getattr(frame, f"to_{kind}")(file := io.BytesIO())
+    return file.getvalue()
+
+
+def tdms(**timing):
+    channels = [nptdms.ChannelObject("rig", name, row, timing) for name, row in zip(NAMES, LOG)]
+    with nptdms.TdmsWriter(file := io.BytesIO()) as writer:
+        writer.write_segment(channels if timing else [nptdms.ChannelObject("rig", "time", TIME), *channels])
+    return file.getvalue()
+
+
+def mdf(log=LOG, clock=TIME):
+    with asammdf.MDF() as content, tempfile.TemporaryDirectory() as folder:
+        for part in (slice(2), slice(2, 4)):
+            content.append(
+                [asammdf.Signal(row, clock, name=name) for name, row in zip(NAMES[part], log[part])]
+            )
+        return content.save(Path(folder, "log.mf4"), compression=1).read_bytes()
+
+
+WITH_UNITS = np.array([[f"{v}{unit}" for v in row] for row, unit in zip(LOG, (" °C", " kPa", "%", " W"))])
 LONG = "".join(
     f"{t},{name},{value}\n" for name, row in zip(NAMES, LOG.tolist()) for t, value in zip(TIME, row)
 )
@@ -129,6 +163,44 @@ FORMS = {
     "v7.3": v73(),
     "no header": (text().partition("\n")[2], "--columns", "time", *NAMES),
     "matrices": (mat({"t": TIME, "x": Y.T, "u": U}), "--columns", *NAMES),
+    "units in cells": text(log=WITH_UNITS),
+    "unnamed index": dated("%Y-%m-%d %H:%M:%S", header=",T1,T2,u1,u2"),
+    "zeros after a power cut": text() + "\0" * 5000,
+    "minutes and seconds": text(
+        [f"{t // 60:02.0f}:{t % 60:02.0f}" for t in TIME], "Elapsed (mm:ss),T1,T2,u1,u2"
+    ),
+    "stopwatch by flag": (text([f"{t // 60:02.0f}:{t % 60:02.0f}" for t in TIME]), "--time-unit", "min"),
+    "seconds of day": text(TIME, "seconds of day,T1,T2,u1,u2"),
+    "spreadsheet's days": text((45382.5 + TIME / 86400).round(10), "Timestamp,T1,T2,u1,u2"),
+    **{zone: dated(f"%d %b %Y %H:%M:%S {zone}") for zone in ("NZDT", "ADT", "HKT", "SAST")},
+    "json lines": pd.DataFrame({"time": TIME} | dict(zip(NAMES, LOG))).to_json(orient="records", lines=True),
+    "json list": pd.DataFrame({"time": MOMENTS} | dict(zip(NAMES, LOG))).to_json(
+        orient="records", date_format="iso", indent=1
+    ),
+    "parquet": arrow("parquet"),
+    "feather": arrow("feather"),
+    "long parquet": arrow(
+        "parquet",
+        pd.DataFrame({"time": np.tile(TIME, 4), "tag": np.repeat(NAMES, ROWS), "value": LOG.ravel()}),
+    ),
+    "tdms": tdms(wf_increment=DT),
+    "tdms with a time channel": tdms(),
+    "mdf": mdf(),
+    "period in a mat file": mat({"fs": 1 / DT, "A": np.eye(2), "num": [1, 2, 3]} | dict(zip(NAMES, LOG))),
+    "named signals of a mat file": (
+        mat({"t": TIME} | dict(zip(NAMES, LOG))),
+        "--outputs",
+        *NAMES[:2],
+        "--inputs",
+        *NAMES[2:],
+    ),
+    "named signals of an npz": (
+        npz(t=TIME, **dict(zip(NAMES, LOG))),
+        "--outputs",
+        *NAMES[:2],
+        "--inputs",
+        *NAMES[2:],
+    ),
     "unit by flag": (text(TIME / 3600), "--time-unit", "h"),
 }
 
@@ -226,23 +298,104 @@ def packed_zeros():
         (v73(lambda file: file.create_dataset("x", (10**10,), float, chunks=True)), "unpacks to more"),
         (FORMS["workbook with dates"], "unpacks to more"),
         (gzip.compress(gzip.compress(gzip.compress(b"x\n1\n"))), "times over"),
-        (text().partition("\n")[2], "--columns"),
+        ("a,b\nc,d\n", "--columns"),
         (text(header="time,T1,T2,u1,u2,note").replace("\n6.0,", ',"stuck\n6.0,'), "Check its quotes"),
-        ("time,tag,value\n" + LONG + "0,slow,1\n60,slow,2\n", "'slow' every 60"),
+        (text([f"lap {k}x" for k in range(ROWS)]), "'time' is named as the time"),
+        (text([f"{t // 60:02.0f}:{t % 60:02.0f}" for t in TIME]), "--time-unit min"),
+        (
+            text([f"{m:%H%M%S}" for m in pd.date_range("2024-1-1 10:00", periods=ROWS, freq="2s")]),
+            "without colons",
+        ),
+        (text().replace("\n6.0,", "\n6.0,1 V,1,1,1\n7.0,"), "'1 V' is not a finite number"),
+        (text([f"{moment} QQT" for moment in MOMENTS]), "no time that can be read"),
+        (FORMS["units in cells"].replace("kPa", "psi", 1), "the unit changes from psi to kPa"),
+        (FORMS["json lines"][:-20], "line 120 holds no complete JSON"),
+        ("".join(f'{{"k{k}": 1}}\n' for k in range(400)), "number of cells"),
+        (arrow("parquet", pd.DataFrame({"x": np.zeros(20_000, np.int8)})), "unpacks to more"),
+        (arrow("feather", pd.DataFrame({"x": np.zeros(20_000, bool)})), "unpacks to more"),
+        (arrow("feather", pd.DataFrame({"x": ["0" * 200_000]})), "unpacks to more"),
+        (arrow("parquet", pd.DataFrame({"x": ["0" * 200_000]})), "unpacks to more"),
+        (mdf(np.zeros((4, 20_000)), np.arange(20_000.0)), "unpacks to more"),
+        (FORMS["parquet"][:-30], "no readable Parquet"),
+        (FORMS["mdf"][:300], "no readable MDF"),
         (text(TIME // 10 * 10), "too coarse"),
     ],
-    ids=range(11),
+    ids=range(25),
 )
 def test_refusals_name_their_cause(content, words, init, monkeypatch):
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 100_000)
     monkeypatch.setattr(limits, "WORKBOOK_BYTES", 10_000)
+    monkeypatch.setattr(limits, "CELLS", 100_000)
     status, output = init(content)
     assert status == 2 and words in output
 
 
-def test_a_long_read_shows_progress(init, monkeypatch):
-    monkeypatch.setattr("h2synth.cli.console.PROGRESS_SECONDS", 0)
-    assert f"reading, line {ROWS + 1}" in init(text())[1]
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+def test_a_log_with_no_header_is_named_by_position(separator, init):
+    content = text().partition("\n")[2].replace(",", separator)
+    assert init(content.replace(".", ",") if separator == ";" else content)[0] == 0
+    network = h2.load_problem("problem.toml")
+    assert (network.dt, network.inputs) == (DT, ("column_4", "column_5"))
+    np.testing.assert_array_equal(network["plant"].data.signals, LOG)
+
+
+def test_a_unit_may_change_its_prefix(tmp_path):
+    (tmp_path / "log.csv").write_text("P,x\n950 W,1\n1.2 kW,2\n")
+    assert h2.load_data(tmp_path / "log.csv").signals[0].tolist() == [950, 1200]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"), [("cp1251", "Температура"), ("cp932", "室内温度センサー"), ("cp1252", "Kühler")]
+)
+def test_a_legacy_code_page_is_found(encoding, name, init):
+    assert init(text(header=f"time,{name}1,{name}2,u1,u2").encode(encoding))[0] == 0
+    assert h2.load_problem("problem.toml").states == (f"{name}1", f"{name}2")
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_long_file_reads_in_blocks_as_it_does_row_by_row(seed, tmp_path, monkeypatch):
+    rng = np.random.default_rng(seed)
+    clock = pd.date_range("2024-03-13", periods=1500, freq="min").strftime(
+        ["%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M"][seed % 2]
+    )
+    rows = [t + f";{x:.3f};{u:.1f};".replace(".", ",") for t, x, u in zip(clock, *rng.normal(size=(2, 1500)))]
+    oddities = [
+        "",
+        ";;;",
+        "time;x;u;note",
+        "# restarted",
+        '{};Bad;1;"two\nlines"',
+        "{};;2;",
+        "{};1.000,5;3;",
+        "{};1e400;0;",
+        '{};1;2;"open',
+    ]
+    for odd, k in zip(rng.choice(oddities, 3, replace=False), rng.integers(450, 1350, 3)):
+        rows[k] = odd.format(clock[k])
+    (path := tmp_path / "log.csv").write_bytes(
+        rng.choice(["\n", "\r\n"]).join(["time;x;u;note", *rows, "Mean;1;2;"]).encode()
+    )
+
+    def read():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                data = h2.load_data(path, ["x", "u"], time="time", dt=60)
+            except h2.InputError as error:
+                return str(error)
+        return (
+            data.signals.tobytes(),
+            data.continues.tobytes(),
+            sorted({str(w.message).partition(", as are")[0] for w in caught}),
+        )
+
+    expected = read()
+    monkeypatch.setattr(delimited, "FIRST_BYTES", 0)
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 2000)
+    shares = []
+    with reporting_progress(shares.append):
+        assert read() == expected
+    assert shares
 
 
 def test_mat_files_neither_shadow_nor_follow_links(tmp_path):

@@ -155,8 +155,18 @@ def dataset_of(
         clock = table.columns[table.time] * SECONDS[time_unit if time_unit and not table.dated else "s"]
         continues = split_at_gaps(clock, continues, dt, table.time, table.lines)
     return from_signals(
-        tuple(names), np.array([table.columns[name] for name in names]), continues, resolution
+        tuple(names), _stacked([table.columns[name] for name in names]), continues, resolution
     )
+
+
+def _stacked(columns: list[Array]) -> Array:
+    """The columns of a long file are the first rows of one array already, and need no copy."""
+    whole = columns[0].base if columns else None
+    if isinstance(whole, np.ndarray) and whole.ndim == 2:
+        part = whole[: len(columns), : len(columns[0])]
+        if [row.__array_interface__ for row in part] == [column.__array_interface__ for column in columns]:
+            return part
+    return np.array(columns)
 
 
 @contextmanager

@@ -26,7 +26,9 @@ def infer_rounding(signals: Array) -> tuple[Array, Array]:
 
     Returns the usual bound, and a coarser one that takes short numbers as rounded too.
     """
-    size = np.fmax.reduce(np.abs(signals), axis=1, initial=0.0)
+    size = np.maximum(
+        np.fmax.reduce(signals, axis=1, initial=0.0), -np.fmin.reduce(signals, axis=1, initial=0.0)
+    )
     examined = np.nan_to_num(signals[:, :: -(-signals.shape[1] // EXAMINED_SAMPLES)])
     digits, decimals = np.full(len(signals), np.inf), np.full(len(signals), np.inf)
     for row in np.flatnonzero(_has_digits(examined[:, :40], MOST_DIGITS).all(axis=1) & (size > 0)):

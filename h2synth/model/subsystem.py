@@ -343,8 +343,11 @@ class Subsystem(Extensible, ABC):
                 "The data need a noise bound that you vouch for, such as noise.energy, or noise.confidence."
             )
         data = self.data.select(self.signal_names).altered(predicted=len(self.states))
-        warn_of_missing_values(data, self.mention)
         self._set("data", data)
+        # A slow sensor has no values in the rows that downsampling skips.
+        if self.downsample > 1 and np.isnan(data.signals[: data.predicted]).any():
+            data = data.downsampled(self.input_rows, self.downsample, 0)
+        warn_of_missing_values(data, self.mention)
         samples = len(data.steps(1))
         if samples == 0:
             raise InputError("The data hold no step: an episode needs two or more complete rows.")

@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from h2synth.cli.init.coupling import FEW_SIGNALS
 from h2synth.cli.init.faults import input_faults, markers, sensor_faults, where
 from h2synth.cli.init.names import INPUT_HINTS, Hint, hint_of, words_of
 from h2synth.cli.init.rates import EXAMINED_ROWS, FEWEST_READINGS, Rates, describe_plan
@@ -23,7 +24,8 @@ from h2synth.data.files.text import fold
 from h2synth.data.files.times import PLAIN_TIME_NAME, SECONDS, is_named_as_time
 from h2synth.data.loading import dataset_of, on_one_period, reading_request, warnings_about
 from h2synth.data.regression import place_in_run
-from h2synth.identification.causality import MOST_ROWS, filled, moves_in_steps
+from h2synth.identification.causality import MOST_ROWS, MOST_STEPS, RARE, filled, moves_in_steps
+from h2synth.identification.richer import acts_in_same_row
 
 GIVEN, STILL = "as you said", "it never moves"
 # Returns the inputs, or nothing if its user does not say.
@@ -110,6 +112,13 @@ def sort_columns(
         _warn_of_faults(table, [*measured, *disturbances], inputs, every)
         if every > 1:
             dataset = dataset.downsampled(np.array(dataset.rows(inputs)), every, 0)
+        for name in _fed_through(dataset, measured, inputs):
+            if roles[name].why != GIVEN:
+                roles[name] = Role(
+                    LEFT_OUT, "it answers an input within the same row, unlike the other outputs"
+                )
+        measured = [name for name in measured if roles[name].kind == OUTPUT]
+        dataset = dataset.select([*measured, *inputs, *disturbances])
         if len(dataset.steps(1)) < 2:
             raise InputError(
                 "there are too few complete rows. Record more, or choose columns with --outputs and --inputs."
@@ -137,6 +146,17 @@ def sort_columns(
     return Columns(
         dataset, measured, inputs, disturbances, reading, shown, describe_plan(plan, period) if plan else []
     )
+
+
+def _fed_through(dataset: Dataset, outputs: Sequence[str], inputs: Sequence[str]) -> list[str]:
+    """Return the outputs with direct feedthrough, which no model has. If most do, the log is shifted."""
+    if not 1 < len(outputs) <= FEW_SIGNALS:
+        return []
+    log, direct = dataset.excerpt(MOST_STEPS).less_mean(), []
+    for y in outputs:
+        own = log.select([y, *(name for name in log.names if name != y)]).altered(predicted=1)
+        direct += [y] if acts_in_same_row(own, np.array(own.rows(inputs)), RARE) else []
+    return direct if 2 * len(direct) <= len(outputs) else []
 
 
 def _having(roles: Mapping[str, Role], kind: str) -> list[str]:

@@ -18,7 +18,7 @@ ALIKE = 0.97
 # What is left of a copy must depend on no other signal, at this level.
 ADDS_NOTHING = 1e-3
 # Of two signals that are the same, the one with the later of these hints is the original.
-RANK = (Hint.SENSOR, Hint.NONE, Hint.EITHER_SIDE, Hint.ACTUATOR, Hint.COMMAND)
+RANK = (Hint.NONE, Hint.SENSOR, Hint.EITHER_SIDE, Hint.ACTUATOR, Hint.COMMAND)
 
 
 class Copy(NamedTuple):
@@ -41,7 +41,15 @@ def find_copies(
 
     def twin(name: str, source: str) -> Copy | None:
         correlation = tests.correlation[tests.row[name], tests.row[source]]
-        if abs(correlation) < ALIKE or rank[source] < rank[name] or hints[source] is Hint.SET_POINT:
+        # A measured power or position repeats a signal with no telling name, and not the other way round.
+        reads = [
+            rank[a][:3] == rank[b][:3]
+            and (hints[a], hints[b]) == (Hint.SENSOR, Hint.NONE)
+            and may_read_back(a)
+            for a, b in ((name, source), (source, name))
+        ]
+        is_original = reads[1] or (rank[source] < rank[name] and not reads[0])
+        if abs(correlation) < ALIKE or is_original or hints[source] is Hint.SET_POINT:
             return None
         is_input, of_input = (hints[one] in INPUT_HINTS for one in (name, source))
         is_readback = source in stepped or (

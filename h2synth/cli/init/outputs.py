@@ -46,11 +46,13 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
             "inputs move most."
         )
     tables = _tables(columns, groups)
+    part = columns.dataset.excerpt(EXCERPT)
+    part = part if part.deviation.all() else columns.dataset
     by_name, misaligned = {table["name"]: table for table in tables}, False
     with caught_warnings(), single_threaded_blas():
         warnings.simplefilter("ignore", DataWarning)
         try:
-            misaligned = sum(_is_misaligned(columns.dataset, table, by_name) for table in tables) > 0
+            misaligned = sum(_is_misaligned(part, table, by_name) for table in tables) > 0
         except InputError as error:
             notes.append(
                 "Warning: design will refuse this problem until you edit it: "

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from h2synth.cli.init.copies import find_copies
-from h2synth.cli.init.names import INPUT_HINTS, Hint, family_of, hint_of
+from h2synth.cli.init.names import INPUT_HINTS, Hint, family_of, hint_of, is_named_as_derived
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError, listing
 from h2synth.core.text import text_table
@@ -118,6 +118,16 @@ class _Guess:
             )
         self._find_feedback()
         self._let_families_agree()
+        inputs = {*self.having(INPUT)}
+        for name in inputs:
+            if (
+                self.hints[name] is Hint.NONE
+                and (acts := {*self.acts_on(name)})
+                and acts <= inputs - self.stepped
+            ):
+                self.roles[name] = Role(
+                    LEFT_OUT, f"a set point or a dither, since it acts only through {listing(sorted(acts))}"
+                )
         self._doubt_strangers()
 
     def _find_set_points(self) -> None:
@@ -272,6 +282,12 @@ class _Guess:
                     and not (at_once.is_clear or self._leads(name))
                 ):
                     return other
+                # Of two sides that answer each other at once, the input has the less natural noise.
+                if (
+                    at_once.is_clear
+                    and abs(np.log(tests.kurtosis(other) / 3)) > abs(np.log(tests.kurtosis(name) / 3)) + 0.4
+                ):
+                    return other
                 if follows > at_once.gain + self.acts_on(name).get(other, Effect()).gain:
                     return other
         return None
@@ -298,6 +314,8 @@ class _Guess:
                 and self.acts_on(name)
             ):
                 self.roles[name] = Role(INPUT, "by its name, and nothing acts on it")
+            elif tests.coupled(name, references).is_clear and not is_named_as_derived(name):
+                self.roles[name] = Role(INPUT, "it answers a set point at once, as a controller does")
             elif (
                 tests.responds_to(name, inputs)
                 or tests.only_follows(name)
@@ -315,19 +333,15 @@ class _Guess:
                     for one in tests.related[name]
                     if one not in references
                 )
-                if (
-                    known
-                    and not is_link
-                    and (
-                        tests.coupled(name, references).is_clear
-                        or (len(known) == len(partners) and not inputs)
-                    )
-                ):
+                if known and not is_link and len(known) == len(partners) and not inputs:
                     self.roles[name] = Role(INPUT, f"it answers {known[0]!r} at once, as feedback does")
                 elif not any(one in inputs for one in partners):
                     self.doubts[name] = (
                         f"it is in a loop with {partners[0]!r}, which looks alike from both sides"
                     )
+
+    def _in_any_loop(self, name: str) -> bool:
+        return any(self._in_loop(name, one) for one in self.open if one in self.tests.related[name])
 
     def _in_loop(self, law: str, sensor: str) -> bool:
         tests = self.tests
@@ -364,9 +378,12 @@ class _Guess:
         """An open door moves in steps and acts too. Only its name, or being a switch, sets it apart."""
         inputs = self.having(INPUT)
         switches = {name for name in inputs if is_switch_signal(self.log.signals[self.tests.row[name]])}
+        is_closed = any(self.hints[name] is Hint.NONE and name not in self.excites for name in inputs)
         for name in self.open if inputs else ():
             is_rough = self.tests.effect(name).left > ROUGH or self.tests.driven(name).gain > STRONG / 2
-            is_source = self._leads(name) and not (self._rests(name) or self.tests.responds_to(name, inputs))
+            is_source = (self._leads(name) or (is_closed and self._in_any_loop(name))) and not (
+                self._rests(name) or self.tests.responds_to(name, inputs)
+            )
             if self.hints[name] is Hint.NONE and is_rough and is_source:
                 self.doubts[name] = (
                     f"it acts on {listing(self.acts_on(name), 2)}, and may be an input or a disturbance"

@@ -47,10 +47,10 @@ def kind_of(cells: Iterable[str]) -> str:
 class Column:
     """Gathers a signal chunk by chunk. A bad cell is an error only once the values are asked for."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, room: Array | None = None) -> None:
         self.name, self.kind = name, "blank"
         self.refusal: InputError | None = None
-        self._pieces: list[Array] = []
+        self._values, self._count = np.empty(0) if room is None else room, 0
         self._unit: str | None = None
         # For text: the words met so far, each with its first line.
         self._words: dict[str, int] = {}
@@ -64,13 +64,16 @@ class Column:
             return
         try:
             if self.kind not in ("number", "blank"):
-                self._pieces.append(self._codes(list(map(str, cells)), lines))
+                values = self._codes(list(map(str, cells)), lines)
             else:
-                self._pieces.append(
-                    cells if isinstance(cells, np.ndarray) else self._numbers(cells, mark, lines)
-                )
+                values = cells if isinstance(cells, np.ndarray) else self._numbers(cells, mark, lines)
         except InputError as error:
-            self.refusal, self._pieces = error, []
+            self.refusal = error
+            return
+        start, self._count = self._count, self._count + len(values)
+        if self._count > len(self._values):
+            self._values = np.append(self._values[:start], np.empty(self._count + len(values)))
+        self._values[start : self._count] = values
 
     @property
     def is_switch(self) -> bool:
@@ -78,10 +81,9 @@ class Column:
         return self.kind == "text" and self.refusal is None and (known or len(self._words) == 2)
 
     def values(self) -> Array:
-        """Return the values, once."""
         if self.refusal is not None:
             raise self.refusal
-        values, self._pieces = np.concatenate(self._pieces), []
+        values = self._values[: self._count]
         if not self._words:
             return values
         if not self.is_switch:

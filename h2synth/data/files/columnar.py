@@ -53,7 +53,7 @@ def read_arrow(raw: bytes, request: Request) -> Table | Channels:
             return column.cast("string").fill_null("").to_pylist()
 
         head = zip(*(cells(table[:HEAD_ROWS], k, False) for k in range(len(header))))
-        gathering = Gathering(find_layout(header, list(enumerate(head, 1)), request), request)
+        gathering = Gathering(find_layout(header, list(enumerate(head, 1)), request), request, len(table))
         for start in range(0, len(table), size := max(CHUNK_CELLS // len(header), HEAD_ROWS)):
             part = table[start : start + size]
             gathering.add(

@@ -42,6 +42,7 @@ SPELLED_OUT = [
     (re.compile(r"^(\d+[-/.]\d+[-/.]\d+)[T ]+(\d\d?)h?$"), r"\1 \2:00"),
     (re.compile(r"^(\d+[-/.]\d+[-/.]\d+)[T _]+(\d\d?)[.h-](\d\d)(?:[.m-](\d\d))$"), r"\1 \2:\3:\4"),
 ]
+MOST_CLOCKS = 2**18
 OTHER_ZONE_NAMES = {"Z": "UTC", "MEZ": "CET", "MESZ": "CEST"}
 # How the months begin in English, German, French, Spanish, Italian, Dutch and Portuguese.
 MONTHS = [
@@ -71,6 +72,8 @@ class Moments:
         self.first_date = ""
         # Each row's time if the day comes first, and if the month does; infinite where that is impossible.
         self.pieces: list[Array] = []
+        # A long log repeats its clock times, which follow the date after a space.
+        self._clocks: dict[str, float] = {}
 
     def add(self, cells: Sequence[str], lines: Array) -> None:
         if ISO.fullmatch(cells[0]):
@@ -81,7 +84,16 @@ class Moments:
                 self.pieces.append(np.tile(since_epoch(moments)[:, None], 2))
                 self.first_date = self.first_date or cells[0]
                 return
-        self.pieces.append(np.array(list(map(self._read, cells, lines.tolist()))))
+        # A cell that is laid out as the first, with a clock time that was met before, needs no parsing.
+        cut = cells[0].find(" ") + 1
+        dates = [cell[:cut] for cell in cells]
+        days = {date: _days(date[:-1]) if date.endswith(" ") else (np.inf, np.inf) for date in set(dates)}
+        place, known = {date: k for k, date in enumerate(days)}, self._clocks.get
+        seconds = np.array([known(cell[cut:], np.inf) for cell in cells])
+        both = DAY * np.array(list(days.values()))[[place[date] for date in dates]] + seconds[:, None]
+        for k in np.flatnonzero(np.isinf(both).all(axis=1)).tolist():
+            both[k] = self._read(cells[k], lines[k])
+        self.pieces.append(both)
 
     def seconds(self) -> Array:
         both = np.concatenate(self.pieces).T
@@ -132,6 +144,9 @@ class Moments:
                 f"line {line}, column {self.name!r}: {cell.strip()[:40]!r} is no time that can be read "
                 "without guessing. Use seconds, HH:MM:SS or YYYY-MM-DD HH:MM:SS."
             )
+        date, _, rest = cell.partition(" ")
+        if text and text == date and len(self._clocks) < MOST_CLOCKS:
+            self._clocks[rest] = seconds
         return DAY * dmy + seconds, DAY * mdy + seconds
 
 
@@ -148,7 +163,6 @@ def _with_colons(text: str) -> str:
     return text
 
 
-@functools.lru_cache(2**17)
 def _clock_seconds(fields: tuple[str | None, ...], minutes_first: bool) -> float:
     first, second, third, fraction, half, zone = (field or "" for field in fields)
     if fraction or (minutes_first and not third):

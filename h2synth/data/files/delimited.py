@@ -26,7 +26,7 @@ SPACES = " "
 SEPARATORS = ("\t", ";", ",", "|", SPACES)
 LINE = re.compile(r"[^\r\n]*(?:\r\r\n|\r\n|\r|\n)|[^\r\n]+")
 LINE_END = re.compile(rb"\r\r\n|\r\n|\r|\n")
-FIRST_BYTES, BLOCK_BYTES = 2**19, 2**22
+FIRST_BYTES, BLOCK_BYTES = 2**17, 2**23
 
 
 class _StrayQuoteError(InputError):
@@ -43,9 +43,11 @@ def read_delimited(raw: bytes, request: Request) -> Table | Channels:
     )
     if not others:
         return read_rows(_split(text, separator), request, separator != SPACES)
-    lines = np.cumsum([_line_count(raw, *span) for span in (first, *others[:-1])]).tolist()
+    lines = np.cumsum([_line_count(raw, *span) for span in (first, *others)]).tolist()
     *blocks, last = (_Block(raw, *span, before, separator) for span, before in zip(others, lines))
-    return read_rows(_split(text, separator), request, separator != SPACES, blocks, last.rows())
+    return read_rows(
+        _split(text, separator), request, separator != SPACES, blocks, last.rows(), lines[-1] + 1
+    )
 
 
 def _fit(text: str, separator: str, request: Request) -> float:
@@ -118,7 +120,7 @@ class _Block:
             table = pyarrow.csv.read_csv(
                 pyarrow.py_buffer(memoryview(self.raw)[self.start : self.end]),
                 pyarrow.csv.ReadOptions(
-                    column_names=list(map(str, range(width))), use_threads=False, block_size=2 * BLOCK_BYTES
+                    column_names=list(map(str, range(width))), block_size=BLOCK_BYTES // 8
                 ),
                 pyarrow.csv.ParseOptions(delimiter=self.separator),
                 pyarrow.csv.ConvertOptions(
@@ -128,14 +130,14 @@ class _Block:
         except pyarrow.ArrowInvalid:
             return None
         cells = {
-            k: table[str(k)].to_numpy() if numeric else table[str(k)].to_pylist()
+            k: table[str(k)].to_numpy() if numeric else table[str(k)].to_numpy().tolist()
             for k, numeric in wanted.items()
         }
-        values = np.array([cells[k] for k, numeric in wanted.items() if numeric], ndmin=2)
+        values = [cells[k] for k, numeric in wanted.items() if numeric]
         is_plain = (
             len(table) == _line_count(self.raw, self.start, self.end)
-            and not (np.abs(values) > LARGEST).any()
-            and not np.isnan(values).all(axis=0).any()
+            and not any((np.abs(column) > LARGEST).any() for column in values)
+            and not (values and np.isnan(values[0]).any() and np.isnan(values).all(axis=0).any())
         )
         return (cells, self.lines_before + 1 + np.arange(len(table))) if is_plain else None
 

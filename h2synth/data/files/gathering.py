@@ -20,9 +20,9 @@ EMPTY = "it is empty, or holds formulas with no saved value"
 
 
 class Gathering:
-    """Takes the columns that a layout names, by their place in a row."""
+    """Takes the columns that a layout names, by their place in a row, for about ``expected`` rows."""
 
-    def __init__(self, layout: Layout, request: Request) -> None:
+    def __init__(self, layout: Layout, request: Request, expected: int = 0) -> None:
         self.layout, self.request, self.mark = layout, request, request.decimal
         self.moments = (
             Moments(layout.time, request.date_order, layout.minutes_first)
@@ -33,7 +33,10 @@ class Gathering:
         self.places = {
             name: k for name, k in layout.places.items() if not (self.moments and name == layout.time)
         }
-        self.columns = {name: Column(name) for name in self.places if not self.is_long or name == layout.time}
+        names = [name for name in self.places if not self.is_long or name == layout.time]
+        self.columns = {
+            name: Column(name, room) for name, room in zip(names, np.empty((len(names), expected)))
+        }
         # In a long table, by the number of their tag.
         self.tagged: dict[int, Column] = {}
         self.lines, self.episodes, self.tags = list[Array](), _Labels(), _Labels()

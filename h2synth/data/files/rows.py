@@ -41,6 +41,7 @@ def read_rows(
     aligned: bool = True,
     blocks: Iterable[Block] = (),
     last: Iterable[Row] | None = None,
+    expected: int = 0,
 ) -> Table | Channels:
     """Read a table from its first rows, and if it is long, from further blocks and its last rows.
 
@@ -52,7 +53,10 @@ def read_rows(
         head = with_header(head, request)
     header = head[index][1]
     layout = find_layout(titles(header), head[index + 1 :], request)
-    gathering, body = Gathering(layout, request), _Body(header, list(layout.places.values()), aligned)
+    gathering, body = (
+        Gathering(layout, request, expected),
+        _Body(header, list(layout.places.values()), aligned),
+    )
 
     def gather(rows: Iterable[Row]) -> None:
         samples = body.samples(rows)

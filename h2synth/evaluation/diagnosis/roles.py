@@ -6,7 +6,7 @@ from h2synth.model.kinds import OutputSubsystem
 from h2synth.model.network import Network
 
 # An output is unmoved if chance would often give as much effect, in a log of at least so many steps.
-UNMOVED, TELLING_STEPS = 0.05, 150
+UNMOVED, TELLING_STEPS = 0.01, 150
 MOST_EXAMINED, MOST_NAMED = 40, 5
 
 
@@ -27,9 +27,11 @@ def doubts_of_roles(network: Network) -> list[str]:
                         f"The input {u!r} behaves like a sensor: the other signals' past predicts it, and "
                         "it never holds still. If you cannot set it, list it under outputs."
                     )
-            # Under feedback, an output's own past can stand in for the input.
-            for y in s.states if tests.steps >= TELLING_STEPS and open_loop == inputs else ():
-                if tests.effect(y, inputs, inputs).chance > UNMOVED and not tests.driven(y).is_clear:
+            for y in s.states if tests.steps >= TELLING_STEPS else ():
+                # Under feedback, an output's own past can stand in for the input.
+                is_fed_back = not inputs.isdisjoint(tests.drives(y, at_once=True))
+                is_moved = tests.effect(y, inputs, inputs).chance < UNMOVED or tests.driven(y).is_clear
+                if not (is_fed_back or is_moved):
                     doubts.append(
                         f"No input moves the output {y!r} in this log. If it is outside the plant, list it "
                         "under disturbances, or leave it out."

@@ -9,9 +9,10 @@ import numpy as np
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import UnboundedUncertaintyError
+from h2synth.core.linalg import nonzero
 from h2synth.core.threads import single_threaded_blas
 from h2synth.data.dataset import Dataset
-from h2synth.data.regression import NestedFits
+from h2synth.data.regression import NestedFits, Regression
 from h2synth.design.methods.distributed import DistributedGrayBox
 from h2synth.design.selection import prospect
 from h2synth.identification.fitting import Fitting
@@ -20,6 +21,8 @@ from h2synth.solvers.admm.solver import ADMMSolver
 
 # Bands of periods, in steps. A band is missing below this share of the power that white noise has there.
 BANDS, MISSING = ((2, 4), (4, 16), (16, 64), (64, 256)), 0.1
+# The plant passes a band if its gain there is this share of its largest.
+PASSED = 0.2
 # An input adds nothing of its own if other signals explain all but this share of it.
 OWN_SHARE = 0.02
 FACTORS, MOST_STEPS = (1, 2, 4, 8, 16, 32, 64, 128, 256), 1_000_000
@@ -73,20 +76,24 @@ def _gap(name: str, log: Dataset, row: int) -> Gap | None:
         ):
             return Gap(name)
     shares = band_shares(np.nan_to_num(log.signals[row] - log.mean[row]))
-    # A slow plant hardly answers the fastest band, so nothing is lost if an input has little there.
-    answers = [
-        band_shares(np.nan_to_num(y - mean)) for y, mean in zip(log.signals[: log.predicted], log.mean)
-    ]
-    if shares and not any(_is_fast(own, shares) for own in answers):
-        shares.pop(BANDS[0], None)
+    shares = {band: share for band, share in shares.items() if _passes(log, regression, row, band)}
     band = min(shares, key=shares.__getitem__, default=None)
     return Gap(name, band, shares[band]) if band and shares[band] < MISSING else None
 
 
-def _is_fast(output: dict[tuple[int, int], float], applied: dict[tuple[int, int], float]) -> bool:
-    """Tell whether a plant's gain in the second fastest band is still near its gain in the third."""
-    fast, slow = BANDS[1:3]
-    return slow not in applied or output[fast] * applied[slow] >= 0.5 * output[slow] * applied[fast]
+def _passes(log: Dataset, regression: Regression, row: int, band: tuple[int, int]) -> bool:
+    """Tell whether the plant answers an input in a band, by an ARX model of order 2."""
+    if len(regression.steps) <= 4 * regression.unknowns:
+        return True
+    first, second = np.hsplit(regression.fit.coefficients()[:, len(regression.nuisance) :], 2)
+
+    def gain(period: float) -> float:
+        z, n = np.exp(2j * np.pi / period), log.predicted
+        rows = first + second / z
+        response = np.linalg.lstsq(z * np.eye(n) - rows[:, :n], rows[:, row])[0]
+        return float(np.linalg.norm(response / nonzero(log.deviation[:n])))
+
+    return gain(math.sqrt(band[0] * band[1])) >= PASSED * max(gain(long) for _, long in BANDS[:3])
 
 
 def band_shares(signal: Array) -> dict[tuple[int, int], float]:
