@@ -475,3 +475,16 @@ def test_problem_files_that_cannot_be_read(run):
     assert "single quotes" in run("check", "a.toml")[1]
     Path("a.toml").write_text("format = 1\n[[subsystem]]\nprior = " + "{blocks = [" * 100 + "]}" * 100)
     assert "Nest fewer" in run("design", "a.toml")[1]
+
+
+@pytest.mark.parametrize("first", ["NaN", ""])
+def test_a_first_sample_with_no_number_is_no_header(first, tmp_path):
+    (tmp_path / "log.csv").write_text(
+        f"time,T,door\n10:00:00,{first},open\n10:00:01,2,shut\n10:00:02,3,open\n"
+    )
+    assert h2.load_data(tmp_path / "log.csv").names == ("T",)
+    (tmp_path / "log.csv").write_text(
+        f"time,tag,value\n,,-\n10:00:00,T,{first}\n10:00:01,T,2\n10:00:02,T,3\n"
+    )
+    for names in (["T"], []):
+        assert np.nansum(h2.load_data(tmp_path / "log.csv", names, time="time", dt=1).signals) == 5

@@ -15,6 +15,7 @@ from scipy.signal import lfilter
 
 import h2synth as h2
 from h2synth.cli import progress
+from h2synth.evaluation.diagnosis.roles import doubts_of_roles
 from h2synth.evaluation.diagnosis.shortfall import gaps
 
 ROWS, RANDOM = 800, np.random.default_rng(0)
@@ -169,3 +170,10 @@ def test_fast_inputs_are_asked_for_only_if_the_plant_answers_them(pole, missed, 
     write(u=u, y=lag(u, pole))
     run("init", "log.csv")
     assert any(gap.periods == (2, 4) for gap in gaps(h2.load_problem("problem.toml"))) == missed
+
+
+def test_many_sensors_of_one_input_do_not_hide_it(run):
+    write(drive=U, **{f"T{k}": lag(U, pole) for k, pole in enumerate(np.linspace(0.5, 0.9, 30))})
+    output = run("init", "log.csv")[1]
+    assert "it is no input" not in output and "keeps the 12 outputs" in output
+    assert not doubts_of_roles(h2.load_problem("problem.toml"))

@@ -103,11 +103,20 @@ class Causality:
             return {name: [other for other in self.names if other != name] for name in self.names}
         # Each feature less what the older ones tell of it. The last is then the signal's innovation.
         news = np.linalg.qr(self.features[:, ::-1].swapaxes(1, 2))[0].astype(np.float32)
-        match = sum((news[:, :, -1] @ news[:, :, k].T) ** 2 for k in range(self.width)) * (
-            1 - 2 * np.eye(len(news))
+        matches = (
+            (news[:, :, -1] @ news[:, :, k].T) ** 2 - 2 * np.eye(len(news))
+            for k in reversed(range(self.width))
         )
-        best = np.argsort(-match, axis=1)[:, : self.most_related]
-        return {name: [self.names[k] for k in own] for name, own in zip(self.names, best)}
+        at_once, earlier = next(matches), sum(matches)
+        # Sensors of one cause match each other best, and must leave room for that cause.
+        best = np.stack(
+            [np.argsort(-match, axis=1)[:, : self.most_related] for match in (earlier, at_once + earlier)],
+            axis=2,
+        )
+        return {
+            name: [self.names[k] for k in dict.fromkeys(own.ravel().tolist())][: self.most_related]
+            for name, own in zip(self.names, best)
+        }
 
     @cached_property
     def _related_to(self) -> dict[str, list[str]]:

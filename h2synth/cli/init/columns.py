@@ -84,7 +84,13 @@ def sort_columns(
         mark_lost(source, lost := _markers(source, kept))
         rates = Rates(source, dt, _having(roles, INPUT))
         table = rates.first_table()
-        _complete(roles, table, kept, rates, ask, bool(states))
+        try:
+            _complete(roles, table, kept, rates, ask, bool(states))
+        except InputError as error:
+            # The signal that is missing may be among those that could not be read.
+            unread = [f"{name!r} was left out: {why}." for name, why in list(source.left_out.items())[:5]]
+            error.args = ("\n".join([str(error), *unread]),)
+            raise
         held = _found(signals, hold)
         step = rates.step(
             [

@@ -123,7 +123,7 @@ class Gathering:
                         "their values."
                     )
             else:
-                left_out[name] = EMPTY if column.kind == "blank" else "it holds text"
+                left_out[name] = EMPTY if column.kind == "blank" else "it holds text, and not just two words"
         return values
 
 

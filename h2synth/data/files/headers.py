@@ -44,12 +44,10 @@ def find_header(head: Sequence[Row], request: Request) -> tuple[float, int]:
         ]
         # In a long table, the names stand in the rows, beside numbers.
         scores = [
-            0 if score == 1 < len(wanted) and any(map(is_number, row[1])) else score
+            0 if score == 1 < len(wanted) and _is_sample(row[1]) else score
             for score, row in zip(scores, head)
         ]
-        if max(scores, default=0) and not (
-            max(scores) == 1 and any(map(is_number, head[scores.index(1)][1]))
-        ):
+        if max(scores, default=0) and not (max(scores) == 1 and _is_sample(head[scores.index(1)][1])):
             # A title may quote the names too; the header is the one that stands nearest the numbers.
             first = scores.index(max(scores))
             end = next((k for k in range(first + 1, len(head)) if any(map(is_number, head[k][1]))), len(head))
@@ -57,15 +55,23 @@ def find_header(head: Sequence[Row], request: Request) -> tuple[float, int]:
     best = (0.0, 0)
     for index, ((_, cells), (_, below)) in enumerate(itertools.pairwise(head[:60])):
         named = [cell for cell in cells if cell.strip()]
-        if named and not any(map(is_number, named)) and not "".join(below[len(cells) :]).strip():
-            count = sum(is_value(value) for cell, value in zip(cells, below) if cell.strip())
+        if named and not _is_sample(named) and not "".join(below[len(cells) :]).strip():
+            count = sum(
+                is_value(value) or is_moment(value) for cell, value in zip(cells, below) if cell.strip()
+            )
             best = max(best, (count / (count + 1), index), key=lambda pair: pair[0])
     score, index = best
     while (
-        index and _holds_units(head[index][1]) and _filled(head[index - 1][1]) >= _filled(head[index][1]) > 1
+        index
+        and _holds_units(head[index][1])
+        and _filled(head[index - 1][1]) >= max(_filled(head[index][1]), 2)
     ):
         index -= 1
     return score, index
+
+
+def _is_sample(cells: Sequence[str]) -> bool:
+    return any(is_number(cell) or (cell.strip()[:1].isdigit() and is_moment(cell)) for cell in cells)
 
 
 def _filled(cells: Sequence[str]) -> int:

@@ -31,7 +31,11 @@ def doubts_of_roles(network: Network) -> list[str]:
                 # Under feedback, an output's own past can stand in for the input.
                 is_fed_back = not inputs.isdisjoint(tests.drives(y, at_once=True))
                 is_moved = tests.effect(y, inputs, inputs).chance < UNMOVED or tests.driven(y).is_clear
-                if not (is_fed_back or is_moved):
+                if not (
+                    is_fed_back
+                    or is_moved
+                    or any(Causality(s.design_data.select([y, u])).driven(y).is_clear for u in inputs)
+                ):
                     doubts.append(
                         f"No input moves the output {y!r} in this log. If it is outside the plant, list it "
                         "under disturbances, or leave it out."
