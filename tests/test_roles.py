@@ -43,6 +43,7 @@ INNER = lag(U, 0.6)
 OUTER = lag(INNER)
 SUN = np.maximum(np.sin(np.arange(ROWS) / 8), 0) * (1 + 0.5 * lag(RANDOM.normal(size=ROWS), 0.8, 0))
 NOISE = lag(RANDOM.normal(size=ROWS), 0.8, 0)
+WHITE = RANDOM.normal(size=ROWS)
 
 
 def write(**columns):
@@ -58,6 +59,7 @@ def write(**columns):
         ({"setpoint": R, "input": Y, "output": LAW}, "loi"),
         ({"ch1": R, "ch2": Y, "ch3": LAW}, "loi"),
         ({"T": Y, "heater": LAW}, "oi"),
+        ({"y": WHITE, "u": lfilter([-0.5, 0.45], [1, -0.99], WHITE)}, "oi"),
         ({"Z_Wh": U, "Z_TEMP": lag(U + SUN + NOISE), "GHI": SUN, "Text": NOISE}, "iodd"),
         ({"heat1": U, "heat2": V, "T1": OUTER}, "iio"),
         ({"pump_on": 1.0 * (U > 0), "pump_flow": 40 * (U > 0) + NOISE, "level": lag(U > 0)}, "ilo"),
@@ -67,7 +69,7 @@ def write(**columns):
         ),
         ({"u": U, "T1": INNER, "T2": OUTER, "both": (INNER + OUTER) / 2}, "iool"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_roles(columns, roles, run):
     write(**columns)

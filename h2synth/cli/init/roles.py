@@ -1,6 +1,7 @@
 """Each signal's role, from its name and the data together. A doubtful input is never guessed."""
 
 import functools
+import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -119,7 +120,7 @@ class _Guess:
         self._find_feedback()
         self._let_families_agree()
         inputs = {*self.having(INPUT)}
-        for name in inputs:
+        for name in inputs & self.excites:
             if (
                 self.hints[name] is Hint.NONE
                 and (acts := {*self.acts_on(name)})
@@ -232,6 +233,13 @@ class _Guess:
 
     def _judge_excitation(self, name: str) -> None:
         hint, acts = self.hints[name], list(self.acts_on(name))
+        if name not in self.stepped and hint not in INPUT_HINTS:
+            # A well-controlled sensor shows only its noise, which the controller answers at once.
+            acts = [
+                one
+                for one in acts
+                if not (self.hints[one] in INPUT_HINTS and self.tests.coupled(one, [name]).is_clear)
+            ]
         moves = "moves in steps" if name in self.stepped else "is not predicted by the past"
         evidence = f"it {moves}, and acts on {listing(acts, 2)}"
         if hint is Hint.COMMAND and (acts or name in self.stepped):
@@ -388,6 +396,10 @@ class _Guess:
                 self.doubts[name] = (
                     f"it acts on {listing(self.acts_on(name), 2)}, and may be an input or a disturbance"
                 )
+        if any(self.hints[name] is Hint.NONE and name in self.excites - self.stepped for name in inputs):
+            for name in self.open:
+                if self.hints[name] is Hint.NONE and name in self.excites - self.stepped:
+                    self.doubts[name] = "it looks like the other inputs, but the log shows no effect of it"
         has_named = any(self.hints[name] in INPUT_HINTS for name in inputs)
         for name in (name for name in inputs if self.hints[name] is Hint.NONE):
             if has_named or (name in switches and len(switches) < len(inputs)):
@@ -413,7 +425,9 @@ class _Guess:
             {name for name in inputs if not self.is_driven[name]},
             bool(self.having(DISTURBANCE)),
         )
+        numbers = {number for name in inputs for number in re.findall(r"\d+", name)[:1]}
         for name in self.open:
+            has_input = not numbers.isdisjoint(re.findall(r"\d+", name)[:1])
             hint, driven = self.hints[name], tests.driven(name)
             acts = max(
                 (e.gain for target, e in self.acts_on(name).items() if target not in inputs), default=0.0
@@ -433,7 +447,7 @@ class _Guess:
                 acts
                 and not moved.is_clear
                 and (
-                    driven.chance > SURELY_UNAFFECTED
+                    driven.chance > SURELY_UNAFFECTED and not has_input
                     if hint is Hint.SENSOR
                     else driven.chance > UNAFFECTED or driven.gain < min(STRONG, acts / 4)
                 )
