@@ -10,7 +10,7 @@ from common import table
 from scipy.signal import lfilter
 
 from h2synth.cli.init.columns import sort_columns
-from h2synth.cli.init.roles import InputsInDoubt
+from h2synth.cli.init.inputs import InputsInDoubt
 
 # For each style: the names of inputs, of outputs, of the outdoor temperature and the sun, and of set points.
 STYLES = {

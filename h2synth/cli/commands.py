@@ -18,8 +18,8 @@ import numpy as np
 from h2synth.cli.arguments import specification_options
 from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.design import SHOWN_LAWS
+from h2synth.cli.init.inputs import InputsInDoubt
 from h2synth.cli.init.problem import problem_template
-from h2synth.cli.init.roles import InputsInDoubt
 from h2synth.cli.saving import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind, saved
 from h2synth.core.arrays import as_count
 from h2synth.core.errors import CertificateError, InputError, located

@@ -8,10 +8,12 @@ import attrs
 import numpy as np
 
 from h2synth.cli.init.coupling import FEW_SIGNALS
+from h2synth.cli.init.evidence import DISTURBANCE, INPUT, LEFT_OUT, OUTPUT, Role
 from h2synth.cli.init.faults import input_faults, markers, sensor_faults, where
+from h2synth.cli.init.inputs import InputsInDoubt
 from h2synth.cli.init.names import INPUT_HINTS, Hint, hint_of, words_of
 from h2synth.cli.init.rates import EXAMINED_ROWS, FEWEST_READINGS, Rates, describe_plan
-from h2synth.cli.init.roles import DISTURBANCE, INPUT, LEFT_OUT, OUTPUT, InputsInDoubt, Role, guess_roles
+from h2synth.cli.init.roles import guess_roles
 from h2synth.core.arrays import Array, as_names, as_number
 from h2synth.core.errors import InputError, listing
 from h2synth.core.storage import PathLike

@@ -1,11 +1,11 @@
 """Which signals form a subsystem, and which subsystems drive which, read off a log."""
 
-import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from h2synth.cli.init.names import number_in
 from h2synth.core.linalg import nonzero
 from h2synth.data.dataset import Dataset
 from h2synth.data.regression import NestedFits
@@ -94,8 +94,8 @@ def group_signals(states: Sequence[str], inputs: Sequence[str]) -> dict[str, tup
     groups: dict[str, tuple[list[str], list[str]]] = {}
     for kind, names in enumerate((states, inputs)):
         for name in names:
-            label = re.search(r"\d+", name)
-            groups.setdefault(f"s{label[0]}" if label else "plant", ([], []))[kind].append(name)
+            label = number_in(name)
+            groups.setdefault(f"s{label}" if label else "plant", ([], []))[kind].append(name)
     complete = all(own_states and own_inputs for own_states, own_inputs in groups.values())
     return groups if complete else {"plant": (list(states), list(inputs))}
 

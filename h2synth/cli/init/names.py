@@ -111,3 +111,8 @@ def is_named_as_derived(name: str) -> bool:
 def may_read_back(name: str) -> bool:
     """Tell whether a signal is named as what an actuator does, such as its power or position."""
     return not (SETTINGS | {"fb", "feedback", "readback", "actual", "flow"}).isdisjoint(words_of(name))
+
+
+def number_in(name: str) -> str:
+    found = re.search(r"\d+", name)
+    return found[0] if found else ""

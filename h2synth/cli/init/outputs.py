@@ -7,7 +7,7 @@ import numpy as np
 
 from h2synth.cli.init.columns import GIVEN, Columns
 from h2synth.cli.init.coupling import guess_neighbors, pair_signals
-from h2synth.cli.init.roles import is_switch_signal
+from h2synth.cli.init.evidence import is_switch_signal
 from h2synth.core.errors import DataWarning, InputError, listing, located
 from h2synth.core.linalg import nonzero
 from h2synth.core.threads import caught_warnings, single_threaded_blas

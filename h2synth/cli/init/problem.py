@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from h2synth.cli.init.columns import sort_columns
+from h2synth.cli.init.evidence import Role
 from h2synth.cli.init.outputs import output_problem
-from h2synth.cli.init.roles import Role
 from h2synth.cli.init.states import state_problem
 from h2synth.core.errors import listing
 from h2synth.core.storage import PathLike
