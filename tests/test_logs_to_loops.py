@@ -265,7 +265,9 @@ def test_what_is_missing_is_named_and_the_experiment_supplies_it(run):
     edit("# integral", "integral")
     status, output = run("design", "problem.toml")
     assert (
-        status == 1 and "'u1' has little power at periods of 2 to 4 steps" in output and "more rows" in output
+        status == 1
+        and "'u1' has little power at periods of 4 to 16 steps" in output
+        and "more rows" in output
     )
     assert run("experiment", "problem.toml", "--out", "inputs.csv")[0] == 0
     u = np.loadtxt("inputs.csv", delimiter=",", skiprows=1)[None, :, 1]

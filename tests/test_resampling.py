@@ -172,3 +172,13 @@ def test_two_words_are_a_switch(words, run):
     top, data, output = loaded(run, table)
     assert data.signals[1].tolist() == on.tolist() and "duty cycle" in output
     assert top["subsystem"][0]["limits"] == {"heater": [0, 1]}
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_an_input_that_is_set_between_readings_is_shared_by_two_rows(wide, run):
+    table = long_table(T=pd.Series(T, TIMES), heater=pd.Series(HEATER, TIMES + pd.Timedelta("36s")))
+    top, data, _ = loaded(
+        run, table.pivot(index="time", columns="tag", values="value").reset_index() if wide else table
+    )
+    assert top["dt"] == 60 and "downsample" not in top
+    np.testing.assert_allclose(data.signals[:, 1:ROWS], [T[1:], 0.6 * HEATER[:-1] + 0.4 * HEATER[1:]])

@@ -100,7 +100,8 @@ class InputSearch(Evidence):
             evidence = f"it jumps, and {listing(self.acts_on(name), 2)} follows"
             if self.hints[name] is Hint.SENSOR:
                 if any(
-                    self.hints[one] in INPUT_HINTS and one not in self.kicked for one in self.acts_on(name)
+                    self.hints[one] in INPUT_HINTS and one not in self.kicked | self.stepped
+                    for one in self.acts_on(name)
                 ):
                     self.doubts[name] = f"{evidence}, but it is named as a sensor"
             elif any(

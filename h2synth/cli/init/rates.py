@@ -64,13 +64,8 @@ class Rates:
         if isinstance(source, Table):
             self.dt, self.is_regular = self._of_rows(source)
         else:
-            periods = [pace.period for pace in self.paces.values() if not pace.repeats] or [np.inf]
-            self.dt = min(periods)
-            self.is_regular = (
-                all(p.is_steady for p in self.paces.values())
-                and len(self.paces) == len(source.readings)
-                and max(periods) <= (1 + SAME_PERIOD) * self.dt < np.inf
-            )
+            self.dt = min((pace.period for pace in self.paces.values() if not pace.repeats), default=np.inf)
+            self.is_regular = self.dt < np.inf and _are_in_step(list(head.readings.values()), self.dt)
         if not self.is_regular:
             rich = [pace.period for pace in self.paces.values() if len(pace.clock) >= FEWEST_READINGS]
             if not self.paces:
@@ -170,7 +165,9 @@ class Rates:
             if pace.repeats
             and np.mean(np.abs((pace.clock - start) / (every * dt) % 1 - 0.5) < 0.5 - 0.01) > 0.02
         ]
-        mean = tuple(name for name in inputs if not (self.is_regular and fills(name, dt)))
+        mean = tuple(
+            name for name in inputs if not (self.is_regular and fills(name, dt) and fills(name, self.dt))
+        )
         return Resampling(start, every, tuple(read) if every > 1 else (), tuple(off_beat), hold, mean), dt
 
     def _is_other_period(self) -> bool:
@@ -195,6 +192,18 @@ def describe_plan(plan: Resampling, dt: float) -> list[str]:
         f"before a step to {LATE * step:.3g} after, and is otherwise lost.",
         *(f"  {what}: {listing(names, 6)}." for what, names in told.items() if names),
     ]
+
+
+def _are_in_step(signals: Sequence[Readings], period: float) -> bool:
+    """Tell whether all signals are written once in each period, and at nearly the same times."""
+    ticks = np.sort(max((own.clock for own in signals), key=len))
+    for own in signals:
+        after = np.searchsorted(ticks, own.clock).clip(1, len(ticks) - 1)
+        apart = np.minimum(np.abs(ticks[after] - own.clock), np.abs(ticks[after - 1] - own.clock))
+        is_steady = len(own.intervals) and np.mean(np.abs(own.intervals - period) <= LATE * period) >= STEADY
+        if not is_steady or np.quantile(apart, 0.95) > ON_TIME * period:
+            return False
+    return True
 
 
 def _first_rows(source: Table | Channels) -> Table | Channels:

@@ -105,6 +105,6 @@ def taken_on_trust(network: Network) -> tuple[str, ...]:
         stated.append(f"The dither of {listing(dithered)} was really applied. {UNTESTED}")
     if any(s.operating_point for s in network):
         stated.append(
-            f"The operating point is an equilibrium; an error in it leaves a steady offset. {UNTESTED}"
+            f"The operating point is an equilibrium; a wrong one leaves a steady offset. {UNTESTED}"
         )
     return tuple(stated)

@@ -76,7 +76,9 @@ def _gap(name: str, log: Dataset, row: int) -> Gap | None:
         ):
             return Gap(name)
     shares = band_shares(np.nan_to_num(log.signals[row] - log.mean[row]))
-    shares = {band: share for band, share in shares.items() if _passes(log, regression, row, band)}
+    # Any held input lacks the fastest band, which lies beyond the bandwidth of most loops.
+    if not _passes(log, regression, row, BANDS[0]):
+        shares.pop(BANDS[0], None)
     band = min(shares, key=shares.__getitem__, default=None)
     return Gap(name, band, shares[band]) if band and shares[band] < MISSING else None
 
@@ -136,7 +138,7 @@ def describe_shortfall(network: Network, factor: int | None) -> list[str]:
     lines = [f"Missing: {gap.describe(network.dt)}" for gap in list(gaps(network))[:5]]
     if factor is not None:
         rows = float(f"{(factor - 1) * longest_log(network) * max(s.downsample for s in network):.2g}")
-        lines = lines or ["The inputs cover all frequencies, but are small beside the noise."]
+        lines = lines or ["The inputs cover the frequencies that matter, but are small beside the noise."]
         lines.append(
             f"Record about {rows:,.0f} more rows like these ({factor} times as many in all), "
             "or fewer with stronger inputs. `h2synth experiment` writes inputs for that."
