@@ -261,14 +261,11 @@ def test_what_is_missing_is_named_and_the_experiment_supplies_it(run):
     run("init", "log.csv")
     edit("# limits.u1", "limits.u1 = [-4, 4]\n# ")
     edit('lags = "auto"', "lags = 3")
-    assert "'u1' has little power" in run("design", "problem.toml")[1]
+    assert "small beside the noise" in run("design", "problem.toml")[1]
     edit("# integral", "integral")
     status, output = run("design", "problem.toml")
-    assert (
-        status == 1
-        and "'u1' has little power at periods of 4 to 16 steps" in output
-        and "more rows" in output
-    )
+    # The input lacks the fastest band, but this slow plant would not answer there.
+    assert status == 1 and "periods of 2 to 4 steps" not in output and "more rows" in output
     assert run("experiment", "problem.toml", "--out", "inputs.csv")[0] == 0
     u = np.loadtxt("inputs.csv", delimiter=",", skiprows=1)[None, :, 1]
     assert np.abs(u).max() <= 4 and min(band_shares(u[0] - u.mean()).values()) > 0.3
