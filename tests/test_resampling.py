@@ -182,3 +182,17 @@ def test_an_input_that_is_set_between_readings_is_shared_by_two_rows(wide, run):
     )
     assert top["dt"] == 60 and "downsample" not in top
     np.testing.assert_allclose(data.signals[:, 1:ROWS], [T[1:], 0.6 * HEATER[:-1] + 0.4 * HEATER[1:]])
+
+
+def test_a_sensor_that_starts_late_is_not_held(run, monkeypatch):
+    monkeypatch.setattr("h2synth.cli.init.rates.EXAMINED_ROWS", 100)
+    late = np.where(
+        (np.arange(ROWS) < 200) | (np.arange(ROWS) == 500), np.nan, lfilter([0, 0.2], [1, -0.8], T)
+    ).round(3)
+    top, data, _ = loaded(
+        run,
+        pd.DataFrame({"time": TIMES, "T": T, "T_wall": late, "heater": HEATER}),
+        flags=["--outputs", "T", "T_wall"],
+    )
+    assert "resample" not in top
+    np.testing.assert_array_equal(data.signals[1], late)

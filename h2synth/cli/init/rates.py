@@ -129,11 +129,12 @@ class Rates:
                 and not pace.on_change
             )
 
+        # A signal with no pace has no values in the rows that were examined.
+        paced = {name: pace for name, pace in paces.items() if pace is not None}
         is_complete = all(
-            fills(name, self.dt) or (name in inputs and (pace := paces[name]) is not None and pace.repeats)
-            for name in paces
+            fills(name, self.dt) or (name in inputs and pace.repeats) for name, pace in paced.items()
         )
-        is_short = all(pace is None or len(pace.clock) < 10 for pace in paces.values())
+        is_short = all(len(pace.clock) < 10 for pace in paced.values())
         if step is None or (
             self.is_regular and (is_complete or is_short or self._is_other_period()) and not held
         ):
@@ -155,10 +156,8 @@ class Rates:
                 else 1
             )
             dt = float(f"{period / every:.12g}")
-        hold = tuple(
-            name for name in sensors if name in held or (pace := paces[name]) is None or pace.on_change
-        )
-        read = {name: pace for name in sensors if name not in hold and (pace := paces[name])}
+        hold = tuple(name for name in sensors if name in held or (name in paced and paced[name].on_change))
+        read = {name: paced[name] for name in sensors if name in paced and name not in hold}
         off_beat = [
             name
             for name, pace in read.items()

@@ -59,12 +59,8 @@ def find_header(head: Sequence[Row], request: Request) -> tuple[float, int]:
             # The first samples may lack values.
             rows = itertools.takewhile(_is_sample, (row for _, row in head[index + 1 : index + 6]))
             count = max(
-
-                    sum(
-                        is_value(value) or is_moment(value) for cell, value in zip(cells, row) if cell.strip()
-                    )
-                    for row in (below, *rows)
-
+                sum(is_value(value) or is_moment(value) for cell, value in zip(cells, row) if cell.strip())
+                for row in (below, *rows)
             )
             best = max(best, (count / (count + 1), index), key=lambda pair: pair[0])
     score, index = best
