@@ -196,3 +196,16 @@ def test_a_sensor_that_starts_late_is_not_held(run, monkeypatch):
     )
     assert "resample" not in top
     np.testing.assert_array_equal(data.signals[1], late)
+
+
+def test_outputs_that_are_left_out_leave_the_resampling_too(run):
+    slow = np.arange(ROWS) % 3 == 0
+    noise = 0.003 * np.random.default_rng(2).normal(size=(14, ROWS))
+    sensors = (
+        30 + np.array([lfilter([0, 1 - a], [1, -a], HEATER - 50) for a in np.linspace(0.6, 0.97, 14)]) + noise
+    )
+    columns = {f"T{k}": np.where(slow, row, np.nan) for k, row in enumerate(sensors)}
+    top, _, output = loaded(run, pd.DataFrame({"time": TIMES, "heater": HEATER} | columns))
+    assert "keeps the 12 outputs" in output and {*top["resample"]["slow"]} == {
+        *top["subsystem"][0]["outputs"]
+    }

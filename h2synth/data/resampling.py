@@ -1,6 +1,7 @@
 """Signals with their own times, put onto one period. Nothing is interpolated, nor held unless listed."""
 
 import itertools
+from collections.abc import Collection
 from typing import Any
 
 import attrs
@@ -52,6 +53,14 @@ class Resampling:
             for key, value in attrs.asdict(self).items()
             if key == "start" or value not in (1, (), [])
         }
+
+    def only(self, signals: Collection[str]) -> "Resampling":
+        lists: dict[str, Any] = {
+            key: tuple(n for n in own if n in signals)
+            for key, own in attrs.asdict(self).items()
+            if key in LISTS
+        }
+        return attrs.evolve(self, **lists)
 
 
 def resampled(channels: Channels, plan: Resampling, dt: float) -> Table:

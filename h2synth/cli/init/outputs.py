@@ -12,6 +12,7 @@ from h2synth.core.errors import DataWarning, InputError, listing, located
 from h2synth.core.linalg import nonzero
 from h2synth.core.threads import caught_warnings, single_threaded_blas
 from h2synth.data.dataset import Dataset
+from h2synth.data.resampling import Resampling
 from h2synth.identification.armax.estimate import require_enough_steps, require_movement
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
 from h2synth.identification.richer import SAME_ROW, acts_in_same_row
@@ -46,6 +47,11 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
             "inputs move most."
         )
     tables = _tables(columns, groups)
+    if top["resample"]:
+        used = {
+            name for table in tables for key in ("outputs", "inputs", "disturbances") for name in table[key]
+        }
+        top = top | {"resample": Resampling.from_table(top["resample"]).only(used).as_table()}
     part = columns.dataset.excerpt(EXCERPT)
     part = part if part.deviation.all() else columns.dataset
     by_name, misaligned = {table["name"]: table for table in tables}, False
