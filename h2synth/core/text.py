@@ -43,3 +43,7 @@ def round_up(bound: float, digits: int = 6) -> str:
         exponent = int(f"{bound:e}".split("e")[1])
         text = f"{float(text) + 10.0 ** (exponent + 1 - digits):.{digits}g}"
     return text
+
+
+def six_digits(value: float) -> float:
+    return float(f"{value:.6g}")

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from h2synth.core.arrays import Array, as_array, as_names, as_number
-from h2synth.core.errors import DataWarning, InputError, listing, located
+from h2synth.core.errors import InputError, listing, located
 from h2synth.core.storage import PathLike
 from h2synth.core.threads import caught_warnings
 from h2synth.data.dataset import Dataset, from_signals, split_at_gaps
@@ -18,7 +18,7 @@ from h2synth.data.files.channels import Channels, channels_of, widened
 from h2synth.data.files.dates import DATE_ORDERS
 from h2synth.data.files.formats import read_source
 from h2synth.data.files.headers import locate
-from h2synth.data.files.table import Request, Table
+from h2synth.data.files.table import Request, Table, warn
 from h2synth.data.files.text import fold
 from h2synth.data.files.times import SECONDS
 from h2synth.data.resampling import Resampling, resampled
@@ -92,7 +92,7 @@ def load_data(
         table = on_one_period(source, plan, dt or 1.0, time_unit)
         for name, reason in table.left_out.items():
             if name in table.suspect:
-                warnings.warn(f"The column {name!r} is left out: {reason}.", DataWarning, stacklevel=2)
+                warn(f"The column {name!r} is left out: {reason}.")
         names = request.names or [name for name in table.columns if name != table.time]
         return dataset_of(table, names, dt, time_unit, resolution)
 
@@ -127,15 +127,7 @@ def timed(source: Table | Channels, dt: float, time_unit: str | None) -> Channel
     if isinstance(source, Table) and source.time is None:
         clock = {ROW_TIME: dt * np.arange(len(source.lines))}
         source, time_unit = attrs.evolve(source, columns=source.columns | clock, time=ROW_TIME), None
-    channels = source if isinstance(source, Channels) else channels_of(source)
-    factor = SECONDS[time_unit if time_unit and not source.dated else "s"]
-    readings = {name: own._replace(clock=factor * own.clock) for name, own in channels.readings.items()}
-    return attrs.evolve(
-        channels,
-        readings=readings,
-        span=channels.span._replace(clock=factor * channels.span.clock),
-        dated=True,
-    )
+    return (source if isinstance(source, Channels) else channels_of(source)).scaled(time_unit)
 
 
 def on_one_period(

@@ -1,14 +1,14 @@
 """From the files of a recording to its signals on one period, each with its role."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from h2synth.cli.init.coupling import FEW_SIGNALS
-from h2synth.cli.init.evidence import DISTURBANCE, INPUT, LEFT_OUT, OUTPUT, Role
+from h2synth.cli.init.evidence import DISTURBANCE, INPUT, LEFT_OUT, OUTPUT, Role, names_with
 from h2synth.cli.init.faults import input_faults, markers, sensor_faults, where
 from h2synth.cli.init.inputs import InputsInDoubt
 from h2synth.cli.init.names import INPUT_HINTS, Hint, hint_of, words_of
@@ -84,7 +84,7 @@ def sort_columns(
         if not kept:
             raise InputError("no column holds a signal that moves. Name them with --outputs and --inputs.")
         mark_lost(source, lost := _markers(source, kept))
-        rates = Rates(source, dt, _having(roles, INPUT))
+        rates = Rates(source, dt, names_with(roles, INPUT))
         table = rates.first_table()
         try:
             _complete(roles, table, kept, rates, ask, bool(states))
@@ -101,7 +101,9 @@ def sort_columns(
                 if n not in held and (role.kind == OUTPUT or role == (DISTURBANCE, GIVEN))
             ]
         )
-        for name in rates.too_slow({*_having(roles, OUTPUT), *_having(roles, DISTURBANCE)} - {*held}, step):
+        for name in rates.too_slow(
+            {*names_with(roles, OUTPUT), *names_with(roles, DISTURBANCE)} - {*held}, step
+        ):
             if roles[name].why != GIVEN:
                 roles[name] = Role(
                     LEFT_OUT,
@@ -167,10 +169,6 @@ def _fed_through(dataset: Dataset, outputs: Sequence[str], inputs: Sequence[str]
     return direct if 2 * len(direct) <= len(outputs) else []
 
 
-def _having(roles: Mapping[str, Role], kind: str) -> list[str]:
-    return [name for name, role in roles.items() if role.kind == kind]
-
-
 def _found(signals: Collection[str], wanted: Sequence[str]) -> list[str]:
     names = list(signals)
     return [names[k] for k in locate(names, [bare(n) if bare(n) in signals else n for n in wanted]).values()]
@@ -182,7 +180,11 @@ def _complete(
     """Give each kept signal a role, and ask for the inputs if they are in doubt."""
     rest = [name for name in kept if name not in roles]
     unwanted = [name for name in rest if hint_of(name) in (Hint.SET_POINT, Hint.FLAG)]
-    if _having(roles, OUTPUT) and not _having(roles, INPUT) and (states or len(rest) - len(unwanted) == 1):
+    if (
+        names_with(roles, OUTPUT)
+        and not names_with(roles, INPUT)
+        and (states or len(rest) - len(unwanted) == 1)
+    ):
         roles |= {
             name: Role(LEFT_OUT, "by its name") if name in unwanted else Role(INPUT, "it is not measured")
             for name in rest
@@ -207,7 +209,7 @@ def _complete(
                 raise
             roles |= dict.fromkeys(_found(kept, answer), Role(INPUT, GIVEN))
             _complete(roles, table, kept, rates, None, states)
-    if not (_having(roles, OUTPUT) and _having(roles, INPUT)):
+    if not (names_with(roles, OUTPUT) and names_with(roles, INPUT)):
         raise InputError(
             f"cannot tell what is measured from the inputs among {listing(kept)}. Name them with --outputs "
             "and --inputs."
@@ -258,7 +260,7 @@ def _require_no_unread_time(source: Table | Channels, dt: float | None) -> None:
     unread += [
         name
         for name in signals_of(source)
-        if PLAIN_TIME_NAME.fullmatch(fold(name)) and name != "T" and is_named_as_time(name)
+        if PLAIN_TIME_NAME.fullmatch(fold(name)) and is_named_as_time(name)
     ]
     if unread:
         raise InputError(

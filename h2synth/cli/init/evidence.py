@@ -1,6 +1,7 @@
 """What a log's names and values say of each signal, and the roles that are settled so far."""
 
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ class Evidence:
         return [name for name in self.log.names if name not in self.roles and name not in self.doubts]
 
     def having(self, kind: str) -> list[str]:
-        return [name for name, role in self.roles.items() if role.kind == kind]
+        return names_with(self.roles, kind)
 
     def leads(self, name: str) -> bool:
         """Tell whether a signal acts on another more than all act on it."""
@@ -101,3 +102,7 @@ class Evidence:
 
 def is_switch_signal(values: Array) -> bool:
     return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+
+
+def names_with(roles: Mapping[str, Role], kind: str) -> list[str]:
+    return [name for name, role in roles.items() if role.kind == kind]

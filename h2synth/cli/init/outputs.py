@@ -10,6 +10,7 @@ from h2synth.cli.init.coupling import guess_neighbors, pair_signals
 from h2synth.cli.init.evidence import is_switch_signal
 from h2synth.core.errors import DataWarning, InputError, listing, located
 from h2synth.core.linalg import nonzero
+from h2synth.core.text import six_digits
 from h2synth.core.threads import caught_warnings, single_threaded_blas
 from h2synth.data.dataset import Dataset
 from h2synth.data.resampling import Resampling
@@ -66,7 +67,7 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
             )
     notes += [f"Warning: {SAME_ROW}."] if misaligned else []
     lines = [HEADING, *(f"# {note}" for note in notes), *assignments(top | {"operating_point": FIT})]
-    lines += (["# input_shift = 1"]) if (misaligned) else []
+    lines += ["# input_shift = 1"] if misaligned else []
     return [*lines, *(line for table in tables for line in _table_lines(columns.dataset, table))], notes
 
 
@@ -100,16 +101,12 @@ def _tables(columns: Columns, groups: dict[str, Any]) -> list[dict[str, Any]]:
             "disturbances": list(columns.disturbances),
             "neighbors": neighbors[name],
             "lags": AUTO,
-            "Q": np.diag([_rounded(spread[y] ** -2) for y in outputs]),
-            "R": np.diag([_rounded(INPUT_WEIGHT * spread[u] ** -2) for u in inputs]),
-            "load": {u: _rounded(LOAD * spread[u]) for u in inputs},
+            "Q": np.diag([six_digits(spread[y] ** -2) for y in outputs]),
+            "R": np.diag([six_digits(INPUT_WEIGHT * spread[u] ** -2) for u in inputs]),
+            "load": {u: six_digits(LOAD * spread[u]) for u in inputs},
         }
         for name, (outputs, inputs) in groups.items()
     ]
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.6g}")
 
 
 def _table_lines(dataset: Dataset, table: dict[str, Any]) -> list[str]:
@@ -117,8 +114,11 @@ def _table_lines(dataset: Dataset, table: dict[str, Any]) -> list[str]:
     # The draws that every claim must pass are approximate too, and this set is far smaller on a short log.
     noise = {"confidence": CONFIDENCE, "asymptotic": True}
     rows = dataset.signals[dataset.rows(table["inputs"])]
-    seen = {u: [_rounded(np.nanmin(row)), _rounded(np.nanmax(row))] for u, row in zip(table["inputs"], rows)}
-    switches = {u: seen.pop(u) for u, row in zip(table["inputs"], rows) if is_switch_signal(row)}
+    seen = {
+        u: [six_digits(np.nanmin(row)), six_digits(np.nanmax(row))] for u, row in zip(table["inputs"], rows)
+    }
+    switches = [u for u, row in zip(table["inputs"], rows) if is_switch_signal(row)]
+    seen = {u: span for u, span in seen.items() if u not in switches}
     stated["limits"] = dict.fromkeys(switches, (0, 1))
     options = assignments({"integral": table["outputs"][: len(table["inputs"])], "limits": seen})
     hint = "# To follow set points, and to clip the inputs (here to what the log shows):"

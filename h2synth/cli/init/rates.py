@@ -10,6 +10,7 @@ import numpy as np
 from h2synth.cli.init.names import INPUT_HINTS, Hint, hint_of
 from h2synth.core.arrays import Array
 from h2synth.core.errors import DataWarning, InputError, listing
+from h2synth.core.text import six_digits
 from h2synth.core.threads import caught_warnings
 from h2synth.data.dataset import JITTER
 from h2synth.data.files.channels import SAME_PERIOD, Channels, Readings
@@ -71,7 +72,7 @@ class Rates:
             if not self.paces:
                 raise InputError("no signal has two samples. Record more.")
             self.dt = min(rich or [pace.period for pace in self.paces.values()])
-        self.dt = stated_dt or _rounded(self.dt)
+        self.dt = stated_dt or six_digits(self.dt)
 
     def _of_rows(self, table: Table) -> tuple[float, bool]:
         if table.time is None:
@@ -224,10 +225,6 @@ def _typical(intervals: Array, tolerance: float) -> tuple[float, float]:
     # A clock that jitters tells three digits.
     mean, is_exact = intervals[near].mean(), np.ptp(intervals[near]) < 1e-3 * median
     return float(f"{mean:.{6 if is_exact else 3}g}"), float(near.mean())
-
-
-def _rounded(period: float) -> float:
-    return float(f"{period:.6g}")
 
 
 def _pace(readings: Readings, time: str, may_be_sensor: bool, hint: Hint) -> Pace | None:

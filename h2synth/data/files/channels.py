@@ -52,6 +52,14 @@ class Channels:
     dated: bool = False
     left_out: dict[str, str] = attrs.field(factory=dict)
 
+    def scaled(self, time_unit: str | None) -> "Channels":
+        """Return them with their times in seconds, if those are numbers in this unit."""
+        factor = SECONDS[time_unit if time_unit and not self.dated else "s"]
+        readings = {name: own._replace(clock=factor * own.clock) for name, own in self.readings.items()}
+        return attrs.evolve(
+            self, readings=readings, span=self.span._replace(clock=factor * self.span.clock), dated=True
+        )
+
 
 def channels_of(table: Table, signals: Mapping[str, tuple[Array, Array]] | None = None) -> Channels:
     """Take each signal's rows and values; by default, the cells of a table's columns that are not blank."""
@@ -147,12 +155,12 @@ def joined(sources: Mapping[str, Table | Channels]) -> Channels:
     counts = Counter(fold(name) for part in parts.values() for name in part.readings)
     readings, spans = {}, []
     for stem, part in parts.items():
-        factor = 1.0 if part.dated else SECONDS[part.time_unit or "s"]
-        spans.append(part.span._replace(clock=factor * part.span.clock))
+        part = part.scaled(part.time_unit)
+        spans.append(part.span)
         for name, own in part.readings.items():
             if counts[fold(name)] > 1 or VALUE_NAME.fullmatch(fold(name)):
                 name = stem if len(part.readings) == 1 else f"{stem}.{name}"
-            readings[name] = own._replace(clock=factor * own.clock)
+            readings[name] = own
     if not all(len(span.clock) for span in spans) or max(s.clock.min() for s in spans) >= min(
         s.clock.max() for s in spans
     ):

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from h2synth.core import limits
 from h2synth.core.arrays import Array, as_names
-from h2synth.core.errors import DataWarning, InputError, located
+from h2synth.core.errors import InputError, located
 from h2synth.core.storage import PathLike, read_bytes
 from h2synth.data.files.arrays import HDF5, read_mat, read_npz
 from h2synth.data.files.channels import Channels, joined, selected
@@ -20,7 +19,7 @@ from h2synth.data.files.columnar import FEATHER, JSON_START, PARQUET, read_arrow
 from h2synth.data.files.delimited import read_delimited
 from h2synth.data.files.instruments import MDF, TDMS, read_mdf, read_tdms
 from h2synth.data.files.packing import ZIP, foreign, is_arrays, unpacked
-from h2synth.data.files.table import Request, Table, report_progress
+from h2synth.data.files.table import Request, Table, report_progress, warn
 from h2synth.data.files.text import as_utf8
 from h2synth.data.files.times import require_no_packed_clock, unit_in, unit_of_epoch
 from h2synth.data.files.workbooks import read_workbook
@@ -89,11 +88,7 @@ def _in_order(table: Table, time: str) -> Table:
     clock = table.columns[time]
     steps = np.diff(clock)[table.continues]
     if (steps < 0).sum() > (steps >= 0).sum():
-        warnings.warn(
-            f"{time!r} runs backwards, so the rows are read from the last to the first.",
-            DataWarning,
-            stacklevel=2,
-        )
+        warn(f"{time!r} runs backwards, so the rows are read from the last to the first.")
         columns = {name: column[::-1] for name, column in table.columns.items()}
         table = attrs.evolve(table, columns=columns, continues=table.continues[::-1], lines=table.lines[::-1])
     return table

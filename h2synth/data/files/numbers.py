@@ -1,13 +1,13 @@
 """Reading cells as numbers, with either decimal mark."""
 
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from h2synth.core.arrays import LARGEST, Array
-from h2synth.core.errors import DataWarning, InputError
+from h2synth.core.errors import InputError
+from h2synth.data.files.table import warn
 
 MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>", "-"}
 # What historians and loggers write in place of a lost sample.
@@ -110,5 +110,5 @@ def numbers(cells: Sequence[str], mark: str, lines: Array, name: str) -> Array:
     ]:
         more = (f", as are {len(words) - 1} more") if (len(words) > 1) else ""
         place = f"line {lines[words[0]]}, column {name!r}: {cells[words[0]].strip()[:40]!r}"
-        warnings.warn(f"{place} is taken for a lost sample{more}.", DataWarning, stacklevel=2)
+        warn(f"{place} is taken for a lost sample{more}.")
     return values
