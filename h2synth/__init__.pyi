@@ -57,6 +57,7 @@ from .evaluation.report.plots import plot_network as plot_network
 from .evaluation.report.plots import plot_response as plot_response
 from .lmi.hook import LMI as LMI
 from .lmi.program import Program as Program
+from .model.equations.subsystem import EquationSubsystem as EquationSubsystem
 from .model.kinds import BlackBoxSubsystem as BlackBoxSubsystem
 from .model.kinds import GrayBoxSubsystem as GrayBoxSubsystem
 from .model.kinds import KnownSubsystem as KnownSubsystem

@@ -33,6 +33,8 @@ OVERSAMPLING = 16
 STEP_ROUNDING, GAIN_ROUNDING = 1e-12, 1e-6
 # The levels rise by this factor above what is needed, for at most so many rounds.
 SLACK, MOST_ROUNDS = 1.005, 300
+# From this gain around a pair of states on, they are cut too.
+OSCILLATING = 0.8
 
 
 def localized_costs(network: Network, gains: Gains, certificate: LocalizedCertificate) -> list[float]:
@@ -155,7 +157,11 @@ class _Agent:
         self.law, self.step = -local_gain(s, gain), np.where(uncertain[:, None], enclosed.center, model.known)
         foreign = np.delete(self.step, np.r_[:n, width : width + m], axis=1).any(axis=1)
         cut = uncertain | foreign | (np.abs(np.diag(self.step)) >= 1)
-        filters = np.abs(self.step[:, :n]) * ~cut[:, None]
+        # Nor does a sum of absolute values show that an oscillating pair of states is stable.
+        own = np.abs(self.step[:, :n]) * ~cut[:, None]
+        room = 1 - np.diag(own)
+        cut |= ((own - np.diag(1 - room)) * own.T > OSCILLATING * np.outer(room, room)).any(axis=1)
+        filters = own * ~cut[:, None]
         self.settling = np.abs(np.linalg.inv(np.eye(n) - filters))
         if not (filters @ (sums := self.settling.sum(axis=1)) < sums * (1 - STEP_ROUNDING)).all():
             raise CertificateError(f"{s.mention}: its filters are not provably stable")

@@ -21,7 +21,14 @@ from h2synth.design.pipeline import Design, options_of
 from h2synth.design.plug_and_play.redesign import starting_from
 from h2synth.design.results.reading import load_result
 from h2synth.design.results.result import Result
-from h2synth.design.results.wording import control_laws, effort, grounds, verdict, who_computed
+from h2synth.design.results.wording import (
+    control_laws,
+    effort,
+    grounds,
+    parameter_lines,
+    verdict,
+    who_computed,
+)
 from h2synth.evaluation.diagnosis.advice import ASK_FOR_MORE, advice_on, log_obstacle, wants_advice
 from h2synth.evaluation.diagnosis.roles import doubts_of_roles
 from h2synth.evaluation.diagnosis.shortfall import describe_shortfall
@@ -38,7 +45,7 @@ from h2synth.validation.model_check import achieves_little, describe_causes, fin
 LEAST_RESERVE, MOST_RESERVE, GRACE, GRACE_SECONDS = 0.08, 0.4, 0.03, 0.3
 REPORT_SECONDS = 3.0
 SOLVER_OPTIONS = ("tolerance", "max_rounds", "time_limit", "checkpoint", "checkpoint_seconds")
-SHOWN_LAWS = 8
+SHOWN_LAWS, SHOWN_PARAMETERS = 8, 40
 
 
 class Clock:
@@ -199,6 +206,7 @@ def show(result: Result, console: Console) -> None:
         verdict(result),
         result.message,
         *grounds(result),
+        *parameter_lines(result.parameters, SHOWN_PARAMETERS),
         effort(result),
         who_computed(result),
         *(f"  {law}" for law in control_laws(result, SHOWN_LAWS)),

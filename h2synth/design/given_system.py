@@ -50,6 +50,6 @@ def on_models(check: DrawCheck, controller: Controller, wanted: Specifications) 
     controller = Controller.of(controller.gains, check.models.memories, controller.filters)
     message = check.obstacle
     if not message and (broken := check.broken(controller, attrs.evolve(wanted, objective="h2"))):
-        message = f"The loop {broken} plants drawn from the richest model that the log supports."
+        message = f"The loop {broken} plants drawn from {check.models.description}."
     proposal = None if message or wanted.objective != "h2" else prove(check, controller, wanted)
     return proposal or Proposal.none(message or "The loop could be certified for no set of plants.")

@@ -38,6 +38,8 @@ class Traits:
     distributed: bool = False
     # What it forgets of a network, which must be forgotten before a confidence set is fitted.
     forgets: Forgotten = "nothing"
+    # Whether it designs on a subsystem's equations.
+    takes_equations: bool = False
     # Whether it heeds the uncertainty. If not, it is handed the structure that fits best.
     robust: bool = True
     # Whether it never offers gains without a certificate.

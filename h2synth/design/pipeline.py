@@ -30,12 +30,12 @@ from h2synth.design.retries import rejected
 from h2synth.design.selection import asymptotic
 from h2synth.identification.fitting import Fit, Fitting
 from h2synth.identification.operating_point import stated_levels
-from h2synth.model.forgetting import forgetting
+from h2synth.model.forgetting import Forgotten, forgetting
 from h2synth.model.network import Network
 from h2synth.model.specifications import PLAIN, Specifications, require_known_inputs, sharing_obstacle
 from h2synth.solvers.interface import IterativeSolver, Solver, Stop
 from h2synth.validation.model_check import ModelCheck, does_harm
-from h2synth.validation.on_draws import draw_check
+from h2synth.validation.on_draws import DrawCheck, draw_check
 
 if TYPE_CHECKING:
     from h2synth.design.method import SynthesisMethod
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 FAILURES = (UnboundedUncertaintyError, CertificateError, np.linalg.LinAlgError)
 # So many ARMAX models are tried, or after a design for the expected cost so many.
 MOST_STRUCTURES, FURTHER_STRUCTURES = 6, 2
+NOT_TAKEN = "A design on equations does not take these specifications, this pattern or stated lags."
 OUT_OF_TIME = Proposal.none(
     "Stopped by the time limit, before any controller was found and checked.", Stop.TIME_LIMIT
 )
@@ -93,6 +94,8 @@ class Design:
         # The agents' fit, unless the network is an ordinary one; and why its data can support no claim.
         self.fitting: Fitting | None = None
         self.obstacle = ""
+        # Why a network's equations have not been used.
+        self.set_aside = ""
         # Stands for the model with many time scales, on which a method chooses its own structure.
         self.multiscale = Fit(network)
 
@@ -109,19 +112,25 @@ class Design:
         if method._by_agents(network) and (obstacle := sharing_obstacle(self.wanted, network)):
             raise UnsupportedProgramError(f"{method.name}: {obstacle}. Use a centralized method.")
         if network.needs_fitting:
-            robust = self.traits.robust
-            self.fitting = Fitting(
-                network if robust else asymptotic(network), self.traits.forgets, self.listener
-            )
-            self.fitting.require_suitable()
-            check = draw_check(self.fitting, central=not method._by_agents(network)) if robust else None
-            self.obstacle = check.obstacle if check else ""
+            self._fit(self.traits.forgets)
 
     def models(self) -> Iterator[Fit]:
         """Yield the models to design for, for as long as no attempt has settled the matter."""
         if self.fitting is None:
             yield Fit(self.network)
             return
+        if self.fitting.network.has_equations:
+            if not (reason := self._objection()):
+                yield self.multiscale
+                if self.tried and (self._has_succeeded() or self._must_stop()):
+                    return
+                reason = (
+                    f"The design on the equations failed. {self.tried[-1][0].message}"
+                    if self.tried
+                    else NOT_TAKEN
+                )
+            self.set_aside, self.tried = f"Warning: this result rests on the log alone. {reason}".strip(), []
+            self._fit("equations")
         # A method that proves nothing may still give its gains.
         if self.obstacle and self.traits.always_proves:
             return
@@ -192,7 +201,7 @@ class Design:
         """Test the model class against the data, and the controller on a richer model."""
         if self.fitting is None:
             return self._checked_as_stated(result, fit)
-        confidence, forgotten = self.network.confidence, self.traits.forgets
+        confidence, forgotten = self.network.confidence, self.fitting.forgotten
         result = attrs.evolve(result, structures=fit.structures, forgotten=forgotten, confidence=confidence)
         if result.certified:
             result = with_model_check(result, self.fitting, fit)
@@ -214,6 +223,7 @@ class Design:
             if self.fitting is None
             else self._best(self.fitting)
         )
+        result = attrs.evolve(result, message=sentences(self.set_aside, result.message))
         if not result.gains:
             return result
         return attrs.evolve(
@@ -223,6 +233,25 @@ class Design:
     def failure(self, error: BaseException) -> Result:
         """Turn one of the FAILURES, or the end of the time limit, into a result."""
         return self.certified(OUT_OF_TIME if isinstance(error, TimeUp) else _failed(error), Fit(self.network))
+
+    def _fit(self, forgotten: Forgotten) -> None:
+        network = self.network if self.traits.robust else asymptotic(self.network)
+        self.fitting = Fitting(network, forgotten, self.listener)
+        self.fitting.require_suitable()
+        self.obstacle = check.obstacle if (check := self._check()) else ""
+
+    def _check(self) -> DrawCheck | None:
+        assert self.fitting is not None
+        central = not self.method._by_agents(self.fitting.network)
+        return draw_check(self.fitting, central) if self.traits.robust else None
+
+    def _objection(self) -> str:
+        """Say why this design cannot rest on the network's equations; empty if it can."""
+        if not self.traits.takes_equations:
+            return "Only the methods auto and structured design on equations."
+        if (check := self._check()) is None:
+            return "Equations need outputs and noise.confidence in every subsystem, and a longer log."
+        return "It cannot support the equations either." if self.obstacle else check.models.objection
 
     def _checked_as_stated(self, result: Result, fit: Fit) -> Result:
         if result.certificate is None or not self.network.anywhere(

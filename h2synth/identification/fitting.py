@@ -57,6 +57,7 @@ class Fitting:
         self, network: Network, forgotten: Forgotten = "nothing", listener: Listener | None = None
     ) -> None:
         self.network = network = forgetting(network, forgotten)
+        self.forgotten = forgotten
         self.messenger = network.messenger(listener)
         self.poll = Poll(self.messenger, [subsystem.name for subsystem in network])
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from h2synth.core.extensible import own_attributes
 from h2synth.core.immutable import remembered
+from h2synth.model.equations.subsystem import EquationSubsystem
 from h2synth.model.options import FIT
 from h2synth.model.subsystem import Subsystem
 from h2synth.sets.confidence import ConfidenceSet
@@ -51,6 +52,8 @@ def fingerprint(subsystem: Subsystem) -> str:
         "downsample": s.downsample > 1 and s.downsample,
         "operating_point": s.operating_point == FIT and FIT,
     }
+    if isinstance(s, EquationSubsystem):
+        later |= {"derivatives": s.derivatives, "parameters": s.parameters}
     first = (
         s.name,
         s.states,

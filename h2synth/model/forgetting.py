@@ -10,6 +10,7 @@ from h2synth.core.extensible import replace
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import norm2
 from h2synth.data.dataset import joint_recording
+from h2synth.model.equations.subsystem import without_equations
 from h2synth.model.kinds import BlackBoxSubsystem, FittedSubsystem, OutputSubsystem, common_fields
 from h2synth.model.network import Network, disturbance_matrix
 from h2synth.model.subsystem import Subsystem
@@ -17,18 +18,19 @@ from h2synth.sets.quadratic import EnergyBound, NormBound
 from h2synth.sets.samplewise import PerSampleBound
 from h2synth.sets.uncertainty import UncertaintySet
 
-Forgotten = Literal["nothing", "model", "graph"]
+Forgotten = Literal["nothing", "equations", "model", "graph"]
 
 
 def forgetting(network: Network, what: Forgotten) -> Network:
-    """Return the network with nothing forgotten, without its models, or without its graph as well."""
+    """Return the network whole, or without its equations, without all its models, or without its graph too."""
     return network if what == "nothing" else _without(network, what)
 
 
 @remembered
 def _without(network: Network, what: Forgotten) -> Network:
-    if what == "model":
-        return attrs.evolve(network, subsystems=list(map(forget_model, network)))
+    if what != "graph":
+        forget = forget_model if what == "model" else without_equations
+        return attrs.evolve(network, subsystems=list(map(forget, network)))
     stated, network = network, forgetting(network, "model")
     if disturbance_matrix(stated).shape[1] < sum(s.B_d.shape[1] for s in stated) and any(
         s.channels != network[s.name].channels for s in stated
@@ -72,7 +74,7 @@ def forget_model(subsystem: Subsystem) -> Subsystem:
     widened so that they still hold. A fitted subsystem has been through this already.
     """
     if isinstance(subsystem, OutputSubsystem | FittedSubsystem):
-        return subsystem
+        return without_equations(subsystem)
     with located(subsystem.mention):
         if subsystem.data is None or subsystem.noise is None:
             raise InputError(

@@ -16,6 +16,7 @@ from h2synth.core.arrays import Array, as_names, as_number
 from h2synth.core.errors import InputError, did_you_mean, input_error, require_among
 from h2synth.core.linalg import block_matrix, selection
 from h2synth.data.dataset import PERIOD_TOLERANCE
+from h2synth.model.equations.subsystem import EquationSubsystem, require_matching_equations
 from h2synth.model.kinds import with_model
 from h2synth.model.options import FIT
 from h2synth.model.subsystem import Subsystem
@@ -65,6 +66,7 @@ class Network:
             require_same_signals(subsystem.name, subsystem.neighbors, states, "states")
             require_same_signals(subsystem.name, subsystem.neighbor_inputs, inputs, "inputs")
 
+        require_matching_equations(self, self.dt)
         periods = {s.name: s.data.period * s.downsample for s in self if s.data is not None and s.data.period}
         for name, period in periods.items():
             expected = self.dt or next(iter(periods.values()))
@@ -125,6 +127,10 @@ class Network:
     @property
     def needs_fitting(self) -> bool:
         return self.anywhere(any(s.needs_fitting for s in self))
+
+    @property
+    def has_equations(self) -> bool:
+        return self.anywhere(any(isinstance(s, EquationSubsystem) for s in self))
 
     @property
     def integrates(self) -> bool:

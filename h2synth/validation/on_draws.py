@@ -16,11 +16,13 @@ from h2synth.core.linalg import nonzero
 from h2synth.data.regression import NestedFits, without
 from h2synth.identification import excitation
 from h2synth.identification.armax.estimate import Estimate, lagged_rows
+from h2synth.identification.equations.models import EquationModels
 from h2synth.identification.fitting import Fit, Fitting
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM, LOW_PRICE
 from h2synth.identification.multiscale.models import ModelPart, Models, can_be_joint
 from h2synth.identification.multiscale.sets import BankStructure
 from h2synth.identification.richer import OFFSET, SAME_ROW, acts_in_same_row, is_displaced
+from h2synth.model.equations.subsystem import EquationSubsystem
 from h2synth.model.specifications import Specifications, rms_limits
 from h2synth.validation.draws import Draws, JointDraws, Trial
 from h2synth.validation.model_check import (
@@ -91,7 +93,9 @@ class DrawCheck:
                 part.signals[row] for row, own in found.items() if own == cause and row not in vouched
             ]:
                 return f"Cause: {cause.format(listing(names))}."
-        if len(inputs) and excitation.forgets_too_slowly(part.log, banks, inputs):
+        # A fit of equations estimates the state in which each episode starts.
+        forgetful = len(inputs) and not all(isinstance(s, EquationSubsystem) for s in part.members)
+        if forgetful and excitation.forgets_too_slowly(part.log, banks, inputs):
             return f"Cause: {excitation.SHORT_EPISODES.format(excitation.typical_run(part.log))}."
         return ""
 
@@ -124,21 +128,16 @@ class DrawCheck:
 
     @cached_property
     def _decay_draws(self) -> Draws:
-        return self._draws_on(self.models.survey.best())
+        return self._draws_on(self.models.likeliest_bank)
 
     def is_simpler(self, fit: Fit) -> bool:
         """Tell whether the data refute the class that a certificate is for, or it is no confidence set."""
-        flags, survey = [], self.models.survey
-        bank = survey.best(LOW_PRICE)
+        flags, bank = [], self.models.survey.best(LOW_PRICE)
         for part in self.models.parts:
             for s in part.members:
                 structure = fit.structures[s.name]
                 if isinstance(structure, BankStructure):
-                    flags.append(
-                        not structure.is_whole
-                        or structure.bank not in survey.banks
-                        or survey.refutes(structure.bank)
-                    )
+                    flags.append(not (structure.is_whole and self.models.supports(structure.bank)))
                 else:
                     rows = lagged_rows(s, structure.lags, structure.direct)
                     chance = _chance_of_residual(fit.estimates[s.name], rows, part, bank)
@@ -150,7 +149,7 @@ class DrawCheck:
         if self.obstacle:
             return Checked(ModelCheck("failed", self.obstacle), bound, claims.hinf)
         simpler, trial = self.is_simpler(fit), self.trial(controller, claims)
-        plants = f"plants drawn from the richest model that the log supports ({self.draws.bank})"
+        plants = f"plants drawn from {self.models.description}"
         if broken := self.broken(controller, claims):
             check = ModelCheck("failed", f"The loop {broken} {plants}.", simpler=simpler, draws=trial.draws)
             return Checked(check, bound, claims.hinf)
@@ -168,6 +167,7 @@ class DrawCheck:
         models, fitting = self.models, self.models.fitting
         message = sentences(
             f"All claims hold on {trial.draws} {plants}.",
+            models.remarks,
             DRIFT if trial.drifts and not integrates else "",
             BLIND if models.anywhere(any(own.is_blind for own in models.posteriors())) else "",
             "" if models.joint else on_correlation(fitting, covered=True),
@@ -248,7 +248,8 @@ def draw_check(fitting: Fitting, central: bool) -> DrawCheck | None:
 
 @remembered
 def _draw_check(fitting: Fitting, joint: bool) -> DrawCheck | None:
-    return DrawCheck(models) if (models := Models(fitting, joint)).survey.banks else None
+    models = (EquationModels if fitting.network.has_equations else Models)(fitting, joint)
+    return DrawCheck(models) if models.survey.banks else None
 
 
 def is_central(certificate: Certificate | None, fit: Fit) -> bool:

@@ -8,16 +8,13 @@ more. A fit with many inputs also explains much of that away, so each stretch of
 import numpy as np
 
 from h2synth.core.arrays import Array
-from h2synth.data.regression import Regression, without
 from h2synth.identification.disturbances import innovations
-from h2synth.identification.multiscale.banks import EXCERPT
 from h2synth.identification.multiscale.models import ModelPart
 from h2synth.identification.multiscale.posterior import Posterior
 from h2synth.validation.frequency import FrequencyLoop
 
 # An excess over white noise counts from so many standard errors on.
 SIGNIFICANT = 2.0
-FOLDS = 5
 
 
 class Replay:
@@ -25,12 +22,10 @@ class Replay:
 
     def __init__(self, part: ModelPart, posterior: Posterior) -> None:
         self.root, log, p = posterior.root, part.log, len(part.outputs)
-        steps = log.steps(posterior.bank)[:EXCERPT]
+        steps, residual = posterior.held_out(log)
         places = steps - steps[0]
         series = np.zeros((p + len(part.disturbances), places[-1] + 2))
-        series[:p, places + 1] = np.linalg.solve(
-            self.root, _held_out(log.regression(posterior.bank, steps), posterior)
-        )
+        series[:p, places + 1] = np.linalg.solve(self.root, residual)
         for row, (name, model) in zip(series[p:], part.disturbances.items()):
             row[places] = innovations(log.log, part.signals.index(name), model)[steps]
         self.transform = np.fft.rfft(series).T[1:, :, None] / np.sqrt(len(steps))
@@ -55,15 +50,3 @@ class Replay:
         # A periodogram's standard error is as large as its value. The log is one sample, so add that.
         chance, error = (SIGNIFICANT * np.linalg.norm(one, axis=0) / len(one) for one in (white, recorded))
         return 1 + (excess > chance) * (excess + error) / np.maximum(loop.mean(power(response)), 1e-300)
-
-
-def _held_out(regression: Regression, posterior: Posterior) -> Array:
-    """Return each stretch's residual under the fit to all others, by the formula for deleted samples."""
-    past, after = (without(regression.nuisance, rows) for rows in (regression.past, regression.after))
-    residual = after - posterior.mean @ past
-    for row, spread, noise in zip(residual, posterior.spread, np.linalg.norm(posterior.root, axis=1)):
-        leverages = np.array_split(past.T @ spread / noise, FOLDS)
-        for stretch, own in zip(np.array_split(row, FOLDS), leverages):
-            kept = (1 + 1e-6) * np.eye(len(own.T)) - own.T @ own
-            stretch += own @ np.linalg.solve(kept, own.T @ stretch)
-    return residual

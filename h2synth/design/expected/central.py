@@ -8,7 +8,7 @@ from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank, bank_dynamics, bank_states
 from h2synth.controllers.gains import Gain
 from h2synth.core.arrays import Array
-from h2synth.design.expected.ladder import CAUTIONS, Caution, design_bank, small_bank
+from h2synth.design.expected.ladder import CAUTIONS, Caution
 from h2synth.design.expected.lqg import Regulator
 from h2synth.identification.multiscale.models import Models
 from h2synth.identification.multiscale.network import CONTROLLER
@@ -34,8 +34,8 @@ def central_candidates(
 ) -> Iterator[Controller]:
     """``seen`` has, for each subsystem, those whose signals it may read."""
     is_sparse = has_pattern(models, seen)
-    banks = [small_bank(models)] if is_sparse and not wanted.decay else []
-    for bank in dict.fromkeys([*banks, design_bank(models, wanted.decay)]):
+    banks = [models.small_bank] if is_sparse and not wanted.decay else []
+    for bank in dict.fromkeys([*banks, models.design_bank(wanted.decay)]):
         rungs = CAUTIONS[:FEW_RUNGS] if bank in banks and bank != draws.bank else CAUTIONS
         yield from _on_bank(models, draws, bank, rungs, seen if is_sparse else None, wanted)
 

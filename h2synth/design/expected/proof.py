@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -16,11 +16,11 @@ from h2synth.controllers.gains import Gains
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError, UnboundedUncertaintyError
 from h2synth.design.expected.joint_proof import Prospect, joint_certificate, prospect
-from h2synth.design.expected.ladder import design_bank, fast_banks
 from h2synth.design.fixed_gain import certify_gain
 from h2synth.design.proposal import Proposal
+from h2synth.identification.equations.models import EquationModels, covered_sets
 from h2synth.identification.multiscale.network import closed_fit
-from h2synth.identification.multiscale.sets import BankSet, BankStructure, plant_sets
+from h2synth.identification.multiscale.sets import BankSet, BankStructure
 from h2synth.model.network import Network
 from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.validation.draws import FEW_OUTPUTS, JointDraws
@@ -29,6 +29,8 @@ from h2synth.validation.on_draws import DrawCheck
 # If no bank that the data allow can be certified, only so many levels of the richest are left uncertain.
 # With none, the uncertainty acts on the signals' changes, and so leaves a drift alone.
 FREE_LEVELS = (4, 2, 1, 0)
+# With equations, the band is narrowed to these shares instead.
+NARROWER = (0.6, 0.35, 0.2)
 # For such a simpler model, a loop gain above this only loosens the bound.
 FAIR_GAIN = 0.6
 # In a network, a loop gain above this on the best bank leaves no hope for the others.
@@ -39,48 +41,58 @@ FIRST_REACH, LARGEST_TRUNCATION = LocalizedCertificate(3, 128), 0.05
 LOOSEST = 15.0
 # Up to so many states, one process can certify a controller that reads beyond its neighbours.
 MOST_DENSE_STATES = 800
+Structures = Mapping[str, BankStructure]
 
 
 def prove(
     check: DrawCheck, controller: Controller, wanted: Specifications, whole_only: bool = False
 ) -> Proposal | None:
     """Certify the loop on the widest set that allows it."""
-    search, survey = _jointly if check.models.joint else _by_agents, check.models.survey
-    allowed = fast_banks(check.models, wanted.decay)
-    standing = [bank for bank in allowed if not survey.refutes(bank)]
-    best = survey.best(among=allowed)
-    # Slow poles widen a set the most, and more lags can often stand in for them.
-    shortest = {bank.slow: bank for bank in reversed(standing)}
-    others = sorted(shortest.values(), key=lambda bank: bank.size) if check.models.joint else []
-    whole = [(bank, bank.size) for bank in dict.fromkeys([best, *others]) if bank in standing]
+    search, (whole, simpler) = _jointly if check.models.joint else _by_agents, _choices(check, wanted.decay)
     if (found := search(check, controller, wanted, _sets(check, whole), False)) or whole_only:
         return found
-    bank = design_bank(check.models, wanted.decay)
-    levels = FREE_LEVELS if check.models.joint else FREE_LEVELS[-2:]
-    held = [(bank, free) for free in levels if (free or 2) <= bank.lags and free < bank.size]
-    return search(check, controller, wanted, _sets(check, held or [(bank, bank.size)]), True)
+    return search(check, controller, wanted, _sets(check, simpler), True)
 
 
 class _Class(NamedTuple):
-    structures: Mapping[str, BankStructure]
-    sets: list[BankSet]
+    structures: Structures
+    sets: Sequence[BankSet]
 
 
-def _sets(check: DrawCheck, classes: Iterable[tuple[Bank, int]]) -> Iterator[_Class]:
-    """Fit each bank with its number of uncertain levels, and leave out those that the log cannot bound."""
+def _choices(check: DrawCheck, decay: float | None) -> tuple[Iterable[Structures], Iterable[Structures]]:
+    """Return the confidence sets to try, and the simpler models that come after them."""
+    models, survey = check.models, check.models.survey
+    if isinstance(models, EquationModels):
+        return [models.structures(1.0)], map(models.structures, NARROWER)
+    allowed = models.fast_banks(decay)
+    standing = [bank for bank in allowed if not survey.refutes(bank)]
+    # Slow poles widen a set the most, and more lags can often stand in for them.
+    shortest = {bank.slow: bank for bank in reversed(standing)}
+    others = sorted(shortest.values(), key=lambda bank: bank.size) if models.joint else []
+    whole = [one for one in dict.fromkeys([survey.best(among=allowed), *others]) if one in standing]
+    bank, levels = models.design_bank(decay), FREE_LEVELS if models.joint else FREE_LEVELS[-2:]
+    held = [free for free in levels if (free or 2) <= bank.lags and free < bank.size] or [bank.size]
+    return (_on_bank(check, one, one.size) for one in whole), (_on_bank(check, bank, free) for free in held)
+
+
+def _on_bank(check: DrawCheck, bank: Bank, free: int) -> Structures:
     models = check.models
-    for bank, free in classes:
-        structures = {
-            s.name: BankStructure(
-                models.memories[s.name], bank, free, models.joint, held if s is part.holder else None
-            )
-            for part, held in zip(models.parts, _held(check, bank, free))
-            for s in part.members
-        }
+    return {
+        s.name: BankStructure(
+            models.memories[s.name], bank, free, models.joint, held if s is part.holder else None
+        )
+        for part, held in zip(models.parts, _held(check, bank, free))
+        for s in part.members
+    }
+
+
+def _sets(check: DrawCheck, choices: Iterable[Structures]) -> Iterator[_Class]:
+    """Leave out the choices that the log cannot bound."""
+    for structures in choices:
         sets = None
         with contextlib.suppress(UnboundedUncertaintyError, np.linalg.LinAlgError):
-            sets = plant_sets(models, structures)
-        if not models.anywhere(sets is None) and sets is not None:
+            sets = covered_sets(check.models, structures)
+        if not check.models.anywhere(sets is None) and sets is not None:
             yield _Class(structures, sets)
 
 

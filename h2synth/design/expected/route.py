@@ -11,10 +11,10 @@ from h2synth.controllers.filter_bank import Bank
 from h2synth.controllers.gains import Gain
 from h2synth.design.expected.agents import agent_candidates
 from h2synth.design.expected.central import FEW_RUNGS, central_candidates, has_pattern
-from h2synth.design.expected.ladder import design_bank
 from h2synth.design.expected.proof import prove
 from h2synth.design.proposal import Proposal
 from h2synth.design.retries import limits_of
+from h2synth.identification.equations.models import EquationModels
 from h2synth.model.kinds import AUTO
 from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.solvers.interface import Budget, Solver, Stop
@@ -30,9 +30,9 @@ EQUAL = 1.005
 SOLVERS_ON_MODELS = ("lqg", "simulation")
 NOT_ON_DRAWS = (
     "No controller holds for all the plants that the log leaves open: even the most cautious {} plants drawn "
-    "from the richest model that it supports."
+    "from {}."
 )
-UNPROVEN = "Some controllers hold on plants drawn from the richest model, but none could be certified."
+UNPROVEN = "Some controllers hold on plants drawn from the fitted model, but none could be certified."
 NO_CANDIDATE = "No controller with this pattern stabilises the plant that fits the log best."
 
 
@@ -41,6 +41,8 @@ def takes(check: DrawCheck, wanted: Specifications) -> bool:
     models = check.models
     stated = any(s.lags != AUTO for s in models.network)
     if models.anywhere(stated) or not models.anywhere(bool(models.network.inputs)):
+        return False
+    if isinstance(models, EquationModels) and models.richest_bank.poles.max() >= (wanted.decay or 1.0):
         return False
     return wanted.objective == "h2" if models.joint else wanted == PLAIN
 
@@ -58,7 +60,7 @@ def expected_design(
         if isinstance(draws, JointDraws):
             candidates = central_candidates(models, draws, seen, wanted)
         else:
-            bank, gains = kept or (design_bank(models), {})
+            bank, gains = kept or (models.design_bank(), {})
             candidates = agent_candidates(models, bank, budget, gains)
         # A small bank hides some of the doubt, so with a pattern caution can pay even if the draws agree.
         fewest = FEW_RUNGS if models.joint and has_pattern(models, seen) else 1
@@ -94,7 +96,7 @@ def _best(
 
     for number, controller in enumerate(candidates, 1):
         if broken := check.broken(controller, wanted):
-            reason = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken)
+            reason = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken, check.models.description)
             continue
         trial, reason = check.trial(controller, wanted), UNPROVEN
         improving = trial.typical < min((cost for cost, _ in waiting), default=math.inf)

@@ -118,7 +118,7 @@ class _Given(SynthesisMethod):
     source: Result | None = None
     # Each ordinary network that the controller has been tried on, with its gains there.
     tried: list[tuple[Network, Gains]] = attrs.field(factory=list)
-    traits = Traits(name="analysis", always_proves=False)
+    traits = Traits(name="analysis", always_proves=False, takes_equations=True)
 
     def _on_models(self, fitting: Fitting) -> Proposal | None:
         check = draw_check(fitting, central=True)

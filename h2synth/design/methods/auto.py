@@ -75,7 +75,7 @@ class Auto(AgentMethod):
     True
     """
 
-    traits = Traits(name="auto", distributed=True, serves_plant=True)
+    traits = Traits(name="auto", distributed=True, serves_plant=True, takes_equations=True)
 
     def _by_agents(self, network: Network) -> bool:
         if network.host.keeps_data_apart:

@@ -84,7 +84,7 @@ class Structured(SynthesisMethod):
     pattern: Any = attrs.field(default="neighbors", converter=_pattern)
     solver: RiccatiSolver = attrs.field(factory=DefaultRiccati)
     specifications: Specifications = specifications_field()
-    traits = Traits(name="structured", takes_constraints=False)
+    traits = Traits(name="structured", takes_constraints=False, takes_equations=True)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.solver, RiccatiSolver):

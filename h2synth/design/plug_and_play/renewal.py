@@ -15,6 +15,8 @@ from h2synth.design.method import SynthesisMethod, Traits
 from h2synth.design.methods.distributed import AgentMethod
 from h2synth.design.proposal import Proposal
 from h2synth.design.results.result import Result
+from h2synth.identification.equations.band import EquationStructure
+from h2synth.identification.equations.models import EquationModels
 from h2synth.identification.fitting import Fit, Fitting
 from h2synth.identification.multiscale.models import Models
 from h2synth.model.fingerprint import fingerprint
@@ -86,7 +88,11 @@ class Renewal(Successor):
         ]
         region = graph.around(models.fitting.messenger.host.spread(dict.fromkeys(touched)), 1)
         far = [s.name for s in models.network if s.name not in region]
-        for bank in models.survey.banks:
+        # Equations can be written on the old controller's bank, whichever that is.
+        tuned = {one.bank for one in previous.structures.values() if isinstance(one, EquationStructure)}
+        for bank in (
+            [*tuned, *models.survey.banks] if isinstance(models, EquationModels) else models.survey.banks
+        ):
             banks, old = controller_banks(models, bank), previous.dynamics
             same = (name in old and np.array_equal(old[name].rows, banks[name].rows) for name in far)
             if not models.anywhere(not all(same)):

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 from h2synth.core.errors import listing
 from h2synth.identification.armax.structures import Structure
+from h2synth.identification.equations.band import EquationStructure
 from h2synth.identification.multiscale.sets import BankStructure
 from h2synth.model.network import Network
 from h2synth.model.specifications import Specifications
@@ -57,6 +58,10 @@ def assumptions(
             ("The noise in the log is white.", tested),
             ("The log is long enough for an approximate, asymptotic set.", UNTESTED),
         ]
+        if banks and isinstance(banks[0], EquationStructure):
+            stated.append(
+                ("Over that set, the one-step predictor is about linear in the parameters.", UNTESTED)
+            )
     else:
         partly = "The model check tests that it is white, and the data cannot confirm the rest."
         stated.append(
@@ -77,6 +82,12 @@ def _model_class(
     lagged: Collection[Structure | BankStructure], banks: list[BankStructure], check: ModelCheck | None
 ) -> str:
     model = " or ".join(dict.fromkeys(map(str, lagged)))
+    if banks and isinstance(banks[0], EquationStructure):
+        model += ", or a model with many time scales where there are none" * (
+            banks[0].share == 1 and not banks[0].is_whole
+        )
+        narrowed = f" The proof covers {banks[0].share:.0%} of the width of what the log leaves open."
+        return f"The outputs follow {model}.{narrowed * (banks[0].share < 1)}"
     if banks and not banks[0].is_whole:
         free = (
             f"first {banks[0].free} of {banks[0].bank.size} basis functions"

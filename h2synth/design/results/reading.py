@@ -13,7 +13,7 @@ from h2synth.certificates.kinds import (
     LocalizedCertificate,
 )
 from h2synth.controllers.controller import Dynamics, Memory
-from h2synth.controllers.filter_bank import Bank
+from h2synth.controllers.filter_bank import Bank, TunedBank
 from h2synth.controllers.gains import Gain, Gains
 from h2synth.core import limits
 from h2synth.core.arrays import as_count, as_names, as_number
@@ -23,6 +23,7 @@ from h2synth.core.storage import PathLike, read_bytes
 from h2synth.design.results.result import Result
 from h2synth.design.results.writing import FORMATS, PLAIN_FIELDS
 from h2synth.identification.armax.structures import Structure
+from h2synth.identification.equations.band import Band, EquationStructure
 from h2synth.identification.multiscale.sets import BankStructure
 from h2synth.model.forgetting import Forgotten
 from h2synth.model.specifications import UNIT_GAIN, Specifications
@@ -147,6 +148,10 @@ def _model_check(content: dict[str, Any]) -> ModelCheck:
 
 def _structure(content: dict[str, Any]) -> Structure | BankStructure:
     with located("structures"):
+        if "band" in content:
+            memory, bank = Memory(**content["memory"]), TunedBank(sections=content["bank"]["sections"])
+            stated = {key: content[key] for key in ("free", "joint", "held", "share", "parameters")}
+            return EquationStructure(memory, bank, band=content["band"] and Band(**content["band"]), **stated)
         if "bank" in content:
             choices = (content[key] for key in ("free", "joint", "held"))
             return BankStructure(Memory(**content["memory"]), Bank(**content["bank"]), *choices)

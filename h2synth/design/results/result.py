@@ -17,6 +17,7 @@ from h2synth.core.text import round_up
 from h2synth.design.results import verification
 from h2synth.design.results.assumptions import assumptions
 from h2synth.design.results.writing import save_result
+from h2synth.identification.equations.band import merged_intervals
 from h2synth.model.forgetting import Forgotten
 from h2synth.model.network import Network, require_network
 from h2synth.model.specifications import PLAIN, Specifications
@@ -150,6 +151,14 @@ class Result:
     def lags(self) -> dict[str, int]:
         """The lags of each subsystem that has outputs."""
         return {name: structure.lags for name, structure in self.structures.items() if structure.lags}
+
+    @property
+    def parameters(self) -> dict[str, dict[str, float]]:
+        """After a design on equations: each unknown parameter's ``estimate``, ``low`` and ``high``.
+
+        Each interval by itself holds its parameter with about the probability of ``confidence``.
+        """
+        return merged_intervals(self.structures.values())
 
     @property
     def operating_point(self) -> dict[str, float]:

@@ -24,9 +24,10 @@ from h2synth.core.errors import (
 from h2synth.core.threads import single_threaded_blas
 from h2synth.design.results.assumptions import taken_on_trust
 from h2synth.identification.armax.structures import Structure
+from h2synth.identification.equations.models import covered_sets
 from h2synth.identification.fitting import Fit, Fitting
 from h2synth.identification.multiscale.network import closed_fit, with_dynamics
-from h2synth.identification.multiscale.sets import BankStructure, plant_sets
+from h2synth.identification.multiscale.sets import BankStructure
 from h2synth.lmi.scaling import in_log_units, in_user_units
 from h2synth.model.fingerprint import digest, fingerprint
 from h2synth.model.network import Network, require_network
@@ -146,7 +147,7 @@ def refit(result: "Result", network: Network) -> tuple[Fitting, Fit | None]:
             raise CertificateError(
                 "its model is for outputs with a confidence set, and this problem's is not"
             )
-        return fitting, closed_fit(check.models, structures, dynamics, plant_sets(check.models, structures))
+        return fitting, closed_fit(check.models, structures, dynamics, covered_sets(check.models, structures))
 
 
 def _is_of_0_2(result: "Result") -> bool:

@@ -1,9 +1,12 @@
 """A result in words, for the terminal and the report."""
 
+from collections.abc import Mapping
+
 from h2synth.core.errors import listing
-from h2synth.core.text import round_up
+from h2synth.core.text import round_up, text_table
 from h2synth.design.results.result import Result
 
+PARAMETER_HEADER = ("parameter", "estimate", "low", "high")
 FAILURE_WORDS = {
     "no_guarantee": "No guarantee: this method gives gains, but no certificate.",
     "infeasible": "Infeasible: this method can certify no controller.",
@@ -108,3 +111,14 @@ def control_laws(result: Result, most: int) -> list[str]:
                     else laws
                 )
     return laws
+
+
+def parameter_lines(intervals: Mapping[str, Mapping[str, float]], most: int) -> list[str]:
+    if not intervals:
+        return []
+    more = [f"... and {len(intervals) - most} more in the result file"] * (len(intervals) > most)
+    return [*text_table(PARAMETER_HEADER, parameter_rows(intervals)[:most]).split("\n"), *more]
+
+
+def parameter_rows(intervals: Mapping[str, Mapping[str, float]]) -> list[tuple[str, ...]]:
+    return [(name, *(f"{value:.5g}" for value in own.values())) for name, own in intervals.items()]

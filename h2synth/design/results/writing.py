@@ -71,6 +71,7 @@ def _evidence_content(result: Any) -> dict[str, Any]:
         "assumptions": result.assumptions if result.certified else None,
         "taken_on_trust": result.taken_on_trust or None,
         "model_check": check and attrs.asdict(check),
+        "parameters": result.parameters or None,
         "operating_point": dict(result.levels) or None,
     }
 

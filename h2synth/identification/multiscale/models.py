@@ -15,14 +15,19 @@ from h2synth.data.dataset import Dataset, joint_recording
 from h2synth.identification.disturbances import FirstOrder, likeliest
 from h2synth.identification.fitting import Fitting
 from h2synth.identification.multiscale import posterior as roles
-from h2synth.identification.multiscale.banks import SAMPLES_PER_UNKNOWN, BankLog, OrderSelection
+from h2synth.identification.multiscale.banks import LOW_PRICE, SAMPLES_PER_UNKNOWN, BankLog, OrderSelection
 from h2synth.identification.multiscale.posterior import Posterior, fit_posteriors
+from h2synth.model.equations.subsystem import EquationSubsystem
 from h2synth.model.network import Network
 from h2synth.model.options import FIT
 from h2synth.model.subsystem import Subsystem
 
 # One regression takes a network with at most so many signals, if its log affords them this many levels.
 JOINT_SIGNALS, JOINT_LEVELS = 40, 3
+# Equations have few unknowns, so up to this size the log's length does not matter.
+JOINT_EQUATIONS = 24
+# A gain with a pattern is found by descent, whose work and whose chance fits grow with the bank.
+FEW_LAGS, FEW_SLOW = 4, 3
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -76,6 +81,20 @@ class Models:
         """Add up one row for each part, over all the agents that must agree."""
         return rows.sum(axis=0) if self.joint else self.fitting.poll.network_totals(*rows.T)
 
+    @property
+    def objection(self) -> str:
+        """Why no claim can rest on what the user has stated; empty if one can."""
+        return ""
+
+    @property
+    def description(self) -> str:
+        return f"the richest model that the log supports ({self.richest_bank})"
+
+    @property
+    def remarks(self) -> str:
+        """What the user should know of the fit."""
+        return ""
+
     @cached_property
     def count(self) -> int:
         """The number of parts in the whole network."""
@@ -85,12 +104,38 @@ class Models:
     def survey(self) -> OrderSelection:
         return OrderSelection([part.log for part in self.parts], self.total, local=not self.joint)
 
+    @property
+    def richest_bank(self) -> Bank:
+        return self.survey.richest
+
+    @property
+    def likeliest_bank(self) -> Bank:
+        return self.survey.best()
+
+    @property
+    def small_bank(self) -> Bank:
+        few = [bank for bank in self.survey.banks if bank.lags <= FEW_LAGS and bank.slow <= FEW_SLOW]
+        return self.survey.best(LOW_PRICE, few)
+
+    def fast_banks(self, decay: float | None) -> list[Bank]:
+        """A bank's poles are poles of the loop, so none may lie beyond a decay rate."""
+        return [bank for bank in self.survey.banks if bank.poles.max() < (decay or 1.0)]
+
+    def design_bank(self, decay: float | None = None) -> Bank:
+        if not self.joint:
+            return self.small_bank
+        return self.survey.best(among=self.fast_banks(decay)) if decay else self.richest_bank
+
+    def supports(self, bank: Bank) -> bool:
+        """Tell whether a confidence set on this bank holds the plant with its probability."""
+        return bank in self.survey.banks and not self.survey.refutes(bank)
+
     def posteriors(self, bank: Bank | None = None) -> list[Posterior]:
         """Return each part's richest model, or its model on another bank."""
-        return self._posteriors(bank or self.survey.richest)
+        return self.fitted(bank or self.richest_bank)
 
     @remembered
-    def _posteriors(self, bank: Bank) -> list[Posterior]:
+    def fitted(self, bank: Bank) -> list[Posterior]:
         return fit_posteriors(
             [part.log for part in self.parts], [part.roles for part in self.parts], bank, self.total
         )
@@ -112,6 +157,8 @@ def can_be_joint(network: Network) -> bool:
         joint_recording({s.name: _log(s) for s in network})
     except InputError:
         return False
+    if signals <= JOINT_EQUATIONS and all(isinstance(s, EquationSubsystem) for s in network):
+        return True
     samples = len(_log(network.subsystems[0]).steps(1))
     return (
         max(len(s.signal_names) for s in network) == signals

@@ -4,6 +4,7 @@ Each coefficient of a regression on a wide bank has a Gaussian prior, whose vari
 (automatic relevance determination). docs/mathematics.md gives the prior and its reasons.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,14 +15,15 @@ from scipy import linalg
 from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import triangular_factor
-from h2synth.identification.multiscale.banks import BankLog, Total
+from h2synth.data.regression import without
+from h2synth.identification.multiscale.banks import EXCERPT, BankLog, Total
 from h2synth.identification.multiscale.conditions import Condition, Errors, Mixture, median
 from h2synth.identification.multiscale.drift import blind_directions, drifts
 from h2synth.identification.multiscale.low_frequencies import least_shares, with_simple_response
 
 # What a signal is to an output. The signals of one role share how their effect falls off along the bank.
 OWN_OUTPUT, OTHER_OUTPUT, OWN_INPUT, OTHER_INPUT, DISTURBANCE = ROLES = range(5)
-ITERATIONS = 10
+ITERATIONS, FOLDS = 10, 5
 # So many plants are drawn for each that is needed, since a condition may hold for only some of them.
 SPARES = 3
 # The shares of their likeliest values below which A has all but vanished, and B has as good as turned round.
@@ -44,7 +46,7 @@ DOUBTED_FROM, DOUBT, MOST_SHARING = 3, 3.0, 10
 
 
 @attrs.frozen(eq=False)
-class Posterior:
+class Posterior(ABC):
     """y(k+1) = coefficients (the bank's regressors at k) + offset + root e(k+1), with unit white e."""
 
     bank: Bank
@@ -56,6 +58,42 @@ class Posterior:
     samples: int
     # Whether the slowest response is partly assumed, since the log cannot show it.
     is_blind: bool
+    # The steps of the log with their prediction errors, unless a regression on the bank gives them.
+    innovations: tuple[Array, Array] | None = attrs.field(default=None, kw_only=True)
+
+    @property
+    def drift_pole(self) -> float:
+        """The likely pole of a drift; 0 if there is none."""
+        return 0.0
+
+    @abstractmethod
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return coefficients and noise roots."""
+
+    def held_out(self, log: BankLog) -> tuple[Array, Array]:
+        """Return some steps, and each stretch's residual under the fit to all others."""
+        if self.innovations is not None:
+            return self.innovations
+        regression = log.regression(self.bank, log.steps(self.bank)[:EXCERPT])
+        past, after = (without(regression.nuisance, rows) for rows in (regression.past, regression.after))
+        residual = after - self.mean @ past
+        for row, spread, noise in zip(residual, self.spread, np.linalg.norm(self.root, axis=1)):
+            leverages = np.array_split(past.T @ spread / noise, FOLDS)
+            for stretch, own in zip(np.array_split(row, FOLDS), leverages):
+                kept = (1 + 1e-6) * np.eye(len(own.T)) - own.T @ own
+                stretch += own @ np.linalg.solve(kept, own.T @ stretch)
+        return regression.steps, residual
+
+
+def noise_roots(root: Array, samples: int, count: int, rng: np.random.Generator) -> Array:
+    """Draw roots of the noise's covariance about one that was estimated from so many samples."""
+    one = np.eye(len(root))
+    wobble = np.tril(rng.normal(size=(count, *one.shape))) / np.sqrt(samples)
+    return root @ (one + wobble * (1 - one * (1 - np.sqrt(0.5))))
+
+
+@attrs.frozen(eq=False)
+class RegressionPosterior(Posterior):
     # In a network, the signals that are its own inputs.
     _inputs: Array | None
     # The mean before any condition, the errors about it, and the conditions with their weights.
@@ -65,12 +103,10 @@ class Posterior:
 
     @property
     def drift_pole(self) -> float:
-        """The likely pole of a drift; 0 if there is none."""
         return median(self._mixture).pole if self._mixture else 0.0
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return coefficients and noise roots."""
-        outputs, groups = len(self.mean), []
+        groups = []
         cases = self._mixture or [(1.0, Condition.none(2 * self.mean.size))]
         weights = np.array([weight for weight, _ in cases])
         for (_, condition), wanted in zip(cases, rng.multinomial(count, weights / weights.sum())):
@@ -85,9 +121,7 @@ class Posterior:
                 self._admissible(groups) if self.is_blind else [plants[1:] for _, plants in groups]
             )
         )
-        wobble = np.tril(rng.normal(size=(count, outputs, outputs))) / np.sqrt(self.samples)
-        roots = self.root @ (np.eye(outputs) + wobble * (1 - np.eye(outputs) * (1 - np.sqrt(0.5))))
-        return coefficients, roots
+        return coefficients, noise_roots(self.root, self.samples, count, rng)
 
     def _admissible(self, groups: list[tuple[int, Array]]) -> list[Array]:
         """Of each group, whose first plant is its likeliest, take so many.
@@ -237,7 +271,7 @@ class _Rows:
         blind = bool(found) or bool(in_network and blind_directions(free, self.bank))
         means = self.constant * np.append(self.sizes, self.output_sizes)
         offset = means[len(self.R) :] - mean @ means[: len(self.R)]
-        return Posterior(
+        return RegressionPosterior(
             self.bank,
             mean,
             offset,

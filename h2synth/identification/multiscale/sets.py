@@ -117,8 +117,7 @@ class BankSet:
         return F, linalg.solve_triangular(Z[:, : len(Z)], self.span, lower=True)
 
 
-def plant_sets(models: Models, structures: Mapping[str, BankStructure]) -> list[BankSet]:
-    """Return each part's set. Raises CertificateError unless a design could have chosen these structures."""
+def require_own_signals(models: Models, structures: Mapping[str, BankStructure]) -> None:
     for s in models.network:
         own = structures[s.name]
         near = [structures[j] for j in (structures if models.joint else s.neighbors) if j in structures]
@@ -126,6 +125,10 @@ def plant_sets(models: Models, structures: Mapping[str, BankStructure]) -> list[
             (other.bank, other.free) != (own.bank, own.free) for other in near
         ):
             raise CertificateError(f"{s.mention}: its model or its signals are not those of this problem")
+
+
+def plant_sets(models: Models, structures: Mapping[str, BankStructure]) -> list[BankSet]:
+    require_own_signals(models, structures)
     firsts = [structures[part.holder.name] for part in models.parts]
     return [
         BankSet.fitted(part, one.bank, one.free, one.held, models.count)

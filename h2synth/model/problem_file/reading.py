@@ -17,6 +17,8 @@ from h2synth.data.dataset import Dataset, concatenate
 from h2synth.data.files.text import decode, unicode_encoding
 from h2synth.data.loading import load_data, reading_request, require_period
 from h2synth.data.resampling import Resampling
+from h2synth.model.equations.laws import Laws, as_parameters
+from h2synth.model.equations.subsystem import EquationSubsystem
 from h2synth.model.kinds import AUTO, GrayBoxSubsystem, KnownSubsystem, LFTSubsystem, OutputSubsystem
 from h2synth.model.lft import LFT
 from h2synth.model.network import Network
@@ -38,6 +40,7 @@ TOP_KEYS = (
     "sensor_error",
     "centered_on",
     "subsystem",
+    "parameters",
     *DATA_KEYS,
 )
 WEIGHT_KEYS = ("B_d", "Q", "R", "C", "D")
@@ -48,6 +51,7 @@ SUBSYSTEM_KEYS = (
     "states",
     "outputs",
     "lags",
+    "derivatives",
     "inputs",
     "neighbors",
     "lft",
@@ -105,12 +109,30 @@ class ProblemFile:
                     "centered_on is an operating_point that the data are already measured from. Keep one."
                 )
             self.operating_point = self.top.get("operating_point", self.top.get("centered_on", {}))
+            self._read_equations()
             if not isinstance(self.operating_point, str):
                 require_keys(self.operating_point, self.signals, "operating_point")
             require_keys(self.top.get("sensor_error", {}), self.signals, "sensor_error")
             self.downsample = as_count(self.top.get("downsample", 1), "downsample")
             # The controller's period; dt is the log's.
             self.period = None if self.dt is None else self.dt * self.downsample
+
+    def _read_equations(self) -> None:
+        """Check them before any data are read. They set the defaults of the method and the operating point."""
+        self.parameters, laws = as_parameters(self.top.get("parameters", {})), {}
+        for name, table in self.tables.items():
+            if "derivatives" in table:
+                with located(f"subsystem {name!r}"):
+                    laws[name] = Laws.of(table["derivatives"], self.parameters)
+        for name, own in laws.items():
+            table, signals = self.tables[name], self.signal_names(name)
+            nearby = {j: laws[j].hidden(self.tables[j]["states"]) for j in table["neighbors"] if j in laws}
+            with located(f"subsystem {name!r}"):
+                own.require_own_states(table["states"], signals)
+                own.require_linear(signals, nearby)
+            self.method = self.method or "auto"
+            if not self.operating_point and own.has_constant(signals):
+                self.operating_point = FIT
 
     def network(self) -> Network:
         with located(str(self.path)):
@@ -251,7 +273,9 @@ class ProblemFile:
                 if key in table
             }
             if "outputs" in table:
-                return OutputSubsystem(
+                if "derivatives" in table:
+                    fields |= {"derivatives": table["derivatives"], "parameters": self.parameters}
+                return (EquationSubsystem if "derivatives" in table else OutputSubsystem)(
                     **fields,
                     outputs=table["outputs"],
                     lags=table.get("lags", AUTO),
@@ -364,7 +388,7 @@ def _with_states(table: dict[str, Any]) -> dict[str, Any]:
     if "outputs" not in table:
         if "states" not in table:
             raise InputError("states is missing. Add it, or outputs if not all states are measured.")
-        for key in {"lags", "dither"} & set(table):
+        for key in {"lags", "dither", "derivatives"} & set(table):
             raise InputError(
                 f"{key} goes with outputs, not states. Write outputs for states, or remove {key}."
             )

@@ -15,6 +15,7 @@ from h2synth.core.errors import InputError, input_error, located
 from h2synth.core.storage import PathLike, require_writable, write_atomically
 from h2synth.data.dataset import Dataset
 from h2synth.data.rounding import infer_rounding
+from h2synth.model.equations.subsystem import EquationSubsystem
 from h2synth.model.fingerprint import digest
 from h2synth.model.kinds import AUTO, BlackBoxSubsystem, FittedSubsystem, GrayBoxSubsystem, OutputSubsystem
 from h2synth.model.network import Network, require_network
@@ -91,6 +92,12 @@ def _top(network: Network) -> dict[str, Any]:
         "operating_point": FIT if network.subsystems[0].operating_point == FIT else None,
         "centered_on": levels,
         "sensor_error": errors,
+        "parameters": {
+            name: value
+            for s in network
+            if isinstance(s, EquationSubsystem)
+            for name, value in s.parameters.items()
+        },
     }
 
 
@@ -145,6 +152,7 @@ def _table(subsystem: Subsystem, network: Network) -> dict[str, Any]:
         table = {key if key != "states" else "outputs": value for key, value in table.items()} | {
             "lags": s.lags,
             "dither": s.dither or None,
+            "derivatives": s.derivatives if isinstance(s, EquationSubsystem) else None,
         }
     elif isinstance(s, GrayBoxSubsystem):
         table |= {key: getattr(s, key) for key in MODEL_KEYS}

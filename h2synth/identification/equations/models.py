@@ -1,0 +1,306 @@
+"""The models of a network with equations: one fit for all, or one for each agent from its neighbourhood."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from h2synth.controllers.filter_bank import Bank
+from h2synth.core.arrays import Array
+from h2synth.core.errors import CertificateError, listing, located, sentences
+from h2synth.core.immutable import remembered
+from h2synth.core.linalg import selection, triangular_factor
+from h2synth.identification.equations.band import Band, EquationStructure, confidence_band, require_covering
+from h2synth.identification.equations.estimate import EquationFit, fit_equations
+from h2synth.identification.equations.system import System, UnfitEquationsError
+from h2synth.identification.equations.tuning import FREQUENCIES, Tangent, tuned_bank
+from h2synth.identification.multiscale.banks import FALSE_ALARM
+from h2synth.identification.multiscale.models import Models
+from h2synth.identification.multiscale.posterior import Posterior, noise_roots
+from h2synth.identification.multiscale.sets import BankSet, BankStructure, plant_sets, require_own_signals
+from h2synth.model.equations.laws import Laws, as_parameters
+from h2synth.model.equations.subsystem import EquationSubsystem
+
+# The band's floor, in standard errors of one coefficient, leaves room for what a tangent plane misses.
+FLOOR = 0.5
+# So many draws stand for the error in the outputs that have no equations.
+PLAIN_DRAWS = 40
+# A pole nearer to the circle than this is one that no output shows.
+UNSEEN = 1e-6
+
+
+@attrs.frozen(eq=False)
+class EquationPosterior(Posterior):
+    """The tangent plane on a bank. The ``plain`` rows have no equations, and come from the richest model."""
+
+    plain: Array
+    richest: Posterior | None
+    # Carries that model's coefficients over to this bank.
+    carried: Array | None
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        weights = rng.normal(size=(count, self.spread.shape[2]))
+        coefficients = self.mean + np.tensordot(weights, self.spread, (1, 2))
+        if self.richest is not None:
+            coefficients[:, self.plain] = self.richest.draw(count, rng)[0][:, self.plain] @ self.carried
+        return coefficients, noise_roots(self.root, self.samples, count, rng)
+
+
+class EquationModels(Models):
+    """The model with many time scales tests the equations, and stands in for those that a subsystem lacks."""
+
+    @cached_property
+    def _written(self) -> dict[str, EquationSubsystem]:
+        return {s.name: s for s in self.network if isinstance(s, EquationSubsystem)}
+
+    @cached_property
+    def is_mixed(self) -> bool:
+        return self.anywhere(len(self._written) < len(self.network))
+
+    @cached_property
+    def _probability(self) -> float:
+        return float(self.parts[0].holder.noise.probability)
+
+    @cached_property
+    def _outcomes(self) -> list[EquationFit | str | None]:
+        """For each part its fit, or why there is none; None if it has no equations."""
+        borrowed, outcomes = {} if self.joint else self._borrowed(), list[EquationFit | str | None]()
+        for part in self.parts:
+            own = [self._written[s.name] for s in part.members if s.name in self._written]
+            laws = {s.name: s.laws for s in own} | borrowed.get(part.holder.name, {})
+            outputs = [y for s in own for y in s.outputs]
+            signals = list(dict.fromkeys((*outputs, *part.signals)))
+            dt = self.network.dt or (part.log.log.period or 1.0) * part.holder.downsample
+            try:
+                system = own and System(laws, {s.name: list(s.neighbors) for s in own}, outputs, signals, dt)
+                outcomes.append(fit_equations(part, system, self.count) if system else None)
+            except UnfitEquationsError as error:
+                outcomes.append(str(error))
+        return outcomes
+
+    def _borrowed(self) -> dict[str, dict[str, Laws]]:
+        """An agent whose equations use a neighbour's hidden state asks that neighbour for its equation."""
+        messenger, written = self.fitting.messenger, self._written
+        wanted = {name: s.laws.foreign(s.signal_names) for name, s in written.items()}
+        asked = messenger.tell_names({s.name: wanted.get(s.name, []) for s in self.network})
+        answers: dict[str, object] = dict.fromkeys(self.network.by_name)
+        for name, s in written.items():
+            states = [x for j in self.network.graph.followers[name] for x in asked[name, j]]
+            if texts := s.laws.behind(states, s.outputs):
+                answers[name] = texts, dict(Laws.of(texts, s.parameters).parameters)
+        heard, borrowed = messenger.tell_names(answers), {}
+        for name, s in written.items():
+            near = {
+                j: Laws.of(told[0], as_parameters(told[1])) for j in s.neighbors if (told := heard[name, j])
+            }
+            with located(s.mention):
+                s.laws.require_linear(s.signal_names, {j: own.derivatives for j, own in near.items()})
+            borrowed[name] = {
+                j: Laws.of(texts, own.parameters)
+                for j, own in near.items()
+                if (texts := own.behind(wanted[name], ()))
+            }
+        return borrowed
+
+    @property
+    def fits(self) -> list[EquationFit | None]:
+        return [one if isinstance(one, EquationFit) else None for one in self._outcomes]
+
+    @cached_property
+    def objection(self) -> str:
+        reasons = [one for one in self._outcomes if isinstance(one, str)]
+        fits = list(filter(None, self.fits))
+        tests = [
+            (chance * len(fit.chances), y)
+            for fit in fits
+            for y, chance in zip(fit.system.outputs, fit.chances)
+        ]
+        misfitted = [y for chance, y in sorted(tests) if chance * self.count < FALSE_ALARM]
+        if not self.anywhere(bool(reasons or misfitted)):
+            return ""
+        if reasons or not misfitted:
+            return f"The equations cannot be used{''.join(f': {one}' for one in reasons[:1])}."
+        ends = [name for fit in fits if {*fit.system.outputs} & {*misfitted} for name in fit.at_ends]
+        return sentences(
+            f"The data refute the equations: they misfit {listing(misfitted)}, which a model with many time "
+            "scales predicts significantly better. Look for a missing state, coupling, delay or offset.",
+            f"The fit pushes {listing(dict.fromkeys(ends))} to the end of the range." if ends else "",
+        )
+
+    @property
+    def description(self) -> str:
+        return "the fit of the equations" + " and the richest model of the other outputs" * self.is_mixed
+
+    @property
+    def remarks(self) -> str:
+        fits = list(filter(None, self.fits))
+        groups = list(dict.fromkeys(tuple(group) for fit in fits for group in fit.undetermined))
+        alone = [group[0] for group in groups if len(group) == 1]
+        together = "; nor ".join(listing(group, 12) for group in groups if len(group) > 1)
+        ends = [name for fit in fits for name in fit.at_ends if not any(name in group for group in groups)]
+        return sentences(
+            "The data do not refute the equations.",
+            f"The log cannot tell apart {together}." if together else "",
+            f"It says next to nothing of {listing(alone, 12)}." if alone else "",
+            f"The estimate of {listing(dict.fromkeys(ends))} lies at the end of the range." if ends else "",
+        )
+
+    def intervals(self) -> dict[str, dict[str, tuple[float, float, float]]]:
+        """Return each subsystem's unknown parameters, as (estimate, low, high)."""
+        found = {}
+        for part, fit in zip(self.parts, self.fits):
+            known = fit.intervals(self._probability) if fit else {}
+            for s in part.members:
+                own = self._written[s.name].parameters if s.name in self._written else ()
+                found[s.name] = {name: known[name] for name in own if name in known}
+        return found
+
+    @cached_property
+    def _plain(self) -> list[tuple[Array, Posterior | None]]:
+        """For each part, which outputs have no equations, and if there are any the richest model."""
+        richest = super().fitted(self.survey.richest) if self.is_mixed else [None] * len(self.parts)
+        rows = [
+            ~np.isin(part.outputs, fit.system.outputs if fit else ())
+            for part, fit in zip(self.parts, self.fits)
+        ]
+        return [(plain, own if plain.any() else None) for plain, own in zip(rows, richest)]
+
+    @cached_property
+    def _innovations(self) -> list[tuple[Array, Array]]:
+        found = []
+        for part, fit, (plain, richest) in zip(self.parts, self.fits, self._plain):
+            errors = np.full((len(plain), len(part.log.place)), np.nan)
+            if richest is not None:
+                steps, own = richest.held_out(part.log)
+                errors[:, steps] = own
+            if fit is not None:
+                recording = fit.best.recording
+                used = recording.used & (recording.place > 0)
+                own = np.full(((~plain).sum(), len(part.log.place)), np.nan)
+                own[:, recording.times[used] - 1] = fit.best.residuals[used].T * np.sqrt(
+                    used.sum() / fit.freedom
+                )
+                errors[~plain] = own
+            steps = np.flatnonzero(~np.isnan(errors).any(axis=0))
+            found.append((steps, errors[:, steps]))
+        return found
+
+    def _poles(self, fit: EquationFit | None) -> Array:
+        poles = np.linalg.eigvals(fit.best.predictor.A[0]).astype(complex) if fit else np.zeros(0, complex)
+        return np.round(poles[(poles.imag >= 0) & (np.abs(poles) < 1 - UNSEEN)], 6)
+
+    @cached_property
+    def _tangents(self) -> list[Tangent]:
+        found = []
+        for part, fit, (plain, richest), (steps, errors) in zip(
+            self.parts, self.fits, self._plain, self._innovations
+        ):
+            # A sharp resonance of the predictor must not fall between two points.
+            poles = self._poles(fit)
+            sharp = poles[(np.abs(poles) > 0.95) & (poles.imag > 0)]
+            z = np.exp(1j * np.append(FREQUENCIES, np.angle(sharp) + np.outer([-1, 0, 1], 1 - np.abs(sharp))))
+            center = np.zeros((len(z), len(plain), len(part.signals)), complex)
+            stacks = [center[None][:0]] * 2
+            if fit is not None:
+                rows, columns = (
+                    np.eye(len(plain))[:, ~plain],
+                    selection(fit.system.signals, part.signals).toarray(),
+                )
+                center, *stacks = (rows @ one @ columns for one in fit.tangent(z, self._probability))
+            if richest is not None:
+                drawn = richest.draw(PLAIN_DRAWS, np.random.default_rng(0))[0] - richest.mean
+                center += plain[:, None] * richest.bank.predictor(z, richest.mean)
+                moved = plain[:, None] * richest.bank.predictor(z, drawn) / np.sqrt(PLAIN_DRAWS)
+                stacks = [np.concatenate([stack, moved]) for stack in stacks]
+            quietest = np.diag(1e-6 * part.log.sizes[: len(plain)])
+            root = triangular_factor(np.hstack([errors / np.sqrt(len(steps)), quietest]))
+            found.append(
+                Tangent(z, center, stacks[0], stacks[1], root, FLOOR / part.log.sizes / np.sqrt(len(steps)))
+            )
+        return found
+
+    @cached_property
+    def richest_bank(self) -> Bank:
+        # Agents must agree on the poles to choose from, so they cannot add their own.
+        poles = self._poles(self.fits[0]).tolist() if self.joint else []
+        return tuned_bank(self._tangents, self.total, poles)
+
+    def design_bank(self, decay: float | None = None) -> Bank:
+        return self.richest_bank
+
+    @property
+    def small_bank(self) -> Bank:
+        return self.richest_bank
+
+    @property
+    def likeliest_bank(self) -> Bank:
+        return self.richest_bank
+
+    @remembered
+    def fitted(self, bank: Bank) -> list[Posterior]:
+        found = list[Posterior]()
+        for tangent, fit, (plain, richest), own in zip(
+            self._tangents, self.fits, self._plain, self._innovations
+        ):
+            mean, *errors = tangent.on(bank, np.concatenate([tangent.center[None], tangent.errors]))
+            offset, carried = np.zeros(len(plain)), None
+            if richest is not None:
+                levels = (richest.bank.response(tangent.z) / tangent.z[:, None]).T[:, :, None, None]
+                offset, carried = (
+                    richest.offset.copy(),
+                    np.kron(tangent.on(bank, levels)[:, 0], np.eye(len(tangent.floor))),
+                )
+            offset[~plain] = fit.offset if fit else 0.0
+            moments = mean, offset, tangent.root, np.moveaxis(errors, 0, 2), len(own[0])
+            blind = richest is not None and richest.is_blind
+            found.append(EquationPosterior(bank, *moments, blind, plain, richest, carried, innovations=own))
+        return found
+
+    @property
+    def _evidence(self) -> list[tuple[Tangent, float, float]]:
+        """Each part's tangent plane, the degrees of freedom of its noise, and its share of the risk."""
+        return [
+            (tangent, fit.freedom if fit else len(steps), (1 - self._probability) / self.count)
+            for tangent, fit, (steps, _) in zip(self._tangents, self.fits, self._innovations)
+        ]
+
+    @cached_property
+    def _bands(self) -> list[Band]:
+        return [confidence_band(tangent, self.richest_bank, *rest) for tangent, *rest in self._evidence]
+
+    def structures(self, share: float) -> dict[str, BankStructure]:
+        """Return those of a band with this share of the confidence set's width."""
+        bank, intervals = self.richest_bank, self.intervals()
+        # The richest model's prior is learnt from the log, so no probability is claimed with it.
+        free = bank.size * (share == 1 and not self.is_mixed)
+        return {
+            s.name: EquationStructure(
+                *(self.memories[s.name], bank, free, self.joint, None),
+                share=share,
+                band=band.scaled(share) if s is part.holder else None,
+                parameters=intervals[s.name],
+            )
+            for part, band in zip(self.parts, self._bands)
+            for s in part.members
+        }
+
+    def supports(self, bank: Bank) -> bool:
+        return not self.is_mixed
+
+    def sets(self, structures: Mapping[str, BankStructure]) -> Sequence[BankSet]:
+        require_own_signals(self, structures)
+        if self.objection:
+            raise CertificateError(self.objection.rstrip("."))
+        found = []
+        for part, (tangent, freedom, risk) in zip(self.parts, self._evidence):
+            if not isinstance(one := structures[part.holder.name], EquationStructure):
+                raise CertificateError(f"{part.holder.mention}: its model is not one from equations")
+            band = require_covering(tangent, one, freedom, risk)
+            found.append(band.plants(one.bank, part.log.sizes[: len(part.outputs)]))
+        return found
+
+
+def covered_sets(models: Models, structures: Mapping[str, BankStructure]) -> Sequence[BankSet]:
+    """Return each part's set. Raises CertificateError unless a design could have chosen these structures."""
+    return models.sets(structures) if isinstance(models, EquationModels) else plant_sets(models, structures)

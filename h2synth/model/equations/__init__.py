@@ -1,0 +1,1 @@
+"""Continuous-time equations with unknown parameters, as a user states them."""
