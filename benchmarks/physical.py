@@ -67,7 +67,7 @@ def _springs(count, edges, fault, rng):
 
 
 def draw_physical(kind, count, rng, fault="", drift=False, chain=False):
-    """The fault "actuator" gives the first input a lag that the equations lack. A drift reaches all inputs."""
+    """The fault "actuator" gives the first input a lag that the equations lack. All feel a drift."""
     chain = chain or kind == "springs"
     edges = [(k - 1 if chain else int(rng.integers(k)), k) for k in range(1, count)]
     A, B, truth, equations, dt = {"rooms": _rooms, "springs": _springs}[kind](count, edges, fault, rng)

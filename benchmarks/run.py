@@ -15,6 +15,7 @@ PARTS = (
     "logs",
     "misleading",
     "practice",
+    "equations",
     "outputs",
     "confidence",
     "campaign",

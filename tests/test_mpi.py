@@ -9,11 +9,13 @@ import time
 from pathlib import Path
 
 import attrs
+import numpy as np
 import psutil
 import pytest
 from changes import joined
 from common import data_of
-from rigs import chain_problem, rooms
+from physical import draw_physical, write_problem
+from rigs import chain_problem, cost, matrices, rooms
 
 import h2synth as h2
 from h2synth.agents.mpi import partition
@@ -99,6 +101,20 @@ def test_output_feedback_on_ranks_is_that_of_one_process(tmp_path, method):
         alone.confidence,
     )
     assert ranked.controller().nstates == alone.controller().nstates
+
+
+@pytest.mark.parametrize("written", [None, [0, 1]], ids=["all", "some"])
+def test_equations_on_ranks(tmp_path, written):
+    rng = np.random.default_rng(0)
+    plant = draw_physical("springs", 3, rng)
+    problem = write_problem(plant, tmp_path, 400, rng, written=written)
+    done = design(2, problem, "--out", "r.json")
+    assert done.returncode == 0, done.stderr
+    result, network = h2.load_result(tmp_path / "r.json"), h2.load_problem(problem)
+    assert result.verify(network) <= result.h2_bound
+    assert result.parameters["k1"]["low"] < plant.truth["k1"] < result.parameters["k1"]["high"]
+    assert ("m3" in result.parameters) == (written is None)
+    assert cost(plant.rig, matrices(result.controller()), np.eye(3), 0.1 * np.eye(3)) < result.h2_bound**2
 
 
 def test_a_disconnected_network_with_one_file_per_rank(run, tmp_path):

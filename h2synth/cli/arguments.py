@@ -97,6 +97,14 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--problem", action="extend", nargs="+", metavar="PROBLEM.toml", help="problems, in place of the grid"
     )
+    add(
+        "--lengths",
+        action="extend",
+        nargs="+",
+        type=int,
+        metavar="ROWS",
+        help="design from the first so many rows of each log, with and without any equations",
+    )
     add("--plant", metavar="PLANT.toml", help="the true plant, as a problem file with a fully known model")
     _add_specifications(add)
     add("--jobs", type=int, default=1, metavar="COUNT", help="processes to use")

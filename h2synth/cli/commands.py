@@ -37,7 +37,12 @@ from h2synth.design.results.wording import basis, claim, grounds, scope, verdict
 from h2synth.design.selection import least_bound_alone
 from h2synth.evaluation.comparison.harness import DEFAULT_NOISE_ENERGY, compare
 from h2synth.evaluation.comparison.table import Attempt
-from h2synth.evaluation.diagnosis.advice import explain_infeasible, largest_noise, log_obstacle
+from h2synth.evaluation.diagnosis.advice import (
+    describe_equations,
+    explain_infeasible,
+    largest_noise,
+    log_obstacle,
+)
 from h2synth.evaluation.diagnosis.data import diagnose
 from h2synth.evaluation.diagnosis.excitation import plan_excitation
 from h2synth.evaluation.plants.plant import Plant
@@ -66,7 +71,9 @@ def run_compare(arguments: Namespace, console: Console) -> int:
     options |= specification_options(arguments)
     if "specifications" in options and not arguments.method:
         raise InputError("Specifications need --method, since not all methods take them.")
-    methods = [make_method(name, **options) for name in arguments.method or COMPARED_BY_DEFAULT]
+    written = [_has_equations(path) for path in arguments.problem or ()]
+    usual = ["auto"] if any(written) else COMPARED_BY_DEFAULT
+    methods = [make_method(name, **options) for name in arguments.method or usual]
     plant: Any = partial(_grid_plant, arguments)
     if arguments.plant or arguments.problem:
         plant = arguments.plant and Plant.from_network(load_problem(arguments.plant))
@@ -76,6 +83,8 @@ def run_compare(arguments: Namespace, console: Console) -> int:
     )
     energies, seeds = arguments.noise or [DEFAULT_NOISE_ENERGY], range(as_count(arguments.seeds, "--seeds"))
     finished, total = itertools.count(1), len(methods) * len(arguments.problem or energies) * len(seeds)
+    if arguments.lengths:
+        total = (total + len(methods) * len(seeds) * sum(written)) * len(arguments.lengths)
 
     def progress(row: Attempt) -> None:
         done = next(finished)
@@ -91,6 +100,7 @@ def run_compare(arguments: Namespace, console: Console) -> int:
             executor=executor,
             progress=progress,
             experiments=arguments.problem and {path: path for path in arguments.problem},
+            lengths=arguments.lengths,
             **simulated,
         )
     try:
@@ -101,6 +111,10 @@ def run_compare(arguments: Namespace, console: Console) -> int:
     finally:
         console.say(comparison)
     return CERTIFIED if any(row.status == "certified" for row in comparison) else NO_CERTIFICATE
+
+
+def _has_equations(problem: str) -> bool:
+    return any("derivatives" in table for table in ProblemFile(problem).tables.values())
 
 
 def _grid_plant(arguments: Namespace, seed: int) -> Plant:
@@ -224,6 +238,8 @@ def run_check(arguments: Namespace, console: Console) -> int:
         network = file.network()
         if obstacle := log_obstacle(network):
             console.say(obstacle)
+        elif network.has_equations:
+            console.say(*describe_equations(network))
         elif file.method != "auto" and least_bound_alone(network) == math.inf:
             console.say(explain_infeasible(network))
     if not diagnosis.consistent:

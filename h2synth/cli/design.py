@@ -45,7 +45,7 @@ from h2synth.validation.model_check import achieves_little, describe_causes, fin
 LEAST_RESERVE, MOST_RESERVE, GRACE, GRACE_SECONDS = 0.08, 0.4, 0.03, 0.3
 REPORT_SECONDS = 3.0
 SOLVER_OPTIONS = ("tolerance", "max_rounds", "time_limit", "checkpoint", "checkpoint_seconds")
-SHOWN_LAWS, SHOWN_PARAMETERS = 8, 40
+SHOWN_LAWS = 8
 
 
 class Clock:
@@ -206,7 +206,7 @@ def show(result: Result, console: Console) -> None:
         verdict(result),
         result.message,
         *grounds(result),
-        *parameter_lines(result.parameters, SHOWN_PARAMETERS),
+        *parameter_lines(result.parameters),
         effort(result),
         who_computed(result),
         *(f"  {law}" for law in control_laws(result, SHOWN_LAWS)),

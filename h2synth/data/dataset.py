@@ -246,9 +246,9 @@ class Dataset:
         within = np.nan_to_num(within.reshape(-1, len(kept)))
         return self.altered(signals=signals, continues=continues[:-1], within=within[within.any(axis=1)])
 
-    def excerpt(self, most: int) -> "Dataset":
-        """Return the middle of a long log, which is enough to choose a structure."""
-        start = max(self.signals.shape[1] - most, 0) // 2
+    def excerpt(self, most: int, start: int | None = None) -> "Dataset":
+        """Return a stretch of a long log: by default the middle, which is enough to choose a structure."""
+        start = max(self.signals.shape[1] - most, 0) // 2 if start is None else start
         part = slice(start, start + most)
         continues = self.continues[start : start + most - 1]
         return self.altered(signals=self.signals[:, part], continues=continues, within=self.within[:, part])

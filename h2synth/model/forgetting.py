@@ -22,7 +22,7 @@ Forgotten = Literal["nothing", "equations", "model", "graph"]
 
 
 def forgetting(network: Network, what: Forgotten) -> Network:
-    """Return the network whole, or without its equations, without all its models, or without its graph too."""
+    """Return the network whole, without its equations, without all its models, or without its graph too."""
     return network if what == "nothing" else _without(network, what)
 
 

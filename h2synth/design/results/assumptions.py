@@ -59,9 +59,13 @@ def assumptions(
             ("The log is long enough for an approximate, asymptotic set.", UNTESTED),
         ]
         if banks and isinstance(banks[0], EquationStructure):
-            stated.append(
-                ("Over that set, the one-step predictor is about linear in the parameters.", UNTESTED)
-            )
+            stated += [
+                ("Over that set, the one-step predictor is about linear in the parameters.", UNTESTED),
+                (
+                    "The noise has its fitted spectrum.",
+                    "The drawn plants test the others that the log allows.",
+                ),
+            ]
     else:
         partly = "The model check tests that it is white, and the data cannot confirm the rest."
         stated.append(

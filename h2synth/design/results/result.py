@@ -17,7 +17,7 @@ from h2synth.core.text import round_up
 from h2synth.design.results import verification
 from h2synth.design.results.assumptions import assumptions
 from h2synth.design.results.writing import save_result
-from h2synth.identification.equations.band import merged_intervals
+from h2synth.identification.equations.band import EquationStructure, merged_intervals
 from h2synth.model.forgetting import Forgotten
 from h2synth.model.network import Network, require_network
 from h2synth.model.specifications import PLAIN, Specifications
@@ -158,7 +158,9 @@ class Result:
 
         Each interval by itself holds its parameter with about the probability of ``confidence``.
         """
-        return merged_intervals(self.structures.values())
+        return merged_intervals(
+            one.parameters for one in self.structures.values() if isinstance(one, EquationStructure)
+        )
 
     @property
     def operating_point(self) -> dict[str, float]:

@@ -113,10 +113,10 @@ def control_laws(result: Result, most: int) -> list[str]:
     return laws
 
 
-def parameter_lines(intervals: Mapping[str, Mapping[str, float]], most: int) -> list[str]:
+def parameter_lines(intervals: Mapping[str, Mapping[str, float]], most: int = 40) -> list[str]:
     if not intervals:
         return []
-    more = [f"... and {len(intervals) - most} more in the result file"] * (len(intervals) > most)
+    more = [f"... and {len(intervals) - most} more"] * (len(intervals) > most)
     return [*text_table(PARAMETER_HEADER, parameter_rows(intervals)[:most]).split("\n"), *more]
 
 

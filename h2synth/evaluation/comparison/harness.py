@@ -6,7 +6,7 @@ import math
 import os
 import platform
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
@@ -15,17 +15,20 @@ import attrs
 import numpy as np
 
 from h2synth.core.arrays import as_count, as_number
-from h2synth.core.errors import InputError
+from h2synth.core.errors import InputError, input_error
 from h2synth.core.extensible import replace
 from h2synth.core.threads import cores, single_threaded_blas
+from h2synth.data.dataset import Dataset
 from h2synth.design.method import SynthesisMethod
 from h2synth.design.methods.catalog import COMPARED_BY_DEFAULT, make_method
 from h2synth.design.pipeline import options_of
 from h2synth.evaluation.comparison.table import Attempt, Comparison
 from h2synth.evaluation.plants.plant import DEFAULT_SAMPLES, Plant
+from h2synth.model.equations.subsystem import without_equations
 from h2synth.model.network import Network, require_network
 from h2synth.model.problem_file.reading import load_problem
 from h2synth.model.specifications import PLAIN
+from h2synth.model.subsystem import Subsystem
 from h2synth.sets.confidence import ConfidenceSet
 from h2synth.sets.uncertainty import UncertaintySet
 
@@ -57,6 +60,9 @@ class Case:
     source: Any
     noise: Any
     options: Mapping[str, Any]
+    # Each log is cut to so many rows, and its subsystems may be stripped of their equations.
+    length: int | None = None
+    keeps_equations: bool = True
 
     @property
     def is_recorded(self) -> bool:
@@ -74,9 +80,28 @@ class Case:
         else:
             network = (self.source or Plant.experiment)(plant, energy, DataSeed(seed), **self.options)
         require_network(network)
-        if self.noise is None and network is not self.source:
+        if self.noise is None and self.length is None and network is not self.source:
             return network
-        return Network([replace(s, noise=self._noise_of(s, energy)) for s in network], network.dt)
+        own = (s if self.keeps_equations else without_equations(s) for s in network)
+        return Network(
+            [replace(s, noise=self._noise_of(s, energy), data=self._log_of(s)) for s in own], network.dt
+        )
+
+    def at_lengths(self, lengths: list[int], has_equations: bool) -> Iterator["Case"]:
+        endings = {True: "with equations", False: "without equations"} if has_equations else {True: ""}
+        for (kept, ending), length in itertools.product(endings.items(), lengths):
+            label = ", ".join(filter(None, [self.label, ending]))
+            yield attrs.evolve(self, label=label, length=length, keeps_equations=kept)
+
+    def _log_of(self, subsystem: Subsystem) -> Dataset | None:
+        if (log := subsystem.data) is None or self.length is None:
+            return log
+        if self.length > log.signals.shape[1]:
+            raise input_error(
+                subsystem.mention,
+                f"its log has {log.signals.shape[1]:,} rows, fewer than the length {self.length:,}.",
+            )
+        return log.excerpt(self.length, 0)
 
     def _noise_of(self, subsystem: Any, energy: float) -> Any:
         if self.noise is None or subsystem.data is None:
@@ -115,6 +140,7 @@ def compare(
     progress: Callable[[Attempt], None] | None = None,
     experiments: Mapping[str, Any] | None = None,
     noise_sets: Mapping[str, Any] | None = None,
+    lengths: Iterable[int] | None = None,
     **experiment: Any,
 ) -> Comparison:
     """Run methods on the same data, and score their gains on the true plant.
@@ -141,6 +167,9 @@ def compare(
     noise_sets : mapping from label to noise set or function, optional
         Each replaces the noise set of every experiment. A function is called with ``(subsystem,
         noise_energy)``.
+    lengths : sequence of int, optional
+        Design from the first so many rows of each log. An experiment with equations then runs with and
+        without them, which shows what they are worth.
     **experiment
         Passed on to :meth:`Plant.experiment`, or to the functions in its place.
 
@@ -177,14 +206,13 @@ def compare(
     except TypeError as error:
         raise InputError(f"compare {error}.") from None
     tasks, specified = [], any(options_of(method).specifications != PLAIN for method in labelled.values())
-    for case in cases(experiments, noise_sets, experiment):
-        # Bad options are the caller's error, not a row.
-        case.network(next(iter(plants.values())), energies[0], 0)
+    first = next(iter(plants.values()))
+    for case in _checked(cases(experiments, noise_sets, experiment), lengths, first, energies[0]):
         levels = [math.nan] if case.is_recorded else energies
         for energy, (seed, one), (label, method) in itertools.product(
             levels, plants.items(), labelled.items()
         ):
-            row = Attempt(label, energy, seed, "error", experiment=case.label)
+            row = Attempt(label, energy, seed, "error", experiment=case.label, length=case.length)
             tasks.append((row, method, one, one.optimal_h2_norm if one else None, case, specified))
     futures = [] if executor is None else [executor.submit(_attempt, *task) for task in tasks]
     rows = []
@@ -202,6 +230,18 @@ def compare(
     return Comparison(
         tuple(rows), f"{platform.machine()}, {cores()} cores, Python {platform.python_version()}"
     )
+
+
+def _checked(listed: list[Case], lengths: Any, plant: Plant | None, energy: float) -> Iterator[Case]:
+    """Build each case once, since bad options are the caller's error and not a row."""
+    for case in listed:
+        network = case.network(plant, energy, 0)
+        if lengths is None:
+            yield case
+            continue
+        rows = [as_count(length, "a length", 2) for length in _several(lengths) or [None]]
+        attrs.evolve(case, length=max(rows)).network(plant, energy, 0)
+        yield from case.at_lengths(rows, network.has_equations)
 
 
 def _attempt(

@@ -13,7 +13,7 @@ from h2synth.core.errors import InputError
 from h2synth.core.storage import PathLike, write_atomically
 from h2synth.core.text import inert, printable, round_up, text_table
 
-OPTIONAL = ("experiment", "ran", "Hinf norm", "Hinf bound", "decay", "input rms")
+OPTIONAL = ("experiment", "length", "ran", "Hinf norm", "Hinf bound", "decay", "input rms")
 MEDIANS = ("h2_norm", "h2_bound", "cost_ratio", "bound_ratio", "seconds")
 LEGEND = "cost/opt and bound/opt are squared, over the model-based optimum. entries counts the nonzero gains."
 
@@ -47,6 +47,8 @@ class Attempt:
     hinf_norm, decay_rate, input_rms : float or None
         On the true plant, if any method of the comparison has specifications. ``input_rms`` is the largest.
     hinf_bound : float or None
+    length : int or None
+        The rows of the log, if the comparison varies them.
     """
 
     method: str
@@ -69,6 +71,7 @@ class Attempt:
     hinf_bound: float | None = None
     decay_rate: float | None = None
     input_rms: float | None = None
+    length: int | None = None
 
 
 @attrs.frozen(repr=False)
@@ -103,13 +106,16 @@ class Comparison:
     def summary(self) -> list[dict[str, Any]]:
         """Summarise over the seeds, with one dictionary for each method, experiment and noise level.
 
-        Beside those three, the keys are the counts ``seeds``, ``certified`` and ``stable``; the medians
+        A comparison of lengths has one for each ``length`` too.
+        Beside those, the keys are the counts ``seeds``, ``certified`` and ``stable``; the medians
         ``h2_norm``, ``h2_bound``, ``cost_ratio``, ``bound_ratio`` and ``seconds``; and ``worst_cost_ratio``.
         A seed that gave no such figure counts as infinite, so that failures cannot improve a median.
         """
-        groups: dict[tuple[str, str, str], list[Attempt]] = {}
+        groups: dict[tuple[Any, ...], list[Attempt]] = {}
         for row in self:
-            groups.setdefault((row.method, row.experiment, repr(row.noise_energy)), []).append(row)
+            groups.setdefault((row.method, row.experiment, repr(row.noise_energy), row.length), []).append(
+                row
+            )
         return list(map(_summary, groups.values()))
 
     def _printed(self) -> dict[str, list[Any]]:
@@ -165,6 +171,7 @@ def _cells(row: Attempt) -> dict[str, Any]:
         "method": row.method,
         "status": row.status,
         "experiment": row.experiment,
+        "length": row.length,
         "noise": None if math.isnan(row.noise_energy) else row.noise_energy,
         "seed": row.seed,
         "H2 norm": _norm(row),
@@ -197,6 +204,7 @@ def _summary(rows: list[Attempt]) -> dict[str, Any]:
     medians = {field: statistics.median(values(field)) for field in MEDIANS}
     return {
         **{field: getattr(rows[0], field) for field in ("method", "experiment", "noise_energy")},
+        **({} if rows[0].length is None else {"length": rows[0].length}),
         "seeds": len(rows),
         "certified": sum(row.status == "certified" for row in rows),
         "stable": sum(map(math.isfinite, values("h2_norm"))),

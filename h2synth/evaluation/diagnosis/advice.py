@@ -13,9 +13,12 @@ from h2synth.design.methods.auto import Auto
 from h2synth.design.methods.catalog import METHODS
 from h2synth.design.methods.distributed import DistributedGrayBox
 from h2synth.design.results.result import Result
+from h2synth.design.results.wording import parameter_lines
 from h2synth.design.selection import asymptotic, best_fit
 from h2synth.evaluation.diagnosis.data import diagnose
 from h2synth.evaluation.diagnosis.shortfall import describe_shortfall, needed_factor
+from h2synth.identification.equations.band import merged_intervals
+from h2synth.identification.equations.models import EquationModels
 from h2synth.identification.fitting import Fitting
 from h2synth.lmi.scaling import scaled_alone
 from h2synth.model.forgetting import forgetting
@@ -62,6 +65,17 @@ def log_obstacle(network: Network) -> str:
     with single_threaded_blas():
         check = draw_check(Fitting(network), central=True)
         return check.obstacle if check else ""
+
+
+def describe_equations(network: Network) -> list[str]:
+    """Fit a network's equations. Say why they cannot be used, or what the log tells of their parameters."""
+    with single_threaded_blas():
+        check = draw_check(Fitting(network), central=True)
+        if check is None or not isinstance(models := check.models, EquationModels):
+            return []
+        if models.objection:
+            return [models.objection]
+        return [models.remarks, *parameter_lines(merged_intervals(models.intervals().values()))]
 
 
 def wants_advice(result: Result) -> bool:

@@ -11,7 +11,14 @@ from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError
 from h2synth.core.text import round_up
 from h2synth.design.results.result import Result
-from h2synth.design.results.wording import control_laws, effort, expectation, verdict
+from h2synth.design.results.wording import (
+    PARAMETER_HEADER,
+    control_laws,
+    effort,
+    expectation,
+    parameter_rows,
+    verdict,
+)
 from h2synth.evaluation.diagnosis import data
 from h2synth.evaluation.diagnosis.advice import advice_on, wants_advice
 from h2synth.evaluation.report.findings import EDGE_PLANTS, MOST_STATES, Findings, Prediction
@@ -34,6 +41,8 @@ def design_sections(result: Result, network: Network, files: Sequence[Any]) -> I
     diagnosis = data.diagnose(network)
     yield from _verdict(result, network)
     yield from _setup(result, network, files)
+    if result.parameters:
+        yield from (tag("h2", "Parameters"), table(PARAMETER_HEADER, parameter_rows(result.parameters)))
     if (result.gains or result.uncertified_gains) and diagnosis.consistent:
         try:
             yield from _performance(Findings(result, network))

@@ -1,5 +1,6 @@
 """The figures behind a design's report."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +12,9 @@ from h2synth.design.results.result import Result
 from h2synth.design.results.verification import refit
 from h2synth.evaluation.plants.plant import Plant
 from h2synth.evaluation.report.loops import DrivenLoop, Margins
+from h2synth.identification.equations.models import EquationModels
 from h2synth.identification.fitting import Fit
+from h2synth.identification.multiscale.models import Models
 from h2synth.identification.multiscale.sets import plant_sets
 from h2synth.model.network import Network
 from h2synth.validation.on_draws import draw_check, is_central
@@ -110,11 +113,20 @@ class Findings:
     def _on_banks(self, fit: Fit) -> list[Prediction]:
         check, found = draw_check(self.fitting, is_central(self.result.certificate, fit)), []
         assert check is not None
-        for part, plants in zip(check.models.parts, plant_sets(check.models, fit.structures)):
-            steps = part.log.regression(plants.bank)
-            errors = without(steps.nuisance, steps.after - plants.center @ steps.past)
-            for name, after, error, now in zip(part.outputs, steps.after, errors, steps.past):
+        for part, (steps, errors) in zip(check.models.parts, _bank_errors(check.models, fit)):
+            for name, row, error in zip(part.outputs, part.log.signals, errors):
+                after = row[steps + 1]
                 found.append(
-                    Prediction(name, after, after - error, float(np.sqrt(np.mean((after - now) ** 2))))
+                    Prediction(name, after, after - error, float(np.sqrt(np.mean((after - row[steps]) ** 2))))
                 )
         return found
+
+
+def _bank_errors(models: Models, fit: Fit) -> Iterator[tuple[Array, Array]]:
+    """Yield each part's steps, with the central model's errors."""
+    if isinstance(models, EquationModels):
+        yield from (own.held_out(part.log) for part, own in zip(models.parts, models.posteriors()))
+        return
+    for part, plants in zip(models.parts, plant_sets(models, fit.structures)):
+        steps = part.log.regression(plants.bank)
+        yield steps.steps, without(steps.nuisance, steps.after - plants.center @ steps.past)

@@ -47,27 +47,33 @@ def positions(graph: Graph) -> Array:
 def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = True) -> Any:
     """Plot each method's squared true norm and bound against the noise, as medians over the seeds.
 
-    A median is drawn where most seeds gave a stable loop. With one noise level, it is a dot chart.
+    A median is drawn where most seeds gave a stable loop. With one noise level, it is a dot chart. A
+    comparison of lengths is plotted against those.
     """
     ax = _axes(ax)
     relative = any(row.cost_ratio is not None for row in comparison)
     label = "squared H2 norm" + ((" / optimum") if (relative) else "")
-    methods = list(dict.fromkeys((row.method, row.experiment) for row in comparison))
+    summary, across = comparison.summary(), "noise_energy"
+    if any(row.length for row in comparison):
+        across, several = "length", len({repr(row["noise_energy"]) for row in summary}) > 1
+        for row in summary if several else ():
+            row["experiment"] = f"{row['experiment']} at noise {row['noise_energy']:g}".strip()
+    methods = list(dict.fromkeys((row["method"], row["experiment"]) for row in summary))
     names = [", ".join(map(as_label, filter(None, method))) for method in methods]
-    energies = sorted({row.noise_energy for row in comparison if not np.isnan(row.noise_energy)}) or [1.0]
+    places = sorted({row[across] for row in summary if not np.isnan(row[across])}) or [1.0]
 
     # A recorded experiment has no energy, and is drawn at all of them.
-    medians = np.full((2, len(methods), len(energies)), np.nan)
-    for row in comparison.summary():
+    medians = np.full((2, len(methods), len(places)), np.nan)
+    for row in summary:
         values = (
             [row["cost_ratio"], row["bound_ratio"]]
             if relative
             else np.square([row["h2_norm"], row["h2_bound"]])
         )
-        columns = np.equal(energies, row["noise_energy"]) | np.isnan(row["noise_energy"])
+        columns = np.equal(places, row[across]) | np.isnan(row[across])
         medians[:, methods.index((row["method"], row["experiment"])), columns] = np.reshape(values, (2, 1))
     costs, limits = np.where(np.isfinite(medians), medians, np.nan)
-    if len(energies) == 1:
+    if len(places) == 1:
         ax.plot(costs, range(len(methods)), "o", label="true")
         if bounds:
             ax.plot(
@@ -78,14 +84,20 @@ def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = Tr
         ax.legend()
     else:
         lines = [
-            ax.plot(energies, cost, markersize=5, **style)[0] for cost, style in zip(costs, _styles(methods))
+            ax.plot(places, cost, markersize=5, **style)[0] for cost, style in zip(costs, _styles(methods))
         ]
         for line, limit in zip(lines, limits if bounds else ()):
-            ax.plot(energies, limit, "--", color=line.get_color(), linewidth=1)
+            ax.plot(places, limit, "--", color=line.get_color(), linewidth=1)
         ax.set_xscale(
-            "log" if energies[0] > 0 else "symlog", **({} if energies[0] > 0 else {"linthresh": energies[1]})
+            "log" if places[0] > 0 else "symlog", **({} if places[0] > 0 else {"linthresh": places[1]})
         )
-        ax.set(xlabel="noise energy", ylabel=label + ((" (dashed: bound)") if (bounds) else ""))
+        if across == "length":
+            ax.set_xticks(places, list(map(str, places)))
+            ax.set_xticks([], minor=True)
+        ax.set(
+            xlabel="rows of the log" if across == "length" else "noise energy",
+            ylabel=label + ((" (dashed: bound)") if (bounds) else ""),
+        )
         size = "small" if len(lines) <= COLORS else "xx-small"
         ax.legend(
             lines,
@@ -97,7 +109,7 @@ def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = Tr
         )
     drawn = np.append(costs, limits if bounds else [])
     if (drawn > 0).any():
-        _readable_scale(ax, "x" if len(energies) == 1 else "y", drawn[drawn > 0])
+        _readable_scale(ax, "x" if len(places) == 1 else "y", drawn[drawn > 0])
     ax.grid(alpha=0.3)
     return ax
 

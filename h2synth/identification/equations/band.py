@@ -4,7 +4,7 @@ docs/mathematics.md shows why a proof for a set of coefficients holds for all th
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -12,9 +12,10 @@ import numpy as np
 from scipy import special
 
 from h2synth.controllers.filter_bank import Bank
-from h2synth.core.arrays import Array, as_matrix, as_number
+from h2synth.core.arrays import Array, as_matrix, as_number, checked
 from h2synth.core.errors import CertificateError
 from h2synth.core.immutable import FrozenMapping
+from h2synth.core.linalg import norm2
 from h2synth.identification.armax.estimate import ARITHMETIC
 from h2synth.identification.equations.tuning import Tangent
 from h2synth.identification.multiscale.sets import BankSet, BankStructure
@@ -33,10 +34,10 @@ ROOM = 1.03
 class Band:
     """The predictor is center + root U span, on a bank, for any U of norm at most 1."""
 
-    center: Array = attrs.field(converter=lambda value: as_matrix(value, "center"))
-    span: Array = attrs.field(converter=lambda value: as_matrix(value, "span"))
+    center: Array = checked(as_matrix, "center")
+    span: Array = checked(as_matrix, "span")
     # The noise is at most root e, for unit white e.
-    root: Array = attrs.field(converter=lambda value: as_matrix(value, "root"))
+    root: Array = checked(as_matrix, "root")
 
     def scaled(self, share: float) -> "Band":
         return attrs.evolve(self, span=share * self.span)
@@ -56,11 +57,12 @@ class EquationStructure(BankStructure):
     The band has this ``share`` of the confidence set's width. ``parameters`` has (estimate, low, high).
     """
 
-    share: float = attrs.field(kw_only=True, converter=lambda value: as_number(value, "share"))
+    share: float = attrs.field(kw_only=True)
     band: Band | None = attrs.field(kw_only=True)
     parameters: Any = attrs.field(kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        as_number(self.share, "share", positive=True)
         table: Mapping[str, Any] = FrozenMapping(self.parameters)
         rows = as_matrix(list(table.values()), "parameters", len(table), 3).tolist()
         object.__setattr__(self, "parameters", dict(zip(table, rows)))
@@ -94,7 +96,7 @@ def require_covering(tangent: Tangent, structure: EquationStructure, freedom: fl
     ):
         raise CertificateError("its set of plants is not one for these equations")
     try:
-        louder = np.linalg.norm(np.linalg.solve(band.root, _largest_noise(tangent, freedom, risk)), 2)
+        louder = norm2(np.linalg.solve(band.root, _largest_noise(tangent, freedom, risk)))
         wider = _needed(tangent, structure.bank, band, risk) * (
             1.0 if structure.is_whole else structure.share
         )
@@ -131,14 +133,14 @@ def _needed(tangent: Tangent, bank: Bank, band: Band, risk: float) -> float:
     return max(float(median - special.ndtri((1 - VARIANCE_SHARE) * risk) * largest(stacked.mT)), 1.0)
 
 
-def merged_intervals(structures: Iterable[object]) -> dict[str, dict[str, float]]:
+def merged_intervals(tables: Iterable[Mapping[str, Sequence[float]]]) -> dict[str, dict[str, float]]:
     """Average the agents' intervals for a parameter that they share, the narrowest counting most.
 
     That makes none narrower, since their errors need not be independent. If they conflict, all are covered.
     """
-    found: dict[str, list[list[float]]] = {}
-    for one in structures:
-        for name, row in one.parameters.items() if isinstance(one, EquationStructure) else ():
+    found: dict[str, list[Sequence[float]]] = {}
+    for table in tables:
+        for name, row in table.items():
             found.setdefault(name, []).append(row)
     merged = {}
     for name, rows in found.items():

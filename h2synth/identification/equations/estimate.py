@@ -1,4 +1,4 @@
-"""The likeliest parameters from several starts, the noise that goes with them, and how well they are known."""
+"""The likeliest parameters from several starts, the noise that goes with them, and their intervals."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -23,12 +23,13 @@ STARTS, FINALISTS, FIRST_STEPS, MOST_STEPS = 6, 3, 7, 50
 # Below this chance of its errors, a fit tries further starts and then drifts, which must earn this price for
 # each of their coordinates.
 SUSPICIOUS, PRICE, MOST_SHARED = 0.02, 3.0, 3
-# A direction is undetermined if the log takes less than this share off the variance of the ranges.
-DETERMINED = 0.9
+# A direction is undetermined if the log leaves the first share of the ranges' variance, and from the second
+# on it is followed as a ridge.
+FLAT, LEVEL = 0.1, 0.5
 # A parameter takes part in such directions from this share on.
 INVOLVED = 0.03
 # A coordinate is at an end within the first of these, and two maxima are distinct beyond the second.
-AT_END, APART = 1e-4, 0.1
+AT_END, APART = 0.01, 0.1
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -45,7 +46,7 @@ class EquationFit:
 
     @cached_property
     def covariance(self) -> Array:
-        """That of the coordinates. The ranges count as a weak prior, which bounds what the log leaves open."""
+        """That of the coordinates. The ranges count as a weak prior, which bounds what is left open."""
         slopes, doubts = self.best.slopes(), self.best.model.doubts(self.best.point)
         scale, one = np.outer(doubts, doubts), np.eye(len(doubts))
         inverse, recording = np.linalg.inv(slopes.information * scale + one), self.best.recording
@@ -65,23 +66,51 @@ class EquationFit:
         return [one for one in self.others if one.misfit < self.best.misfit + room]
 
     def intervals(self, probability: float) -> dict[str, tuple[float, float, float]]:
-        """Return each parameter's estimate, and the ends of an interval that holds it with about that chance."""
+        """Return each parameter's estimate, and the ends of an interval that holds it with that chance."""
         count = len(self.system.names)
         reach = special.stdtrit(self.freedom, (1 + probability) / 2) * np.sqrt(
             np.diag(self.covariance)[:count]
         )
         points = np.array([one.point[:count] for one in (self.best, *self.rivals(probability))])
         ends = np.clip([points[0], points.min(axis=0) - reach, points.max(axis=0) + reach], 0, 1)
+        ends[1:, np.isin(self.system.names, [name for group in self._ridges for name in group])] = [[0], [1]]
         return dict(zip(self.system.names, map(tuple, self.system.values(ends).T.tolist())))
+
+    @cached_property
+    def _flat(self) -> tuple[Array, Array]:
+        """The share of the ranges' variance that is left along each principal axis, and those axes."""
+        count = len(self.system.names)
+        doubts = self.best.model.doubts(self.best.point)[:count]
+        return np.linalg.eigh(self.covariance[:count, :count] / np.outer(doubts, doubts))
+
+    @cached_property
+    def _ridges(self) -> list[list[str]]:
+        """The groups of parameters that move along a level ridge of the likelihood.
+
+        A ridge may bend, and then the curvature at one of its points makes some of them look well known.
+        """
+        best, (values, vectors), found = self.best, self._flat, []
+        for k in np.abs(vectors[:, values > LEVEL]).argmax(axis=0).tolist() if len(values) else ():
+            given = np.diag(self.covariance) - self.covariance[k] ** 2 / self.covariance[k, k]
+            reach = np.maximum(2 * np.sqrt(np.abs(given[: len(values)])), INVOLVED)
+            for share in (0.9, 0.7, 0.4):
+                point = best.point.copy()
+                point[k] += share * ((point[k] < 0.5) - point[k])
+                start = errors_at(best.model, point, best.offsets)
+                if start and (other := descend(start, 2 * FIRST_STEPS, [k])).misfit < best.misfit + 4:
+                    moved = np.flatnonzero(np.abs(other.point - best.point)[: len(values)] > reach).tolist()
+                    found += [[self.system.names[j] for j in moved]]
+                    break
+        return found
 
     @property
     def undetermined(self) -> list[list[str]]:
         """The groups of parameters that can change together, within their ranges, with next to no effect."""
-        names, count = np.array(self.system.names), len(self.system.names)
-        doubts = self.best.model.doubts(self.best.point)[:count]
-        values, vectors = np.linalg.eigh(self.covariance[:count, :count] / np.outer(doubts, doubts))
-        flat = vectors[:, values > 1 - DETERMINED]
+        names, (values, vectors) = np.array(self.system.names), self._flat
+        flat = vectors[:, values > FLAT]
         linked = np.abs(flat @ flat.T) > INVOLVED
+        for ridge in self._ridges:
+            linked |= np.outer(*[np.isin(names, ridge)] * 2)
         involved = np.flatnonzero(np.diag(linked))
         groups, labels = connected_components(linked[np.ix_(involved, involved)], directed=False)
         return [names[involved[labels == group]].tolist() for group in range(groups)]
@@ -111,7 +140,7 @@ class EquationFit:
 
     @property
     def offset(self) -> Array:
-        """What the prediction of the next outputs is when all signals are zero, as the design measures them."""
+        """The prediction of the next outputs when all signals are zero, as the design measures them."""
         recording = self.best.recording
         at_rest = self.best.predictor.response(np.array([1 + 1e-7j]))[0, 0].real @ recording.at_rest
         return recording.units * at_rest + self.best.offset - recording.levels[: len(at_rest)]
@@ -162,11 +191,11 @@ def _starts(model: NoisySystem, rng: np.random.Generator, central: bool) -> Iter
 
 def _maxima(model: NoisySystem, starts: Iterator[Array], offsets: bool) -> list[Errors]:
     """At first the offsets are free, or a poor start would be ruled by the levels and not by the dynamics."""
-    found = [descend(one, True, FIRST_STEPS) for point in starts if (one := errors_at(model, point, True))]
+    found = [descend(one, FIRST_STEPS) for point in starts if (one := errors_at(model, point, True))]
     finalists: list[Errors] = []
     for one in sorted(found, key=lambda one: one.misfit):
         if len(finalists) < FINALISTS and (start := errors_at(model, one.point, offsets)):
-            finalists.append(descend(start, offsets, MOST_STEPS))
+            finalists.append(descend(start, MOST_STEPS))
     return finalists
 
 
@@ -181,11 +210,11 @@ def _with_drift(best: Errors, offsets: bool) -> Errors | None:
     for more in filter(None, options):
         wider = NoisySystem(system, model.recording, [*model.drifts, *more])
         point = np.append(best.point, wider.start[len(best.point) :])
-        # A second shared drift must not start out as a copy of the first.
-        point[len(best.point) :] *= np.random.default_rng(len(point)).uniform(
-            0.6, 1.4, len(point) - len(best.point)
-        )
+        rng, size = np.random.default_rng(len(point)), np.exp(point[model.groups[2]].max() / 2)
+        for drift in wider.groups[len(model.groups) :]:
+            # A second shared drift must not start out as a copy of the first.
+            point[drift][1:] *= size * rng.uniform(0.3, 1.2, len(point[drift]) - 1)
         if start := errors_at(wider, np.clip(point, wider.low, wider.high), offsets):
-            found.append(descend(start, offsets, MOST_STEPS))
+            found.append(descend(start, MOST_STEPS))
     chosen = min([best, *found], key=lambda one: one.misfit + PRICE * len(one.point))
     return None if chosen is best else chosen

@@ -1,6 +1,7 @@
 """The likelihood of a log under some equations, and the search for its maximum by Fisher's scoring."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,10 @@ from h2synth.identification.equations.predictor import NoisySystem, Predictor
 DIFFERENCE, LONGEST_STEP = 1e-6, 0.25
 # The search ends when a step takes less than this off minus twice the log-likelihood.
 SETTLED, RETRIES = 0.02, 8
+# This rewards the logarithm of each sensor's variance, and of each parameter's distance from the ends of its
+# range. An estimate then stops about a standard error short of an end, where a filter might never forget and
+# a tangent plane would mislead (Chung and others, Psychometrika 78, 2013).
+AVOIDING = 0.6
 # A run starts near the state in which 2 to this power steps of the log's means would leave the filter:
 # within so many spreads of the outputs. That start is followed for at most as many steps.
 WARMING, START_SPREADS = 10, 100.0
@@ -25,7 +30,7 @@ class Errors:
     """
 
     def __init__(self, model: NoisySystem, point: Array, offsets: bool) -> None:
-        self.model, self.point, self.recording = model, point, model.recording
+        self.model, self.point, self.recording, self.offsets = model, point, model.recording, offsets
         recording, p = model.recording, len(model.system.outputs)
         self.predictor = predictor = model.predictor(point[None])
         self.root = np.linalg.cholesky(predictor.S[0])
@@ -50,8 +55,12 @@ class Errors:
         errors = errors - nuisance @ weights
         self.starts = np.array([np.linalg.solve(R, errors[rows] @ Q) for rows, Q, R in self._heads])
         self.white = self._without_starts(errors).reshape(-1, p)
-        self.variance = max(float(np.vdot(self.white, errors)) / (recording.count * p), 1e-12)
-        self.misfit = recording.count * (p * math.log(self.variance) + 2 * np.log(np.diag(self.root)).sum())
+        readings = recording.count * p - AVOIDING * len(point[model.sensors])
+        self.variance = max(float(np.vdot(self.white, errors)) / readings, 1e-12)
+        self.misfit = readings * math.log(self.variance) - AVOIDING * point[model.sensors].sum()
+        within = point[model.groups[0]]
+        self.misfit -= AVOIDING * np.log(4 * within * (1 - within)).sum()
+        self.misfit += 2 * recording.count * np.log(np.diag(self.root)).sum()
 
     @property
     def residuals(self) -> Array:
@@ -95,9 +104,14 @@ class Errors:
         J = self._without_starts((errors[1:] - errors[0]).T / steps) / math.sqrt(self.variance)
         J -= self._nuisance @ (self._nuisance.T @ J)
         X = self.whitener @ (predictor.S[1:] - predictor.S[0]) @ self.whitener.T / steps[:, None, None]
-        X = (X - np.trace(X, axis1=1, axis2=2)[:, None, None] * np.eye(p) / p).reshape(len(steps), -1)
+        growth = np.trace(X, axis1=1, axis2=2) / p
+        X = (X - growth[:, None, None] * np.eye(p)).reshape(len(steps), -1)
         found = self.white.T @ self.white / (count * self.variance)
         gradient = self.white.ravel() @ J / math.sqrt(self.variance) - count / 2 * X @ found.ravel()
+        gradient += AVOIDING / 2 * len(steps[self.model.sensors]) * growth
+        gradient[self.model.sensors] -= AVOIDING / 2
+        within = self.point[self.model.groups[0]]
+        gradient[: len(within)] += AVOIDING / 2 * (1 / (1 - within) - 1 / within)
         return Slopes(gradient, J, count / 2 * X @ X.T, found)
 
 
@@ -137,7 +151,7 @@ def _filtered(A: Array, pushes: Array, goes_on: Array) -> Array:
     for k in range(1, length):
         ends = kept[:, k] * (ends @ A.mT) + x[:, :, k]
     before = np.zeros(ends.shape)
-    for piece, unbroken in enumerate(kept.all(axis=(1, 2))[:-1].tolist()):
+    for piece, unbroken in enumerate(np.ravel(kept.all(axis=1))[:-1].tolist()):
         before[:, piece + 1] = ends[:, piece] + unbroken * (before[:, piece, None] @ across)[:, 0]
     for k in range(length):
         x[:, :, k] += kept[:, k] * (before @ A.mT)
@@ -155,7 +169,7 @@ def errors_at(model: NoisySystem, point: Array, offsets: bool) -> Errors | None:
     return errors if np.isfinite(errors.white).all() and math.isfinite(errors.misfit) else None
 
 
-def descend(errors: Errors, offsets: bool, steps: int) -> Errors:
+def descend(errors: Errors, steps: int, pinned: Sequence[int] = ()) -> Errors:
     """Take damped steps within the coordinates' ranges, as Levenberg and Marquardt do."""
     model, damping = errors.model, 10.0
     for _ in range(steps):
@@ -166,7 +180,12 @@ def descend(errors: Errors, offsets: bool, steps: int) -> Errors:
             break
         point, gradient = errors.point, slopes.gradient * model.stride
         free = ~((point <= model.low) & (gradient > 0) | (point >= model.high) & (gradient < 0))
-        information = (slopes.information * np.outer(model.stride, model.stride))[np.ix_(free, free)]
+        free[list(pinned)] = False
+        within, rewards = point[model.groups[0]], np.zeros(len(point))
+        rewards[: len(within)], rewards[model.sensors] = within**-2 + (1 - within) ** -2, 0.5
+        information = (
+            (slopes.information + np.diag(AVOIDING / 2 * rewards)) * np.outer(model.stride, model.stride)
+        )[np.ix_(free, free)]
         if not np.isfinite(information).all():
             break
         values, vectors = np.linalg.eigh(information)
@@ -175,7 +194,10 @@ def descend(errors: Errors, offsets: bool, steps: int) -> Errors:
             while np.abs(move := vectors @ (along / (values + damping))).max(initial=0.0) > LONGEST_STEP:
                 damping *= 2
             step[free] = move
-            trial = errors_at(model, np.clip(point - step * model.stride, model.low, model.high), offsets)
+            # A parameter goes only most of the way to an end of its range.
+            moved = np.clip(point - step * model.stride, model.low, model.high)
+            moved[: len(within)] = np.clip(moved[: len(within)], within / 8, 1 - (1 - within) / 8)
+            trial = errors_at(model, moved, errors.offsets)
             if trial is not None and trial.misfit < errors.misfit:
                 break
             damping *= 8
@@ -184,4 +206,5 @@ def descend(errors: Errors, offsets: bool, steps: int) -> Errors:
         gained, errors, damping = errors.misfit - trial.misfit, trial, max(damping / 5, 1e-3)
         if gained < SETTLED and np.sum(along**2 / (values + 10)) < 10 * SETTLED:
             break
-    return errors
+    # The misfit does not depend on the noises' common size, so the steps let that wander.
+    return errors_at(model, model.louder(errors.point, errors.variance), errors.offsets) or errors

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
-import attrs
 import numpy as np
 
 from h2synth.controllers.filter_bank import Bank
@@ -13,11 +12,12 @@ from h2synth.core.immutable import remembered
 from h2synth.core.linalg import selection, triangular_factor
 from h2synth.identification.equations.band import Band, EquationStructure, confidence_band, require_covering
 from h2synth.identification.equations.estimate import EquationFit, fit_equations
+from h2synth.identification.equations.posterior import EquationPosterior
 from h2synth.identification.equations.system import System, UnfitEquationsError
 from h2synth.identification.equations.tuning import FREQUENCIES, Tangent, tuned_bank
 from h2synth.identification.multiscale.banks import FALSE_ALARM
 from h2synth.identification.multiscale.models import Models
-from h2synth.identification.multiscale.posterior import Posterior, noise_roots
+from h2synth.identification.multiscale.posterior import Posterior
 from h2synth.identification.multiscale.sets import BankSet, BankStructure, plant_sets, require_own_signals
 from h2synth.model.equations.laws import Laws, as_parameters
 from h2synth.model.equations.subsystem import EquationSubsystem
@@ -28,23 +28,9 @@ FLOOR = 0.5
 PLAIN_DRAWS = 40
 # A pole nearer to the circle than this is one that no output shows.
 UNSEEN = 1e-6
-
-
-@attrs.frozen(eq=False)
-class EquationPosterior(Posterior):
-    """The tangent plane on a bank. The ``plain`` rows have no equations, and come from the richest model."""
-
-    plain: Array
-    richest: Posterior | None
-    # Carries that model's coefficients over to this bank.
-    carried: Array | None
-
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        weights = rng.normal(size=(count, self.spread.shape[2]))
-        coefficients = self.mean + np.tensordot(weights, self.spread, (1, 2))
-        if self.richest is not None:
-            coefficients[:, self.plain] = self.richest.draw(count, rng)[0][:, self.plain] @ self.carried
-        return coefficients, noise_roots(self.root, self.samples, count, rng)
+# An output lies far from zero beyond so many of its spreads.
+FAR = 3.0
+DRIFTING = "The fit needs a drifting disturbance beside them; a slow state that they lack can look the same."
 
 
 class EquationModels(Models):
@@ -139,8 +125,18 @@ class EquationModels(Models):
         alone = [group[0] for group in groups if len(group) == 1]
         together = "; nor ".join(listing(group, 12) for group in groups if len(group) > 1)
         ends = [name for fit in fits for name in fit.at_ends if not any(name in group for group in groups)]
+        away = [
+            y
+            for part in self.parts
+            for y, mean, spread in zip(part.outputs, part.log.log.mean, part.log.sizes)
+            if abs(mean) > FAR * spread and not any(s.operating_point for s in part.members)
+        ]
         return sentences(
             "The data do not refute the equations.",
+            f'The controller holds {listing(away)} at zero, far from the log. Add operating_point = "fit".'
+            if away
+            else "",
+            DRIFTING if any(fit.best.model.drifts for fit in fits) else "",
             f"The log cannot tell apart {together}." if together else "",
             f"It says next to nothing of {listing(alone, 12)}." if alone else "",
             f"The estimate of {listing(dict.fromkeys(ends))} lies at the end of the range." if ends else "",
@@ -252,9 +248,13 @@ class EquationModels(Models):
                     np.kron(tangent.on(bank, levels)[:, 0], np.eye(len(tangent.floor))),
                 )
             offset[~plain] = fit.offset if fit else 0.0
-            moments = mean, offset, tangent.root, np.moveaxis(errors, 0, 2), len(own[0])
+            moments = mean, offset, tangent.root, np.stack(errors, 2), len(own[0])
             blind = richest is not None and richest.is_blind
-            found.append(EquationPosterior(bank, *moments, blind, plain, richest, carried, innovations=own))
+            found.append(
+                EquationPosterior(
+                    bank, *moments, blind, 1 / tangent.floor, plain, richest, carried, innovations=own
+                )
+            )
         return found
 
     @property

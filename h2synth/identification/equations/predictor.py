@@ -58,15 +58,25 @@ class NoisySystem:
             *([rate, *[PUSH] * len(pushed)] for pushed in drifts),
         ]
         self.groups = spans(map(len, groups))
+        self.noises = slice(self.groups[2].start, self.groups[3].stop)
+        self.sensors = self.groups[3]
         self.low, self.high, self.start, self.stride = np.array([one for own in groups for one in own]).T
 
     def doubts(self, point: Array) -> Array:
         """Return how far each coordinate may be off where the log says nothing of it."""
-        doubts, noises = np.maximum(np.abs(point), 1.0), slice(self.groups[2].start, self.groups[3].stop)
+        doubts, noises = np.maximum(np.abs(point), 1.0), self.noises
         doubts[self.groups[0]] = 0.5
         # On a logarithmic scale a variance near zero seems to have no effect, however it may grow.
         doubts[noises] = 1.5 * np.maximum(np.exp(-point[noises]), 1.0)
         return doubts
+
+    def louder(self, point: Array, variance: float) -> Array:
+        """Multiply all noises by one factor, which leaves the predictor as it is."""
+        point = point.copy()
+        point[self.noises] += math.log(variance)
+        for drift in self.groups[4:]:
+            point[drift][1:] *= math.sqrt(variance)
+        return np.clip(point, self.low, self.high)
 
     def predictor(self, points: Array) -> Predictor:
         """Raises LinAlgError where the equations or their filter break down."""

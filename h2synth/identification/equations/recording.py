@@ -39,7 +39,7 @@ class Recording:
         self.lags = int(np.clip(len(self.times) // (2 * SAMPLES_PER_UNKNOWN * len(signals)), 2, MOST_LAGS))
         past = np.vstack([self._lagged(np.nan_to_num(signals), lag) for lag in range(self.lags)])
         past = np.vstack([past, np.ones(len(self.times))])
-        bridged = missing.any(axis=0)[None]
+        bridged = np.atleast_2d(missing.any(axis=0))
         self.used = ~(missing[:p].any(axis=0) | self._lagged(bridged, 1)[0] | self._lagged(bridged, 2)[0])
         self.used &= self.place >= (self.lags if len(self.moving) else 0)
         lengths = np.diff(np.append(np.flatnonzero(self.place == 0), len(self.place)))
@@ -48,7 +48,7 @@ class Recording:
         steps = np.flatnonzero(self.used & (self.place > 0) & ~missing[self.moving].any(axis=0))
         # The start of each run costs as many readings as there are states.
         self.count = self.used.sum() - len(self.runs) * n / p
-        if min(self.count, len(steps)) < len(past) + 2 * len(system.names) / p + 5:
+        if min(self.count, len(steps)) < len(past) + 2 * (len(system.names) + n) / p + 5:
             raise UnfitEquationsError("the log's unbroken stretches are too few or too short to fit them")
         fits = NestedFits(past[:, steps - 1], signals[np.r_[:p, self.moving]][:, steps])
         # The unit of each output's noise.

@@ -108,7 +108,7 @@ class _Pursuit:
 
 
 def tuned_bank(tangents: Sequence[Tangent], total: Total, poles: Sequence[complex] = ()) -> TunedBank:
-    """Add the most useful section in turn, from a fixed list and these ``poles``, until all parts are close."""
+    """Add the most useful section in turn, from a fixed list and these ``poles``, until all are close."""
     choices = [*map(complex, REAL_POLES), *COMPLEX_POLES, *poles]
     levels = np.array([1 + bool(pole.imag) for pole in choices])
     pursuits, bank = [_Pursuit(tangent, choices) for tangent in tangents], TunedBank()

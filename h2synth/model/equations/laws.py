@@ -41,6 +41,8 @@ class Laws:
 
     derivatives: Mapping[str, Expression]
     parameters: Mapping[str, Parameter]
+    # All that were on offer, since a misspelt one is among the others.
+    offered: Collection[str]
 
     @classmethod
     def of(cls, derivatives: Any, parameters: Mapping[str, Parameter]) -> "Laws":
@@ -61,7 +63,9 @@ class Laws:
                     raise InputError(f"it must be text, not {text!r:.40}. Put a name with a dot in quotes.")
                 parsed[state] = Expression(text)
         used = dict.fromkeys(name for one in parsed.values() for name in one.names if name in parameters)
-        return cls(FrozenMapping(parsed), FrozenMapping({name: parameters[name] for name in used}))
+        return cls(
+            FrozenMapping(parsed), FrozenMapping({name: parameters[name] for name in used}), tuple(parameters)
+        )
 
     @property
     def texts(self) -> dict[str, str]:
@@ -110,4 +114,4 @@ class Laws:
         known = [*self.derivatives, *signals, *(x for hidden in nearby.values() for x in hidden)]
         for state, one in self.derivatives.items():
             with located(f"derivatives.{state}"):
-                one.require_linear([x for x in known if x not in self.parameters], self.parameters, NEIGHBOR)
+                one.require_linear(known, self.offered, NEIGHBOR)

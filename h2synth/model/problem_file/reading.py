@@ -118,7 +118,7 @@ class ProblemFile:
             self.period = None if self.dt is None else self.dt * self.downsample
 
     def _read_equations(self) -> None:
-        """Check them before any data are read. They set the defaults of the method and the operating point."""
+        """Check them before any data are read. They set the default method and operating point."""
         self.parameters, laws = as_parameters(self.top.get("parameters", {})), {}
         for name, table in self.tables.items():
             if "derivatives" in table:
