@@ -14,7 +14,7 @@ import h2synth as h2
 from h2synth.design.methods.catalog import METHODS
 
 DESIGNS = 10_000
-CERTIFYING = [name for name in METHODS if name != "least-squares-lqr"]
+CERTIFYING = [name for name in METHODS if name not in ("least-squares-lqr", "pid")]
 # The true norm is itself computed in floating point.
 ROUNDING = 1 + 1e-9
 

@@ -119,6 +119,19 @@ def no_control(rig):
     return tuple(np.zeros((rows, columns)) for rows in (0, rig.B.shape[1]) for columns in (0, len(rig.C)))
 
 
+def pid_system(loops, count, dt=1.0):
+    """Return (A, B, C, D) of a table of PID gains on the signals u1, y1, ..., from the law as it is printed.
+
+    Its states are each output's sum, if any loop integrates that, and its previous value.
+    """
+    kp, ki, kd = np.zeros((3, count, count))
+    for loop in loops:
+        place = int(loop["input"][1:]) - 1, int(loop["output"][1:]) - 1
+        kp[place], ki[place], kd[place] = loop["kp"], loop["ki"] * dt, loop["kd"] / dt
+    summed, one = np.diag(ki.any(axis=0) * 1.0), np.eye(count)
+    return linalg.block_diag(summed, 0 * one), np.vstack([summed, one]), np.hstack([-ki, kd]), -kp - ki - kd
+
+
 def record(rig, excitation, rng, controller=None):
     """Return (y, u) about the levels, from rest. A controller adds to the excitation."""
     x, y, u = np.zeros(len(rig.A)), np.zeros((len(rig.C), excitation.shape[1])), excitation.copy()

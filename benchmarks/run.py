@@ -16,6 +16,7 @@ PARTS = (
     "misleading",
     "practice",
     "equations",
+    "loops",
     "outputs",
     "confidence",
     "campaign",

@@ -26,6 +26,7 @@ from .design.methods.centralized import ModelBased as ModelBased
 from .design.methods.centralized import least_squares_network as least_squares_network
 from .design.methods.distributed import DistributedBlackBox as DistributedBlackBox
 from .design.methods.distributed import DistributedGrayBox as DistributedGrayBox
+from .design.methods.pid import PID as PID
 from .design.methods.refined import DistributedRefined as DistributedRefined
 from .design.methods.structured import Structured as Structured
 from .design.mpi import design_with_mpi as design_with_mpi
@@ -55,6 +56,8 @@ from .evaluation.report.plots import plot_convergence as plot_convergence
 from .evaluation.report.plots import plot_gain as plot_gain
 from .evaluation.report.plots import plot_network as plot_network
 from .evaluation.report.plots import plot_response as plot_response
+from .evaluation.saturation import SaturationTest as SaturationTest
+from .evaluation.saturation import saturation_test as saturation_test
 from .lmi.hook import LMI as LMI
 from .lmi.program import Program as Program
 from .model.equations.subsystem import EquationSubsystem as EquationSubsystem

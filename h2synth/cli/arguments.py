@@ -48,6 +48,14 @@ def specification_options(arguments: argparse.Namespace) -> dict[str, Specificat
     return {"specifications": Specifications(**stated)} if stated else {}
 
 
+def pid_options(arguments: argparse.Namespace) -> dict[str, object]:
+    pairs = dict(text.partition("=")[::2] for text in arguments.pair or ())
+    if len(pairs) < len(arguments.pair or ()) or not all(pairs.values()):
+        raise InputError("--pair needs INPUT=OUTPUT, once for each input.")
+    stated = {"pairs": pairs or None, "derivative": arguments.derivative}
+    return {name: value for name, value in stated.items() if value is not None}
+
+
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="h2synth",
@@ -60,7 +68,7 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, purpose: str, problem: bool = True) -> argparse.ArgumentParser:
         one = commands.add_parser(
-            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False
         )
         if problem:
             one.add_argument("problem", metavar="PROBLEM.toml")
@@ -127,6 +135,19 @@ def parser() -> argparse.ArgumentParser:
         metavar="COUNT",
         help="for structured: how far a gain may look; 0 is its own states",
     )
+    add(
+        "--pair",
+        action="extend",
+        nargs="+",
+        metavar="INPUT=OUTPUT",
+        help="for pid: the output that an input's loop reads",
+    )
+    add(
+        "--derivative",
+        action=argparse.BooleanOptionalAction,
+        help="for pid: PID or PI loops; by default as it pays",
+    )
+    add("--baseline", metavar="PID.csv", help="compare with the PID loops that the plant runs today")
     _add_specifications(add)
     add("--tolerance", type=float, help="the relative gap at which to stop")
     add("--max-rounds", type=int, metavar="COUNT")
@@ -147,14 +168,21 @@ def parser() -> argparse.ArgumentParser:
     add("results", nargs="+", metavar="RESULT.json", help="a result, or the files of all ranks")
     add("--out", default="controller.py", metavar="FILE", help="ending in .py or .c")
     add("--subsystem", metavar="NAME", help="in C: only the part that runs on this subsystem's device")
+    add(
+        "--single",
+        action="store_true",
+        help="in C: compute in floats, with the rounded controller certified again",
+    )
     add = command("experiment", "write input signals for the next recording").add_argument
     add("--out", default="inputs.csv", metavar="FILE.csv")
     add("--samples", type=int, metavar="COUNT", help="by default as many as the log seems to lack")
     add("--seed", type=int, default=0)
 
-    add = command("analyze", "certify a gain that was designed elsewhere").add_argument
+    add = command("analyze", "certify a gain or PID loops that were designed elsewhere").add_argument
     add(
-        "gain", metavar="GAIN", help="a result file, or a CSV of K (u = -K x) with the states as column names"
+        "gain",
+        metavar="GAIN",
+        help="a result file; a CSV with input, output, kp, ki and kd; or K (u = -K x) by the states' names",
     )
     add("--out", metavar="RESULT.json")
     add("--bad-plant", metavar="PLANT.toml", help="write the worst plant found as a problem file")

@@ -13,11 +13,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from h2synth.cli.arguments import specification_options
 from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
-from h2synth.cli.design import SHOWN_LAWS
+from h2synth.cli.design import SHOWN_LAWS, say_limits
 from h2synth.cli.init.inputs import InputsInDoubt
 from h2synth.cli.init.problem import problem_template
 from h2synth.cli.saving import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind, saved
@@ -26,6 +24,7 @@ from h2synth.core.errors import CertificateError, InputError, located
 from h2synth.core.storage import write_atomically
 from h2synth.core.text import text_table
 from h2synth.data.loading import load_gain
+from h2synth.data.pid_table import is_pid_table, load_pid_table
 from h2synth.design.export import write_controller
 from h2synth.design.methods.analysis import analyze
 from h2synth.design.methods.catalog import COMPARED_BY_DEFAULT, make_method, make_solver
@@ -50,7 +49,6 @@ from h2synth.evaluation.plants.swing import swing_plant
 from h2synth.evaluation.report.page import write_report
 from h2synth.model.network import Network
 from h2synth.model.problem_file.reading import READING_KEYS, ProblemFile, load_problem
-from h2synth.model.problem_file.writing import save_problem
 from h2synth.sets.confidence import ConfidenceSet
 from h2synth.validation.model_check import is_doubted, model_warning
 
@@ -153,13 +151,14 @@ def run_export(arguments: Namespace, console: Console) -> int:
     )
     result, network = _load_design(arguments)
     try:
-        exactly = write_controller(arguments.out, result, network, arguments.subsystem)
+        exactly = write_controller(arguments.out, result, network, arguments.subsystem, arguments.single)
     except CertificateError as error:
         console.say(f"Not verified, so nothing is written: {error}.")
         return NO_CERTIFICATE
     period = f" every dt = {network.dt:g}" if network.dt else " once a sample"
     call = "Controller().step" if arguments.out.lower().endswith(".py") else "it as its heading shows,"
     console.say(f"Verified, and wrote {arguments.out}. Call {call}{period}.", exactly)
+    say_limits(result, network, console)
     return CERTIFIED
 
 
@@ -192,8 +191,10 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
     )
     network = load_problem(arguments.problem)
     if arguments.gain.lower().endswith(".json"):
-        dynamic = {"structures", "dynamics"} & set(read_json(arguments.gain))
+        dynamic = {"structures", "dynamics", "pid"} & set(read_json(arguments.gain))
         gains: Any = load_result(arguments.gain) if dynamic else load_gains(arguments.gain)
+    elif is_pid_table(arguments.gain):
+        gains = load_pid_table(arguments.gain)
     else:
         gains = load_gain(arguments.gain, network.states, network.inputs)
     with located(f"{arguments.problem} with {arguments.gain}"):
@@ -209,10 +210,7 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
             effect = "makes the loop unstable" if worst == float("inf") else f"has the H2 norm {worst:.6g}"
             console.say(f"The worst plant found among those that fit {effect}.")
     if arguments.bad_plant and analysis.bad_plant is not None:
-        save_problem(
-            result.fitted(network).with_models(map(np.hstack, analysis.bad_plant.values())),
-            arguments.bad_plant,
-        )
+        analysis.save_bad_plant(arguments.bad_plant)
         if os.path.isfile(arguments.bad_plant):
             write_atomically(
                 arguments.bad_plant, BAD_PLANT_HEADING.encode() + Path(arguments.bad_plant).read_bytes()

@@ -8,12 +8,14 @@ from typing import Any
 import attrs
 
 from h2synth.agents.mpi import on_all_ranks, world
-from h2synth.cli.arguments import specification_options
+from h2synth.cli.arguments import pid_options, specification_options
 from h2synth.cli.console import CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.saving import beside, problem_files, require_destinations, saved
+from h2synth.controllers.pid import Loop, as_loops
 from h2synth.core.deadline import TimeUp, alarm, deadline
 from h2synth.core.errors import InconsistentDataError, InputError, located
 from h2synth.core.extensible import replace
+from h2synth.data.pid_table import load_pid_table
 from h2synth.design.method import SynthesisMethod
 from h2synth.design.methods.catalog import make_method, make_solver
 from h2synth.design.mpi import design_with_mpi
@@ -29,10 +31,12 @@ from h2synth.design.results.wording import (
     verdict,
     who_computed,
 )
+from h2synth.evaluation.baseline import Baseline, compare_with_baseline
 from h2synth.evaluation.diagnosis.advice import ASK_FOR_MORE, advice_on, log_obstacle, wants_advice
 from h2synth.evaluation.diagnosis.roles import doubts_of_roles
 from h2synth.evaluation.diagnosis.shortfall import describe_shortfall
 from h2synth.evaluation.report.page import write_report
+from h2synth.evaluation.saturation import saturation_test
 from h2synth.interrupts import deferred_interrupt
 from h2synth.model.network import Network
 from h2synth.model.problem_file.reading import ProblemFile, load_problem
@@ -77,6 +81,7 @@ def run_design(arguments: Namespace, console: Console) -> int:
     try:
         with alarm(clock.until_abort()):
             network = load_problem(arguments.problem)
+            loops = _baseline_loops(arguments.baseline, network)
     except TimeUp:
         console.say("Not converged: stopped by the time limit, while the problem was being read.")
         return NO_CERTIFICATE
@@ -89,13 +94,35 @@ def run_design(arguments: Namespace, console: Console) -> int:
             result = Design(method, network).failure(TimeUp())
         out = arguments.out if result.certified or not arguments.previous else None
         with saved(result, out, console) as diverted:
-            show(result, console)
+            baseline = None
+            with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
+                if loops and not result.interrupted:
+                    baseline = compare_with_baseline(result, network, loops)
+            show(result, console, baseline)
     with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
+        if not result.interrupted:
+            say_limits(result, network, console)
         if advice := _advice(result, network, bool(specification_options(arguments))):
             console.say(*advice)
     if arguments.report and not diverted:
-        write_report(arguments.report, result, network, files=problem_files(arguments.problem))
+        files = [*_inputs(arguments), *filter(None, [out])]
+        units = ProblemFile(arguments.problem).units
+        write_report(arguments.report, result, network, files=files, units=units, baseline=baseline)
     return CERTIFIED if result.certified else NO_CERTIFICATE
+
+
+def _inputs(arguments: Namespace) -> list[Any]:
+    return [*problem_files(arguments.problem), *filter(None, [arguments.baseline])]
+
+
+def _baseline_loops(path: str | None, network: Network) -> tuple[Loop, ...]:
+    with located(str(path)):
+        return () if path is None else as_loops(load_pid_table(path), network)
+
+
+def say_limits(result: Result, network: Network, console: Console) -> None:
+    if result.certified and any(s.limits for s in network):
+        console.say(saturation_test(result, network))
 
 
 def _designed(method: SynthesisMethod, network: Network) -> Result:
@@ -174,16 +201,15 @@ def _method(
 ) -> SynthesisMethod:
     if arguments.per_rank and not (arguments.mpi and arguments.out):
         raise InputError("--per-rank needs --mpi and --out.")
-    if arguments.mpi and arguments.report:
-        raise InputError("--report needs all the data in one process. Leave out --report or --mpi.")
+    for flag in ("report", "baseline"):
+        if arguments.mpi and getattr(arguments, flag):
+            raise InputError(f"--{flag} needs all the data in one process. Leave out --{flag} or --mpi.")
     if arguments.checkpoint_seconds is not None and not arguments.checkpoint:
         raise InputError("--checkpoint-seconds needs --checkpoint.")
     outputs = {"result": arguments.out, "report": arguments.report} if writes else {}
-    require_destinations(
-        outputs | {"checkpoint": arguments.checkpoint}, problem_files(arguments.problem), arguments.force
-    )
+    require_destinations(outputs | {"checkpoint": arguments.checkpoint}, _inputs(arguments), arguments.force)
     options |= {} if arguments.hops is None else {"pattern": arguments.hops}
-    options |= specification_options(arguments)
+    options |= specification_options(arguments) | pid_options(arguments)
     method = make_method(name, **options)
     solver = make_solver(arguments.solver) if arguments.solver else options_of(method).solver
     tuning = {
@@ -201,11 +227,12 @@ def _method(
     return make_method(name, **options, solver=solver) if arguments.solver else method
 
 
-def show(result: Result, console: Console) -> None:
+def show(result: Result, console: Console, baseline: Baseline | None = None) -> None:
     console.say(
         verdict(result),
         result.message,
-        *grounds(result),
+        *grounds(result, baseline and baseline.norm),
+        baseline,
         *parameter_lines(result.parameters),
         effort(result),
         who_computed(result),

@@ -205,13 +205,18 @@ class Controller:
         return (*(name for name in self.sources.values() if name not in taken), *disturbances)
 
     @cached_property
+    def update(self) -> sparse.csr_array:
+        """The rows that give the next remembered states, over all states and then the inputs."""
+        return update_matrix(self.updates, [*self.states, *self.inputs])
+
+    @cached_property
     def matrices(self) -> tuple[sparse.csr_array, ...]:
         """(A, B, C, D) of the system from what is measured to the inputs."""
         kept = self.remembered_states
         to_states = selection([self.sources[state] for state in self.states], [*kept, *self.measured])
         u = -gain_matrix(self.gains, self.states, self.inputs) @ to_states
         signals = sparse.vstack([to_states, u], format="csr")
-        update, n = update_matrix(self.updates, [*self.states, *self.inputs]) @ signals, len(kept)
+        update, n = self.update @ signals, len(kept)
         return update[:, :n], update[:, n:], u[:, :n], u[:, n:]
 
 

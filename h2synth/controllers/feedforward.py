@@ -26,7 +26,7 @@ def setpoint_state(output: str) -> str:
     return f"{output}[set point]"
 
 
-def _states(output: str) -> list[str]:
+def setpoint_states(output: str) -> list[str]:
     return [setpoint_state(output), *bank_states(setpoint_state(output), SHAPE.size, "bank")]
 
 
@@ -41,7 +41,7 @@ def with_feedforward(controller: Controller, feedforward: Gains) -> Controller:
             gains[name] = Gain(own.inputs, (*own.states, *more.states), np.hstack([own.K, more.K]))
         for y in memory.integral:
             read.append(setpoint_state(y))
-            dynamics[name] = bank_dynamics(SHAPE, _states(y)[1:], read[-1]).joined(dynamics.get(name))
+            dynamics[name] = bank_dynamics(SHAPE, setpoint_states(y)[1:], read[-1]).joined(dynamics.get(name))
     whole = Controller.of(gains, controller.memories, dynamics)
     return attrs.evolve(whole, states=(*whole.states, *read))
 
@@ -88,7 +88,9 @@ def shaped_feedforward(
         F[reached, k] = (
             np.linalg.solve(gram, responses[..., first + k].ravel() @ effects / size) / size
         ).reshape(-1, SHAPE.size + 1)
-    return dict(split_gain(region, F.reshape(first, -1), [state for y in tracked for state in _states(y)]))
+    return dict(
+        split_gain(region, F.reshape(first, -1), [state for y in tracked for state in setpoint_states(y)])
+    )
 
 
 def _step() -> Array:

@@ -107,8 +107,10 @@ class TunedBank(Bank):
 
     def __attrs_post_init__(self) -> None:
         poles = as_matrix(self.sections, "sections", len(self.sections), 2)
-        if len(poles) > limits.LAGS or (np.hypot(*poles.T) >= 1).any():
-            raise InputError(f"a bank has at most {limits.LAGS} sections, all of them stable.")
+        if len(poles) > limits.LAGS + limits.LINK_DELAY or (np.hypot(*poles.T) >= 1).any():
+            raise InputError(
+                f"a bank has at most {limits.LAGS + limits.LINK_DELAY} sections, all of them stable."
+            )
         object.__setattr__(self, "sections", tuple(map(tuple, poles.tolist())))
 
     @cached_property

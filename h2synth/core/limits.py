@@ -9,12 +9,12 @@ UNPACKED_BYTES, WORKBOOK_BYTES = 256 * 2**20, 128 * 2**20
 JSON_BYTES, CELLS = 128 * 2**20, 2**25
 # Levels of compression, of structures in a mat file, and of blocks in a prior.
 PACKING, NESTING = 2, 16
-PROBLEM_FILE_BYTES = 256 * 2**20
+PROBLEM_FILE_BYTES, PID_TABLE_BYTES = 256 * 2**20, 4 * 2**20
 RESULT_FILE_BYTES = 2 * 2**30
 SUBSYSTEM_SIGNALS = 200
 NEIGHBORHOOD_STATES = 1000
 CENTRALIZED_STATES = 2000
-LAGS = 30
+LAGS, LINK_DELAY = 30, 12
 # In characters, in levels of parentheses, and for one subsystem.
 EXPRESSION_LENGTH, EXPRESSION_DEPTH, EQUATIONS = 4000, 40, 30
 # In one fit of equations.

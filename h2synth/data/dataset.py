@@ -59,6 +59,9 @@ class Dataset:
     predicted: int
     # How the inputs moved within each downsampled step. That acted on the plant, and is zero under control.
     within: Array
+    # What its logger writes for a lost sample, and the unit of its period if the file tells it.
+    missing: tuple[float, ...]
+    time_unit: str | None
 
     def __init__(
         self,
@@ -294,7 +297,8 @@ def assemble(
     names: tuple[str, ...], signals: Array, continues: Array, rounding: Array, **more: Any
 ) -> Dataset:
     """Build a dataset from arrays that are already validated, and take ownership of them."""
-    dataset, more = Dataset.__new__(Dataset), {"period": None, "predicted": 0, "within": signals[:0]} | more
+    usual = {"period": None, "predicted": 0, "within": signals[:0], "missing": (), "time_unit": None}
+    dataset, more = Dataset.__new__(Dataset), usual | more
     signals.flags.writeable = False
     dataset.__attrs_init__(names, signals, continues, rounding, **more)  # type: ignore[attr-defined]
     return dataset
@@ -321,7 +325,10 @@ def concatenate(datasets: Sequence[Dataset]) -> Dataset:
         return datasets[0]
     continues = np.concatenate([np.append(dataset.continues, False) for dataset in datasets])[:-1]
     rounding = np.max([dataset.rounding for dataset in datasets], axis=0)
-    return assemble(datasets[0].names, np.hstack([d.signals for d in datasets]), continues, rounding)
+    first, signals = datasets[0], np.hstack([d.signals for d in datasets])
+    return assemble(
+        first.names, signals, continues, rounding, missing=first.missing, time_unit=first.time_unit
+    )
 
 
 def joint_recording(recordings: Mapping[str, Dataset]) -> Dataset:

@@ -94,7 +94,10 @@ def load_data(
             if name in table.suspect:
                 warn(f"The column {name!r} is left out: {reason}.")
         names = request.names or [name for name in table.columns if name != table.time]
-        return dataset_of(table, names, dt, time_unit, resolution)
+        unit = "s" if time_unit or source.dated else source.time_unit
+        return dataset_of(table, names, dt, time_unit, resolution).altered(
+            missing=request.missing, time_unit=unit
+        )
 
 
 def as_paths(path: PathLike | Sequence[PathLike]) -> list[Any]:

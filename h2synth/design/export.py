@@ -2,25 +2,33 @@
 
 import textwrap
 import warnings
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from h2synth.controllers.export.c import c_source
 from h2synth.controllers.export.python import python_source
-from h2synth.controllers.export.tables import Tables, for_device
+from h2synth.controllers.export.tables import for_device
 from h2synth.core.errors import BeyondExactCheckError, DataWarning, input_error, require_type
 from h2synth.core.storage import PathLike, require_writable, write_atomically
+from h2synth.core.text import round_up
+from h2synth.design.installed import in_single_precision, installed_controller, installed_tables
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import exact_check, proven_bound, verified
 from h2synth.design.results.wording import claim, scope
-from h2synth.identification.operating_point import stated_levels
 from h2synth.model.network import Network
-from h2synth.model.options import FIT
 from h2synth.validation.model_check import is_doubted, model_warning
 from h2synth.version import __version__
 
+SINGLE = (
+    "With its coefficients rounded to floats, it is certified again, with the bound {}. That does not "
+    "cover the "
+    "rounding of its arithmetic."
+)
+
 
 def export_controller(
-    path: PathLike, result: Result, network: Network, *, subsystem: str | None = None
+    path: PathLike, result: Result, network: Network, *, subsystem: str | None = None, single: bool = False
 ) -> None:
     """Write a controller in Python or C that works in the log's own units, with limits and anti-windup.
 
@@ -35,24 +43,34 @@ def export_controller(
     network : Network
     subsystem : str, optional
         In C: write only the part that runs on this subsystem's device.
+    single : bool
+        In C: compute in floats. The controller with its coefficients so rounded is certified again.
 
     Examples
     --------
     >>> network = h2.swing_plant([(1, 2)]).experiment(0.01)
     >>> h2.export_controller("controller.py", h2.Structured().design(network), network)
     """
-    write_controller(path, result, network, subsystem)
+    write_controller(path, result, network, subsystem, single)
 
 
-def write_controller(path: PathLike, result: Result, network: Network, subsystem: str | None) -> str:
+def write_controller(
+    path: PathLike, result: Result, network: Network, subsystem: str | None, single: bool
+) -> str:
     """Returns a sentence on the exact check."""
     require_type(result, Result, "result")
-    source = {".py": python_source, ".c": c_source}.get(Path(path).suffix.lower())
-    if source is None or (subsystem is not None and source is not c_source):
-        raise input_error(path, "its name must end in .c" + (" for one subsystem." if source else " or .py."))
+    source: Any = {".py": python_source, ".c": partial(c_source, single=single)}.get(
+        Path(path).suffix.lower()
+    )
+    if source is None or (source is python_source and (single or subsystem is not None)):
+        ending = " or .py" if source is None else " for single precision" if single else " for one subsystem"
+        raise input_error(path, f"its name must end in .c{ending}.")
     require_writable(path)
     bound, result = verified(result, network)
+    if single:
+        bound, result = in_single_precision(result, network)
     check, how = result.model_check, _exactly(result, network)
+    how = f"{SINGLE.format(round_up(bound))} {how}" if single else how
     remarks = [
         f"Verified by h2synth {__version__}{scope(result)}: {claim(bound, result)} {how} It assumes:",
         *result.assumptions,
@@ -62,9 +80,9 @@ def write_controller(path: PathLike, result: Result, network: Network, subsystem
         remarks.insert(0, model_warning(check))
     elif check is not None:
         remarks.append(f"Model check {check.status}. {check.message}")
-    levels = result.levels if any(s.operating_point == FIT for s in network) else stated_levels(network)
-    tables = Tables.of(result.installed, levels, network)
-    tables = tables if subsystem is None else for_device(tables, result.installed, network, subsystem)
+    tables = installed_tables(result, network)
+    if subsystem is not None:
+        tables = for_device(tables, installed_controller(result, network), network, subsystem)
     for name, level, low, high, _ in tables.inputs:
         if not low <= level <= high:
             warnings.warn(

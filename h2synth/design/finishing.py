@@ -52,7 +52,7 @@ def with_model_check(result: Result, fitting: Fitting, fit: Fit | None) -> Resul
 
 
 def withdrawn(result: Result, reason: Stop, message: str) -> Result:
-    nothing: dict[str, Any] = dict.fromkeys(["h2_bound", "gains", "certificate"])
+    nothing: dict[str, Any] = dict.fromkeys(["h2_bound", "gains", "certificate"]) | {"pid": ()}
     return attrs.evolve(
         result, status="not_converged", message=message, stopped_by=reason, converged=False, **nothing
     )

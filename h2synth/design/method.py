@@ -40,6 +40,8 @@ class Traits:
     forgets: Forgotten = "nothing"
     # Whether it designs on a subsystem's equations.
     takes_equations: bool = False
+    # Whether it keeps to a link_delay. The check holds any other method to that too.
+    takes_link_delay: bool = False
     # Whether it heeds the uncertainty. If not, it is handed the structure that fits best.
     robust: bool = True
     # Whether it never offers gains without a certificate.

@@ -12,6 +12,7 @@ import numpy as np
 from h2synth.agents.messenger import Listener
 from h2synth.certificates.check import check_certificate
 from h2synth.controllers.gains import as_gains
+from h2synth.controllers.links import require_late_enough
 from h2synth.core.deadline import TimeUp, deadline, seconds_left
 from h2synth.core.errors import (
     CertificateError,
@@ -107,6 +108,11 @@ class Design:
                 f"{method.name} solves no LMI, so it cannot honour _constrain. Subclass DistributedGrayBox "
                 "or CentralizedGrayBox."
             )
+        if network.link_delay and self.traits.name and not self.traits.takes_link_delay:
+            raise UnsupportedProgramError(
+                f"{method.name} reads its neighbours at once, so it cannot honour link_delay. Use auto, "
+                "structured or pid."
+            )
         if network.host.holds_all:
             require_known_inputs(self.wanted, network.inputs)
         if method._by_agents(network) and (obstacle := sharing_obstacle(self.wanted, network)):
@@ -182,11 +188,15 @@ class Design:
             return result
         with located(f"the proposal of {name}"):
             gains = as_gains(network, proposal.gains)
-        result = attrs.evolve(result, converged=solution.status == "solved")
+        table = tuple(loop._asdict() for loop in proposal.pid)
+        result = attrs.evolve(result, converged=solution.status == "solved", pid=table)
         certificate = proposal.certificate
-        if certificate is None:
-            return attrs.evolve(result, status="no_guarantee", uncertified_gains=gains)
+        offered = attrs.evolve(result, status="no_guarantee", uncertified_gains=gains)
         try:
+            if self.network.host.holds_all:
+                require_late_enough(attrs.evolve(offered, structures=fit.structures).feedback, self.network)
+            if certificate is None:
+                return offered
             bound = check_certificate(network, gains, certificate)
             _require_as_specified(self.wanted, certificate.specifications)
         except network.host.recoverable(*FAILURES) as error:
@@ -248,7 +258,7 @@ class Design:
     def _objection(self) -> str:
         """Say why this design cannot rest on the network's equations; empty if it can."""
         if not self.traits.takes_equations:
-            return "Only the methods auto and structured design on equations."
+            return "Only the methods auto, structured and pid design on equations."
         if (check := self._check()) is None:
             return "Equations need outputs and noise.confidence in every subsystem, and a longer log."
         return "It cannot support the equations either." if self.obstacle else check.models.objection

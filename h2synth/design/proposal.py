@@ -5,6 +5,7 @@ from typing import Any
 import attrs
 
 from h2synth.certificates.kinds import Certificate
+from h2synth.controllers.pid import Loop
 from h2synth.identification.fitting import Fit
 from h2synth.solvers.interface import Solution, SolverStatus, Stop
 
@@ -33,6 +34,9 @@ class Proposal:
     changed: tuple[str, ...] | None = attrs.field(default=None, kw_only=True)
     # The closed loop that the gains are about, if it is not the network that the method was given.
     fit: Fit | None = attrs.field(default=None, kw_only=True)
+
+    # The same controller as PID loops, if it is such.
+    pid: tuple[Loop, ...] = attrs.field(default=(), kw_only=True)
 
     @classmethod
     def none(

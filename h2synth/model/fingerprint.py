@@ -28,6 +28,7 @@ LATER_FIELDS = (
     "input_shift",
     "sensor_error",
     "lags",
+    "link_delay",
 )
 
 

@@ -88,6 +88,7 @@ class Network:
         for what, values in {
             "noise.confidence": [s.noise.probability for s in self if isinstance(s.noise, ConfidenceSet)],
             'whether operating_point is "fit"': [s.operating_point == FIT for s in self],
+            "link_delay": [s.stated.link_delay for s in self],
             "downsample": [s.downsample for s in self if s.data is not None],
         }.items():
             if len(set(values)) > 1:
@@ -131,6 +132,11 @@ class Network:
     @property
     def has_equations(self) -> bool:
         return self.anywhere(any(isinstance(s, EquationSubsystem) for s in self))
+
+    @property
+    def link_delay(self) -> int:
+        """The periods that a signal takes from one subsystem's controller to another's."""
+        return self.subsystems[0].stated.link_delay if len(self.graph) > 1 else 0
 
     @property
     def integrates(self) -> bool:

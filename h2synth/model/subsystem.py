@@ -75,6 +75,8 @@ class Subsystem(Extensible, ABC):
         The number of rows by which the inputs were logged late.
     sensor_error : mapping from state to float, optional
         A hard bound on the error of each recorded state, its neighbours' too.
+    link_delay : int, optional
+        Other subsystems' signals reach its controller this many of the controller's periods late.
     """
 
     name: str
@@ -99,6 +101,7 @@ class Subsystem(Extensible, ABC):
     downsample: int = 1
     input_shift: int = 0
     sensor_error: Any = attrs.field(factory=dict)
+    link_delay: int = 0
     # Subsystems with outputs have the first two as fields, and fitted ones the third.
     lags = cast(Any, 0)
     dither = False

@@ -100,6 +100,14 @@ class Draws(Protocol):
     bank: Bank
 
     @property
+    def likeliest(self) -> list[Array]:
+        """For each part, the coefficients to design for."""
+
+    @property
+    def drawn(self) -> list[Array]:
+        """For each part, the coefficients of all draws."""
+
+    @property
     def idle(self) -> float:
         """The mean squared cost with no control; inf if the plant is not stable."""
 
@@ -144,6 +152,14 @@ class JointDraws:
             if self.is_stable and not self._open.stable(mean[None])[0]
             else mean
         )
+
+    @property
+    def likeliest(self) -> list[Array]:
+        return [self.nominal]
+
+    @property
+    def drawn(self) -> list[Array]:
+        return [self.coefficients]
 
     @cached_property
     def idle(self) -> float:

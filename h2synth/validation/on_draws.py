@@ -20,9 +20,11 @@ from h2synth.identification.equations.models import EquationModels
 from h2synth.identification.fitting import Fit, Fitting
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM, LOW_PRICE
 from h2synth.identification.multiscale.models import ModelPart, Models, can_be_joint
-from h2synth.identification.multiscale.sets import BankStructure
+from h2synth.identification.multiscale.network import plant_network
+from h2synth.identification.multiscale.sets import BankSet, BankStructure
 from h2synth.identification.richer import OFFSET, SAME_ROW, acts_in_same_row, is_displaced
 from h2synth.model.equations.subsystem import EquationSubsystem
+from h2synth.model.network import Network
 from h2synth.model.specifications import Specifications, rms_limits
 from h2synth.validation.draws import Draws, JointDraws, Trial
 from h2synth.validation.model_check import (
@@ -69,6 +71,13 @@ class DrawCheck:
     @cached_property
     def draws(self) -> Draws:
         return self._draws_on(None)
+
+    def plant(self, number: int) -> Network:
+        """Return one of the draws as a network, whose model is the known part of each subsystem."""
+        bank, roots = self.draws.bank, [own.root for own in self.models.posteriors()]
+        return plant_network(
+            self.models, [BankSet(bank, own[number], root) for own, root in zip(self.draws.drawn, roots)]
+        )
 
     @cached_property
     def obstacle(self) -> str:

@@ -46,6 +46,14 @@ class AgentDraws:
             models, [BankSet(self.bank, own.mean, own.root) for own in self.posteriors]
         )
 
+    @property
+    def likeliest(self) -> list[Array]:
+        return [own.mean for own in self.posteriors]
+
+    @property
+    def drawn(self) -> list[Array]:
+        return [own.mean + errors for own, errors in zip(self.posteriors, self.errors)]
+
     @cached_property
     def idle(self) -> float:
         if self.models.network.integrates:

@@ -8,15 +8,19 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from h2synth.controllers.controller import Controller, update_matrix
+from h2synth.controllers.controller import Controller
 from h2synth.controllers.feedforward import setpoint_state
 from h2synth.controllers.gains import gain_matrix
+from h2synth.controllers.links import as_sent
 from h2synth.core.arrays import LARGEST
 from h2synth.core.errors import InputError, require_among
+from h2synth.data.files.numbers import number
 from h2synth.model.network import Network
 from h2synth.model.subsystem import Subsystem
 
 Row = list[tuple[int, float]]
+# A reading beyond this is refused, since a product with it could overflow a float.
+LARGEST_READING = 1e30
 
 
 @attrs.frozen
@@ -35,9 +39,12 @@ class Tables:
     updates: list[tuple[int, Row]]
     integrators: list[tuple[int, int, int, float]]
     references: list[tuple[int, int]]
+    # (signal, what its logger writes for a lost sample)
+    markers: list[tuple[str, float]]
     # For one subsystem's device: the last so many states are its neighbours', and these go to others.
     received: int = 0
     sent: tuple[int, ...] = ()
+    link_delay: int = 0
 
     @classmethod
     def of(
@@ -46,21 +53,24 @@ class Tables:
         place = {state: k for k, state in enumerate(controller.states)}
         law = -gain_matrix(controller.gains, controller.states, controller.inputs)
         memories = controller.memories
-        readings, inputs, integrators, rows = [], [], [], iter(_rows(law))
+        readings, inputs, integrators, markers, rows = [], [], [], [], iter(_rows(law))
         spread = np.array([size for s in network for size in _input_sizes(s)])
         for s in network:
             level, memory = levels.get(s.name, {}), memories.get(s.name)
             present = zip(memory.states, memory.measured) if memory else zip(s.states, s.states)
             readings += [(place[state], signal, level.get(signal, 0.0)) for state, signal in present]
             inputs += [(u, level.get(u, 0.0), *_open_ended(s.limits.get(u)), next(rows)) for u in s.inputs]
-            for signal, state in zip(s.integral, memory.states[-len(s.integral) :] if memory else ()):
+            read = memory.measured if memory else s.states
+            markers += [(signal, marker) for marker in (s.data.missing if s.data else ()) for signal in read]
+            for signal in memory.integral if memory else ():
+                state = f"{signal}[sum]"
                 gains = law[:, [place[state]]].toarray()[:, 0]
                 # One of its own inputs if possible, since its device knows whether that is at a limit.
                 effect, own = np.abs(gains) / spread, np.isin(controller.inputs, s.inputs)
                 main = int(np.argmax(effect * own if (effect * own).any() else effect))
                 integrators.append((place[state], place[signal], main, float(gains[main])))
         kept = [place[state] for update in controller.updates for state in update.states]
-        update = _rows(update_matrix(controller.updates, [*controller.states, *controller.inputs]))
+        update = _rows(controller.update)
         references = [
             (place[held], k)
             for k, entry in enumerate(integrators)
@@ -68,16 +78,28 @@ class Tables:
         ]
         summed = {integrator[0] for integrator in integrators}
         updates = [(state, row) for state, row in zip(kept, update) if state not in summed]
-        return cls(network.dt, controller.states, readings, inputs, updates, integrators, references)
+        return cls(
+            network.dt,
+            controller.states,
+            readings,
+            inputs,
+            updates,
+            integrators,
+            references,
+            markers,
+            link_delay=network.link_delay,
+        )
 
 
 def for_device(tables: Tables, controller: Controller, network: Network, name: str) -> Tables:
     """Keep one subsystem's states and inputs, and the neighbours' states that its rows read."""
     require_among(name, network.by_name, f"There is no subsystem {name!r}.")
     place = {x: k for k, x in enumerate(tables.states)}
-    memory, more = controller.memories.get(name), controller.dynamics.get(name)
-    references = [setpoint_state(y) for y in network[name].integral if setpoint_state(y) in place]
-    own = [place[x] for x in (*(memory or network[name]).states, *(more.states if more else ()), *references)]
+    tables = _over_late_links(tables, controller, network) if network.link_delay else tables
+    own = [place[x] for x in _owned(controller, network[name]) if x in place]
+    number = {
+        entry[0]: k for k, entry in enumerate(entry for entry in tables.integrators if entry[0] in own)
+    }
     mine = [k for k, entry in enumerate(tables.inputs) if entry[0] in network[name].inputs]
     rows = [(k in mine, entry[-1]) for k, entry in enumerate(tables.inputs)] + [
         (k in own, row) for k, row in tables.updates
@@ -112,9 +134,47 @@ def for_device(tables: Tables, controller: Controller, network: Network, name: s
         [(*tables.inputs[k][:-1], renumbered(tables.inputs[k][-1])) for k in mine],
         [(new[state], renumbered(row)) for state, row in tables.updates if state in own],
         integrators,
-        [(new[place[state]], k) for k, state in enumerate(references)],
+        [(new[state], number[tables.integrators[k][0]]) for state, k in tables.references if state in own],
+        [
+            entry
+            for entry in tables.markers
+            if entry[0] in (*network[name].states, *network[name].disturbances)
+        ],
         len(received),
         tuple(new[state] for state in own if state in wanted),
+        network.link_delay,
+    )
+
+
+def _owned(controller: Controller, s: Subsystem) -> tuple[str, ...]:
+    memory, more = controller.memories.get(s.name), controller.dynamics.get(s.name)
+    references = map(setpoint_state, memory.integral if memory else ())
+    return (*(memory or s).states, *(more.states if more else ()), *references)
+
+
+def _over_late_links(tables: Tables, controller: Controller, network: Network) -> Tables:
+    """Write each row's terms on other devices by the states that those had when their message left."""
+    owner = {x: s.name for s in network for x in (*_owned(controller, s), *s.inputs)}
+    names = [*tables.states, *controller.inputs]
+    place = {x: k for k, x in enumerate(names)}
+
+    def late(row: Row, target: str) -> Row:
+        foreign = {names[k]: weight for k, weight in row if owner[names[k]] != owner[target]}
+        sent = as_sent(foreign, controller, network.link_delay) if foreign else {}
+        if sent is None or any(owner[x] == owner[target] for x in sent):
+            raise InputError(
+                f"The controller of {owner[target]!r} cannot be split from the others' at the late links. "
+                "Export "
+                "the whole network."
+            )
+        return [(k, weight) for k, weight in row if names[k] not in foreign] + [
+            (place[x], w) for x, w in sent.items()
+        ]
+
+    return attrs.evolve(
+        tables,
+        inputs=[(*entry[:-1], late(entry[-1], entry[0])) for entry in tables.inputs],
+        updates=[(state, late(row, names[state])) for state, row in tables.updates],
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from h2synth.controllers.controller import Controller, Dynamics
 from h2synth.controllers.filter_bank import Bank, bank_dynamics
 from h2synth.controllers.gains import Gain, gain_matrix
+from h2synth.controllers.links import first_heard
 from h2synth.core.arrays import Array
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.linalg import doubling, symmetrize
@@ -102,6 +103,12 @@ class _Agent:
             x for one in near.values() for x in one.memory.states
         }
         hidden |= {_mean_state(u) for one in near.values() for u in one.memory.inputs}
+        if delay := s.stated.link_delay:
+            others = [one for name, one in near.items() if name != s.name]
+            hidden |= {x for one in others for x in one.memory.states}
+            for one in others:
+                for x in one.banked:
+                    hidden.update(one.levels(x, CONTROLLER)[: first_heard(delay, x in one.memory.inputs)])
         self.readable = np.array([x not in hidden for x in s.neighborhood])
         self.P, K = self._regulator_alone()
         self.start = np.zeros((len(s.inputs), len(s.neighborhood)))

@@ -7,6 +7,7 @@ import numpy as np
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank, bank_dynamics, bank_states
 from h2synth.controllers.gains import Gain
+from h2synth.controllers.links import first_heard, with_lags
 from h2synth.core.arrays import Array
 from h2synth.design.expected.ladder import CAUTIONS, Caution
 from h2synth.design.expected.lqg import Regulator
@@ -26,7 +27,9 @@ RMS_SHARES, REWEIGHTINGS = (0.9, 0.7, 0.5), 12
 
 
 def has_pattern(models: Models, seen: Mapping[str, Collection[str]]) -> bool:
-    return any(len(seen[s.name]) < len(models.network) for s in models.network if s.inputs)
+    return bool(models.network.link_delay) or any(
+        len(seen[s.name]) < len(models.network) for s in models.network if s.inputs
+    )
 
 
 def central_candidates(
@@ -37,7 +40,14 @@ def central_candidates(
     banks = [models.small_bank] if is_sparse and not wanted.decay else []
     for bank in dict.fromkeys([*banks, models.design_bank(wanted.decay)]):
         rungs = CAUTIONS[:FEW_RUNGS] if bank in banks and bank != draws.bank else CAUTIONS
-        yield from _on_bank(models, draws, bank, rungs, seen if is_sparse else None, wanted)
+        yield from _on_bank(
+            models,
+            draws,
+            with_lags(bank, models.network.link_delay),
+            rungs,
+            seen if is_sparse else None,
+            wanted,
+        )
 
 
 def _on_bank(
@@ -92,13 +102,19 @@ def _on_bank(
 
 
 def _pattern(regulator: Regulator, seen: Mapping[str, Collection[str]]) -> Array:
-    network, rows = regulator.models.network, []
+    network, rows, delay = regulator.models.network, [], regulator.models.network.link_delay
+    heard = {
+        x
+        for signal, own in regulator.banks.items()
+        for x in own[first_heard(delay, signal in network.inputs) :]
+    }
     for s in network:
-        signals = {
-            *s.disturbances,
-            *(x for j in seen[s.name] for x in (*network[j].states, *network[j].inputs)),
-        }
-        rows += [[x in signals for x in regulator.sources]] * len(s.inputs)
+        own = {*s.disturbances, *s.states, *s.inputs}
+        signals = own | {x for j in seen[s.name] for x in (*network[j].states, *network[j].inputs)}
+        sources = zip(regulator.states, regulator.sources)
+        rows += [[x in (signals if not delay or state in heard else own) for state, x in sources]] * len(
+            s.inputs
+        )
     return np.array(rows)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank
 from h2synth.controllers.gains import Gain
+from h2synth.controllers.links import with_lags
 from h2synth.design.expected.agents import agent_candidates
 from h2synth.design.expected.central import FEW_RUNGS, central_candidates, has_pattern
 from h2synth.design.expected.proof import prove
@@ -60,11 +61,11 @@ def expected_design(
         if isinstance(draws, JointDraws):
             candidates = central_candidates(models, draws, seen, wanted)
         else:
-            bank, gains = kept or (models.design_bank(), {})
+            bank, gains = kept or (with_lags(models.design_bank(), models.network.link_delay), {})
             candidates = agent_candidates(models, bank, budget, gains)
         # A small bank hides some of the doubt, so with a pattern caution can pay even if the draws agree.
         fewest = FEW_RUNGS if models.joint and has_pattern(models, seen) else 1
-        proposal = _best(check, _within(budget, check, candidates), wanted, fewest)
+        proposal = best_certified(check, _within(budget, check, candidates), wanted, fewest)
     solution = attrs.evolve(proposal.solution, history=budget.history, interrupted=budget.interrupted)
     if models.anywhere(budget.spent) and (proposal.gains is None or not models.joint):
         stop = budget.reason
@@ -80,7 +81,7 @@ def _within(budget: Budget, check: DrawCheck, candidates: Iterable[Controller]) 
             return
 
 
-def _best(
+def best_certified(
     check: DrawCheck, candidates: Iterator[Controller], wanted: Specifications, fewest: int
 ) -> Proposal:
     """Go on while caution lowers the expected cost, and then until some candidate is certified."""

@@ -18,9 +18,9 @@ from h2synth.design.methods.distributed import AgentMethod
 from h2synth.design.methods.refined import DistributedRefined
 from h2synth.design.methods.structured import Structured, allowed_entries
 from h2synth.design.proposal import Proposal
-from h2synth.design.retries import DefaultRiccati, is_chosen, with_limits_of
+from h2synth.design.retries import DefaultRiccati, is_chosen, limits_of, with_limits_of
 from h2synth.design.whole_network import WholeNetwork
-from h2synth.identification.fitting import Fitting
+from h2synth.identification.fitting import Fit, Fitting
 from h2synth.identification.multiscale.models import can_be_joint
 from h2synth.model.kinds import OutputSubsystem
 from h2synth.model.network import Network
@@ -75,7 +75,9 @@ class Auto(AgentMethod):
     True
     """
 
-    traits = Traits(name="auto", distributed=True, serves_plant=True, takes_equations=True)
+    traits = Traits(
+        name="auto", distributed=True, serves_plant=True, takes_equations=True, takes_link_delay=True
+    )
 
     def _by_agents(self, network: Network) -> bool:
         if network.host.keeps_data_apart:
@@ -90,6 +92,18 @@ class Auto(AgentMethod):
             return None
         seen = {s.name: {s.name, *s.neighbors} for s in fitting.network}
         return expected_design(check, seen, self.specifications, self.solver)
+
+    def _propose(self, fit: Fit, fitting: Fitting | None) -> Proposal:
+        if not fit.network.link_delay or self.overridden_hooks:
+            return super()._propose(fit, fitting)
+        solver = with_limits_of(limits_of(self.solver), DefaultRiccati)
+        proposal = Structured(solver=solver, specifications=self.specifications)._propose(fit, fitting)
+        return attrs.evolve(proposal, method="structured", solver=solver.name)
+
+    def _tries_worst_case(self, network: Network, succeeded: bool) -> bool:
+        # With late links the worst-case design is central.
+        apart = network.link_delay and not network.host.holds_all
+        return not apart and super()._tries_worst_case(network, succeeded)
 
     def _design(self, network: Network) -> Proposal:
         wanted, solver = self.specifications, self.solver

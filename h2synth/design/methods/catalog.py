@@ -16,6 +16,7 @@ from h2synth.design.methods.centralized import (
     ModelBased,
 )
 from h2synth.design.methods.distributed import DistributedBlackBox, DistributedGrayBox
+from h2synth.design.methods.pid import PID
 from h2synth.design.methods.refined import DistributedRefined
 from h2synth.design.methods.structured import Structured
 from h2synth.solvers.admm.solver import ADMMSolver
@@ -35,6 +36,7 @@ METHODS: dict[str, Callable[..., SynthesisMethod]] = {
     "least-squares-lqr": LeastSquaresLQR,
     "centralized-per-subsystem": partial(CentralizedGrayBox, per_subsystem=True),
     "auto": Auto,
+    "pid": PID,
 }
 COMPARED_BY_DEFAULT = tuple(METHODS)[:8]
 SOLVERS: dict[str, Callable[..., Solver]] = {

@@ -11,6 +11,7 @@ from attrs.setters import NO_OP
 
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.controllers.gains import as_gains
+from h2synth.controllers.links import delay_lines, late_state
 from h2synth.core.arrays import Array, as_count, as_matrix, as_names
 from h2synth.core.errors import UnsupportedProgramError, require_among
 from h2synth.design.expected.route import expected_design, takes
@@ -20,7 +21,8 @@ from h2synth.design.proposal import Proposal
 from h2synth.design.retries import DefaultRiccati, Remedies, solve_with_retries
 from h2synth.design.theorem import TheoremOne
 from h2synth.design.whole_network import WholeNetwork, roughly
-from h2synth.identification.fitting import Fitting
+from h2synth.identification.fitting import Fit, Fitting
+from h2synth.identification.multiscale.network import with_dynamics
 from h2synth.lmi.variation import Variation
 from h2synth.model.network import Network
 from h2synth.model.specifications import Specifications
@@ -84,7 +86,7 @@ class Structured(SynthesisMethod):
     pattern: Any = attrs.field(default="neighbors", converter=_pattern)
     solver: RiccatiSolver = attrs.field(factory=DefaultRiccati)
     specifications: Specifications = specifications_field()
-    traits = Traits(name="structured", takes_constraints=False, takes_equations=True)
+    traits = Traits(name="structured", takes_constraints=False, takes_equations=True, takes_link_delay=True)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.solver, RiccatiSolver):
@@ -106,6 +108,26 @@ class Structured(SynthesisMethod):
         return expected_design(
             check, dict.fromkeys(network.by_name, ()) | seen, self.specifications, self.solver
         )
+
+    def _propose(self, fit: Fit, fitting: Fitting | None) -> Proposal:
+        if not (delay := fit.network.link_delay) or self.overridden_hooks:
+            return super()._propose(fit, fitting)
+        if isinstance(self.pattern, np.ndarray):
+            raise UnsupportedProgramError(
+                "With link_delay, the pattern must name subsystems, and be no matrix."
+            )
+        fit.network.host.require_all("A worst-case design with link_delay")
+        lines, seen = delay_lines(fit.network, delay), _seen(fit.network, self.pattern)
+        closed, rows = with_dynamics(fit.network, lines), []
+        for s in fit.network:
+            others = [fit.network[j] for j in seen.get(s.name, ()) if j != s.name]
+            read = [
+                *s.states * (s.name in seen.get(s.name, ())),
+                *(late_state(x, delay) for j in others for x in j.states),
+            ]
+            rows += [np.isin(closed.states, read)] * len(s.inputs)
+        proposal = attrs.evolve(self, pattern=np.reshape(rows, (-1, len(closed.states))))._design(closed)
+        return attrs.evolve(proposal, fit=attrs.evolve(fit, network=closed, dynamics=lines))
 
     def _design(self, network: Network) -> Proposal:
         whole = WholeNetwork(network, "separate", Variation(self.specifications))

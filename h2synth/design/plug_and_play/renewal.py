@@ -9,6 +9,7 @@ from attrs.setters import NO_OP
 
 from h2synth.controllers.filter_bank import Bank
 from h2synth.controllers.gains import Gain
+from h2synth.controllers.links import with_lags
 from h2synth.design.expected.agents import controller_banks
 from h2synth.design.expected.route import expected_design, takes
 from h2synth.design.method import SynthesisMethod, Traits
@@ -66,6 +67,9 @@ class Renewal(Successor):
     def _fits(self, fitting: Fitting) -> Iterator[Fit]:
         return self.method._fits(fitting)
 
+    def _propose(self, fit: Fit, fitting: Fitting | None) -> Proposal:
+        return attrs.evolve(self.method._propose(fit, fitting), changed=tuple(fit.network.by_name))
+
     def _design(self, network: Network) -> Proposal:
         return attrs.evolve(self.method._design(network), changed=tuple(network.by_name))
 
@@ -93,6 +97,7 @@ class Renewal(Successor):
         for bank in (
             [*tuned, *models.survey.banks] if isinstance(models, EquationModels) else models.survey.banks
         ):
+            bank = with_lags(bank, models.network.link_delay)
             banks, old = controller_banks(models, bank), previous.dynamics
             same = (name in old and np.array_equal(old[name].rows, banks[name].rows) for name in far)
             if not models.anywhere(not all(same)):

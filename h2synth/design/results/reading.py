@@ -15,6 +15,7 @@ from h2synth.certificates.kinds import (
 from h2synth.controllers.controller import Dynamics, Memory
 from h2synth.controllers.filter_bank import Bank, TunedBank
 from h2synth.controllers.gains import Gain, Gains
+from h2synth.controllers.pid import as_loops
 from h2synth.core import limits
 from h2synth.core.arrays import as_count, as_names, as_number
 from h2synth.core.errors import InputError, located
@@ -96,6 +97,7 @@ def _result(content: dict[str, Any]) -> Result:
         "hooks": lambda value: as_names(value, "hooks"),
         "changed": lambda value: as_names(value, "changed"),
         "inputs": lambda value: as_names(value, "inputs"),
+        "pid": lambda table: tuple(loop._asdict() for loop in as_loops(table)),
         "gains": _gains,
         "uncertified_gains": _gains,
         "certificate": lambda value: attrs.evolve(_certificate(value), specifications=_claims(content)),

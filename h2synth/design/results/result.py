@@ -65,6 +65,8 @@ class Result:
         The method and the solver that the controller really came from, after any fallback.
     changed : tuple of str, or None
         After :func:`redesign`: the agents that computed. All others have their old gains.
+    pid : tuple of dict
+        For PID loops: each one's ``input``, ``output``, ``kp``, ``ki`` and ``kd``, in the log's units.
     history : tuple of Round
         With any attempts that failed before this one.
     seconds : float
@@ -101,6 +103,7 @@ class Result:
     confidence: ConfidenceSet | None = None
     model_check: ModelCheck | None = None
     stopped_by: Stop | None = None
+    pid: tuple[dict[str, Any], ...] = ()
     # Per subsystem of a fitted network: the structure chosen, and what the method forgot first.
     structures: Any = attrs.field(factory=dict, converter=FrozenMapping)
     forgotten: Forgotten = "nothing"

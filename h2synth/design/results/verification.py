@@ -14,6 +14,8 @@ from h2synth.certificates.kinds import (
     LocalizedCertificate,
 )
 from h2synth.controllers.gains import Gains, as_gains, dense_gain
+from h2synth.controllers.links import require_late_enough
+from h2synth.controllers.pid import as_loops, pid_law
 from h2synth.core.errors import (
     BeyondExactCheckError,
     CertificateError,
@@ -47,12 +49,10 @@ if TYPE_CHECKING:
 MOST_EXACT_STATES, MARGIN = 500, 1e-6
 # Another machine may round the same bound differently in its last digits.
 BOUND_ROUNDING = 1e-12
-
-
 # And this much more so where the size of the noise is itself computed from the data.
 FIT_ROUNDING = 1e6
-
-
+# Gains that are rounded to single precision stay within this share.
+SINGLE_ROUNDING = 1e-7
 OTHER_SIGNALS = "the result is for other subsystems or signals (or is one rank's share)"
 
 
@@ -113,6 +113,9 @@ def proven_bound(
         fitting, fit = refit(result, network)
         if result.states != (network if fit is None else fit.network).states:
             raise CertificateError(OTHER_SIGNALS)
+        require_late_enough(result.feedback, network)
+        if result.pid:
+            _require_same_loops(result, network)
         bound = prove(
             network if fit is None else fit.network, as_gains(network, result.gains), result.certificate
         )
@@ -148,6 +151,16 @@ def refit(result: "Result", network: Network) -> tuple[Fitting, Fit | None]:
                 "its model is for outputs with a confidence set, and this problem's is not"
             )
         return fitting, closed_fit(check.models, structures, dynamics, covered_sets(check.models, structures))
+
+
+def _require_same_loops(result: "Result", network: Network) -> None:
+    """The table is what a plant installs, so it must be the controller that the certificate is about."""
+    gains, dynamics = pid_law(as_loops(result.pid, network), network)
+    for name, gain in gains.items():
+        own, rows = result.offered_gains[name], (one.get(name) for one in (dynamics, result.dynamics))
+        same = gain.states == own.states and np.allclose(gain.K, own.K, rtol=SINGLE_ROUNDING, atol=0)
+        if not same or len({one and digest(attrs.astuple(one, recurse=False)) for one in rows}) > 1:
+            raise CertificateError("its table of PID gains is not the controller that is certified")
 
 
 def _is_of_0_2(result: "Result") -> bool:

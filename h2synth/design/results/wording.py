@@ -1,12 +1,20 @@
 """A result in words, for the terminal and the report."""
 
+import math
 from collections.abc import Mapping
 
+from h2synth.controllers.pid import as_loops
 from h2synth.core.errors import listing
 from h2synth.core.text import round_up, text_table
 from h2synth.design.results.result import Result
 
 PARAMETER_HEADER = ("parameter", "estimate", "low", "high")
+PID_HEADER = ("input", "output", "kp", "ki", "kd", "integral time", "derivative time")
+PID_LAW = (
+    "u = u0 + kp e + ki dt sum(e) + kd (e - previous e) / dt, for e = set point - output. Times are in the "
+    "unit "
+    "of dt."
+)
 FAILURE_WORDS = {
     "no_guarantee": "No guarantee: this method gives gains, but no certificate.",
     "infeasible": "Infeasible: this method can certify no controller.",
@@ -50,8 +58,8 @@ def claim(bound: float, result: Result) -> str:
     return f"{promise} for every plant in {kind} confidence set."
 
 
-def expectation(result: Result) -> str:
-    """Put the expected cost beside the bound and the cost of no control."""
+def expectation(result: Result, baseline: float | None = None) -> str:
+    """Put the expected cost beside the bound and the cost of no control, or failing that of a baseline."""
     check = result.model_check
     if result.h2_bound is None or check is None or check.h2_range is None:
         return ""
@@ -60,14 +68,17 @@ def expectation(result: Result) -> str:
     none = (
         f"{idle:.4g}" if idle else "unbounded, as the integrators would drift" if integrates else "unbounded"
     )
+    beside = (
+        f"baseline {baseline:.4g}" if baseline and baseline < math.inf and not idle else f"no control {none}"
+    )
     return (
         f"H2 norm: expected {check.h2_norm:.4g} (from {check.h2_range[0]:.4g} to {check.h2_range[1]:.4g} on "
-        f"nine plants in ten), bound {round_up(result.h2_bound, 4)}, no control {none}."
+        f"nine plants in ten), bound {round_up(result.h2_bound, 4)}, {beside}."
     )
 
 
-def grounds(result: Result) -> list[str]:
-    return [expectation(result), *basis(result)] if result.certified else []
+def grounds(result: Result, baseline: float | None = None) -> list[str]:
+    return [expectation(result, baseline), *basis(result)] if result.certified else []
 
 
 def basis(result: Result) -> list[str]:
@@ -94,6 +105,8 @@ def who_computed(result: Result) -> str:
 def control_laws(result: Result, most: int) -> list[str]:
     """Write out the first few inputs as sums of states."""
     laws = []
+    if result.pid:
+        return [PID_LAW, *text_table(PID_HEADER, pid_rows(result), left=2).split("\n")]
     if result.dynamics and (result.gains or result.uncertified_gains):
         return ["The controller is dynamic. `h2synth export` writes it in Python or C."]
     for gain in (result.gains or result.uncertified_gains or {}).values():
@@ -122,3 +135,19 @@ def parameter_lines(intervals: Mapping[str, Mapping[str, float]], most: int = 40
 
 def parameter_rows(intervals: Mapping[str, Mapping[str, float]]) -> list[tuple[str, ...]]:
     return [(name, *(f"{value:.5g}" for value in own.values())) for name, own in intervals.items()]
+
+
+def pid_rows(result: Result) -> list[tuple[str, ...]]:
+    def ratio(a: float, b: float) -> str:
+        return f"{a / b:.5g}" if a and b else "-"
+
+    return [
+        (
+            one.input,
+            one.output,
+            *(f"{gain:.6g}" for gain in one[2:]),
+            ratio(one.kp, one.ki),
+            ratio(one.kd, one.kp),
+        )
+        for one in as_loops(result.pid)
+    ]

@@ -29,6 +29,7 @@ def save_result(result: Any, path: PathLike) -> None:
             field: getattr(result, field)
             for field in (*PLAIN_FIELDS, "changed", "stopped_by", "seconds", "dt", "states", "inputs")
         },
+        "pid": result.pid or None,
         "hooks": result.hooks or None,
         **_evidence_content(result),
         "written_by": f"h2synth {__version__}",

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from h2synth.controllers.closed_loop import OpenLoop, Sensors, close_loop
+from h2synth.controllers.controller import Controller
 from h2synth.controllers.feedforward import setpoint_state
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import selection, spectral_radius
@@ -16,6 +17,8 @@ from h2synth.evaluation.plants.plant import Plant
 FREQUENCIES = np.append(0, np.pi * np.geomspace(1e-4, 1, 400))
 # A response is followed until the slowest pole has decayed to this, within these numbers of steps.
 SETTLED, FEWEST_STEPS, MOST_STEPS = 0.01, 20, 600
+# A gain factor below this is an integrator's zero, and rounding.
+NO_GAIN = 1e-4
 
 
 class Margins(NamedTuple):
@@ -43,8 +46,8 @@ class DrivenLoop:
     direct: Array
 
     @classmethod
-    def of(cls, plant: Plant, result: Result, outputs: list[str]) -> "DrivenLoop":
-        controller, whole = result.installed, plant.open_loop
+    def of(cls, plant: Plant, result: Result, controller: Controller, outputs: list[str]) -> "DrivenLoop":
+        whole = plant.open_loop
         tracked = [y for memory in controller.memories.values() for y in memory.integral]
         sums, setpoints = [f"{y}[sum]" for y in tracked], list(map(setpoint_state, tracked))
         copies = {*sums, *(state for update in result.dynamics.values() for state in update.states)}
@@ -107,8 +110,8 @@ def _margins(T: Array) -> tuple[float, float, float, float]:
     crossing = -0.5 + 1j * _at_crossings(T.real + 0.5, T.imag)
     lags = np.angle(crossing / (1 + crossing)) % (2 * np.pi)
     return (
-        gains[gains < 1].max(initial=0.0),
-        gains[gains > 1].min(initial=np.inf),
+        gains[(gains > NO_GAIN) & (gains < 1)].max(initial=0.0),
+        gains[(gains > 1) & (gains < 1 / NO_GAIN)].min(initial=np.inf),
         np.degrees(np.minimum(lags, 2 * np.pi - lags).min(initial=np.inf)),
         (lags / frequencies).min(initial=np.inf),
     )

@@ -1,12 +1,17 @@
 """One self-contained HTML page for a design or a comparison."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from datetime import datetime
 from functools import partial
+from typing import Any
 
+from h2synth.controllers.pid import as_loops
 from h2synth.core.errors import InputError
 from h2synth.core.storage import PathLike, write_atomically
 from h2synth.design.results.result import Result
+from h2synth.evaluation.baseline import Baseline, compare_with_baseline
 from h2synth.evaluation.comparison.table import Comparison
+from h2synth.evaluation.report.context import Context
 from h2synth.evaluation.report.design import design_sections
 from h2synth.evaluation.report.markup import figure, table, tag
 from h2synth.evaluation.report.plots import plot_comparison
@@ -29,6 +34,8 @@ th, td { padding: .25rem .7rem; border-bottom: 1px solid #d9dee5; text-align: ri
 th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere; min-width: 6rem }
 .figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)); gap: 1rem }
 figure { margin: 1rem 0 0 } img { width: 100%; max-width: 60rem }
+.signatures { display: flex; flex-wrap: wrap; gap: 0 2rem; break-inside: avoid }
+.signatures p { flex: 1 18rem; margin-top: 4rem; border-top: 1px solid #1c2430; font-size: .9rem }
 figcaption, .note { color: #556070; font-size: .9rem }
 """
 
@@ -39,15 +46,22 @@ def write_report(
     network: Network | None = None,
     *,
     files: Sequence[PathLike] = (),
+    units: Mapping[str, str] | None = None,
+    baseline: Any = None,
 ) -> None:
     """Write the verdict, tables and plots of a comparison, or of a result and its network.
 
-    A certified result is checked again first. ``files`` lists where the problem came from.
+    A certified result is checked again first. ``files`` lists where the problem came from, and the page has
+    their digests. ``units`` has that of each signal and of ``dt``. ``baseline`` is a table of PID gains to
+    compare with, as for :func:`analyze`.
     """
     if isinstance(outcome, Comparison):
         title, body = "Comparison of methods", _comparison(outcome)
     elif isinstance(outcome, Result) and isinstance(network, Network):
-        title, body = "Controller design", list(design_sections(outcome, network, files))
+        if baseline is not None and not isinstance(baseline, Baseline):
+            baseline = compare_with_baseline(outcome, network, as_loops(baseline, network))
+        context = Context(network, files, units or {}, baseline)
+        title, body = "Controller design", list(design_sections(outcome, context))
     else:
         raise InputError("write_report needs a Comparison, or a Result and its Network.")
     head = (
@@ -55,7 +69,8 @@ def write_report(
         '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
         f"style-src 'unsafe-inline'\"><title>h2synth: {title}</title><style>{STYLE}</style>"
     )
-    body = [tag("h1", title), *body, tag("p", f"Written by h2synth {__version__}.", "note")]
+    written = f"Written on {datetime.now().astimezone():%Y-%m-%d at %H:%M (UTC%z)} by h2synth {__version__}."
+    body = [tag("h1", title), tag("p", written, "note"), *body]
     write_atomically(
         path,
         f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'

@@ -41,6 +41,8 @@ TOP_KEYS = (
     "centered_on",
     "subsystem",
     "parameters",
+    "link_delay",
+    "units",
     *DATA_KEYS,
 )
 WEIGHT_KEYS = ("B_d", "Q", "R", "C", "D")
@@ -113,6 +115,12 @@ class ProblemFile:
             if not isinstance(self.operating_point, str):
                 require_keys(self.operating_point, self.signals, "operating_point")
             require_keys(self.top.get("sensor_error", {}), self.signals, "sensor_error")
+            self.units = self.top.get("units", {})
+            require_keys(self.units, [*self.signals, "dt"], "units")
+            if not all(isinstance(unit, str) for unit in self.units.values()):
+                raise InputError('units must be text, as in units.dt = "h".')
+            if self.top.get("link_delay"):
+                self.method = self.method or "auto"
             self.downsample = as_count(self.top.get("downsample", 1), "downsample")
             # The controller's period; dt is the log's.
             self.period = None if self.dt is None else self.dt * self.downsample
@@ -264,6 +272,7 @@ class ProblemFile:
                 if isinstance(self.operating_point, str)
                 else self.levels(signals),
                 "downsample": self.downsample,
+                "link_delay": self.top.get("link_delay", 0),
                 "input_shift": table.get("input_shift", self.top.get("input_shift", 0)),
                 "sensor_error": {signal: errors[signal] for signal in signals if signal in errors},
             }

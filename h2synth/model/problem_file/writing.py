@@ -62,6 +62,8 @@ def save_problem(network: Network, path: PathLike) -> None:
             table["data"] = f"{folder.name}/{name}"
             stated = (data.rounding[:, 0] != infer_rounding(data.signals)[0]) | (data.rounding[:, 2] > 0)
             table["resolution"] = {data.names[k]: 2 * data.rounding[k, 0] for k in np.flatnonzero(stated)}
+            # The saved values are measured from the operating point, so one of them may equal a marker.
+            table["missing"] = [marker for marker in data.missing if marker not in data.signals] or None
         tables += ["", "[[subsystem]]", *assignments(table)]
     try:
         if recordings:
@@ -89,6 +91,7 @@ def _top(network: Network) -> dict[str, Any]:
     return {
         "dt": network.dt and network.dt / factor,
         "downsample": factor if factor > 1 else None,
+        "link_delay": network.subsystems[0].link_delay or None,
         "operating_point": FIT if network.subsystems[0].operating_point == FIT else None,
         "centered_on": levels,
         "sensor_error": errors,

@@ -1,0 +1,1 @@
+"""Pairing and tuning PID loops on a fitted model."""
