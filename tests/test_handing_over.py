@@ -28,6 +28,7 @@ def building():
     rng = np.random.default_rng(0)
     y, u = record(rooms(2), rng.uniform(-1, 1, (2, 800)), rng)
     data = h2.Dataset(np.vstack([y + 20, rng.normal(size=800) + 5]), u + 40, [*OUTPUTS, "outdoor"], INPUTS)
+    data = data.altered(missing=(-9999.0,))
     subsystems = [
         h2.OutputSubsystem(
             name=f"s{k}",
@@ -49,12 +50,16 @@ def building():
 
 
 class Compiled:
-    def __init__(self, path, result, network, **options):
+    def __init__(self, path, result, network, flags="", **options):
         h2.export_controller(path, result, network, **options)
-        subprocess.run(["cc", *FLAGS.split(), path, "-o", path.with_suffix(".so")], check=True)
+        subprocess.run(
+            ["cc", *FLAGS.split(), *flags.split(), path, "-o", path.with_suffix(".so")], check=True
+        )
         self.library = ctypes.CDLL(str(path.with_suffix(".so")))
         # The set points come first in the structure.
-        self.state = np.full(1000, np.nan)
+        self.state = np.full(
+            4000, np.nan, np.float32 if options.get("single") or "=float" in flags else float
+        )
         self.library.controller_reset(self.state.ctypes)
 
     def names(self, kind):
@@ -65,11 +70,20 @@ class Compiled:
 
     def call(self, function, values, takes, gives):
         given, out = (
-            np.array([values[name] for name in self.names(takes)], float),
-            np.zeros(len(self.names(gives))),
+            np.array([values[name] for name in self.names(takes)], self.state.dtype),
+            np.zeros(len(self.names(gives)), self.state.dtype),
         )
         failed = getattr(self.library, f"controller_{function}")(self.state.ctypes, given.ctypes, out.ctypes)
         return None if failed else dict(zip(self.names(gives), out))
+
+    def take_over(self, measured, inputs, function="reset_to"):
+        given = [
+            np.array([(measured | inputs)[name] for name in self.names(kind)], self.state.dtype)
+            for kind in ("measured", "input")
+        ]
+        return getattr(self.library, f"controller_{function}")(
+            self.state.ctypes, *(own.ctypes for own in given)
+        )
 
     def step(self, measured):
         return self.call("step", measured, "measured", "input")
@@ -122,6 +136,7 @@ def test_what_cannot_be_exported(building, tmp_path):
     for name, options, words in [
         ("a.txt", {}, "end in"),
         ("a.py", {"subsystem": "s0"}, "for one"),
+        ("a.py", {"single": True}, "for single precision"),
         ("a.c", {"subsystem": "x"}, "no subsystem"),
     ]:
         with pytest.raises(h2.InputError, match=words):
@@ -176,9 +191,11 @@ def test_the_report_has_what_it_takes_to_sign(building, tmp_path):
         "Cost",
         "Responses",
         "Margins",
+        "Limits",
         "Data",
         "Controller",
         "Solver",
+        "Approval",
     ]
     assert "<b>" not in page and "<i>" not in page and html.escape(OUTPUTS[1]) in page
     assert all(

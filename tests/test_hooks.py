@@ -42,6 +42,10 @@ def pair(name, kind=h2.GrayBoxSubsystem, **options):
     return h2.Network(subsystems)
 
 
+# pid takes none of these options, and its controller is no gain.
+TABULATED = [name for name in METHODS if name != "pid"]
+
+
 def variant(name, **hooks):
     base = METHODS[name]
     return type("Variant", (getattr(base, "func", base),), hooks)(**getattr(base, "keywords", {}))
@@ -187,7 +191,7 @@ def header():
     return f"| Method | {' | '.join(FEATURES)} |\n|{' --- |' * (len(FEATURES) + 1)}"
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", TABULATED)
 def test_each_feature_is_honoured_or_refused_as_the_manual_says(name):
     found = row(name)
     assert "DROPPED" not in found and found in MANUAL.read_text() and header() in MANUAL.read_text()
@@ -229,4 +233,4 @@ def test_a_fitted_offset_refuses_a_multiplier_that_it_would_drop():
 
 
 if __name__ == "__main__":
-    print(header(), *map(row, METHODS), sep="\n")
+    print(header(), *map(row, TABULATED), sep="\n")

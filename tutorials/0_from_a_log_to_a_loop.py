@@ -56,7 +56,8 @@ for k in (1, 2):
 h2synth("design problem.toml --out result.json --report report.html")
 h2synth("export problem.toml result.json --out controller.py")
 
-# Close the loop from cold. Later the set points change, and then someone opens a window.
+# Close the loop from cold; for a running plant, call controller.reset(measurements, inputs) first.
+# Later the set points change, and then someone opens a window.
 controller, board, history = runpy.run_path(str(folder / "controller.py"))["Controller"](), Board(), []
 for k in range(360):
     wanted = {"T1": 40.0, "T2": 38.0} if k < 120 else {"T1": 45.0, "T2": 38.0}

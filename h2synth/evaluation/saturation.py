@@ -18,7 +18,7 @@ from h2synth.evaluation.predictions import predictions_of
 from h2synth.model.network import Network, require_network
 from h2synth.validation.on_draws import draw_check, is_central
 
-PLANTS = 16
+PLANTS, LISTED = 16, 3
 # The log's disturbances act for the first so many steps, and then all is quiet for the second.
 DISTURBED, QUIET = 600, 1200
 # A plant has recovered if it ends within this share of each output's spread of where it would with no limits.
@@ -52,20 +52,20 @@ class SaturationTest:
     shares: Mapping[str, tuple[float, float]]
 
     def __str__(self) -> str:
-        worst = sorted(self.shares.items(), key=lambda entry: -entry[1][0])
-        listed = [
-            f"{u!r} in {mean:.1%} of the steps (at worst {most:.1%})" for u, (mean, most) in worst if most
+        worst = [
+            entry for entry in sorted(self.shares.items(), key=lambda entry: -entry[1][0]) if entry[1][1]
         ]
-        more = f", and {len(listed) - 3} more" if len(listed) > 3 else ""
-        failed = self.plants - self.recovered
+        failed, more = self.plants - self.recovered, len(worst) - LISTED
         return sentences(
-            f"Warning: with its limits, the loop does not recover on {failed} of {self.plants} plants."
-            if failed
-            else "",
-            f"Limits, tried on {self.plants} plants that fit, against the log's disturbances and any set "
-            "point's step:",
-            f"at a limit is {', '.join(listed[:3])}{more}." if listed else "no input reaches one.",
-            "" if failed else "All plants recover.",
+            f"Warning: with its limits, the loop does not recover on {failed} of the plants." * bool(failed),
+            f"The limits were tried on {self.plants} plants that fit, against the log's disturbances and a "
+            "step of any set point.",
+            *(
+                f"{u!r} is at a limit in {mean:.1%} of the steps, and at worst {most:.1%}."
+                for u, (mean, most) in worst[:LISTED]
+            ),
+            f"{more} more inputs reach a limit." * (more > 0) if worst else "No input reaches a limit.",
+            "All plants recover." * (not failed),
             NO_PROOF,
         )
 

@@ -14,7 +14,6 @@ from h2synth.controllers.gains import gain_matrix
 from h2synth.controllers.links import as_sent
 from h2synth.core.arrays import LARGEST
 from h2synth.core.errors import InputError, require_among
-from h2synth.data.files.numbers import number
 from h2synth.model.network import Network
 from h2synth.model.subsystem import Subsystem
 
@@ -97,9 +96,7 @@ def for_device(tables: Tables, controller: Controller, network: Network, name: s
     place = {x: k for k, x in enumerate(tables.states)}
     tables = _over_late_links(tables, controller, network) if network.link_delay else tables
     own = [place[x] for x in _owned(controller, network[name]) if x in place]
-    number = {
-        entry[0]: k for k, entry in enumerate(entry for entry in tables.integrators if entry[0] in own)
-    }
+    number = {entry[0]: k for k, entry in enumerate(entry for entry in tables.integrators if entry[0] in own)}
     mine = [k for k, entry in enumerate(tables.inputs) if entry[0] in network[name].inputs]
     rows = [(k in mine, entry[-1]) for k, entry in enumerate(tables.inputs)] + [
         (k in own, row) for k, row in tables.updates

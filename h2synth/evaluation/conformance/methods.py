@@ -52,7 +52,7 @@ def _check_on_states(method: SynthesisMethod, seed: int) -> None:
     for plant in (_lone_plant(), _directed_plant()):
         network = plant.model if method.needs_model else plant.experiment(NOISE_ENERGY, seed, samples=100)
         proposal = method._design(network)
-        if isinstance(proposal, Proposal) and proposal.gains is not None:
+        if isinstance(proposal, Proposal) and proposal.gains is not None and proposal.fit is None:
             gains = proposal.gains
             _require_stabilizing(
                 method.name,

@@ -212,7 +212,7 @@ def _fit(predictions: list[Prediction], context: Context) -> Iterator[str]:
             ax.plot(time, one.recorded[:SHOWN_SAMPLES], ".", color="0.5", markersize=4, label="recorded")
             ax.plot(time, one.predicted[:SHOWN_SAMPLES], linewidth=1, label="predicted")
             ax.set_ylabel(as_label(context.label(one.name)))
-        ax.set_xlabel(as_label(f"time in the log, {context.time_unit}"))
+        ax.set_xlabel(f"time ({as_label(context.time_unit)})")
         ax.legend(fontsize="small", ncols=2)
 
     yield tag("h2", "Fit to the data")
@@ -274,6 +274,6 @@ def _draw_bands(
                 alpha=0.25,
                 linewidth=0,
             )
-        ax.set(xlabel=as_label(f"time, {context.time_unit}"), ylabel=title)
+        ax.set(xlabel=f"time ({as_label(context.time_unit)})", ylabel=title)
         ax.grid(alpha=0.3)
         ax.legend(fontsize="small")

@@ -32,10 +32,10 @@ table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabul
         overflow-wrap: normal }
 th, td { padding: .25rem .7rem; border-bottom: 1px solid #d9dee5; text-align: right }
 th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere; min-width: 6rem }
-.figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)); gap: 1rem }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1rem }
 figure { margin: 1rem 0 0 } img { width: 100%; max-width: 60rem }
 .signatures { display: flex; flex-wrap: wrap; gap: 0 2rem; break-inside: avoid }
-.signatures p { flex: 1 18rem; margin-top: 4rem; border-top: 1px solid #1c2430; font-size: .9rem }
+.signatures p { flex: 1 18rem; margin-top: 3rem; border-top: 1px solid #1c2430; font-size: .9rem }
 figcaption, .note { color: #556070; font-size: .9rem }
 """
 
