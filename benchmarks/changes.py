@@ -27,11 +27,16 @@ def with_line(plant, first, second, stiffness=STIFFNESS):
     return h2.Plant.from_network(h2.Network(buses.values(), dt))
 
 
-def joined(plant, network, place):
+def fitted_data(plant):
+    data = plant.simulate(20, 20, noise=0.01, distribution="gaussian", seed=1)
+    return plant.network(data, h2.ConfidenceSet(0.99))
+
+
+def joined(plant, network, place, name="new", record=data_of):
     """Return the plant and the network after a bus has joined. Only it and its neighbour record anew."""
-    grown = with_line(plant, place, "new")
-    seen = data_of(grown)
-    return grown, network.edited(add=[seen["new"]], replace=[seen[place]])
+    grown = with_line(plant, place, name)
+    seen = record(grown)
+    return grown, network.edited(add=[seen[name]], replace=[seen[place]])
 
 
 def solver_seconds(result):
@@ -40,12 +45,12 @@ def solver_seconds(result):
     return float(seconds[np.append(np.diff(seconds) < 0, True)].sum())
 
 
-def main(buses=2869, places=PLACES, kinds=(h2.DistributedGrayBox, h2.DistributedRefined)):
+def joining(buses, kinds, record, places=PLACES):
     plant, rows = grid_plant(buses), []
     for kind in kinds:
-        previous, runs = kind().design(network := data_of(plant)), []
+        previous, runs = kind().design(network := record(plant)), []
         for place in np.random.default_rng(0).choice([s.name for s in network], places, replace=False):
-            changed = joined(plant, network, str(place))[1]
+            changed = joined(plant, network, str(place), record=record)[1]
             result, fresh = h2.redesign(changed, previous), kind().design(changed)
             shares = solver_seconds(result) / solver_seconds(fresh), result.seconds / fresh.seconds
             runs.append([len(result.changed), 100 * (result.h2_bound / fresh.h2_bound - 1), *shares])
@@ -57,4 +62,9 @@ def main(buses=2869, places=PLACES, kinds=(h2.DistributedGrayBox, h2.Distributed
         "solve / fresh",
         "with the check",
     ]
-    table(f"A bus joins {buses} buses; medians of {places} places", header, rows)
+    table(f"A bus joins {buses} buses ({record.__name__}); medians of {places} places", header, rows)
+
+
+def main():
+    joining(2869, (h2.DistributedGrayBox, h2.DistributedRefined), data_of)
+    joining(300, (h2.DistributedGrayBox,), fitted_data)

@@ -6,9 +6,9 @@ from pathlib import Path
 import attrs
 import numpy as np
 import pytest
-from changes import joined, with_line
+from changes import fitted_data, joined, with_line
 from common import data_of
-from rigs import chain_problem, rooms
+from rigs import chain_problem, cost, matrices, rooms
 from truth import assert_sound, random_network
 
 import h2synth as h2
@@ -100,6 +100,38 @@ def test_outputs_keep_their_structure(tmp_path):
     newer = network.edited(replace=[attrs.evolve(last, R=0.2)])
     result = h2.redesign(newer, previous)
     assert result.lags == previous.lags and len(result.changed) < 5 and result.verify(newer)
+
+
+def test_a_room_with_outputs_leaves_and_joins(tmp_path):
+    whole = h2.load_problem(chain_problem(rig := rooms(6), tmp_path, 1500))
+    # With the last room gone, its neighbour takes it for noise.
+    fewer = whole.edited(
+        remove=["s6"],
+        replace=[attrs.evolve(whole["s5"], neighbors={"s4": ["y4"]}, neighbor_inputs={"s4": ["u4"]})],
+    )
+    previous = h2.DistributedGrayBox().design(fewer)
+    result = h2.redesign(whole, previous)
+    assert result.changed == ("s4", "s5", "s6") and result.verify(whole)
+    assert result.gains["s3"].K.tobytes() == previous.gains["s3"].K.tobytes()
+    assert cost(rig, matrices(result.controller()), np.eye(6), 0.1 * np.eye(6)) < result.h2_bound**2
+    assert h2.redesign(fewer, result).changed == ("s4", "s5")
+
+
+def test_buses_with_confidence_sets_join_until_the_risk_is_spent(tmp_path):
+    plant = h2.swing_plant([(k, k + 1) for k in range(1, 8)])
+    network = fitted_data(plant)
+    result, computed = h2.DistributedGrayBox().design(network), []
+    for name in ("a", "b", "c"):
+        previous, (plant, network) = result, joined(plant, network, "bus1", name, fitted_data)
+        h2.redesign(network, previous).save(tmp_path / "result.json")
+        result = h2.load_result(tmp_path / "result.json")
+        assert plant.h2_norm(result) <= result.verify(network, exact=True) <= result.h2_bound
+        assert sum(1 / one.places for one in result.structures.values()) <= 1 + 1e-12
+        computed.append(len(result.changed))
+    assert computed == [3, 4, 11]
+    greedy = {name: attrs.evolve(one, places=10) for name, one in result.structures.items()}
+    with pytest.raises(h2.CertificateError, match="share of the risk"):
+        attrs.evolve(result, structures=greedy, fingerprints={}).verify(network)
 
 
 def test_a_change_that_cannot_be_certified_is_refused(run):

@@ -34,13 +34,13 @@ def ranked_fits(fitting: Fitting, *, robust: bool = True, local: bool = False) -
     """Yield fits, the most promising first. If there is none, raise the error of the simplest.
 
     They are ranked by what the agents could achieve each by itself, or unless ``robust``, by how well they
-    fit. A ``local`` method cannot certify what an agent alone cannot.
+    fit. A ``local`` method cannot certify what an agent alone cannot, and leaves room for subsystems to join.
     """
     listed, errors = fitting.candidates(), list[UnboundedUncertaintyError]()
 
     def attempt(candidate: Candidate) -> Fit | None:
         try:
-            return fitting.fit(candidate)
+            return fitting.fit(candidate, may_grow=local)
         except UnboundedUncertaintyError as error:
             errors.append(error)
             return None

@@ -1,5 +1,6 @@
 """The agents' fit of a network, for any one structure."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
@@ -8,6 +9,7 @@ import attrs
 import numpy as np
 
 from h2synth.agents.messenger import Listener, Poll
+from h2synth.cli.init.evidence import WHITE
 from h2synth.controllers.controller import Memory, signal_lists
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError, located
@@ -20,7 +22,7 @@ from h2synth.identification.armax.estimate import (
     require_enough_steps,
     require_movement,
 )
-from h2synth.identification.armax.noise_filter import on_grid, spectral_factor
+from h2synth.identification.armax.noise_filter import WHITE, on_grid, spectral_factor
 from h2synth.identification.armax.realization import autocovariance, noise_spectrum, realize
 from h2synth.identification.armax.structures import LADDER, Candidate, Structure, candidates, extremes
 from h2synth.identification.correlation import Correlation, correlation_of
@@ -36,6 +38,8 @@ from h2synth.sets.confidence import ConfidenceSet
 HOME_SHARE = 2 / 3
 # The certificates of version 0.2.0 are about measured disturbances whose poles were kept within these.
 RELEASED_POLES = (0.0, 0.995)
+# For each subsystem, the agents set aside so many shares of the risk for those that may join.
+SPARE_PLACES = 0.25
 
 
 @attrs.frozen(eq=False)
@@ -132,14 +136,20 @@ class Fitting:
         self.require_suitable()
         return candidates(self.network.subsystems, self.poll)
 
-    def fit(self, candidate: Candidate, longer: int = 1) -> Fit:
+    def fit(self, candidate: Candidate, longer: int = 1, may_grow: bool = False) -> Fit:
         """Fit a candidate. If it leaves any agent's plants unbounded, every agent raises that error."""
-        estimates = self._estimates(candidate, longer)
+        count = len(self.network.graph)
+        places = count + math.ceil(SPARE_PLACES * count) if may_grow and count > 1 else 0
+        estimates = self._estimates(candidate, places, longer)
         spans = [max(lags - 1, len(C) - 1) * (lags > 0) for lags, C in zip(candidate.lags, candidate.filters)]
         depths = extremes(self.poll, spans)[1]
         structures = {
             s.name: Structure(
-                Memory.of(s.name, signal_lists(s), depth, colour), lags, C, candidate.direct or not lags
+                Memory.of(s.name, signal_lists(s), depth, colour),
+                lags,
+                C,
+                candidate.direct or not lags,
+                places=places,
             )
             for s, depth, colour, lags, C in zip(
                 self.network,
@@ -151,10 +161,32 @@ class Fitting:
         }
         return self._covered(structures, estimates, candidate.label)
 
-    def refit(self, structures: Mapping[str, Structure], variant: str = "") -> Fit:
+    def refit(self, structures: Mapping[str, Structure]) -> Fit:
         """Fit structures from a result, after checking that a design could have chosen them."""
         own = {name: attrs.evolve(one, covered=True) for name, one in structures.items()}
-        return self._covered(*self.estimated(own), variant)
+        return self._covered(*self.estimated(own), "")
+
+    def refit_changed(self, old: Mapping[str, Structure], variant: str) -> Fit | None:
+        """Keep the structures from before a change, and give a newcomer the like of a peer's.
+
+        Returns None if some agent cannot take its own, or if no share of the risk is left for it.
+        """
+        graph = self.network.graph
+        structures = {
+            name: attrs.evolve(one, covered=True, places=one.places or len(old))
+            for name, one in old.items()
+            if name in graph.neighbors
+        }
+        while heirs := {j: structures[i] for i in structures for j in graph.peers[i] if j not in structures}:
+            structures |= heirs
+        if len(structures) < len(graph):
+            return None
+        structures |= {s.name: _inherited(s, structures[s.name]) for s in self.network if s.name not in old}
+        try:
+            found = self.estimated(structures)
+        except (CertificateError, UnboundedUncertaintyError):
+            found = None
+        return None if self.network.anywhere(found is None) or not found else self._covered(*found, variant)
 
     def refit_as_released(self, structures: Mapping[str, Structure]) -> Fit:
         """Do the same with the disturbance model of version 0.2.0, which its certificates are about."""
@@ -182,6 +214,10 @@ class Fitting:
                 (other.memory.depth, other.memory.filter)
                 for other in map(structures.__getitem__, s.state_columns)
             }
+            if 0 < one.places < len(self.network.graph) and isinstance(s.noise, ConfidenceSet):
+                raise CertificateError(
+                    f"{s.mention}: its confidence set takes more than its share of the risk"
+                )
             if (
                 one.lags not in (LADDER if stated == AUTO else [stated])
                 or memory != Memory.of(s.name, signal_lists(s), memory.depth, memory.filter)
@@ -195,22 +231,24 @@ class Fitting:
                     f"{s.mention}: its lags, filter or signals are not those of this problem"
                 )
 
-    def _estimates(self, candidate: Candidate, longer: int) -> dict[str, Estimate]:
+    def _estimates(self, candidate: Candidate, places: int, longer: int) -> dict[str, Estimate]:
         estimates, failure = {}, None
         try:
             for s, lags, C in zip(self.network, candidate.lags, candidate.filters):
-                estimates[s.name] = self._estimate(s, lags, C, candidate.direct, longer)
+                estimates[s.name] = self._estimate(s, lags, C, candidate.direct, places, longer)
         except UnboundedUncertaintyError as error:
             failure, error.subsystem = error, s.name
         if self.network.anywhere(failure is not None):
             raise failure or UnboundedUncertaintyError("")
         return estimates
 
-    def _estimate(self, subsystem: Subsystem, lags: int, C: Array, direct: bool, longer: int = 1) -> Estimate:
+    def _estimate(
+        self, subsystem: Subsystem, lags: int, C: Array, direct: bool, places: int, longer: int = 1
+    ) -> Estimate:
         s, risk = subsystem, 0.0
         if isinstance(s.noise, ConfidenceSet):
             choices = (len(LADDER) if s.lags == AUTO else 1) * (2 if lags and s.neighbor_inputs else 1)
-            risk = (1 - s.noise.probability) / len(self.network.graph) / choices
+            risk = (1 - s.noise.probability) / (places or len(self.network.graph)) / choices
         with located(s.mention):
             return estimate(s, lags, C, direct, Risk(risk, longer))
 
@@ -263,5 +301,13 @@ class Fitting:
         return Fit(attrs.evolve(self.network, subsystems=subsystems), structures, estimates)
 
 
-def _choices(structure: Structure) -> tuple[int, Array, bool]:
-    return structure.lags, np.array(structure.noise_filter), structure.direct
+def _choices(structure: Structure) -> tuple[int, Array, bool, int]:
+    return structure.lags, np.array(structure.noise_filter), structure.direct, structure.places
+
+
+def _inherited(s: Subsystem, peers: Structure) -> Structure:
+    memory = Memory.of(s.name, signal_lists(s), peers.memory.depth, peers.memory.filter)
+    lags = peers.lags if s.lags == AUTO else int(s.lags)
+    if lags and isinstance(s.noise, ConfidenceSet):
+        return attrs.evolve(peers, memory=memory, lags=lags)
+    return Structure(memory, lags, WHITE, places=peers.places)

@@ -8,7 +8,7 @@ from attrs.setters import NO_OP
 
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.controllers.gains import as_gains
-from h2synth.core.errors import CertificateError, InputError, UnsupportedProgramError, sentences
+from h2synth.core.errors import InputError, UnsupportedProgramError, sentences
 from h2synth.design.method import SynthesisMethod
 from h2synth.design.methods.auto import Auto
 from h2synth.design.methods.catalog import METHODS
@@ -19,7 +19,6 @@ from h2synth.design.plug_and_play.renewal import Renewal, Successor
 from h2synth.design.proposal import Proposal
 from h2synth.design.results.result import Result
 from h2synth.design.retries import with_few_rounds
-from h2synth.identification.armax.structures import Structure
 from h2synth.identification.fitting import Fit, Fitting
 from h2synth.model.fingerprint import fingerprint
 from h2synth.model.kinds import FittedSubsystem
@@ -126,16 +125,9 @@ class _Redesign(Successor):
     old: DistributedCertificate
 
     def _fits(self, fitting: Fitting) -> Iterator[Fit]:
-        """With the same subsystems, the old structures are tried first."""
-        if set(self.previous.structures) == set(fitting.network.graph.neighbors):
-            structures: dict[str, Structure] = dict(self.previous.structures)
-            try:
-                fitting.require_admissible(structures)
-                unfit = False
-            except CertificateError:
-                unfit = True
-            if not fitting.network.anywhere(unfit):
-                yield fitting.refit(structures, KEPT)
+        """The old structures are tried first."""
+        if kept := fitting.refit_changed(self.previous.structures, KEPT):
+            yield kept
         yield from self.method._fits(fitting)
 
     def _design(self, network: Network) -> Proposal:

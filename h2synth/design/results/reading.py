@@ -158,7 +158,8 @@ def _structure(content: dict[str, Any]) -> Structure | BankStructure:
             choices = (content[key] for key in ("free", "joint", "held"))
             return BankStructure(Memory(**content["memory"]), Bank(**content["bank"]), *choices)
         stated = {key: content[key] for key in ("lags", "noise_filter", "direct")}
-        return Structure(Memory(**content["memory"]), **stated, covered=content.get("covered", False))
+        later = {"covered": content.get("covered", False), "places": content.get("places", 0)}
+        return Structure(Memory(**content["memory"]), **stated, **later)
 
 
 def _forgotten(value: Any) -> Any:

@@ -211,9 +211,10 @@ def fingerprints(network: Network, result: "Result") -> dict[str, tuple[str, str
         controller: list[Any] = [*attrs.astuple(result.offered_gains[s.name], recurse=False)]
         if s.name in result.structures:
             fitted_levels = result.levels.get(s.name) if s.operating_point == FIT else None
-            # The digests of version 0.2.0 lack the field that it did not have.
+            # The digests of earlier versions lack the fields that they did not have.
             choices = attrs.astuple(
-                result.structures[s.name], filter=lambda field, value: field.name != "covered" or value
+                result.structures[s.name],
+                filter=lambda field, value: field.name not in ("covered", "places") or value,
             )
             controller += [choices, fitted_levels]
         for more in (result.dynamics, result.feedforward):

@@ -145,7 +145,8 @@ class Structure:
 
     ``lags`` is 0 where the states are measured. ``noise_filter`` colours the recording's noise, and
     ``direct`` lets the neighbours' inputs act within one step. Results of version 0.2.0 are not ``covered``:
-    their noise in closed-loop operation may be less than the log shows.
+    their noise in closed-loop operation may be less than the log shows. A confidence set takes one of
+    ``places`` equal shares of the risk; with 0, there is one for each subsystem and none to spare.
     """
 
     memory: Memory
@@ -153,6 +154,7 @@ class Structure:
     noise_filter: Any = checked(as_filter, "noise_filter")
     direct: bool = attrs.field(default=True, converter=bool)
     covered: bool = attrs.field(default=True, converter=bool)
+    places: int = checked(as_count, "places", least=0, default=0)
 
     def __str__(self) -> str:
         filtered = len(self.noise_filter) > 1 or len(self.memory.filter) > 1
