@@ -27,7 +27,12 @@ def problems():
             for key, value in json.loads((CASES / name / "truth.json").read_text()).items()
         }
         rig = Rig(*(truth[key] for key in "ABCW"), truth["sensor"] * np.eye(len(truth["C"])), None, None)
-        yield name, rig, h2.load_problem(CASES / name / "problem.toml"), [*METHODS[:2], METHODS[-1]]
+        yield (
+            name,
+            rig,
+            h2.load_problem(CASES / name / "problem.toml"),
+            [h2.Structured(), *METHODS[:2], METHODS[-1]],
+        )
 
 
 def main():

@@ -149,7 +149,12 @@ def test_a_localized_bound_covers_the_uncertainty_and_unstable_filters():
     rotating = h2.KnownSubsystem(
         name="s", states=["a", "b"], inputs=["u"], A=[[0, 1.1], [1.1, 0]], B=[[0], [0]]
     )
+    circling = h2.KnownSubsystem(
+        name="s", states=list("abc"), inputs=["u"], A=1.1 * np.roll(np.eye(3), 1, 0), B=np.zeros((3, 1))
+    )
     with pytest.raises(h2.CertificateError, match="filters"):
+        h2.check_certificate(h2.Network([circling]), [[0, 0, 0]], reach)
+    with pytest.raises(h2.CertificateError, match="small-gain"):
         h2.check_certificate(h2.Network([rotating]), [[0, 0]], reach)
 
 

@@ -149,3 +149,17 @@ def test_the_stored_checkpoint_of_format_1_still_resumes(tmp_path):
     assert result.h2_bound == pytest.approx(
         h2.load_result(STORED / "distributed-gray-box.json").h2_bound, rel=3e-4
     )
+
+
+@pytest.mark.parametrize(("name", "wanted"), [("hinf", {"objective": "hinf"}), ("rms", {"input_rms": 1.0})])
+def test_a_checkpoint_with_a_beta_for_each_agent_keeps_its_controller(tmp_path, name, wanted):
+    network, wanted = h2.load_problem(STORED / "problem.toml"), h2.Specifications(**wanted)
+    solver = h2.ADMMSolver(checkpoint=shutil.copy(STORED / f"checkpoint-{name}.npz", tmp_path), max_rounds=2)
+    fresh, *resumed = (
+        h2.DistributedGrayBox(one, specifications=wanted).design(network)
+        for one in (h2.ADMMSolver(), solver, solver)
+    )
+    for result in resumed:
+        assert (result.hinf_bound or result.h2_bound) == pytest.approx(
+            fresh.hinf_bound or fresh.h2_bound, rel=1e-3
+        )

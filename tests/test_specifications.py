@@ -185,3 +185,16 @@ def test_an_hinf_limit_that_small_weights_cannot_meet():
     )
     assert result.converged and not result.message
     assert_specified(plant, result)
+
+
+@pytest.mark.parametrize("wanted", [{"objective": "hinf"}, {"input_rms": 0.8}])
+def test_a_common_number_settles_on_a_long_chain_as_fast_as_the_rest(wanted):
+    plant, wanted = h2.swing_plant([(k, k + 1) for k in range(1, 12)]), h2.Specifications(**wanted)
+    ours, central = (
+        h2.DistributedGrayBox(solver, specifications=wanted).design(plant.experiment(0.01))
+        for solver in (h2.ADMMSolver(max_rounds=70), h2.CVXPYSolver())
+    )
+    assert ours.converged
+    assert (ours.hinf_bound or ours.h2_bound) == pytest.approx(
+        central.hinf_bound or central.h2_bound, rel=1e-3
+    )

@@ -98,6 +98,14 @@ class Graph:
                 forest[name] = parent, 0 if name == parent else forest[parent][1] + 1
         return forest
 
+    @cached_property
+    def roots(self) -> dict[str, str]:
+        """The root of each subsystem's spanning tree."""
+        roots: dict[str, str] = {}
+        for name, (parent, depth) in self.forest.items():
+            roots[name] = roots[parent] if depth else name
+        return roots
+
 
 def _path_from_last(parents: dict[str, str]) -> list[str]:
     path = [list(parents)[-1]]

@@ -9,7 +9,6 @@ import attrs
 import numpy as np
 
 from h2synth.agents.messenger import Listener, Poll
-from h2synth.cli.init.evidence import WHITE
 from h2synth.controllers.controller import Memory, signal_lists
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError, located

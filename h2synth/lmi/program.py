@@ -22,12 +22,14 @@ class Variable:
 
     ``start`` gives its shape and a first guess. ``nonnegative`` flags entries of a vector.
     ``owner`` is the agent whose copy counts, for a variable that several neighbours share.
+    A ``common`` one is a single number that a whole component shares, along the edges of the polls' tree.
     """
 
     kind: Literal["symmetric", "full", "vector"]
     start: Array
     nonnegative: Array | None = None
     owner: str | None = None
+    common: bool = False
 
 
 @attrs.frozen(eq=False)
@@ -119,6 +121,8 @@ class Part:
     ceiling: float = np.inf
     # A barrier method holds eigenvalues that cost nothing below about this.
     spread: float = 1e4
+    # In checkpoints from before there were common variables, so many more entries follow each of these.
+    retired: Mapping[Key, int] = attrs.field(factory=dict)
 
     def cost_at(self, values: Values) -> float:
         """Return this part's share of the objective."""

@@ -13,7 +13,7 @@ from h2synth.core.linalg import power_of_two
 from h2synth.lmi.equalities import projections
 from h2synth.lmi.expressions import Expression
 from h2synth.lmi.hook import LMI, in_users_terms
-from h2synth.lmi.program import Part, Values
+from h2synth.lmi.program import Key, Part, Values
 from h2synth.lmi.scaling import ScaledModel
 from h2synth.lmi.synthesis import START_E, AgentProgram, Surroundings
 from h2synth.model.fingerprint import digest
@@ -70,8 +70,7 @@ class Agent:
 class VariedPrograms:
     """The agents' programs under a variation, and what their solution proves of it.
 
-    The beta of all agents must not fall below one common number, but only neighbours can agree on a variable.
-    So beta rises from the root of the polls' spanning tree to its leaves, and the root's is the least.
+    All agents of a component have one beta.
     """
 
     def __init__(self, variation: Variation, agents: Mapping[str, Agent], messenger: Messenger) -> None:
@@ -134,9 +133,7 @@ class VariedPrograms:
         return dict(zip(self.agents, map(_positive, least)))
 
     def _minimize_hinf(self, lmi: LMI, unit: float) -> None:
-        beta = self.programs[lmi.name].beta = self.hinf_beta[lmi.name] = self._along_tree(
-            lmi, "beta", unit, 1
-        )
+        beta = self.programs[lmi.name].beta = self.hinf_beta[lmi.name] = self._common(lmi.name, "beta", unit)
         if not self._is_root(lmi.name):
             return lmi.minimize(0 * lmi.squared_h2_bound)
         squared_level = lmi.variable("squared H-infinity level", size=2 / (START_BETA * unit))
@@ -148,27 +145,24 @@ class VariedPrograms:
     def _limit_inputs(self, lmi: LMI, unit: float) -> None:
         """E >= A E A' + beta B_d B_d' puts the state's covariance below E / beta."""
         program = self.programs[lmi.name]
-        beta = self.covariance_beta[lmi.name] = self._along_tree(lmi, "rising beta", unit, 1)
+        beta = self.covariance_beta[lmi.name] = self._common(lmi.name, f"{COVARIANCE}beta", unit)
         program.further += program.stability(
             program.model.times(self.variation.decay).silent(), beta, COVARIANCE
         )
-        least = self._along_tree(lmi, "falling beta", unit, -1)
-        lmi.require(least)
-        if self._is_root(lmi.name):
-            lmi.require(beta - least)
+        lmi.require(beta)
         for name, limit in rms_limits(self.variation.specifications, lmi.inputs).items():
-            lmi.require([[limit**2 * least, lmi.Y[lmi.inputs.index(name)]], [..., lmi.E_N]])
+            lmi.require([[limit**2 * beta, lmi.Y[lmi.inputs.index(name)]], [..., lmi.E_N]])
 
-    def _along_tree(self, lmi: LMI, kind: str, unit: float, sign: int) -> Expression:
-        """Return the agent's own of a family of numbers that rise, or fall, away from the root."""
-        name, graph, program = lmi.name, self.messenger.graph, self.programs[lmi.name]
-        children = [peer for peer in graph.peers[name] if graph.forest[peer][0] == name]
-        start = np.full((1, 1), START_BETA)
-        own = unit * program.declare((kind, name), start, children, owner=name)
-        if not self._is_root(name):
-            parent = graph.forest[name][0]
-            lmi.require(sign * (own - unit * program.declare((kind, parent), start, [parent], owner=parent)))
-        return own
+    def _common(self, name: str, kind: str, unit: float) -> Expression:
+        """Return a number on which the agent's whole component agrees."""
+        forest, program = self.messenger.graph.forest, self.programs[name]
+        on_tree = [
+            j for j in self.messenger.graph.peers[name] if name == forest[j][0] or j == forest[name][0]
+        ]
+        key = kind, self.messenger.graph.roots[name]
+        number = program.declare(key, np.full((1, 1), START_BETA), on_tree)
+        program.variables[key] = attrs.evolve(program.variables[key], common=True)
+        return unit * number
 
     def _is_root(self, name: str) -> bool:
         return self.messenger.graph.forest[name][1] == 0
@@ -180,15 +174,28 @@ class VariedPrograms:
 
     def _part(self, name: str) -> Part:
         plain = self.variation.specifications == PLAIN and self.variation.constrain is None
-        return self.programs[name].part(
+        part = self.programs[name].part(
             self.agents[name].fingerprint if plain else partial(self._fingerprint, name)
         )
+        return attrs.evolve(part, retired=self._retired(name))
+
+    def _retired(self, name: str) -> dict[Key, int]:
+        """Each agent once held its parent's beta too, and for the inputs a second pair of them."""
+        variables, parents = self.programs[name].variables, int(not self._is_root(name))
+        retired = {key: parents for key, variable in variables.items() if variable.common}
+        second = [key for key in variables if key[0].startswith(COVARIANCE)]
+        if second:
+            retired[second[-1]] = retired.get(second[-1], 0) + 1 + parents
+        return retired
 
     def _fingerprint(self, name: str) -> str:
         """A checkpoint of another variation is of another problem."""
         hook, further = self.variation.constrain, self.programs[name].further
         stated = attrs.astuple(self.variation.specifications, recurse=False)
-        return digest([self.agents[name].fingerprint(), stated, hook and hook.__qualname__, len(further)])
+        # Released checkpoints also count the inequalities that ordered the retired entries.
+        parents = int(not self._is_root(name))
+        count = len(further) + parents * bool(self.hinf_beta) + (1 + parents) * bool(self.covariance_beta)
+        return digest([self.agents[name].fingerprint(), stated, hook and hook.__qualname__, count])
 
 
 def _positive(beta: float) -> float:

@@ -83,14 +83,14 @@ class Simulation:
         costates, costate = np.empty((count, horizon, PROBES)), self.final @ self.last
         # What each input costs at the followers that it acts on.
         effects = np.zeros((self.gain.shape[0], horizon, PROBES))
-        from_seen = np.argsort(self.to_seen)
+        from_seen, to_states = np.argsort(self.to_seen), self.gain.T.tocsr()
         for step in reversed(range(horizon)):
             costates[:, step] = costate
             shares = weight @ self.seen[:, step] + transposed @ costate
             if self.crossing:
                 shares, foreign = np.split(shares[from_seen], [self.gain.shape[1]])
                 effects[:, step] = self.wiring.inputs.refund(foreign)
-                shares = shares - self.gain.T @ effects[:, step]
+                shares = shares - to_states @ effects[:, step]
             costate = self.wiring.from_neighborhoods(shares)
         gradients = []
         for k, agent in enumerate(self.agents):

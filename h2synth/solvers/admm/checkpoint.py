@@ -15,8 +15,11 @@ from h2synth.core.linalg import spans
 from h2synth.core.storage import write_atomically
 from h2synth.lmi.program import Program
 from h2synth.solvers.admm.central_path import CentralPath
+from h2synth.solvers.admm.compile import CompiledPart
 
 FORMAT = 1
+# Where an agent's state has its best point.
+BEST = slice(4, 6)
 Stage = dict[str, tuple[str, Array]]
 
 
@@ -74,25 +77,37 @@ class Checkpoint:
 
         Processes may have saved in different rounds, so nothing saved is taken on trust.
         """
-        stage, local = self.stages.get(self.label, {}), path.local
+        stage, local, host = self.stages.get(self.label, {}), path.local, self.messenger.host
         missing = path.poll.totals(np.array([name not in stage for name in local.names]))
-        if self.messenger.host.anywhere(bool(missing.any())):
+        if host.anywhere(bool(missing.any())):
             return
         x, w, best_x, best_w = _iterates(path)
-        for name, pieces in zip(local.names, _state(path, x, w, best_x, best_w)):
-            places, vector = spans(piece.size for piece in pieces), stage[name][1]
-            if places[-1].stop != len(vector) or vector[0] <= 0:
-                raise input_error(self.file, f"the state of {name!r} does not fit. Delete the checkpoint.")
+        state, vectors = _state(path, x, w, best_x, best_w), [stage[name][1] for name in local.names]
+        longer = [
+            bool(part.part.retired) and len(vector) > sum(piece.size for piece in pieces)
+            for part, vector, pieces in zip(local.parts, vectors, state)
+        ]
+        # Such a file's penalties are for other agreements, so only its best point is of use.
+        earlier = host.anywhere(any(longer))
+        for part, vector, pieces, retired in zip(local.parts, vectors, state, longer):
+            if earlier:
+                vector, pieces = _best_point(part, vector, retired), pieces[BEST]
+            places = spans(piece.size for piece in pieces)
+            if places[-1].stop != len(vector) or not (earlier or vector[0] > 0):
+                raise input_error(
+                    self.file, f"the state of {part.part.name!r} does not fit. Delete the checkpoint."
+                )
             for piece, place in zip(pieces, places):
                 piece[...] = vector[place].reshape(piece.shape)
         for joined, weights in ((x, w), (best_x, best_w)):
             for part, own, own_weights in zip(local.parts, local.split(joined), weights):
                 own[len(own) - len(part.mixing) :] = part.mixing @ own_weights
-        local.place(x, w)
-        logarithm, count = path.poll.totals(np.log(path.mu), 1.0)
-        common = np.exp(logarithm / count)
-        path.divide_mu(path.mu / common)
-        path.mu = common
+        if not earlier:
+            local.place(x, w)
+            logarithm, count = path.poll.totals(np.log(path.mu), 1.0)
+            common = np.exp(logarithm / count)
+            path.divide_mu(path.mu / common)
+            path.mu = common
         best_x = local.with_agreed(best_x, [links.agreed(best_x) for links in local.links])
         failing, cost = path.poll.totals(~local.holds(best_x), local.costs(best_x))
         path.keep(best_x, best_w, np.where(failing == 0, cost, np.inf))
@@ -100,6 +115,17 @@ class Checkpoint:
 
 def _iterates(path: CentralPath) -> tuple[Array, list[Array], Array, list[Array]]:
     return path.local.x, [w.copy() for w in path.local.w], path.best_x.copy(), [w.copy() for w in path.best_w]
+
+
+def _best_point(part: CompiledPart, vector: Array, retired: bool) -> Array:
+    """Return the best point in an agent's saved vector, without any entries that its part has retired."""
+    plain, kept = len(part.cost) - len(part.mixing), [True]
+    for key, place in part.places.items():
+        kept += [True] * len(np.unique(place[place < plain]))
+        kept += [False] * retired * part.part.retired.get(key, 0)
+    kept += [True] * part.mixing.shape[1]
+    point = vector[2 + len(kept) : 2 + 2 * len(kept)]
+    return point[kept[: len(point)]]
 
 
 def _state(

@@ -1,5 +1,6 @@
 """The edges' side of ADMM: what each end believes of the other, as a point, a force and a matrix penalty."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
 
@@ -28,12 +29,46 @@ LARGEST_MISMATCH = 12.0
 RIDGE = 1e-9
 
 
-class Links:
-    """Some agents' ends of edges, all with the same number of shared entries.
+class Ends(ABC):
+    """Some agents' ends of agreements, all on the same number of entries.
 
     Each end adds  (x - z)' M (x - z) / 2 - force' x  to its agent's objective. That is its model of the
-    other end's cost. If both ends have the same M, this is over-relaxed ADMM.
+    others' cost.
     """
+
+    def __init__(self, agent: Array, cells: Array, pairs: Array) -> None:
+        # Per end: its agent, and its entries' places in the agents' joined vectors and its batch's matrices.
+        self.agent, self.cells, self.pairs = agent, cells, pairs
+        self.M = np.tile(FIRST_PENALTY * np.eye(cells.shape[1]), (len(agent), 1, 1))
+        self.z, self.force, self.mismatch = np.zeros((3, *cells.shape))
+
+    def linear_term(self) -> Array:
+        return times(self.M, self.z) + self.force
+
+    def rescale(self, factor: Array) -> None:
+        """Follow a division of each agent's mu by its factor."""
+        self.force *= factor[self.agent, None]
+        self.M *= np.maximum(factor, 1.0)[self.agent, None, None]
+
+    @abstractmethod
+    def start(self, x: Array) -> None:
+        """Take the first belief from the copies at this point."""
+
+    @abstractmethod
+    def agreed(self, x: Array) -> Array:
+        """Swap copies of any point, and return the value that counts for each entry."""
+
+    @abstractmethod
+    def update(self, x: Array) -> tuple[Array, Array]:
+        """Swap copies and take the ADMM step. Returns the agreed values and the squared residuals."""
+
+    @abstractmethod
+    def adapt(self, covariances: Array, boost: Array, asymmetry: Array, workers: Workers) -> None:
+        """Set the penalties from each end's block of its agent's inverse Hessian."""
+
+
+class Links(Ends):
+    """Ends of edges. If both ends have the same M, this is over-relaxed ADMM."""
 
     def __init__(
         self,
@@ -44,8 +79,7 @@ class Links:
         pairs: Array,
         share: Array,
     ) -> None:
-        # Per end: its agent, and its entries' places in the agents' joined vectors and its batch's matrices.
-        self.ports, self.agent, self.cells, self.pairs = ports, agent, cells, pairs
+        super().__init__(agent, cells, pairs)
         # The weight of this end's copy in the agreed value.
         self.share = share
         self.route = Route(messenger, "iterate", ports, [1] * len(ports))
@@ -58,22 +92,15 @@ class Links:
         self.outwards = one_way(messenger, "penalty", leading, trailing)
         degrees = np.array([[len(messenger.graph.peers[end]) for end in port] for port in ports])
         self.room = np.minimum(CROWDED / degrees.min(axis=1), 1.0)
-        self.M = np.tile(FIRST_PENALTY * np.eye(cells.shape[1]), (len(ports), 1, 1))
-        self.z, self.force, self.mismatch = np.zeros((3, *cells.shape))
 
     def start(self, x: Array) -> None:
         self.z = (x[self.cells] + self.route.exchange(x[self.cells])) / 2
 
-    def linear_term(self) -> Array:
-        return times(self.M, self.z) + self.force
-
     def agreed(self, x: Array) -> Array:
-        """Swap copies of any point, and return the value that counts for each entry."""
         own = x[self.cells]
         return self.share * own + (1 - self.share) * self.route.exchange(own)
 
     def update(self, x: Array) -> tuple[Array, Array]:
-        """Swap copies and take the ADMM step. Returns the agreed values and the squared residuals."""
         own = x[self.cells]
         slope = self.force - times(self.M, own - self.z)
         other, other_slope = self.route.exchange(own), self.route.exchange(slope)
@@ -89,7 +116,7 @@ class Links:
         On a tree the other end's Hessian alone would be exact, and on a loop only equal penalties are sure to
         converge. ``asymmetry`` goes from those, at 0, to that, at a half.
         """
-        stiffness = workers.on_stacks(_stiffness, covariances, self.M)
+        stiffness = workers.on_stacks(stiffness_of, covariances, self.M)
         leads, M = self.leads, np.empty_like(self.M)
         theirs = self._carry(self.inwards, stiffness[~leads])
         old = _energy(self.M, self.mismatch)
@@ -109,11 +136,6 @@ class Links:
         M *= np.divide(np.clip(boost * new, least, most), new, out=boost, where=new > 0)[:, None, None]
         self.M = M
 
-    def rescale(self, factor: Array) -> None:
-        """Follow a division of each agent's mu by its factor."""
-        self.force *= factor[self.agent, None]
-        self.M *= np.maximum(factor, 1.0)[self.agent, None, None]
-
     def _carry(self, route: Route, matrices: Array) -> Array:
         """Send symmetric matrices as their upper triangles."""
         size = matrices.shape[1]
@@ -128,7 +150,7 @@ def _energy(M: Array, vectors: Array) -> Array:
     return np.vecdot(vectors, times(M, vectors))
 
 
-def _stiffness(covariances: Array, M: Array) -> Array:
+def stiffness_of(covariances: Array, M: Array) -> Array:
     """Return each end's Hessian, reduced to the edge, without its own penalty."""
     softened = covariances + positive_inverses(M) / STIFFNESS_RANGE
     return positive_inverses(softened) - (1 - 2 / STIFFNESS_RANGE) * M

@@ -1,6 +1,6 @@
 """The agents of one process, arranged so that those of equal shape step together."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from h2synth.core.threads import PIECE_ENTRIES, Workers
 from h2synth.lmi.program import Key, Part
 from h2synth.solvers.admm import kernel
 from h2synth.solvers.admm.compile import CompiledPart, compile_part
-from h2synth.solvers.admm.links import Links
+from h2synth.solvers.admm.consensus import Consensus
+from h2synth.solvers.admm.links import Ends, Links
 from h2synth.solvers.admm.newton import Batch
 
 
@@ -41,7 +42,7 @@ class LocalAgents:
             [slice(*np.searchsorted(links.agent, [members.start, members.stop])) for links in self.links]
             for members in self.members
         ]
-        self.ends = self.over_ends([np.ones(len(links.ports)) for links in self.links])
+        self.ends = self.over_ends([np.ones(len(links.agent)) for links in self.links])
         self.workers = Workers()
 
     def per_agent(self, measure: Callable[[Batch], Array]) -> Array:
@@ -124,22 +125,33 @@ class LocalAgents:
         for links in self.links:
             links.rescale(factor)
 
-    def _link(self, messenger: Messenger) -> list[Links]:
+    def _link(self, messenger: Messenger) -> list[Ends]:
         ends: dict[int, list[tuple[Any, ...]]] = {}
+        common: dict[Key, list[tuple[Any, ...]]] = {}
         places = [place for batch in self.batches for place in range(len(batch.x))]
         for agent, (compiled, start, size) in enumerate(zip(self.parts, self.starts, self.sizes)):
-            part = compiled.part
-            for peer, keys in part.shared.items():
+            part, corner = compiled.part, places[agent] * size**2
+            for peer, shared in part.shared.items():
+                keys = [key for key in shared if not part.variables[key].common]
                 blocks = [compiled.entries(key) for key in keys]
                 shares = [{None: 0.5, part.name: 1.0}.get(part.variables[key].owner, 0.0) for key in keys]
                 entries, share = np.concatenate(blocks), np.repeat(shares, [len(block) for block in blocks])
-                pairs = places[agent] * size**2 + size * entries[:, None] + entries
+                pairs = corner + size * entries[:, None] + entries
                 ends.setdefault(len(entries), []).append(
                     ((part.name, peer), agent, start + entries, pairs, share)
                 )
-        # Sorted, so that neighbouring processes go through their links in the same order.
-        groups = [list(zip(*ends[size])) for size in sorted(ends)]
-        return [Links(messenger, ports, *map(np.array, arrays)) for ports, *arrays in groups]
+            for key, variable in part.variables.items():
+                if variable.common and part.shared:
+                    entry = compiled.entries(key)
+                    pair = corner + (size + 1) * entry[:, None]
+                    common.setdefault(key[:1], []).append((part.name, agent, start + entry, pair))
+
+        def joined(kind: Callable[..., Ends], groups: Mapping[Any, list[tuple[Any, ...]]]) -> list[Ends]:
+            # Sorted, so that neighbouring processes go through their links in the same order.
+            columns = (zip(*groups[label]) for label in sorted(groups))
+            return [kind(messenger, names, *map(np.array, arrays)) for names, *arrays in columns]
+
+        return joined(Links, ends) + joined(Consensus, common)
 
 
 def _groups(parts: Sequence[CompiledPart]) -> Iterator[Sequence[CompiledPart]]:
