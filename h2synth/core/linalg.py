@@ -1,7 +1,7 @@
 """Small dense linear algebra that several layers need."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -103,7 +103,12 @@ def triangular_factor(rows: Array) -> Array:
     if not rows.size:
         return np.zeros((len(rows), 0))
     packed = lapack.dgeqrf(rows.T, lwork=64 * len(rows))[0][: len(rows)]
-    return np.where(np.tri(*packed.T.shape) > 0, packed.T, 0.0)
+    return np.where(_lower_triangle(*packed.T.shape), packed.T, 0.0)
+
+
+@lru_cache(64)
+def _lower_triangle(rows: int, columns: int) -> Array:
+    return np.tri(rows, columns, dtype=bool)
 
 
 def spans(sizes: Iterable[int]) -> list[slice]:
@@ -120,6 +125,14 @@ def triangle(size: int) -> tuple[Array, Array]:
     """Return the row and column indices of an upper triangle."""
     rows, columns = np.triu_indices(size)
     return rows, columns
+
+
+@lru_cache(64)
+def identity(size: int) -> Array:
+    """Return an identity matrix that is shared, and so cannot be written to."""
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def symmetric_basis(size: int) -> Array:
@@ -144,12 +157,12 @@ def doubling(A: Array, G: Array, H: Array, steps: int = 50) -> tuple[Array, bool
 
     Returns the last iterate and whether it has converged. G may be indefinite.
     """
-    size, identity = len(A), np.eye(len(A))
+    size, one = len(A), np.eye(len(A))
     with np.errstate(all="ignore"):
         for _ in range(steps):
-            *_, solved, singular = lapack.dgesv(identity + G @ H, np.hstack([A, G]))
+            *_, solved, singular = lapack.dgesv(one + G @ H, np.concatenate([A, G], 1))
             increase = A.T @ (H @ solved[:, :size])
-            growth, diagonal = np.diag(increase), np.diag(H)
+            growth, diagonal = increase.diagonal(), H.diagonal()
             # The iterates only grow, unless they have passed through infinity.
             if singular or not np.isfinite(increase).all() or (growth < -1e-6 * diagonal.max()).any():
                 return H, False

@@ -251,6 +251,8 @@ class Dataset:
 
     def excerpt(self, most: int, start: int | None = None) -> "Dataset":
         """Return a stretch of a long log: by default the middle, which is enough to choose a structure."""
+        if not start and self.signals.shape[1] <= most:
+            return self
         start = max(self.signals.shape[1] - most, 0) // 2 if start is None else start
         part = slice(start, start + most)
         continues = self.continues[start : start + most - 1]

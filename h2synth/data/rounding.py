@@ -59,7 +59,7 @@ def read_grid(values: Array, rounding: float) -> tuple[float, float]:
     if len(levels) < 2:
         return 0.0, 0.0
     size, repeats = np.abs(levels).max(), len(values) > 2 * len(levels)
-    gaps = np.sort(np.diff(levels))
+    gaps = np.sort(levels[1:] - levels[:-1])
     grid = next(filter(None, (_common_step(gaps, blur * size, repeats) for blur in BLURS)), 0.0)
     blur = max(grid, 2 * rounding)
     # A sensor's level is always printed alike, so its step is no shorter than the least gap.
@@ -70,11 +70,11 @@ def read_grid(values: Array, rounding: float) -> tuple[float, float]:
 
 def _common_step(gaps: Array, blur: float, repeats: bool) -> float:
     """Run Euclid's algorithm on the sorted gaps between levels, which are each known to within ``blur``."""
-    gaps = gaps[gaps > 1.5 * blur]
+    gaps = gaps[gaps.searchsorted(1.5 * blur, "right") :]
     if not len(gaps):
         return 0.0
     step, error = float(gaps[0]), blur
-    for gap in gaps[np.append(False, np.diff(gaps) > 2 * blur)][:MOST_GAPS].tolist():
+    for gap in gaps[1:][gaps[1:] - gaps[:-1] > 2 * blur][:MOST_GAPS].tolist():
         larger, larger_error = gap, blur
         while step >= 8 * error:
             multiple = round(larger / step)

@@ -60,13 +60,9 @@ class Finding:
 
 
 def affordable_lags(log: Dataset) -> list[int]:
-    most = min(len(log.steps(1)) / SAMPLES_PER_UNKNOWN, MOST_UNKNOWNS)
-    width = len(log.signals) + len(log.within)
-    return [
-        lags
-        for lags in LAGS
-        if lags * width + 1 <= most and len(log.steps(lags)) >= STEPS_KEPT * len(log.steps(1))
-    ]
+    steps, width = len(log.steps(1)), len(log.signals) + len(log.within)
+    most = min(steps / SAMPLES_PER_UNKNOWN, MOST_UNKNOWNS)
+    return [lags for lags in LAGS if lags * width + 1 <= most and len(log.steps(lags)) >= STEPS_KEPT * steps]
 
 
 def richer_for_outputs(log: Dataset, inputs: Array, offset: bool, risk: float) -> Finding:

@@ -1,5 +1,6 @@
 """Matrices that are affine in a program's variables, and inequalities laid out in blocks."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from h2synth.core.arrays import Array, as_matrix
 from h2synth.core.errors import InputError
-from h2synth.core.linalg import spans, symmetrize
+from h2synth.core.linalg import identity, spans, symmetrize
 from h2synth.lmi.program import Inequality, Key, Product, Values, Weighted
 
 NOT_AFFINE = "A product of two variables is not linear. Write it as a block matrix, by a Schur complement."
@@ -25,7 +26,10 @@ class Term(NamedTuple):
 
     @property
     def T(self) -> "Term":
-        return self._replace(left=self.right.T, right=self.left.T, transposed=not self.transposed)
+        return Term(self.key, self.right.T, self.left.T, not self.transposed, self.basis)
+
+    def between(self, left: Array, right: Array) -> "Term":
+        return Term(self.key, left, right, self.transposed, self.basis)
 
     def at(self, value: Array) -> Array:
         X = value if self.basis is None else np.tensordot(value, self.basis, 1)
@@ -49,7 +53,7 @@ class Expression:
 
     @classmethod
     def of_variable(cls, key: Key, rows: int, columns: int) -> "Expression":
-        return cls(np.zeros((rows, columns)), (Term(key, np.eye(rows), np.eye(columns)),))
+        return cls(np.zeros((rows, columns)), (Term(key, identity(rows), identity(columns)),))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -82,7 +86,7 @@ class Expression:
         return -1.0 * self
 
     def __sub__(self, other: Any) -> "Expression":
-        return -(-self + other)
+        return self + (-other if isinstance(other, Expression | int | float) else -_constant(other))
 
     def __rsub__(self, other: Any) -> "Expression":
         return -self + other
@@ -90,7 +94,7 @@ class Expression:
     def __mul__(self, other: Any) -> "Expression":
         """Multiply by a number; or, if this is 1 x 1, by a matrix."""
         if isinstance(other, int | float | np.integer):
-            terms = [term._replace(left=other * term.left) for term in self.terms]
+            terms = [term.between(other * term.left, term.right) for term in self.terms]
             return Expression(other * self.constant, tuple(terms))
         matrix = _constant(other)
         if self.shape != (1, 1):
@@ -104,13 +108,13 @@ class Expression:
     def __matmul__(self, other: Any) -> "Expression":
         matrix = _constant(other)
         _require_product(self.shape, matrix.shape)
-        terms = [term._replace(right=term.right @ matrix) for term in self.terms]
+        terms = [term.between(term.left, term.right @ matrix) for term in self.terms]
         return Expression(self.constant @ matrix, tuple(terms))
 
     def __rmatmul__(self, other: Any) -> "Expression":
         matrix = _constant(other)
         _require_product(matrix.shape, self.shape)
-        terms = [term._replace(left=matrix @ term.left) for term in self.terms]
+        terms = [term.between(matrix @ term.left, term.right) for term in self.terms]
         return Expression(matrix @ self.constant, tuple(terms))
 
     __radd__, __rmul__ = __add__, __mul__
@@ -137,8 +141,12 @@ def as_expression(value: Any) -> Expression:
 def diag(*blocks: Expression) -> Expression:
     """Put square expressions along a diagonal."""
     places = spans(len(block.constant) for block in blocks)
-    pick = np.eye(sum(len(block.constant) for block in blocks))
-    return sum((pick[:, k] @ block @ pick[k] for k, block in zip(places, blocks)), Expression(0 * pick))
+    pick = identity(sum(len(block.constant) for block in blocks))
+    constant, terms = 0 * pick, []
+    for k, block in zip(places, blocks):
+        constant[k, k] = block.constant
+        terms += [term.between(pick[:, k] @ term.left, term.right @ pick[k]) for term in block.terms]
+    return Expression(constant, tuple(terms))
 
 
 def positive_definite(blocks: Sequence[Sequence[Any]]) -> Inequality:
@@ -149,9 +157,9 @@ def positive_definite(blocks: Sequence[Sequence[Any]]) -> Inequality:
     if any(len(row) != len(blocks) for row in blocks):
         raise InputError("A block matrix needs as many blocks in each row as it has rows.")
     places = spans(len(as_expression(row[k]).constant) for k, row in enumerate(blocks))
-    pick = np.eye(places[-1].stop)
+    pick = identity(places[-1].stop)
     constant, products, weighted = 0 * pick, dict[tuple[Key, int, bytes], Product](), list[Weighted]()
-    for i, j in np.ndindex(len(blocks), len(blocks)):
+    for i, j in itertools.product(range(len(blocks)), repeat=2):
         if (block := blocks[i][j]) is ... or (isinstance(block, int | float) and block == 0):
             continue
         block, share = as_expression(block), 1.0 if blocks[j][i] is ... else 0.5

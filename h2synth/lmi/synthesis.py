@@ -11,6 +11,7 @@ import numpy as np
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError
+from h2synth.core.immutable import remembered
 from h2synth.core.linalg import block_diagonal, inverse_factor, nonzero, psd_factor, spans, symmetrize
 from h2synth.lmi.expressions import Expression, diag, positive_definite
 from h2synth.lmi.program import Inequality, Key, Part, Values, Variable, Weighted
@@ -77,11 +78,11 @@ class AgentProgram:
 
         ``prefix`` names a second copy.
         """
-        starts = self._declare_weights(model, prefix) if prefix else self._starts
-        channels = list(map(_lifted, model.channels))
+        channels = _lifted_channels(model)
         E, E_N, Y, B_d = self.E, self.E_N, self.Y, model.B_d
         S_in, S_out = self._coupling(prefix)
         T_in, T_out = self._acting_inputs(prefix)
+        starts = self._declare_weights(model, prefix) if prefix else self._starts
         A, B, B_j = _split(model, model.nominal)
         C_z, D_z, D_zj = _split(model, np.vstack([model.known[:0], *(c.output for c in channels)]))
         C_y, D_y, D_yj = _split(model, model.output)
@@ -190,6 +191,11 @@ def disturbance_direction(model: UncertainModel) -> tuple[Array, float]:
     return B_d / (size or 1.0), size**2
 
 
+@remembered
+def _lifted_channels(model: UncertainModel) -> list[Channel]:
+    return list(map(_lifted, model.channels))
+
+
 def _lifted(channel: Channel) -> Channel:
     """Scale z up where its block would start out so small that any margin or slack would swamp it."""
     n = len(channel.rows)
@@ -201,6 +207,7 @@ def _lifted(channel: Channel) -> Channel:
     return attrs.evolve(channel, output=W @ channel.output, basis=symmetrize(T @ channel.basis @ T.T))
 
 
+@remembered
 def _first_weights(channel: Channel) -> Array:
     """Give each summand a fair share, however little it knows, but leave room below E."""
     weights, n = channel.weights.interior.copy(), len(channel.rows)
@@ -213,7 +220,7 @@ def _first_weights(channel: Channel) -> Array:
 
 
 def nominal_gain(model: UncertainModel) -> Array:
-    stacked = [model.nominal, *(_lifted(channel).output for channel in model.channels), model.output]
+    stacked = [model.nominal, *(channel.output for channel in _lifted_channels(model)), model.output]
     return one_step_gain(np.vstack(stacked)[:, : model.own_inputs.stop], model.states)
 
 

@@ -94,6 +94,8 @@ def _with_rounding(
     if plants.lft.is_known and not plants.is_empty:
         return plants
     grid, step = recording.grids()
+    if not (step > usual).any() and not plants.is_empty:
+        return plants
     # Data that some plant fits to the last digit, with samples to spare, were not rounded.
     Delta, spare = plants.chart[0], plants.evidence.Z.shape[1] > len(plants.evidence.Z) + 1
     exact = (

@@ -31,7 +31,7 @@ class Entries(NamedTuple):
     @classmethod
     def join(cls, parts: Iterable[Sequence[Any]]) -> "Entries":
         """Concatenate (weight, row, column, value) tuples, broadcasting within each."""
-        flat = [[array.ravel() for array in np.broadcast_arrays(*part)] for part in parts]
+        flat = [[np.full(np.broadcast(*part).shape, array).ravel() for array in part] for part in parts]
         joined = [np.concatenate(arrays) for arrays in zip(*flat)]
         order = np.flatnonzero(joined[3])
         order = order[np.argsort(joined[0][order], kind="stable")]
@@ -295,7 +295,9 @@ def projection_error(cone: Cone, T: Array) -> Array:
         terms = _recentered(centers, np.abs(T))
     else:
         terms = np.abs(T) @ np.abs(cone.outer)
-    gather = sparse.csr_array((np.abs(value), (weight, row)), (len(cone.weights), factor.shape[1]))
+    # The entries are sorted by weight, so they are the rows of a sparse matrix as they stand.
+    ends = np.searchsorted(weight, np.arange(len(cone.weights) + 1))
+    gather = sparse.csr_array((np.abs(value), row, ends), (len(cone.weights), factor.shape[1]))
     sizes, errors = gather @ factor.T**2, gather @ (ARITHMETIC * terms.T) ** 2
     t = np.clip(np.sqrt(np.max(errors / nonzero(sizes), axis=1, keepdims=True)), ARITHMETIC, MOST_WIDENING)
     return len(T) * (t * sizes + errors / t)

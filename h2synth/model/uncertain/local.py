@@ -18,7 +18,7 @@ from h2synth.model.uncertain.multipliers import DataMultiplier, PriorMultiplier
 from h2synth.sets.multiplier import Cone, Weights, add_cones, combine, congruent, project, projection_error
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Channel:
     """x+[rows] gains (center + Delta output) (x, u), where [I Delta] Pi [I Delta]' >= 0.
 
@@ -102,7 +102,7 @@ def condition(cone: Cone, change: Array, z: Array, state_size: Array, blame: str
         interior = np.sum(np.array(parts) / radii[:, None], axis=0)
         W = _whiten(cone, interior, n_z)
         if W is not None:
-            T = np.vstack([center, np.pad(W, ((0, 0), (0, n)))])
+            T = np.vstack([center, np.hstack([W, np.zeros((n_z, n))])])
             basis, error = symmetrize(project(cone, T)), projection_error(cone, T)
             weights = attrs.evolve(cone.weights, interior=interior)
             return Channel(np.arange(n), change @ z, W @ z, basis, weights, cone.summand, error)
@@ -129,7 +129,7 @@ def _whiten(cone: Cone, w: Array, n_z: int) -> Array | None:
     return None
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class UncertainModel:
     """x+ = known (x, u) + B_d d + the channels' terms, and y = output (x, u).
 

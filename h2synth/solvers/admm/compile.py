@@ -9,6 +9,7 @@ The slack x_0 makes any start feasible; F has one last row that keeps it positiv
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import attrs
 import numpy as np
@@ -33,9 +34,10 @@ class CompiledPart:
 
     part: Part
     F0: Array
-    p: Array
-    q: Array
-    # C in coordinate form: (variable, term, value).
+    # The distinct ones among all p and q, as rows, and the two that each term takes.
+    vectors: Array
+    pairs: Array
+    # C in coordinate form, sorted by variable: (variable, term, value).
     C: tuple[Array, Array, Array]
     cost: Array
     mixing: Array
@@ -82,15 +84,17 @@ def compile_part(part: Part) -> CompiledPart:
             coefficients.append((variable, term + total, value))
             total += p.shape[1]
     _require_small(part, total)
-    P, Q = np.zeros((2, len(F0), total))
+    ends = np.zeros((total, 2, len(F0)))
     for rows, columns, p, q in vectors:
-        P[rows, columns], Q[rows, columns] = p, q
+        ends[columns, 0, rows], ends[columns, 1, rows] = p.T, q.T
     variable, term, value = map(np.concatenate, zip(*coefficients))
     cost = np.zeros(size + count)
     for key, weight in part.cost.items():
         np.add.at(cost, places[key], weight)
     if bulk is None:
-        return CompiledPart(part, F0, P, Q, (variable, term, value), cost, np.zeros((0, 0)), places, blocks)
+        return CompiledPart(
+            part, F0, *_compact(ends, variable, term, value), cost, np.zeros((0, 0)), places, blocks
+        )
 
     # Keep the terms whose coefficients span all the others', and write the rest through them.
     inside = variable < size
@@ -105,7 +109,25 @@ def compile_part(part: Part) -> CompiledPart:
         np.append(value[inside], through[mixed, on]),
     )
     places[bulk] = np.where(places[bulk] < size, places[bulk], places[bulk] + len(mixing))
-    return CompiledPart(part, F0, P, Q, C, np.append(cost[:size], through[:, total]), mixing, places, blocks)
+    cost = np.append(cost[:size], through[:, total])
+    return CompiledPart(part, F0, *_compact(ends, *C), cost, mixing, places, blocks)
+
+
+def _compact(ends: Array, *C: Array) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+    """Given each term's (p, q), return the fields ``vectors``, ``pairs`` and ``C``."""
+    order = np.argsort(C[0], kind="stable")
+    variable, term, value = (column[order] for column in C)
+    # Numbered by first use, the terms of the early variables come first, which halves the Hessian's work.
+    used, term = _number(term.tolist())
+    distinct, pairs = _number((ends[used] + 0.0).view(f"V{ends[0, 0].nbytes}").ravel().tolist())
+    vectors = np.frombuffer(b"".join(distinct)).reshape(len(distinct), -1)
+    return vectors, pairs.reshape(-1, 2), (variable.astype(np.intc), term, value)
+
+
+def _number(items: list[Any]) -> tuple[list[Any], Array]:
+    """Return the distinct items in order of appearance, and each item's place among them."""
+    places = {item: place for place, item in enumerate(dict.fromkeys(items))}
+    return list(places), np.array([places[item] for item in items], np.intc)
 
 
 def _require_small(part: Part, size: int) -> None:

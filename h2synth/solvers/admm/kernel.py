@@ -31,6 +31,8 @@ class CompiledBatch(newton.Batch):
     def __init__(self, parts: Sequence[CompiledPart]) -> None:
         super().__init__(parts)
         self.layout = tuple(map(_padded, zip(*map(_layout, parts))))
+        # NumPy's form of the terms is five times as large, and has served for the start.
+        del self.terms
 
     def holds(self, x: Array) -> Array:
         return _call(compiled.holds, (*self._arrays(), np.ascontiguousarray(x))) > 0
@@ -84,22 +86,10 @@ def _call(function: Callable[..., None], arrays: tuple[Array, ...], *options: An
 
 def _layout(part: CompiledPart) -> tuple[Array, ...]:
     """Return the fields of Terms in c/terms.h, after their four counts."""
-    order = np.argsort(part.C[0], kind="stable")
-    variable, term, values = (column[order] for column in part.C)
-    # Numbered by first use, the terms of the early variables come first, which halves the Hessian's work.
-    used, term = _number(term.tolist())
-    ends = np.stack([part.p.T[used], part.q.T[used]], axis=1) + 0.0
-    distinct, pairs = _number(ends.view(f"V{ends[0, 0].nbytes}").ravel().tolist())
-    vectors = np.frombuffer(b"".join(distinct)).reshape(len(distinct), -1)
-    counts = [len(part.blocks), len(vectors), len(used), len(values)]
-    integers = counts, np.cumsum([0, *part.blocks]), pairs, np.column_stack([variable, term])
-    return *(np.asarray(array, np.intc) for array in integers), values, vectors
-
-
-def _number(items: list[Any]) -> tuple[list[Any], Array]:
-    """Return the distinct items in order of appearance, and each item's place among them."""
-    places = {item: place for place, item in enumerate(dict.fromkeys(items))}
-    return list(places), np.array([places[item] for item in items])
+    variable, term, values = part.C
+    counts = [len(part.blocks), len(part.vectors), len(part.pairs), len(values)]
+    integers = counts, np.cumsum([0, *part.blocks]), part.pairs.ravel(), np.column_stack([variable, term])
+    return *(np.asarray(array, np.intc) for array in integers), values, part.vectors
 
 
 def _padded(arrays: Sequence[Array]) -> Array:

@@ -10,6 +10,7 @@ Agents share arrays here for speed, never numbers. c/newton.c takes the same ste
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Batch:
 
     def __init__(self, parts: Sequence[CompiledPart]) -> None:
         self.parts = parts
-        size, self.terms = len(parts[0].cost), Terms(parts)
+        size = len(parts[0].cost)
         self.F0, self.cost = np.array([part.F0 for part in parts]), np.array([part.cost for part in parts])
         # Keeps directions that cost nothing from running away; its effect vanishes with mu.
         self.restraint = self.terms.traces(
@@ -58,6 +59,10 @@ class Batch:
         self.degree = len(self.F0[0]) + self.share * self.mixing.shape[2]
         starts = [part.pack({key: v.start for key, v in part.part.variables.items()}) for part in parts]
         self.place(np.array([x for x, _ in starts]), np.array([w for _, w in starts]))
+
+    @cached_property
+    def terms(self) -> Terms:
+        return Terms(self.parts)
 
     def place(self, x: Array, w: Array) -> None:
         """Move to a point, with as much slack as it needs."""

@@ -17,10 +17,10 @@ class Terms:
     """A_k = sum over t of C[k, t] (p_t q_t' + q_t p_t'), for each agent; A_0 is the identity."""
 
     def __init__(self, parts: Sequence[CompiledPart]) -> None:
-        count, size, terms = len(parts), len(parts[0].cost), max(part.p.shape[1] for part in parts)
+        count, size, terms = len(parts), len(parts[0].cost), max(len(part.pairs) for part in parts)
         self.p, self.q = np.zeros((2, count, terms, len(parts[0].F0)))
         for p, q, part in zip(self.p, self.q, parts):
-            p[: part.p.shape[1]], q[: part.q.shape[1]] = part.p.T, part.q.T
+            p[: len(part.pairs)], q[: len(part.pairs)] = part.vectors[part.pairs.T]
         agent = np.repeat(np.arange(count), [len(part.C[0]) for part in parts])
         variable, term, value = map(np.concatenate, zip(*(part.C for part in parts)))
         self.dense: Array | None = None
