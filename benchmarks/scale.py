@@ -1,5 +1,7 @@
 """Large grids in one process, and on MPI ranks."""
 
+import json
+import os
 import shutil
 import subprocess
 import sys
@@ -10,6 +12,9 @@ from pathlib import Path
 from common import data_of, grid_plant, in_new_process, peak_megabytes, table, timed
 
 import h2synth as h2
+
+# The commit of version 0.2.0.
+EARLIER = "be51890"
 
 
 def design_grid(buses):
@@ -28,6 +33,17 @@ def design_grid(buses):
         result.h2_bound,
         "~" * norm.estimated + f"{norm:.4g}",
     ]
+
+
+def design_grid_at(commit, buses):
+    """Run the same design with an earlier commit of this repository."""
+    with tempfile.TemporaryDirectory() as folder:
+        source = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[1])
+        subprocess.run(["tar", "x"], input=source, cwd=folder, check=True)
+        options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(Path(folder, "benchmarks"))}}
+        subprocess.check_output([sys.executable, "setup.py", "-q", "build_ext", "--inplace"], **options)
+        program = f"import json, scale; print(json.dumps(scale.design_grid({buses})))"
+        return json.loads(subprocess.check_output([sys.executable, "-c", program], **options))
 
 
 def tree_depth(plant):
@@ -92,6 +108,7 @@ def main():
     table(
         "From 300 to 2,869 buses", ["size", "time", "memory"], [[rows[1][k] / rows[0][k] for k in (0, 5, 6)]]
     )
-    largest = in_new_process(design_grid, 9241)
-    table("The largest grid", header, [largest])
+    largest, earlier = in_new_process(design_grid, 9241), design_grid_at(EARLIER, 9241)
+    table(f"The largest grid, now and at {EARLIER}", header, [largest, earlier])
+    table("Now over then", ["time", "memory"], [[largest[k] / earlier[k] for k in (5, 6)]])
     traffic()

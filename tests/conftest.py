@@ -21,6 +21,7 @@ SLOW = (
     "test_tutorials_run[6_write_a_method]",
     "test_tutorials_run[9_what_equations_buy]",
     "test_equations_on_ranks[some]",
+    "test_a_bus_joins_on_ranks[bus1-DistributedRefined]",
     "test_tutorials_run[8_your_own_lqg]",
     "test_output_feedback_on_ranks_is_that_of_one_process[distributed-gray-box]",
 )

@@ -99,6 +99,8 @@ class VariedPrograms:
             self.projections[one.name].substituted(one) if one.name in self.projections else one
             for one in self.parts
         )
+        if not variation.binds_gain:
+            self.programs.clear()
 
     def meeting_equalities(self, values: Values) -> Values:
         """Return the variables that a solver's values stand for."""
@@ -190,7 +192,7 @@ class VariedPrograms:
 
     def _fingerprint(self, name: str) -> str:
         """A checkpoint of another variation is of another problem."""
-        hook, further = self.variation.constrain, self.programs[name].further
+        hook, further = self.variation.constrain, self.programs[name].further if self.programs else ()
         stated = attrs.astuple(self.variation.specifications, recurse=False)
         # Released checkpoints also count the inequalities that ordered the retired entries.
         parents = int(not self._is_root(name))

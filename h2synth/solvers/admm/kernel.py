@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from h2synth.core.arrays import Array
@@ -12,6 +13,8 @@ from h2synth.solvers.admm import newton, stacks
 from h2synth.solvers.admm.compile import CompiledPart
 
 BEHIND, IMPRECISE = 1, 2
+# The fields of Terms in c/terms.h, after their four counts.
+LAYOUT = ("counts", "bounds", "pairs", "entries", "values", "vectors")
 
 
 def _load() -> Any:
@@ -28,9 +31,16 @@ compiled = _load()
 
 
 class CompiledBatch(newton.Batch):
+    constants = (*LAYOUT, *newton.Batch.constants)
+
     def __init__(self, parts: Sequence[CompiledPart]) -> None:
         super().__init__(parts)
-        self.layout = tuple(map(_padded, zip(*map(_layout, parts))))
+        layout = map(_padded, zip(*map(_layout, parts)))
+        self.counts, self.bounds, self.pairs, self.entries, self.values, self.vectors = layout
+        self.parts = [
+            attrs.evolve(part, vectors=own[: len(part.vectors)])
+            for part, own in zip(self.parts, self.vectors)
+        ]
         # NumPy's form of the terms is five times as large, and has served for the start.
         del self.terms
 
@@ -43,17 +53,8 @@ class CompiledBatch(newton.Batch):
         return _call(compiled.improve, arrays, invert, *tuning, newton.TRIAL_LENGTHS) == BEHIND
 
     def _arrays(self) -> tuple[Array, ...]:
-        fixed = self.F0, self.cost, self.restraint, self.mixing
-        return (
-            *self.layout,
-            *map(np.ascontiguousarray, fixed),
-            self.x,
-            self.w,
-            self.dual,
-            self.F,
-            self.W,
-            self.Z,
-        )
+        constants = (np.ascontiguousarray(getattr(self, name)) for name in self.constants)
+        return *constants, *(getattr(self, name) for name in newton.STATE)
 
 
 def batch_of(parts: Sequence[CompiledPart]) -> newton.Batch:
@@ -85,7 +86,6 @@ def _call(function: Callable[..., None], arrays: tuple[Array, ...], *options: An
 
 
 def _layout(part: CompiledPart) -> tuple[Array, ...]:
-    """Return the fields of Terms in c/terms.h, after their four counts."""
     variable, term, values = part.C
     counts = [len(part.blocks), len(part.vectors), len(part.pairs), len(values)]
     integers = counts, np.cumsum([0, *part.blocks]), part.pairs.ravel(), np.column_stack([variable, term])

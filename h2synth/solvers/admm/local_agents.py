@@ -1,6 +1,6 @@
 """The agents of one process, arranged so that those of equal shape step together."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ class LocalAgents:
     def __init__(self, parts: Sequence[Part], messenger: Messenger) -> None:
         # Freeing one large block teaches glibc to keep smaller ones, which saves a page fault per temporary.
         np.empty(30 * 2**20, np.uint8)
-        self.batches = [kernel.batch_of(group) for group in _groups([compile_part(part) for part in parts])]
+        self.batches = [kernel.batch_of(group) for group in _groups(map(compile_part, parts))]
         self.parts = [part for batch in self.batches for part in batch.parts]
         self.names = [compiled.part.name for compiled in self.parts]
         sizes = np.array([len(part.cost) for part in self.parts])
@@ -90,10 +90,12 @@ class LocalAgents:
         for batch, span, members in zip(self.batches, self.vectors, self.members):
             batch.place(x[span].reshape(batch.x.shape), np.array(w[members]))
 
-    def improve(self, mu: Array, slack_weight: Array, invert: bool) -> tuple[Array, list[Array]]:
-        """Let each agent minimise. Returns those that fell short.
+    def improve(
+        self, mu: Array, slack_weight: Array, invert: bool, awake: Array
+    ) -> tuple[Array, list[Array]]:
+        """Let each agent that is awake minimise. Returns those that fell short.
 
-        With ``invert``, it also returns each end's block of its agent's inverse Hessian.
+        With ``invert``, it also returns each such end's block of its agent's inverse Hessian.
         """
         h = np.zeros(len(self.cost))
         for links in self.links:
@@ -102,12 +104,18 @@ class LocalAgents:
         covariances = [np.empty_like(links.M) for links in self.links] if invert else []
 
         def work(batch: Batch, members: slice, vector: slice, own_ends: Sequence[slice]) -> Array:
-            count, size = batch.x.shape
+            (count, size), who = batch.x.shape, np.flatnonzero(awake[members])
+            behind = np.zeros(count, bool)
+            if not len(who):
+                return behind
             M = np.zeros(count * size**2)
             for links, ends in zip(self.links, own_ends):
                 np.add.at(M, links.pairs[ends].ravel(), links.M[ends].ravel())
-            terms = M.reshape(count, size, size), h[vector].reshape(count, size)
-            behind = batch.improve(mu[members], *terms, bool(covariances))
+            stack, rows = M.reshape(count, size, size), slice(None) if len(who) == count else who
+            with batch.only(who) as some:
+                own = stack[rows]
+                behind[who] = some.improve(mu[members][who], own, h[vector].reshape(count, size)[who], invert)
+                stack[rows] = own
             for blocks, links, ends in zip(covariances, self.links, own_ends):
                 blocks[ends] = M.take(links.pairs[ends])
             return behind
@@ -154,13 +162,16 @@ class LocalAgents:
         return joined(Links, ends) + joined(Consensus, common)
 
 
-def _groups(parts: Sequence[CompiledPart]) -> Iterator[Sequence[CompiledPart]]:
+def _groups(parts: Iterable[CompiledPart]) -> Iterator[Sequence[CompiledPart]]:
     """Group by shape, largest first, so that threads finish together."""
     shapes: dict[tuple[int, ...], list[CompiledPart]] = {}
     for part in parts:
         shapes.setdefault((len(part.cost), len(part.F0), *part.mixing.shape), []).append(part)
     # The kernel has no need of large batches, and small ones share out evenly.
     entries = PIECE_ENTRIES if kernel.compiled is None else PIECE_ENTRIES // 4
-    for shape, group in sorted(shapes.items(), key=lambda item: item[0], reverse=True):
-        count = max(entries // shape[0] ** 2, 1)
-        yield from (group[start : start + count] for start in range(0, len(group), count))
+    for shape in sorted(shapes, reverse=True):
+        count, group = max(entries // shape[0] ** 2, 1), shapes[shape]
+        while group:
+            yield group[:count]
+            # A batch copies its parts' arrays, so these can go.
+            del group[:count]

@@ -9,9 +9,11 @@ Agents share arrays here for speed, never numbers. c/newton.c takes the same ste
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 
+import attrs
 import numpy as np
 
 from h2synth.core.arrays import Array
@@ -37,17 +39,20 @@ CENTERING = 0.3
 # An agent that could take this share of a step has done enough for the round.
 GOOD_STEP = 0.6
 MOST_STEPS = 25
-STATE = ("x", "w", "dual", "F", "W", "Z", "factors")
+STATE = ("x", "w", "dual", "F", "W", "Z")
 TRIAL_LENGTHS = np.array([0.03, 0.1, 0.25, 0.45, 0.65, 0.85, 1.0])
 
 
 class Batch:
     """The iterates of some agents, and the arrays to improve them."""
 
+    constants: tuple[str, ...] = ("F0", "cost", "restraint", "mixing")
+
     def __init__(self, parts: Sequence[CompiledPart]) -> None:
-        self.parts = parts
         size = len(parts[0].cost)
         self.F0, self.cost = np.array([part.F0 for part in parts]), np.array([part.cost for part in parts])
+        # The parts keep views into the batch's arrays, and no copies.
+        self.parts = [attrs.evolve(part, F0=F0) for part, F0 in zip(parts, self.F0)]
         # Keeps directions that cost nothing from running away; its effect vanishes with mu.
         self.restraint = self.terms.traces(
             np.array([np.eye(len(part.F0)) / part.part.spread for part in parts])
@@ -103,22 +108,26 @@ class Batch:
         behind = self._step(mu, M, h) < GOOD_STEP
         if steps == 1 or not behind.any():
             return behind
-        if behind.all():
-            return self.approach(mu, M, h, steps - 1)
         who = np.flatnonzero(behind)
-        some = self._subset(who)
-        behind[who] = some.approach(mu[who], M[who], h[who], steps - 1)
-        for name in STATE:
-            getattr(self, name)[who] = getattr(some, name)
+        with self.only(who) as some:
+            behind[who] = some.approach(mu[who], M[who], h[who], steps - 1)
+        self.factors[who] = some.factors
         return behind
 
-    def _subset(self, who: Array) -> "Batch":
+    @contextmanager
+    def only(self, who: Array) -> Iterator["Batch"]:
+        """Lend some of the agents as a batch of their own, and take back where they have got to."""
+        if len(who) == len(self.x):
+            yield self
+            return
         some = copy.copy(self)
-        for name in (*STATE, "F0", "cost", "restraint", "mixing"):
+        vars(some).pop("terms", None)
+        for name in (*STATE, *self.constants):
             setattr(some, name, getattr(self, name)[who])
         some.parts = [self.parts[k] for k in who]
-        some.terms = Terms(some.parts)
-        return some
+        yield some
+        for name in STATE:
+            getattr(self, name)[who] = getattr(some, name)
 
     def _step(self, mu: Array, M: Array, h: Array) -> Array:
         """Take one step, and return what share of the way each agent could go."""
