@@ -6,7 +6,7 @@ import h2synth as h2
 from h2synth.cli import main
 
 SHARED_CASES = Path(__file__).parents[2] / "shared" / "cases"
-# The longest cases of tests that also have shorter ones. `pytest -m ""` and .ci/release run them.
+# Long tests of features that shorter ones also reach. `pytest -m ""` and .ci/release run them.
 SLOW = (
     "test_a_short_campaign[0]",
     "test_a_short_campaign[8]",
@@ -21,6 +21,25 @@ SLOW = (
     "test_tutorials_run[6_write_a_method]",
     "test_tutorials_run[9_what_equations_buy]",
     "test_equations_on_ranks[some]",
+    "test_output_feedback_on_ranks_is_that_of_one_process[distributed-refined]",
+    "test_outputs_keep_their_structure",
+    "test_no_message_is_a_disguised_model_or_sample[DistributedRefined]",
+    "test_ranks_reach_the_bound_of_one_process[5-DistributedGrayBox]",
+    "test_one_ctrl_c_ends_all_ranks_with_the_best_so_far[a finished one]",
+    "test_a_bus_joins_on_ranks[bus6-DistributedGrayBox]",
+    "test_a_short_campaign[40]",
+    "test_bounds_hold_on_random_directed_networks[4]",
+    "test_bounds_hold_on_random_directed_networks[8]",
+    "test_bounds_hold_on_random_directed_networks[10]",
+    "test_plants_with_sensors_are_scored_against_lqg",
+    "test_the_sparse_search_takes_specifications",
+    "test_generated_logs",
+    "test_a_shared_daily_load_is_held_as_well_as_by_a_tuned_pi",
+    "test_a_clique_of_hubs_converges",
+    "test_tutorials_run[7_agents_on_mpi]",
+    "test_tutorials_run[10_generators_from_frequencies]",
+    "test_messages_go_to_neighbours_and_hold_no_data_or_model[DistributedGrayBox-solver2]",
+    "test_what_is_missing_is_named_and_the_experiment_supplies_it",
     "test_bounds_hold_on_random_directed_networks[5]",
     "test_bounds_hold_on_random_directed_networks[7]",
     "test_any_executor_gives_the_same_rows[dask]",
