@@ -67,4 +67,4 @@ def joining(buses, kinds, record, places=PLACES):
 
 def main():
     joining(2869, (h2.DistributedGrayBox, h2.DistributedRefined), data_of)
-    joining(300, (h2.DistributedGrayBox,), fitted_data)
+    joining(300, (h2.DistributedGrayBox,), fitted_data, places=3)

@@ -9,7 +9,7 @@ from common import data_of, grid_plant, in_new_process, peak_megabytes, table, t
 
 import h2synth as h2
 
-REPEATS = 5
+REPEATS = 3
 
 
 def build_and_solve(build, arguments, solver, **options):

@@ -57,7 +57,7 @@ def test_news_of_a_distant_agents_data_travels_only_with_the_messages():
     def first_iterates(sender, one):
         heard = messages(h2.DistributedGrayBox, h2.ADMMSolver(max_rounds=2), one)
         return np.concatenate(
-            [array.ravel() for name, _, kind, array in heard if (name, kind) == (sender, "iterate")]
+            [array for name, _, kind, array in heard if (name, kind) == (sender, "iterate")]
         )
 
     np.testing.assert_allclose(

@@ -16,7 +16,7 @@ import h2synth as h2
 from h2synth.core.threads import Workers
 from h2synth.design.methods.structured import allowed_entries
 from h2synth.design.whole_network import WholeNetwork
-from h2synth.solvers.admm import central_path, kernel, solver, stacks
+from h2synth.solvers.admm import kernel, solver, stacks
 from h2synth.solvers.admm.central_path import schedules
 from h2synth.solvers.admm.local_agents import LocalAgents
 from h2synth.solvers.riccati import nearby
@@ -100,20 +100,6 @@ def test_a_clique_of_hubs_converges():
     result = h2.DistributedGrayBox(h2.ADMMSolver(max_rounds=80)).design(plant.experiment(0.01))
     assert (result.converged, result.message) == (True, "")
     assert plant.h2_norm(result) <= result.h2_bound
-
-
-@pytest.mark.parametrize("compiled", [True, False])
-def test_agents_rest_while_a_clique_settles_and_the_bound_stays(monkeypatch, compiled):
-    monkeypatch.setattr(kernel, "compiled", kernel.compiled if compiled else None)
-    plant = h2.swing_plant([*itertools.combinations(range(6), 2), *((k, k + 1) for k in range(5, 25))])
-    awake, improve = [], LocalAgents.improve
-    monkeypatch.setattr(LocalAgents, "improve", lambda *given: awake.append(given[-1]) or improve(*given))
-    resting = h2.DistributedGrayBox().design(plant.experiment(0.01))
-    assert resting.converged and not np.all(awake)
-    monkeypatch.setattr(central_path, "RESTING_SHARE", 0)
-    assert resting.h2_bound == pytest.approx(
-        h2.DistributedGrayBox().design(plant.experiment(0.01)).h2_bound, 5e-4
-    )
 
 
 def test_no_agent_jams_on_its_way_in_from_the_first_guess(monkeypatch):

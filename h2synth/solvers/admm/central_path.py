@@ -37,8 +37,6 @@ NEGLIGIBLE = 1e-9
 # Agents with no neighbours wait for nobody, so they can afford to be this much more accurate,
 # for as long as rounding lets them.
 ALONE = 1e-3
-# An agent rests until its residuals have added up to this share of its component's, or to this number.
-RESTING_SHARE, MOST_RESTING = 0.3, 0.05
 
 
 class BarrierSchedule(NamedTuple):
@@ -121,8 +119,6 @@ class CentralPath:
         self.rounds, self.stuck = 0, np.zeros(len(first), int)
         # The polls since the last progress, and the marks from which that is judged.
         self.idle, self.marks = np.zeros(len(first), int), np.full((3, len(first)), np.inf)
-        # How far each agent's terms have moved since its last step, and the limit below which it rests.
-        self.pull, self.resting_pull = np.zeros((2, len(first)))
         for links in local.links:
             links.start(x)
         local.balance_duals(self.slack_weight)
@@ -132,20 +128,17 @@ class CentralPath:
         local, schedule = self.local, self.schedule
         self.rounds += 1
         adapt = self.rounds < schedule.adaptation[0] or self.rounds % schedule.adaptation[1] == 0
-        awake = ~(self.pull < self.resting_pull)
-        self.behind, covariances = local.improve(self.mu, self.slack_weight, adapt, awake)
+        self.behind, covariances = local.improve(self.mu, self.slack_weight, adapt)
         x = local.x
         updates = [links.update(x) for links in local.links]
         self.agreed = local.with_agreed(x, [agreed for agreed, _ in updates])
         self.residual = local.over_ends([residual for _, residual in updates])
-        pull = np.sqrt(np.abs(self.residual) / np.maximum(local.ends, 1))
-        self.pull = np.where(self.behind | self.alone, np.inf, np.where(awake, 0, self.pull) + pull)
         searching = schedule.early_boost if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
         boost = np.where(
             np.isfinite(self.best), np.where(self.finishing, schedule.final_boost, BOOST), searching
         )
         for links, blocks in zip(local.links, covariances):
-            links.adapt(blocks, boost, self.asymmetry, awake, local.workers)
+            links.adapt(blocks, boost, self.asymmetry, local.workers)
 
     def review(self, *flags: bool) -> tuple[float, list[bool]]:
         """Poll the agents, keep the iterate if all hold, and move along the path.
@@ -154,7 +147,6 @@ class CentralPath:
         """
         tally, raised = self._poll_and_keep(flags)
         gap = self.mu * self.degree
-        self.resting_pull = np.minimum(RESTING_SHARE * tally.residual, MOST_RESTING)
         goal = self._judge_convergence(tally, gap)
         centered = tally.residual < np.where(
             np.isfinite(self.best), self.schedule.centered, CENTERED_SEARCHING
@@ -215,9 +207,7 @@ class CentralPath:
 
     def _raise_slack_weight(self, centered: Array) -> None:
         pressure = np.minimum(self.local.per_agent(lambda batch: batch.pressure()), self.slack_weight)
-        raised = np.maximum(self.slack_weight, SLACK_WEIGHT_STEP * pressure * centered)
-        self.pull[raised > self.slack_weight] = np.inf
-        self.slack_weight = raised
+        self.slack_weight = np.maximum(self.slack_weight, SLACK_WEIGHT_STEP * pressure * centered)
 
     def _move_mu(self, tally: Tally, gap: Array, goal: Array, centered: Array) -> None:
         """With a feasible point, mu falls towards the goal.
@@ -242,7 +232,6 @@ class CentralPath:
     def divide_mu(self, factor: Array) -> None:
         self.mu, self.slack_weight = self.mu / factor, self.slack_weight * factor
         self.local.rescale(factor)
-        self.pull[factor != 1] = np.inf
 
     def keep(self, x: Array, w: list[Array], cost: Array) -> None:
         """Keep a point in the components where it costs less than the best so far."""

@@ -39,9 +39,6 @@ class Consensus(Ends):
         self.z = self.z + move
         return mean, (M * (self.mismatch**2 + move**2))[:, 0]
 
-    def adapt(
-        self, covariances: Array, boost: Array, asymmetry: Array, awake: Array, workers: Workers
-    ) -> None:
+    def adapt(self, covariances: Array, boost: Array, asymmetry: Array, workers: Workers) -> None:
         """A boost would only hold the mean back, since all agents' penalties add up in it."""
-        if (live := awake[self.agent]).any():
-            self.M[live] = stiffness_of(covariances[live], self.M[live])
+        self.M = stiffness_of(covariances, self.M)

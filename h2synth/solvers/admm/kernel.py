@@ -13,8 +13,6 @@ from h2synth.solvers.admm import newton, stacks
 from h2synth.solvers.admm.compile import CompiledPart
 
 BEHIND, IMPRECISE = 1, 2
-# The fields of Terms in c/terms.h, after their four counts.
-LAYOUT = ("counts", "bounds", "pairs", "entries", "values", "vectors")
 
 
 def _load() -> Any:
@@ -31,15 +29,12 @@ compiled = _load()
 
 
 class CompiledBatch(newton.Batch):
-    constants = (*LAYOUT, *newton.Batch.constants)
-
     def __init__(self, parts: Sequence[CompiledPart]) -> None:
         super().__init__(parts)
-        layout = map(_padded, zip(*map(_layout, parts)))
-        self.counts, self.bounds, self.pairs, self.entries, self.values, self.vectors = layout
+        self.layout = tuple(map(_padded, zip(*map(_layout, parts))))
         self.parts = [
             attrs.evolve(part, vectors=own[: len(part.vectors)])
-            for part, own in zip(self.parts, self.vectors)
+            for part, own in zip(self.parts, self.layout[-1])
         ]
         # NumPy's form of the terms is five times as large, and has served for the start.
         del self.terms
@@ -53,8 +48,17 @@ class CompiledBatch(newton.Batch):
         return _call(compiled.improve, arrays, invert, *tuning, newton.TRIAL_LENGTHS) == BEHIND
 
     def _arrays(self) -> tuple[Array, ...]:
-        constants = (np.ascontiguousarray(getattr(self, name)) for name in self.constants)
-        return *constants, *(getattr(self, name) for name in newton.STATE)
+        fixed = self.F0, self.cost, self.restraint, self.mixing
+        return (
+            *self.layout,
+            *map(np.ascontiguousarray, fixed),
+            self.x,
+            self.w,
+            self.dual,
+            self.F,
+            self.W,
+            self.Z,
+        )
 
 
 def batch_of(parts: Sequence[CompiledPart]) -> newton.Batch:
@@ -86,6 +90,7 @@ def _call(function: Callable[..., None], arrays: tuple[Array, ...], *options: An
 
 
 def _layout(part: CompiledPart) -> tuple[Array, ...]:
+    """Return the fields of Terms in c/terms.h, after their four counts."""
     variable, term, values = part.C
     counts = [len(part.blocks), len(part.vectors), len(part.pairs), len(values)]
     integers = counts, np.cumsum([0, *part.blocks]), part.pairs.ravel(), np.column_stack([variable, term])

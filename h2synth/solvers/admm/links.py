@@ -63,10 +63,8 @@ class Ends(ABC):
         """Swap copies and take the ADMM step. Returns the agreed values and the squared residuals."""
 
     @abstractmethod
-    def adapt(
-        self, covariances: Array, boost: Array, asymmetry: Array, awake: Array, workers: Workers
-    ) -> None:
-        """Set the penalties from each end's block of its agent's inverse Hessian, if the agent is awake."""
+    def adapt(self, covariances: Array, boost: Array, asymmetry: Array, workers: Workers) -> None:
+        """Set the penalties from each end's block of its agent's inverse Hessian."""
 
 
 class Links(Ends):
@@ -112,28 +110,23 @@ class Links(Ends):
         residual = _energy(self.M, self.mismatch) + _energy(self.M, move)
         return self.share * own + (1 - self.share) * other, residual
 
-    def adapt(
-        self, covariances: Array, boost: Array, asymmetry: Array, awake: Array, workers: Workers
-    ) -> None:
+    def adapt(self, covariances: Array, boost: Array, asymmetry: Array, workers: Workers) -> None:
         """Set each penalty to a mean of the two ends' Hessians, reduced to the edge.
 
         On a tree the other end's Hessian alone would be exact, and on a loop only equal penalties are sure to
         converge. ``asymmetry`` goes from those, at 0, to that, at a half.
         """
-        live = awake[self.agent] & self.route.exchange(awake[self.agent, None] * 1.0)[:, 0].astype(bool)
-        leads, works = self.leads, live & self.leads
-        stiffness, M = np.zeros((2, *self.M.shape))
-        if live.any():
-            stiffness[live] = workers.on_stacks(stiffness_of, covariances[live], self.M[live])
+        stiffness = workers.on_stacks(stiffness_of, covariances, self.M)
+        leads, M = self.leads, np.empty_like(self.M)
         theirs = self._carry(self.inwards, stiffness[~leads])
         old = _energy(self.M, self.mismatch)
-        if works.any():
+        if leads.any():
             # A Hessian says little of where the other end is, if that is far away.
             asymmetry = self.room * asymmetry[self.agent] / (1 + old / NEAR**2)
             means = partial(asymmetric_means, most=MOST_TILT)
-            M[works], theirs[live[leads]] = workers.on_stacks(
-                means, stiffness[works], theirs[live[leads]], asymmetry[works]
-            ).swapaxes(0, 1)
+            M[leads], theirs = workers.on_stacks(means, stiffness[leads], theirs, asymmetry[leads]).swapaxes(
+                0, 1
+            )
         M[~leads] = self._carry(self.outwards, theirs)
         np.einsum("bii->bi", M)[...] *= 1 + RIDGE
         new = _energy(M, self.mismatch)
@@ -141,7 +134,7 @@ class Links(Ends):
         least, most = np.where(old > LARGEST_MISMATCH**2, old, 0.0), np.maximum(old, LARGEST_MISMATCH**2)
         boost = boost[self.agent] ** (1 - (1 - self.room**2) * old / (old + SETTLED**2))
         M *= np.divide(np.clip(boost * new, least, most), new, out=boost, where=new > 0)[:, None, None]
-        self.M[live] = M[live]
+        self.M = M
 
     def _carry(self, route: Route, matrices: Array) -> Array:
         """Send symmetric matrices as their upper triangles."""

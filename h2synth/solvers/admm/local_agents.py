@@ -90,12 +90,10 @@ class LocalAgents:
         for batch, span, members in zip(self.batches, self.vectors, self.members):
             batch.place(x[span].reshape(batch.x.shape), np.array(w[members]))
 
-    def improve(
-        self, mu: Array, slack_weight: Array, invert: bool, awake: Array
-    ) -> tuple[Array, list[Array]]:
-        """Let each agent that is awake minimise. Returns those that fell short.
+    def improve(self, mu: Array, slack_weight: Array, invert: bool) -> tuple[Array, list[Array]]:
+        """Let each agent minimise. Returns those that fell short.
 
-        With ``invert``, it also returns each such end's block of its agent's inverse Hessian.
+        With ``invert``, it also returns each end's block of its agent's inverse Hessian.
         """
         h = np.zeros(len(self.cost))
         for links in self.links:
@@ -104,18 +102,12 @@ class LocalAgents:
         covariances = [np.empty_like(links.M) for links in self.links] if invert else []
 
         def work(batch: Batch, members: slice, vector: slice, own_ends: Sequence[slice]) -> Array:
-            (count, size), who = batch.x.shape, np.flatnonzero(awake[members])
-            behind = np.zeros(count, bool)
-            if not len(who):
-                return behind
+            count, size = batch.x.shape
             M = np.zeros(count * size**2)
             for links, ends in zip(self.links, own_ends):
                 np.add.at(M, links.pairs[ends].ravel(), links.M[ends].ravel())
-            stack, rows = M.reshape(count, size, size), slice(None) if len(who) == count else who
-            with batch.only(who) as some:
-                own = stack[rows]
-                behind[who] = some.improve(mu[members][who], own, h[vector].reshape(count, size)[who], invert)
-                stack[rows] = own
+            terms = M.reshape(count, size, size), h[vector].reshape(count, size)
+            behind = batch.improve(mu[members], *terms, bool(covariances))
             for blocks, links, ends in zip(covariances, self.links, own_ends):
                 blocks[ends] = M.take(links.pairs[ends])
             return behind

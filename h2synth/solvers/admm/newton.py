@@ -9,8 +9,7 @@ Agents share arrays here for speed, never numbers. c/newton.c takes the same ste
 """
 
 import copy
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
@@ -39,14 +38,12 @@ CENTERING = 0.3
 # An agent that could take this share of a step has done enough for the round.
 GOOD_STEP = 0.6
 MOST_STEPS = 25
-STATE = ("x", "w", "dual", "F", "W", "Z")
+STATE = ("x", "w", "dual", "F", "W", "Z", "factors")
 TRIAL_LENGTHS = np.array([0.03, 0.1, 0.25, 0.45, 0.65, 0.85, 1.0])
 
 
 class Batch:
     """The iterates of some agents, and the arrays to improve them."""
-
-    constants: tuple[str, ...] = ("F0", "cost", "restraint", "mixing")
 
     def __init__(self, parts: Sequence[CompiledPart]) -> None:
         size = len(parts[0].cost)
@@ -108,26 +105,22 @@ class Batch:
         behind = self._step(mu, M, h) < GOOD_STEP
         if steps == 1 or not behind.any():
             return behind
+        if behind.all():
+            return self.approach(mu, M, h, steps - 1)
         who = np.flatnonzero(behind)
-        with self.only(who) as some:
-            behind[who] = some.approach(mu[who], M[who], h[who], steps - 1)
-        self.factors[who] = some.factors
-        return behind
-
-    @contextmanager
-    def only(self, who: Array) -> Iterator["Batch"]:
-        """Lend some of the agents as a batch of their own, and take back where they have got to."""
-        if len(who) == len(self.x):
-            yield self
-            return
-        some = copy.copy(self)
-        vars(some).pop("terms", None)
-        for name in (*STATE, *self.constants):
-            setattr(some, name, getattr(self, name)[who])
-        some.parts = [self.parts[k] for k in who]
-        yield some
+        some = self._subset(who)
+        behind[who] = some.approach(mu[who], M[who], h[who], steps - 1)
         for name in STATE:
             getattr(self, name)[who] = getattr(some, name)
+        return behind
+
+    def _subset(self, who: Array) -> "Batch":
+        some = copy.copy(self)
+        for name in (*STATE, "F0", "cost", "restraint", "mixing"):
+            setattr(some, name, getattr(self, name)[who])
+        some.parts = [self.parts[k] for k in who]
+        some.terms = Terms(some.parts)
+        return some
 
     def _step(self, mu: Array, M: Array, h: Array) -> Array:
         """Take one step, and return what share of the way each agent could go."""
