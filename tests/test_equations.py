@@ -218,12 +218,12 @@ def test_the_commands_take_equations(rooms, tmp_path, capsys):
     assert "do not refute the equations" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("field", ["span", "root", "center"])
-def test_verify_refuses_a_band_that_misses_what_the_log_allows(field):
+@pytest.mark.parametrize("factors", [{"span": 0.8}, {"root": 0.8}, {"center": 0.8}, {"root": 0.8, "span": 2}])
+def test_verify_refuses_a_band_that_misses_what_the_log_allows(factors):
     network = tank(*TANK)[1]
     result = h2.Auto().design(network)
     one = result.structures["s"]
-    band = attrs.evolve(one.band, **{field: 0.8 * getattr(one.band, field)})
+    band = attrs.evolve(one.band, **{field: k * getattr(one.band, field) for field, k in factors.items()})
     forged = attrs.evolve(result, structures={"s": attrs.evolve(one, band=band)})
     forged = attrs.evolve(forged, fingerprints=fingerprints(network, forged))
     with pytest.raises(h2.CertificateError, match="does not hold all that the equations"):
@@ -267,6 +267,14 @@ def test_parameters_that_cannot_be_told_apart_are_named_and_do_no_harm():
     assert not missed(result, {"g": 2, "a": 0.18, "b": 0.02, "idle": 1.5})
     assert not result.model_check.simpler
     assert_good(rig, result, 1.02)
+
+
+def test_the_intervals_follow_a_ridge_that_bends():
+    ranges = {"g": (0.3, 9), "a": (0.01, 0.3), "b": (0.001, 0.15)}
+    network = tank({"y": "(a + b) * (g * u - y)"}, ranges)[1]
+    found = draw_check(Fitting(network), True).models.intervals()["s"]
+    for a in (0.055, 0.15, 0.198):
+        assert found["a"][1] <= a <= found["a"][2] and found["b"][1] <= 0.2 - a <= found["b"][2]
 
 
 def test_the_intervals_hold_the_truth_about_as_often_as_they_say():
