@@ -17,6 +17,11 @@ from h2synth.model.network import Network
 from h2synth.model.subsystem import Subsystem
 
 
+def sum_state(signal: str) -> str:
+    """Name the state that integrates a signal."""
+    return f"{signal}[sum]"
+
+
 def as_filter(value: Any, field: str) -> tuple[float, ...]:
     C = as_array(value, field)
     if C.ndim != 1 or not 1 <= len(C) <= limits.LAGS + 1 or C[0] != 1 or (np.abs(np.roots(C)) >= 1).any():
@@ -65,7 +70,7 @@ class Memory:
         lags = (
             f"{signal}[-{lag}]" for signal in (*present, *self.inputs) for lag in range(1, self.depth + 1)
         )
-        return (*present, *lags, *(f"{signal}[sum]" for signal in self.integral))
+        return (*present, *lags, *(sum_state(signal) for signal in self.integral))
 
     @cached_property
     def _pick(self) -> Array:

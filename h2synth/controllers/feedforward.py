@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from scipy import fft
 
-from h2synth.controllers.controller import Controller, Memory
+from h2synth.controllers.controller import Controller, Memory, sum_state
 from h2synth.controllers.filter_bank import Bank, bank_dynamics, bank_states
 from h2synth.controllers.gains import Gain, Gains, split_gain
 from h2synth.core.arrays import Array
@@ -63,7 +63,7 @@ def shaped_feedforward(
     system = np.vstack([s.central_model @ selection(s.signal_names, names, strict=False) for s in region])
     output = np.vstack([s.performance_map @ selection(s.signal_names, names, strict=False) for s in region])
     K = np.vstack([gains[s.name].K @ selection(gains[s.name].states, states, strict=False) for s in region])
-    sums = selection([f"{y}[sum]" for y in tracked], states).toarray()
+    sums = selection([sum_state(y) for y in tracked], states).toarray()
     output *= np.append(1 - sums.sum(axis=0), np.full(len(inputs), EFFORT**0.5))
     A, C = with_gain(system, K), with_gain(output, K)
     if spectral_radius(A) >= 1:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from h2synth.controllers.controller import Controller, Dynamics, Memory, signal_lists
+from h2synth.controllers.controller import Controller, Dynamics, Memory, signal_lists, sum_state
 from h2synth.controllers.feedforward import setpoint_states
 from h2synth.controllers.gains import Gain, Gains
 from h2synth.core.arrays import Array, as_names, as_number, require_keys
@@ -71,12 +71,12 @@ def pid_law(loops: Sequence[Loop], network: Network) -> tuple[Gains, dict[str, D
         terms: dict[str, Array] = {}
         for loop in (loop for loop in loops if loop.input in s.inputs):
             y, row = loop.output, np.equal(s.inputs, loop.input)
-            for state, weight in zip((y, f"{y}[sum]", f"{y}[previous]"), loop.weights(network.dt or 1.0)):
+            for state, weight in zip((y, sum_state(y), f"{y}[previous]"), loop.weights(network.dt or 1.0)):
                 terms |= {state: terms.get(state, 0) + weight * row} if weight else {}
         gains[s.name] = Gain(s.inputs, list(terms), np.transpose(list(terms.values())))
         for y in s.states:
             if y not in s.integral and any(loop.ki for loop in loops if loop.output == y):
-                dynamics[s.name] = Dynamics([f"{y}[sum]"], [f"{y}[sum]", y], [[1, 1]]).joined(
+                dynamics[s.name] = Dynamics([sum_state(y)], [sum_state(y), y], [[1, 1]]).joined(
                     dynamics.get(s.name)
                 )
             if any(loop.kd for loop in loops if loop.output == y):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from h2synth.controllers.controller import Controller, Dynamics, Memory
+from h2synth.controllers.controller import Controller, Dynamics, Memory, sum_state
 from h2synth.controllers.gains import Gains, split_gain
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError, listing
@@ -88,12 +88,12 @@ def gains_of_system(
     given = controller_from_system(system, network.states if by_states else tuple(order), network.inputs)
     read = [present.get(x, x) for x in given.measured]
     A, B, C, D = (matrix.toarray() for matrix in given.matrices)
-    tracked = [y for memory in memories.values() for y in memory.integral if f"{y}[sum]" not in read]
+    tracked = [y for memory in memories.values() for y in memory.integral if sum_state(y) not in read]
     V = np.reshape([_integrator(A, B, np.equal(read, y), y) for y in tracked], (len(tracked), len(A)))
     rest = linalg.null_space(V).T if tracked else np.eye(len(A))
     back = np.linalg.inv(np.vstack([V, rest]))
     states = [f"controller[{k}]" for k in range(len(rest))]
-    columns = [*(f"{y}[sum]" for y in tracked), *states, *read]
+    columns = [*(sum_state(y) for y in tracked), *states, *read]
     gains = split_gain(network.subsystems, -np.hstack([C @ back, D]), columns)
     holder = next((s for s in network if s.inputs), network.subsystems[0])
     return gains, {holder.name: Dynamics(states, columns, rest @ np.hstack([A @ back, B]))}

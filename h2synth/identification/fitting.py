@@ -185,7 +185,9 @@ class Fitting:
             found = self.estimated(structures)
         except (CertificateError, UnboundedUncertaintyError):
             found = None
-        return None if self.network.anywhere(found is None) or not found else self._covered(*found, variant)
+        if self.network.anywhere(found is None):
+            return None
+        return found and self._covered(*found, variant)
 
     def refit_as_released(self, structures: Mapping[str, Structure]) -> Fit:
         """Do the same with the disturbance model of version 0.2.0, which its certificates are about."""

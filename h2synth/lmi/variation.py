@@ -99,6 +99,7 @@ class VariedPrograms:
             self.projections[one.name].substituted(one) if one.name in self.projections else one
             for one in self.parts
         )
+        # Only a gain that is read off Y needs the expressions again.
         if not variation.binds_gain:
             self.programs.clear()
 
@@ -167,7 +168,7 @@ class VariedPrograms:
         return unit * number
 
     def _is_root(self, name: str) -> bool:
-        return self.messenger.graph.forest[name][1] == 0
+        return self.messenger.graph.roots[name] == name
 
     def _beta_units(self) -> Array:
         sizes = np.array([np.sum(agent.scaled.model.B_d**2) for agent in self.agents.values()])
@@ -175,9 +176,10 @@ class VariedPrograms:
         return power_of_two((total + 1e-150) / (squares + 1e-150))
 
     def _part(self, name: str) -> Part:
+        program = self.programs[name]
         plain = self.variation.specifications == PLAIN and self.variation.constrain is None
-        part = self.programs[name].part(
-            self.agents[name].fingerprint if plain else partial(self._fingerprint, name)
+        part = program.part(
+            self.agents[name].fingerprint if plain else partial(self._fingerprint, name, len(program.further))
         )
         return attrs.evolve(part, retired=self._retired(name))
 
@@ -190,13 +192,13 @@ class VariedPrograms:
             retired[second[-1]] = retired.get(second[-1], 0) + 1 + parents
         return retired
 
-    def _fingerprint(self, name: str) -> str:
+    def _fingerprint(self, name: str, further: int) -> str:
         """A checkpoint of another variation is of another problem."""
-        hook, further = self.variation.constrain, self.programs[name].further if self.programs else ()
+        hook = self.variation.constrain
         stated = attrs.astuple(self.variation.specifications, recurse=False)
         # Released checkpoints also count the inequalities that ordered the retired entries.
         parents = int(not self._is_root(name))
-        count = len(further) + parents * bool(self.hinf_beta) + (1 + parents) * bool(self.covariance_beta)
+        count = further + parents * bool(self.hinf_beta) + (1 + parents) * bool(self.covariance_beta)
         return digest([self.agents[name].fingerprint(), stated, hook and hook.__qualname__, count])
 
 

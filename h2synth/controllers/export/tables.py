@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from h2synth.controllers.controller import Controller
+from h2synth.controllers.controller import Controller, sum_state
 from h2synth.controllers.feedforward import setpoint_state
 from h2synth.controllers.gains import gain_matrix
 from h2synth.controllers.links import as_sent
@@ -62,7 +62,7 @@ class Tables:
             read = memory.measured if memory else s.states
             markers += [(signal, marker) for marker in (s.data.missing if s.data else ()) for signal in read]
             for signal in memory.integral if memory else ():
-                state = f"{signal}[sum]"
+                state = sum_state(signal)
                 gains = law[:, [place[state]]].toarray()[:, 0]
                 # One of its own inputs if possible, since its device knows whether that is at a limit.
                 effect, own = np.abs(gains) / spread, np.isin(controller.inputs, s.inputs)

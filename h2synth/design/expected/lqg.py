@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from h2synth.controllers.controller import Controller, Dynamics
+from h2synth.controllers.controller import Controller, Dynamics, sum_state
 from h2synth.controllers.filter_bank import Bank
 from h2synth.controllers.gains import split_gain
 from h2synth.core.arrays import Array
@@ -34,7 +34,7 @@ class Regulator:
         self.first = len(measured) + len(weights)
         self.states = [
             *measured,
-            *(f"{y}[sum]" for y in weights),
+            *(sum_state(y) for y in weights),
             *(x for own in self.banks.values() for x in own),
         ]
         spread = dict(zip(part.signals, part.log.sizes))
@@ -56,13 +56,13 @@ class Regulator:
             [
                 self.predictor @ self.filters,
                 *(pole * present[w] for w, (pole, _) in part.disturbances.items()),
-                *(pick[f"{y}[sum]"] + pick[y] for y in weights),
+                *(pick[sum_state(y)] + pick[y] for y in weights),
                 self.filters,
             ]
         )
         stated = [s.performance_map @ np.array([present[x] for x in s.signal_names]) for s in part.members]
         self.output = (
-            np.vstack([*stated, *(w**0.5 * pick[f"{y}[sum]"] for y, w in weights.items())]) * self.units
+            np.vstack([*stated, *(w**0.5 * pick[sum_state(y)] for y, w in weights.items())]) * self.units
         )
 
     def on_banks(self, rows: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
+from h2synth.controllers.controller import sum_state
 from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import block_diagonal, nonzero, selection
@@ -55,7 +56,7 @@ def on_bank(models: Models, bank: Bank, coefficients: Sequence[Array]) -> Plants
 
 def of_states(network: Network) -> Plants:
     """Return the central plant of an ordinary network, without its integrators."""
-    sums = {f"{y}[sum]" for s in network for y in s.stated.integral}
+    sums = {sum_state(y) for s in network for y in s.stated.integral}
     states = [x for x in network.states if x not in sums]
     sizes = dict.fromkeys(network.position, 1.0)
     for s in network:

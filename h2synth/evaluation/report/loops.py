@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from h2synth.controllers.closed_loop import OpenLoop, Sensors, close_loop
-from h2synth.controllers.controller import Controller
+from h2synth.controllers.controller import Controller, sum_state
 from h2synth.controllers.feedforward import setpoint_state
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import selection, spectral_radius
@@ -49,7 +49,7 @@ class DrivenLoop:
     def of(cls, plant: Plant, result: Result, controller: Controller, outputs: list[str]) -> "DrivenLoop":
         whole = plant.open_loop
         tracked = [y for memory in controller.memories.values() for y in memory.integral]
-        sums, setpoints = [f"{y}[sum]" for y in tracked], list(map(setpoint_state, tracked))
+        sums, setpoints = [sum_state(y) for y in tracked], list(map(setpoint_state, tracked))
         copies = {*sums, *(state for update in result.dynamics.values() for state in update.states)}
         states = [state for state in result.states if state not in copies]
         kept, count = selection(states, result.states), len(result.inputs)

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from h2synth.controllers.controller import Dynamics, Memory
+from h2synth.controllers.controller import Dynamics, Memory, sum_state
 from h2synth.controllers.filter_bank import Bank, bank_states
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import nonzero, selection
@@ -50,7 +50,7 @@ class Layout:
     def sources(self) -> dict[str, str]:
         """The signal from which each state takes its unit."""
         sources = {state: x for x in self.banked for state in self.levels(x)}
-        sources |= {f"{u}[load]": u for u in self.loaded} | {f"{y}[sum]": y for y in self.memory.integral}
+        sources |= {f"{u}[load]": u for u in self.loaded} | {sum_state(y): y for y in self.memory.integral}
         return sources | {self.present(w): w for w in self.memory.disturbances}
 
     @property
@@ -121,7 +121,7 @@ def _plant(
     rows = [
         *(plants.known @ regressors if n else ()),
         *(part.disturbances[w][0] * pick[own.present(w)] for w in s.disturbances),
-        *(pick[f"{y}[sum]"] + pick[y] for y in s.integral),
+        *(pick[sum_state(y)] + pick[y] for y in s.integral),
         *np.zeros((len(own.loaded), len(columns))),
         *(row for x in own.banked for row in filtered(x)[: len(own.levels(x))]),
     ]
@@ -137,7 +137,7 @@ def _plant(
     lft = LFT.from_rows(len(states), np.array(rows), np.eye(count, n), z)
     sizes = np.array([spread.get(named.get(name, name), 1.0) for name in columns])
     weighed = np.array([pick[x] for x in (*s.neighborhood, *s.inputs)])
-    sums = [weight**0.5 * pick[f"{y}[sum]"] for y, weight in integral_weights(s).items()]
+    sums = [weight**0.5 * pick[sum_state(y)] for y, weight in integral_weights(s).items()]
     output = np.vstack([s.performance_map[:, : len(weighed)] @ weighed, *sums])
     noise = EnergyBound(1.0) if evidence else None
     return fitted_subsystem(
