@@ -31,6 +31,12 @@ class Term(NamedTuple):
     def between(self, left: Array, right: Array) -> "Term":
         return Term(self.key, left, right, self.transposed, self.basis)
 
+    def times(self, factor: Any) -> "Term":
+        """Scale the factor on the left of X itself, so that terms with the same other one can merge."""
+        if self.transposed:
+            return self.between(self.left, factor * self.right)
+        return self.between(factor * self.left, self.right)
+
     def at(self, value: Array) -> Array:
         X = value if self.basis is None else np.tensordot(value, self.basis, 1)
         return self.left @ (X.T if self.transposed else X) @ self.right
@@ -94,8 +100,7 @@ class Expression:
     def __mul__(self, other: Any) -> "Expression":
         """Multiply by a number; or, if this is 1 x 1, by a matrix."""
         if isinstance(other, int | float | np.integer):
-            terms = [term.between(other * term.left, term.right) for term in self.terms]
-            return Expression(other * self.constant, tuple(terms))
+            return Expression(other * self.constant, tuple(term.times(other) for term in self.terms))
         matrix = _constant(other)
         if self.shape != (1, 1):
             raise InputError("* needs a number on one side. For a matrix product, write @.")

@@ -93,7 +93,10 @@ def _layout(part: CompiledPart) -> tuple[Array, ...]:
     """Return the fields of Terms in c/terms.h, after their four counts."""
     variable, term, values = part.C
     counts = [len(part.blocks), len(part.vectors), len(part.pairs), len(values)]
-    integers = counts, np.cumsum([0, *part.blocks]), part.pairs.ravel(), np.column_stack([variable, term])
+    used = part.vectors != 0
+    first = used.argmax(axis=1)
+    spans = np.array([first, used.shape[1] - used[:, ::-1].argmax(axis=1) - first]).T
+    integers = counts, np.cumsum([0, *part.blocks]), part.pairs, spans, np.column_stack([variable, term])
     return *(np.asarray(array, np.intc) for array in integers), values, part.vectors
 
 

@@ -4,6 +4,11 @@
 #include <math.h>
 #include <string.h>
 
+/* The sides up to which small.c is the faster. */
+#define SMALL_PRODUCT 48
+#define SMALL_FACTOR 128
+#define SMALL_EIGENVALUES 200
+
 Routines routines;
 
 double *take(Scratch *scratch, size_t count) {
@@ -19,38 +24,39 @@ double *take_copy(Scratch *scratch, const double *source, size_t count) {
     return memcpy(take(scratch, count), source, count * sizeof(double));
 }
 
-void multiply(const char *turns, int rows, int inner, int columns, const double *a, const double *b, double *out) {
+static void product(const char *turns, int rows, int inner, int columns, const double *a, int stride_a, const double *b,
+                    int stride_b, double *out, int stride) {
     char turn_a = turns[0], turn_b = turns[1];
-    int stride_a = turn_a == 'T' ? rows : inner, stride_b = turn_b == 'T' ? inner : columns;
-    double one = 1, zero = 0;
-    routines.dgemm(&turn_b, &turn_a, &columns, &rows, &inner, &one, b, &stride_b, a, &stride_a, &zero, out, &columns);
+    double one = 1, zero = 0, turned[SMALL_PRODUCT * SMALL_PRODUCT];
+    if (inner > SMALL_PRODUCT || columns > SMALL_PRODUCT) {
+        routines.dgemm(&turn_b, &turn_a, &columns, &rows, &inner, &one, b, &stride_b, a, &stride_a, &zero, out, &stride);
+        return;
+    }
+    if (turn_b == 'T') transpose(columns, inner, b, stride_b, turned), b = turned, stride_b = columns;
+    int down = turn_a == 'T' ? 1 : stride_a, along = turn_a == 'T' ? stride_a : 1;
+    for (int i = 0; i < rows; i++) sum_rows(columns, inner, a + i * down, along, b, stride_b, out + i * stride);
+}
+
+void multiply(const char *turns, int rows, int inner, int columns, const double *a, const double *b, double *out) {
+    int stride_a = turns[0] == 'T' ? rows : inner, stride_b = turns[1] == 'T' ? inner : columns;
+    product(turns, rows, inner, columns, a, stride_a, b, stride_b, out, columns);
 }
 
 void multiply_blocks(Blocks blocks, const char *turns, const double *a, const double *b, double *out) {
-    char turn_a = turns[0], turn_b = turns[1];
-    int side = blocks.side;
-    double one = 1, zero = 0;
-    for (int k = 0; k < blocks.count; k++) {
+    for (int k = 0, side = blocks.side; k < blocks.count; k++) {
         int n = blocks.bounds[k + 1] - blocks.bounds[k], at = blocks.bounds[k] * (side + 1);
-        routines.dgemm(&turn_b, &turn_a, &n, &n, &n, &one, b + at, &side, a + at, &side, &zero, out + at, &side);
+        product(turns, n, n, n, a + at, side, b + at, side, out + at, side);
     }
-}
-
-double dot(int size, const double *a, const double *b) {
-    /* Separate sums do not wait for each other. */
-    double sums[4] = {0, 0, 0, 0};
-    int i = 0;
-    for (; i + 4 <= size; i += 4)
-        for (int j = 0; j < 4; j++) sums[j] += a[i + j] * b[i + j];
-    for (; i < size; i++) sums[0] += a[i] * b[i];
-    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
 int factor_blocks(Blocks blocks, double *matrix) {
     for (int k = 0; k < blocks.count; k++) {
         int n = blocks.bounds[k + 1] - blocks.bounds[k], side = blocks.side, failed;
         double *block = matrix + blocks.bounds[k] * (side + 1);
-        routines.dpotrf("U", &n, block, &side, &failed);
+        if (n <= SMALL_FACTOR)
+            failed = !small_factor(n, block, side);
+        else
+            routines.dpotrf("U", &n, block, &side, &failed);
         if (failed || !isfinite(block[(n - 1) * (side + 1)])) return 0;
         for (int i = 0; i < n; i++) memset(block + i * side + i + 1, 0, (n - i - 1) * sizeof(double));
     }
@@ -73,17 +79,18 @@ int factor_with_ridge(int side, const double *matrix, double *factor) {
 /* By halves, which puts the work into products: LAPACK's own routine is several times slower at these sizes.
    The upper triangle, which is zero before and after, holds the intermediate product. */
 static void invert_triangle(int n, double *lower, int stride) {
-    int first = n / 2, second = n - first, failed;
-    double one = 1, minus_one = -1, zero = 0;
+    int first = n / 2, second = n - first;
     double *left = lower + first * stride, *last = left + first, *spare = lower + first;
-    if (n <= 12) {
-        routines.dtrtri("U", "N", &n, lower, &stride, &failed);
+    if (n <= SMALL_PRODUCT) {
+        small_inverse(n, lower, stride);
         return;
     }
     invert_triangle(first, lower, stride);
     invert_triangle(second, last, stride);
-    routines.dgemm("T", "T", &second, &first, &first, &one, left, &stride, lower, &stride, &zero, spare, &stride);
-    routines.dgemm("T", "N", &first, &second, &second, &minus_one, spare, &stride, last, &stride, &zero, left, &stride);
+    product("TT", first, first, second, lower, stride, left, stride, spare, stride);
+    for (int i = 0; i < first; i++)
+        for (int j = 0; j < second; j++) spare[i * stride + j] *= -1;
+    product("NT", second, second, first, last, stride, spare, stride, left, stride);
     for (int i = 0; i < first; i++) memset(spare + i * stride, 0, second * sizeof(double));
 }
 
@@ -95,25 +102,32 @@ void invert_factor_blocks(Blocks blocks, double *factor) {
 void invert_from_factor(int side, double *factor) {
     int failed;
     invert_triangle(side, factor, side);
-    routines.dlauum("U", &side, factor, &side, &failed);
+    if (side <= SMALL_FACTOR)
+        small_square(side, factor, side);
+    else
+        routines.dlauum("U", &side, factor, &side, &failed);
     for (int i = 0; i < side; i++)
         for (int j = 0; j < i; j++) factor[j * side + i] = factor[i * side + j];
 }
 
-void solve_with_factor(int side, const double *factor, double *vector) {
-    int one = 1, failed;
-    routines.dpotrs("U", &side, &one, factor, &side, vector, &side, &failed);
+WIDE void solve_with_factor(int side, const double *factor, double *vector) {
+    for (int i = 0; i < side; i++) vector[i] = (vector[i] - dot(i, factor + i * side, vector)) / factor[i * (side + 1)];
+    for (int i = side - 1; i >= 0; i--) add_multiple(i, -(vector[i] /= factor[i * (side + 1)]), factor + i * side, vector);
 }
 
-int eigenvalues(Blocks blocks, double *matrix, double *values, int vectors, Scratch scratch) {
+WIDE int eigenvalues(Blocks blocks, double *matrix, double *values, int vectors, Scratch scratch) {
     int side = blocks.side, reals = 1 + 6 * side + 2 * side * side, integers = 3 + 5 * side, failed = 0;
-    double *work = take(&scratch, reals);
-    int *integer_work = (int *)take(&scratch, integers);
+    double *work = scratch.next;
+    int *integer_work = (int *)(work + reals);
     if (!isfinite(dot(side * side, matrix, matrix))) return 0;
     for (int k = 0; k < blocks.count && !failed; k++) {
         int first = blocks.bounds[k], n = blocks.bounds[k + 1] - first;
-        routines.dsyevd(vectors ? "V" : "N", "L", &n, matrix + first * (side + 1), &side, values + first, work,
-                        &reals, integer_work, &integers, &failed);
+        double *block = matrix + first * (side + 1);
+        if (n <= SMALL_EIGENVALUES)
+            failed = !small_eigenvalues(n, block, side, values + first, vectors, work);
+        else
+            routines.dsyevd(vectors ? "V" : "N", "L", &n, block, &side, values + first, work, &reals, integer_work,
+                            &integers, &failed);
     }
     return !failed;
 }
@@ -124,7 +138,7 @@ int positive_inverse(int side, const double *matrix, double *out) {
     return 1;
 }
 
-int asymmetric_means(int side, const double *first, const double *second, double asymmetry, double most, double *means,
+WIDE int asymmetric_means(int side, const double *first, const double *second, double asymmetry, double most, double *means,
                   Scratch scratch) {
     int bounds[] = {0, side}, area = side * side;
     Blocks whole = {side, 1, bounds};

@@ -1,12 +1,10 @@
-/* Dense linear algebra on row-major matrices, through the BLAS and LAPACK that SciPy ships. */
-#include <stddef.h>
+/* Dense linear algebra on row-major matrices, through the BLAS and LAPACK that SciPy ships if they are large. */
+#include "small.h"
 
 typedef struct {
     void (*dgemm)(char *, char *, int *, int *, int *, double *, const double *, int *, const double *, int *,
                   double *, double *, int *);
     void (*dpotrf)(char *, int *, double *, int *, int *);
-    void (*dpotrs)(char *, int *, int *, const double *, int *, double *, int *, int *);
-    void (*dtrtri)(char *, char *, int *, double *, int *, int *);
     void (*dlauum)(char *, int *, double *, int *, int *);
     void (*dsyevd)(char *, char *, int *, double *, int *, double *, double *, int *, int *, int *, int *);
 } Routines;
@@ -29,7 +27,6 @@ typedef struct {
 /* "N" takes a factor as it is, and "T" its transpose. */
 void multiply(const char *turns, int rows, int inner, int columns, const double *a, const double *b, double *out);
 void multiply_blocks(Blocks blocks, const char *turns, const double *a, const double *b, double *out);
-double dot(int size, const double *a, const double *b);
 
 /* These work in place, and return whether they succeeded. Factors are lower triangular. */
 int factor_blocks(Blocks blocks, double *matrix);
@@ -37,7 +34,8 @@ int factor_with_ridge(int side, const double *matrix, double *factor);
 void invert_factor_blocks(Blocks blocks, double *factor);
 void invert_from_factor(int side, double *factor);
 void solve_with_factor(int side, const double *factor, double *vector);
-/* With `vectors`, the matrix's rows become its eigenvectors. It takes up to 2 side^2 + 12 side + 4 of scratch. */
+/* In no order. With `vectors`, the matrix's rows become its eigenvectors. It takes up to 2 side^2 + 12 side + 4 of
+   scratch. */
 int eigenvalues(Blocks blocks, double *matrix, double *values, int vectors, Scratch scratch);
 
 int positive_inverse(int side, const double *matrix, double *out);

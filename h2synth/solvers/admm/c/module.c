@@ -6,8 +6,8 @@
 #include "newton.h"
 
 /* A batch's arrays come first, in the order of CompiledBatch._arrays, and then those of the call. */
-enum { COUNTS, BOUNDS, PAIRS, ENTRIES, VALUES, VECTORS, F0, COST, RESTRAINT, MIXING, X, WEIGHTS, DUAL, F, W, Z, OWN };
-#define BATCH "iiiidddddddddddd"
+enum { COUNTS, BOUNDS, PAIRS, SPANS, ENTRIES, VALUES, VECTORS, F0, COST, RESTRAINT, MIXING, X, WEIGHTS, DUAL, F, W, Z, OWN };
+#define BATCH "iiiiidddddddddddd"
 #define MOST_ARRAYS 24
 
 typedef struct {
@@ -25,7 +25,8 @@ static Agent agent_at(const Call *call, Py_ssize_t k) {
     const int *counts = row(call, COUNTS, k);
     Blocks blocks = {(int)call->views[F0].shape[1], counts[0], row(call, BOUNDS, k)};
     Terms terms = {blocks, (int)call->views[COST].shape[1], counts[1], counts[2], counts[3],
-                   row(call, VECTORS, k), row(call, PAIRS, k), row(call, ENTRIES, k), row(call, VALUES, k)};
+                   row(call, VECTORS, k), row(call, PAIRS, k), row(call, SPANS, k), row(call, ENTRIES, k),
+                   row(call, VALUES, k)};
     return (Agent){terms, (int)call->views[MIXING].shape[1], (int)call->views[MIXING].shape[2],
                    row(call, F0, k), row(call, COST, k), row(call, RESTRAINT, k), row(call, MIXING, k),
                    row(call, X, k), row(call, WEIGHTS, k), row(call, DUAL, k),
@@ -154,8 +155,6 @@ PyMODINIT_FUNC PyInit__kernel(void) {
     const char *lapack = "scipy.linalg.cython_lapack";
     routines.dgemm = scipy_routine("scipy.linalg.cython_blas", "dgemm");
     routines.dpotrf = scipy_routine(lapack, "dpotrf");
-    routines.dpotrs = scipy_routine(lapack, "dpotrs");
-    routines.dtrtri = scipy_routine(lapack, "dtrtri");
     routines.dlauum = scipy_routine(lapack, "dlauum");
     routines.dsyevd = scipy_routine(lapack, "dsyevd");
     return PyErr_Occurred() ? NULL : PyModule_Create(&definition);

@@ -24,7 +24,7 @@ static double safe_length(const Tuning *tuning, double least_eigenvalue) {
     return tuning->to_boundary / fmax(-least_eigenvalue, tuning->to_boundary);
 }
 
-static int is_long(const Tuning *tuning, Blocks blocks, const double *relative, Scratch scratch) {
+WIDE static int is_long(const Tuning *tuning, Blocks blocks, const double *relative, Scratch scratch) {
     int n = blocks.side;
     if (!(dot(n * n, relative, relative) > tuning->to_boundary * tuning->to_boundary)) return 0;
     double *shifted = take_copy(&scratch, relative, n * n);
@@ -32,7 +32,7 @@ static int is_long(const Tuning *tuning, Blocks blocks, const double *relative, 
     return !factor_blocks(blocks, shifted);
 }
 
-static int find_scaling(const Agent *agent, const Tuning *tuning, Step *step, Scratch scratch) {
+WIDE static int find_scaling(const Agent *agent, const Tuning *tuning, Step *step, Scratch scratch) {
     Blocks blocks = agent->terms.blocks;
     int n = blocks.side;
     double *root = take_zeros(&scratch, n * n), *half = take_zeros(&scratch, n * n);
@@ -52,7 +52,7 @@ static int find_scaling(const Agent *agent, const Tuning *tuning, Step *step, Sc
 }
 
 /* On entry dx is minus the gradient. The many weights, if any, are eliminated. */
-static int find_direction(const Agent *agent, const Tuning *tuning, Step *step, double *hessian, double *factor,
+WIDE static int find_direction(const Agent *agent, const Tuning *tuning, Step *step, double *hessian, double *factor,
                           Scratch scratch) {
     int size = agent->terms.variables, mixed = agent->mixed, count = agent->weights, first = size - mixed;
     double *spread = take(&scratch, mixed * count), *pull = take(&scratch, mixed), *force = take(&scratch, mixed);
@@ -81,7 +81,7 @@ static int find_direction(const Agent *agent, const Tuning *tuning, Step *step, 
 }
 
 /* Return the share of the step to take, or NAN if precision is lost. */
-static double find_length(const Agent *agent, const Tuning *tuning, const Step *step, const double *smooth,
+WIDE static double find_length(const Agent *agent, const Tuning *tuning, const Step *step, const double *smooth,
                           const double *M, Scratch scratch) {
     Blocks blocks = agent->terms.blocks;
     int n = blocks.side, size = agent->terms.variables, count = agent->weights;
@@ -103,7 +103,7 @@ static double find_length(const Agent *agent, const Tuning *tuning, const Step *
     return best;
 }
 
-static int advance_dual(Agent *agent, const Tuning *tuning, const Step *step, Scratch scratch) {
+WIDE static int advance_dual(Agent *agent, const Tuning *tuning, const Step *step, Scratch scratch) {
     Blocks blocks = agent->terms.blocks;
     int n = blocks.side;
     double *change = take(&scratch, n * n), *half = take_zeros(&scratch, n * n), *values = take(&scratch, n);
@@ -122,7 +122,7 @@ static int advance_dual(Agent *agent, const Tuning *tuning, const Step *step, Sc
 }
 
 /* Return the length taken, which is zero if rounding has spoilt the step. */
-static double advance(Agent *agent, const Tuning *tuning, const Step *step, double length, Scratch scratch) {
+WIDE static double advance(Agent *agent, const Tuning *tuning, const Step *step, double length, Scratch scratch) {
     Blocks blocks = agent->terms.blocks;
     int area = blocks.side * blocks.side;
     double *F = take(&scratch, area);
@@ -144,7 +144,7 @@ static double advance(Agent *agent, const Tuning *tuning, const Step *step, doub
     return length;
 }
 
-static Outcome take_step(Agent *agent, const Tuning *tuning, double mu, const double *M, const double *h,
+WIDE static Outcome take_step(Agent *agent, const Tuning *tuning, double mu, const double *M, const double *h,
                          double *factor, Scratch scratch) {
     const Terms *terms = &agent->terms;
     int n = terms->blocks.side, size = terms->variables;

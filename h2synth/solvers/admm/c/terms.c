@@ -3,54 +3,66 @@
 #include <string.h>
 
 size_t terms_scratch(const Terms *terms) {
-    size_t n = terms->blocks.side, vectors = terms->vector_count, count = terms->term_count;
-    return n * n + terms->variables + 2 * count + vectors * (2 * n + vectors + 2 * count);
+    size_t n = terms->blocks.side, vectors = terms->vector_count, count = padded(terms->term_count);
+    return terms->variables + 2 * count + vectors * (2 * n + vectors + 2 * count);
 }
 
-void combine(const Terms *terms, const double *x, double *out, Scratch scratch) {
+WIDE void combine(const Terms *terms, const double *x, double *out, Scratch scratch) {
     int n = terms->blocks.side;
     double *weights = take_zeros(&scratch, terms->term_count);
-    double *partners = take_zeros(&scratch, terms->vector_count * n);
     for (int e = 0; e < terms->entry_count; e++)
         weights[terms->entries[e][1]] += terms->values[e] * x[terms->entries[e][0]];
+    memset(out, 0, sizeof(double) * n * n);
     for (int t = 0; t < terms->term_count; t++) {
-        double *restrict partner = partners + terms->pairs[t][0] * n, weight = weights[t];
-        const double *q = terms->vectors + terms->pairs[t][1] * n;
-        for (int i = 0; i < n; i++) partner[i] += weight * q[i];
+        const int *pair = terms->pairs[t], *long_span = terms->spans[pair[0]], *short_span = terms->spans[pair[1]];
+        const double *p = terms->vectors + pair[0] * n + long_span[0], *q = terms->vectors + pair[1] * n;
+        for (int i = short_span[0]; i < short_span[0] + short_span[1]; i++)
+            add_multiple(long_span[1], weights[t] * q[i], p, out + i * n + long_span[0]);
     }
-    multiply("TN", n, terms->vector_count, n, terms->vectors, partners, out);
     for (int i = 0; i < n; i++) {
         for (int j = 0; j <= i; j++) out[i * n + j] = out[j * n + i] = out[i * n + j] + out[j * n + i];
         out[i * n + i] += x[0];
     }
 }
 
+/* Multiply each vector, as a row, by a matrix of this width. */
+static void apply(const Terms *terms, const double *matrix, int width, double *out) {
+    int n = terms->blocks.side;
+    for (int v = 0; v < terms->vector_count; v++) {
+        int first = terms->spans[v][0], count = terms->spans[v][1];
+        sum_rows(width, count, terms->vectors + v * n + first, 1, matrix + first * width, width, out + v * width);
+    }
+}
+
+/* Add, for each variable, its terms' sum of 2 p' q, with p and q taken from these two tables. */
+WIDE static void add_products(const Terms *terms, const double *ps, const double *qs, double *out, int stride,
+                              Scratch scratch) {
+    int n = terms->blocks.side;
+    double *own = take(&scratch, terms->term_count);
+    for (int t = 0; t < terms->term_count; t++)
+        own[t] = 2 * dot(n, ps + terms->pairs[t][0] * n, qs + terms->pairs[t][1] * n);
+    for (int e = 0; e < terms->entry_count; e++)
+        out[terms->entries[e][0] * stride] += terms->values[e] * own[terms->entries[e][1]];
+}
+
 void traces(const Terms *terms, const double *matrix, double *out, Scratch scratch) {
     int n = terms->blocks.side;
-    double *images = take(&scratch, terms->vector_count * n), *own = take(&scratch, terms->term_count);
-    multiply("NN", terms->vector_count, n, n, terms->vectors, matrix, images);
-    for (int t = 0; t < terms->term_count; t++)
-        own[t] = 2 * dot(n, images + terms->pairs[t][0] * n, terms->vectors + terms->pairs[t][1] * n);
+    double *images = take(&scratch, terms->vector_count * n);
+    apply(terms, matrix, n, images);
     memset(out, 0, terms->variables * sizeof(double));
-    for (int e = 0; e < terms->entry_count; e++)
-        out[terms->entries[e][0]] += terms->values[e] * own[terms->entries[e][1]];
+    add_products(terms, images, terms->vectors, out, 1, scratch);
     for (int i = 0; i < n; i++) out[0] += matrix[i * n + i];
 }
 
-static void add_slack_column(const Terms *terms, const double *N, double *hessian, Scratch scratch) {
-    int n = terms->blocks.side, size = terms->variables;
-    double *square = take_zeros(&scratch, n * n), *column = take(&scratch, size);
-    multiply_blocks(terms->blocks, "NN", N, N, square);
-    traces(terms, square, column, scratch);
-    for (int k = 0; k < size; k++) hessian[k * size] += column[k];
-}
-
-void add_hessian(const Terms *terms, const double *N, double *hessian, Scratch scratch) {
-    add_slack_column(terms, N, hessian, scratch);
+WIDE void add_hessian(const Terms *terms, const double *N, double *hessian, Scratch scratch) {
     size_t n = terms->blocks.side, vectors = terms->vector_count, count = terms->term_count;
-    double *images = take(&scratch, vectors * n), *gram = take(&scratch, vectors * vectors);
-    multiply("NN", vectors, n, n, terms->vectors, N, images);
-    multiply("NT", vectors, n, vectors, images, terms->vectors, gram);
+    double *images = take(&scratch, vectors * n), *turned = take(&scratch, vectors * n);
+    double *gram = take(&scratch, vectors * vectors);
+    apply(terms, N, n, images);
+    hessian[0] += dot(n * n, N, N);
+    add_products(terms, images, images, hessian, terms->variables, scratch);
+    transpose(vectors, n, images, n, turned);
+    apply(terms, turned, vectors, gram);
     /* Each vector's product with every p and every q, so that the inner loop runs along rows. */
     double *with_p = take(&scratch, vectors * count), *with_q = take(&scratch, vectors * count);
     for (size_t v = 0; v < vectors; v++)

@@ -7,6 +7,8 @@ typedef struct {
     /* The distinct ones among all p and q, as rows, and the two that each term takes. */
     const double *vectors;
     const int (*pairs)[2];
+    /* Where each vector's nonzero entries start, and how far they reach from there. */
+    const int (*spans)[2];
     /* The entries of C, sorted by variable: (variable, term), and their values. */
     const int (*entries)[2];
     const double *values;
