@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from itertools import accumulate
 from typing import Any
 
 import attrs
@@ -78,20 +79,20 @@ class Route:
     ) -> None:
         self.messenger, self.kind, self.ports = messenger, kind, ports
         received = sent if received is None else received
-        self.starts = np.concatenate([[0], np.cumsum(sent)]).astype(int)
-        arrivals = np.concatenate([[0], np.cumsum(received)]).astype(int)
+        self.starts = starts = [0, *accumulate(sent)]
+        arrivals = [0, *accumulate(received)]
         number = {port: index for index, port in enumerate(ports)}
-        self.source = np.zeros(arrivals[-1], int)
-        remote: dict[int, list[Port]] = {}
+        senders, remote = [0] * len(ports), dict[int, list[Port]]()
         for index, (agent, peer) in enumerate(ports):
             messenger.require_edge((agent, peer))
             rank = messenger.host.rank_of(peer)
             if rank == messenger.host.rank:
-                self.source[arrivals[index] : arrivals[index + 1]] = _cells(
-                    self.starts, [number[peer, agent]]
-                )
+                senders[index] = starts[number[peer, agent]]
             else:
                 remote.setdefault(rank, []).append((agent, peer))
+        # For each row that arrives from this process, its place in the outbox.
+        places = [first + k for first, count in zip(senders, received) for k in range(count)]
+        self.source = np.minimum(np.array(places, int), max(starts[-1] - 1, 0))
         # Both processes order a parcel by (sender, receiver).
         self.leaving = {r: _cells(self.starts, [number[p] for p in sorted(out)]) for r, out in remote.items()}
         self.arriving = {
@@ -106,7 +107,9 @@ class Route:
             for (agent, peer), start, stop in zip(self.ports, self.starts, self.starts[1:]):
                 if stop > start:
                     messenger.listener(agent, peer, self.kind, outbox[start:stop].copy())
-        inbox = outbox[self.source] if len(outbox) else np.zeros((len(self.source), *outbox.shape[1:]))
+        inbox = (
+            outbox.take(self.source, 0) if len(outbox) else np.zeros((len(self.source), *outbox.shape[1:]))
+        )
         if self.leaving:
             for rank, parcel in messenger.host.trade(
                 {r: outbox[cells] for r, cells in self.leaving.items()}
@@ -115,7 +118,7 @@ class Route:
         return inbox
 
 
-def _cells(starts: Array, indices: Sequence[int]) -> Array:
+def _cells(starts: Sequence[int], indices: Sequence[int]) -> Array:
     return np.concatenate([np.arange(starts[index], starts[index + 1]) for index in indices])
 
 
@@ -154,14 +157,17 @@ class Poll:
         # One agent of each component that has any here.
         firsts = (next((number[a] for a in part if a in number), None) for part in messenger.graph.components)
         here = {component: index for component, index in enumerate(firsts) if index is not None}
-        self.host = messenger.host
+        self.host, self.count = messenger.host, len(agents)
         self.components = list(here)
         self.representatives = np.array(list(here.values()), int)
 
     def totals(self, *columns: Array | float) -> Array:
         """Sum each column, which has one entry per agent, over each agent's component."""
-        sums = np.column_stack(np.broadcast_arrays(*columns)).astype(float)
-        sums = np.clip(np.nan_to_num(sums, nan=1e200), -1e200, 1e200)
+        sums = np.empty((self.count, len(columns)))
+        for own, column in zip(sums.T, columns):
+            own[...] = column
+        # A nan counts as the largest number.
+        sums = np.maximum(np.fmin(sums, 1e200), -1e200)
         for outer, inner, inwards, _ in reversed(self.levels):
             np.add.at(sums, inner, inwards.exchange(sums[outer]))
         for outer, inner, _, outwards in self.levels:

@@ -24,18 +24,18 @@ class Form:
         weighted = matrix * outer if isinstance(matrix, float) else matrix @ outer
         absolute = np.abs(weighted) if isinstance(matrix, float) else np.abs(matrix) @ np.abs(outer)
         self.total += outer.T @ weighted
-        self.magnitude += np.sum(np.abs(outer) * absolute, axis=0)
+        self.magnitude += (np.abs(outer) * absolute).sum(axis=0)
 
     def require_negative(self, strict: int, failure: str) -> None:
         """Require that it is negative definite. After the first few, variables that it ignores drop out."""
-        total = symmetrize(self.total)
-        used = total.any(axis=0) | (self.magnitude != 0) | (np.arange(len(total)) < strict)
-        scale = np.sqrt(self.magnitude[used])
-        if not (np.isfinite(total).all() and np.isfinite(scale).all() and (scale > 0).all()):
+        total, scale = symmetrize(self.total), np.sqrt(self.magnitude)
+        if not scale.all():
+            used = total.any(axis=0) | (scale != 0)
+            used[:strict] = True
+            total, scale = total[used][:, used], scale[used]
+        if not (np.isfinite(total).all() and 0 < scale.min() <= scale.max() < np.inf):
             raise CertificateError(failure)
-        if not np.linalg.eigvalsh(total[np.ix_(used, used)] / np.outer(scale, scale))[-1] < -ROUNDING * len(
-            scale
-        ):
+        if not np.linalg.eigvalsh(total / (scale * scale[:, None]))[-1] < -ROUNDING * len(scale):
             raise CertificateError(failure)
 
 
@@ -43,15 +43,20 @@ def require_positive(failure: str, *terms: Array) -> None:
     """Require that a sum of matrices is positive definite."""
     form = Form(len(terms[0]))
     for term in terms:
-        form.add(-term, np.eye(len(term)))
+        form.total -= term
+        form.magnitude += np.abs(term.diagonal())
     form.require_negative(len(terms[0]), failure)
 
 
 def sized(matrix: Array | None, size: int, name: str) -> Array:
     """Return the symmetric part of a matrix that must exist and have this size."""
+    return symmetrize(require_size(matrix, size, name))
+
+
+def require_size(matrix: Array | None, size: int, name: str) -> Array:
     if matrix is None or matrix.shape != (size, size):
         raise CertificateError(f"{name} is missing, or not {size} x {size}")
-    return symmetrize(matrix)
+    return matrix
 
 
 def next_state(
@@ -75,7 +80,7 @@ def next_state(
     enclosed = model.enclosed(weights)
     if enclosed is None:
         raise CertificateError("a multiplier does not bound the uncertainty")
-    form.add(1.0, np.vstack([model.output, enclosed.output]) @ signals)
+    form.add(1.0, np.concatenate([model.output, enclosed.output]) @ signals)
     form.add(-1.0, p)
     after = enclosed.center @ signals + psd_factor(enclosed.R) @ p
     if claims.hinf is not None:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
@@ -13,6 +14,7 @@ from h2synth.certificates.dissipation import (
     disturbances,
     next_state,
     require_positive,
+    require_size,
     require_small_inputs,
     sized,
 )
@@ -20,7 +22,7 @@ from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.controllers.gains import Gain, Gains
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError
-from h2synth.core.linalg import block_diagonal, spans, symmetrize
+from h2synth.core.linalg import block_diagonal, identity, spans, symmetrize
 from h2synth.model.forgetting import forgetting
 from h2synth.model.network import Network
 from h2synth.model.specifications import UNIT_GAIN, sharing_obstacle
@@ -74,7 +76,7 @@ def _checked_costs(
         for name in edge:
             edges.get(name, []).append(edge)
     messenger = network.messenger()
-    _require_agreement(network, messenger, certificate, edges)
+    _require_agreement(messenger, certificate, edges)
     peers = _introduce(network, messenger, certificate.edge_P)
     costs = {}
     for subsystem in network:
@@ -108,10 +110,10 @@ def _introduce(
     }
     columns = messenger.swap(
         "certificate",
-        {(s.name, j): s.B_d.T[[s.channels.index(c) for c in shared[s.name, j]]] for s, j in ports},
+        {(s.name, j): s.B_d.T.take([s.channels.index(c) for c in shared[s.name, j]], 0) for s, j in ports},
     )
     peers: dict[str, dict[str, Peer]] = {subsystem.name: {} for subsystem in network}
-    for (name, j), (states, driven, *_) in ((port, heard[port]) for port in shared):
+    for (name, j), (states, driven, *_) in ((port, heard[port].tolist()) for port in shared):
         peers[name][j] = Peer(int(states), bool(driven), dict(zip(shared[name, j], columns[name, j])))
     return peers
 
@@ -121,22 +123,16 @@ def _label(channel: str) -> float:
 
 
 def _require_agreement(
-    network: Network,
-    messenger: Messenger,
-    certificate: DistributedCertificate,
-    edges: Mapping[str, list[Edge]],
+    messenger: Messenger, certificate: DistributedCertificate, edges: Mapping[str, list[Edge]]
 ) -> None:
     """The edges' terms cancel only if both ends hold the same ones."""
-    outbox = {}
-    for subsystem in network:
-        for peer in messenger.graph.peers[subsystem.name]:
-            blocks = [
-                np.append([kind, edge[0] < edge[1]], table[edge])
-                for kind, table in enumerate((certificate.supply, certificate.edge_P))
-                for edge in edges[subsystem.name]
-                if peer in edge and edge in table
-            ]
-            outbox[subsystem.name, peer] = np.concatenate([[], *blocks])
+    blocks: dict[Edge, list[Any]] = {port: [[]] for port in messenger.ports(edges)}
+    for name, own in edges.items():
+        for kind, table in enumerate((certificate.supply, certificate.edge_P)):
+            for i, j in own:
+                if (matrix := table.get((i, j))) is not None:
+                    blocks[name, j if name == i else i] += [[kind, i < j], matrix.ravel()]
+    outbox = {port: np.concatenate(own) for port, own in blocks.items()}
     inbox = messenger.swap("certificate", outbox)
     for port, sent in outbox.items():
         if not np.array_equal(sent, inbox[port]):
@@ -157,33 +153,34 @@ def _require_dissipation(
     sizes = {name: len(subsystem.states), **{j: peer.states for j, peer in peers.items()}}
     P, total = sized(certificate.P.get(name), sizes[name], "P"), sum(sizes.values())
     form = Form(2 * total + model.foreign + disturbances(model, claims))
-    *halves, foreign, _ = np.split(np.eye(len(form.total)), np.cumsum([total, total, model.foreign]))
-    now, after = ({j: half[span] for j, span in zip(sizes, spans(sizes.values()))} for half in halves)
-    x_N = np.vstack([now[j] for j in subsystem.state_columns])
+    variables, places = identity(len(form.total)), spans([*sizes.values()] * 2 + [model.foreign])
+    now, after = ({j: variables[span] for j, span in zip(sizes, places[k:])} for k in (0, len(sizes)))
+    x_N, foreign = np.concatenate([now[j] for j in subsystem.state_columns]), variables[places[-1]]
     u = -local_gain(subsystem, gain) @ x_N
     # The variables that would be the agent's own next state serve as the uncertainty's output.
     weights = certificate.weights.get(name, ())
-    after[name] = next_state(form, model, weights, np.vstack([x_N, u, foreign]), after[name], claims)
-    form.add(P, after[name])
-    form.add(-P, now[name])
+    after[name] = next_state(form, model, weights, np.concatenate([x_N, u, foreign]), after[name], claims)
+    # Each term is a sign, a matrix and the signals that it weighs.
+    terms = [(1, P, [after[name]]), (-1, P, [now[name]])]
     for i, j in edges:
         other, n = j if name == i else i, sizes[i]
         crossing = {
-            name: u if peers[other].driven else u[:0],
-            other: foreign[subsystem.foreign_columns.get(other, slice(0))],
+            name: [u] * peers[other].driven,
+            other: [foreign[subsystem.foreign_columns[other]]] if other in subsystem.foreign_columns else [],
         }
-        pair, pair_after = np.vstack([now[i], now[j]]), np.vstack([after[i], after[j]])
+        pair, pair_after = [now[i], now[j]], [after[i], after[j]]
         if (supply := certificate.supply.get((i, j))) is not None:
-            signals = np.vstack([now[j], crossing[j]])
-            if len(supply) != len(signals):
-                signals = np.vstack([pair, pair_after, crossing[i], crossing[j]])
-            form.add(sized(supply, len(signals), "a supply") * (-1 if name == i else 1), signals)
+            signals = [now[j], *crossing[j]]
+            if len(supply) != sum(map(len, signals)):
+                signals = [*pair, *pair_after, *crossing[i], *crossing[j]]
+            require_size(supply, sum(map(len, signals)), "a supply")
+            terms.append((-1 if name == i else 1, supply, signals))
         if (i, j) in certificate.edge_P:
-            cross = sized(certificate.edge_P[i, j], len(pair), "an edge_P")
+            cross = sized(certificate.edge_P[i, j], n + sizes[j], "an edge_P")
             cross[:n, :n] = cross[n:, n:] = 0
-            if name == i:
-                form.add(cross, pair_after)
-                form.add(-cross, pair)
+            terms += [(1, cross, pair_after), (-1, cross, pair)] if name == i else []
+    matrices = block_diagonal([matrix if sign > 0 else -matrix for sign, matrix, _ in terms])
+    form.add(symmetrize(matrices), np.concatenate([rows for *_, signals in terms for rows in signals]))
     form.require_negative(sizes[name], "the dissipation inequality does not hold")
 
 

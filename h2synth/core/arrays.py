@@ -31,7 +31,7 @@ def as_array(value: Any, field: str, *, allow_nan: bool = False) -> Array:
             array[np.ma.getmaskarray(np.ma.array(value))] = np.nan
     except (TypeError, ValueError):
         raise InputError(f"{field} must hold real numbers only, in rows of equal length.") from None
-    if (np.abs(array) > LARGEST).any() or (not allow_nan and np.isnan(array).any()):
+    if not (np.fmax if allow_nan else np.maximum).reduce(np.abs(array), None, initial=0.0) <= LARGEST:
         allowed = "finite numbers or nan" if allow_nan else "finite numbers (no nan)"
         raise InputError(f"{field} must hold {allowed}, of size below {LARGEST:g}.")
     array.flags.writeable = False

@@ -19,6 +19,18 @@ class FrozenMapping(Mapping[Name, Value]):
     def __getitem__(self, key: Name) -> Value:
         return self._items[key]
 
+    def __contains__(self, key: object) -> bool:
+        return key in self._items
+
+    def get(self, key: Name, default: Any = None) -> Any:
+        return self._items.get(key, default)
+
+    def items(self) -> Any:
+        return self._items.items()
+
+    def values(self) -> Any:
+        return self._items.values()
+
     def __iter__(self) -> Iterator[Name]:
         return iter(self._items)
 

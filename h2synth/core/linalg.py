@@ -1,5 +1,6 @@
 """Small dense linear algebra that several layers need."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, lru_cache
 from typing import Any
@@ -14,7 +15,7 @@ from h2synth.core.errors import require_among
 
 def symmetrize(matrix: Array) -> Array:
     """Return the symmetric part, of each matrix in a stack."""
-    return (matrix + np.swapaxes(matrix, -1, -2)) / 2
+    return (matrix + matrix.mT) / 2
 
 
 def nonzero(scale: Array) -> Array:
@@ -31,7 +32,7 @@ def bisect(holds: Callable[[float], bool], inside: float, outside: float, steps:
 
 
 def row_rms(rows: Array) -> Array:
-    return np.sqrt(np.mean(rows**2, axis=1))
+    return np.sqrt(np.vecdot(rows, rows) / rows.shape[1])
 
 
 def selection(wanted: Sequence[Any], names: Sequence[Any], *, strict: bool = True) -> sparse.csr_array:
@@ -56,9 +57,9 @@ def norm2(matrix: Array) -> float:
 
 def psd_factor(matrix: Array) -> Array:
     """Return a square F with F F' = matrix, or above it where the matrix has negative eigenvalues."""
-    scale = nonzero(np.sqrt(np.abs(np.diag(matrix))))
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    scale = nonzero(np.sqrt(np.abs(matrix.diagonal())))[:, None]
+    values, vectors = np.linalg.eigh(matrix / (scale * scale.T))
+    return scale * vectors * np.sqrt(np.maximum(values, 0))
 
 
 def is_positive_definite(matrix: Array) -> bool:
@@ -69,7 +70,7 @@ def is_positive_definite(matrix: Array) -> bool:
 def inverse_factor(matrix: Array) -> Array | None:
     """Return the lower triangular W with W matrix W' = I, or None unless positive definite."""
     factor, failed = lapack.dpotrf(matrix, lower=1)
-    return None if failed or not np.isfinite(factor[-1, -1]) else lapack.dtrtri(factor, lower=1)[0]
+    return None if failed or not math.isfinite(factor[-1, -1]) else lapack.dtrtri(factor, lower=1)[0]
 
 
 def spectral_radius(matrix: Array) -> float:
@@ -79,10 +80,10 @@ def spectral_radius(matrix: Array) -> float:
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
     """Put matrices along a diagonal; unlike SciPy's, it is quick for small ones."""
-    rows, columns = spans(len(block) for block in blocks), spans(block.shape[1] for block in blocks)
-    matrix = np.zeros((rows[-1].stop, columns[-1].stop))
-    for block, row, column in zip(blocks, rows, columns):
-        matrix[row, column] = block
+    matrix = np.zeros((sum(map(len, blocks)), sum([block.shape[1] for block in blocks])))
+    row = column = 0
+    for block in blocks:
+        matrix[row : (row := row + len(block)), column : (column := column + block.shape[1])] = block
     return matrix
 
 
@@ -127,10 +128,10 @@ def triangle(size: int) -> tuple[Array, Array]:
     return rows, columns
 
 
-@lru_cache(64)
-def identity(size: int) -> Array:
-    """Return an identity matrix that is shared, and so cannot be written to."""
-    matrix = np.eye(size)
+@lru_cache(256)
+def identity(size: int, factor: float = 1.0) -> Array:
+    """Return a multiple of the identity matrix that is shared, and so cannot be written to."""
+    matrix = factor * np.eye(size)
     matrix.flags.writeable = False
     return matrix
 
@@ -189,4 +190,4 @@ def gramian(A: Array, source: Array, steps: int = 60) -> Array | None:
 
 
 def power_of_two(values: Array) -> Array:
-    return 2.0 ** np.round(np.log2(values))
+    return 2.0 ** np.rint(np.log2(values))

@@ -260,8 +260,8 @@ class Dataset:
 
     @cached_property
     def mean(self) -> Array:
-        present = ~np.isnan(self.signals)
-        return np.nansum(self.signals, axis=1) / np.maximum(present.sum(axis=1), 1)
+        present = self.signals == self.signals
+        return np.where(present, self.signals, 0.0).sum(axis=1) / np.maximum(present.sum(axis=1), 1)
 
     @cached_property
     def deviation(self) -> Array:
@@ -280,15 +280,15 @@ class Dataset:
 
     def steps(self, lags: int) -> Array:
         """Return the samples that have so many lags behind them, and the next outputs."""
-        return np.flatnonzero(self._history >= lags)
+        return (self._history >= lags).nonzero()[0]
 
     def regression(self, lags: int, constant: bool) -> Regression:
         steps = self.steps(lags)
-        past, within = (
-            np.vstack([rows[:, steps - lag] for lag in range(lags)]) for rows in (self.signals, self.within)
-        )
-        nuisance = np.vstack([np.ones((int(constant), len(steps))), within])
-        return Regression(self.signals[: self.predicted, steps + 1], past, nuisance, steps)
+        earlier = [steps - lag for lag in range(lags)]
+        past = np.concatenate([self.signals.take(columns, 1) for columns in earlier])
+        within = [self.within.take(columns, 1) for columns in earlier if len(self.within)]
+        nuisance = np.concatenate([np.ones((int(constant), len(steps))), *within])
+        return Regression(self.signals[: self.predicted].take(steps + 1, 1), past, nuisance, steps)
 
     def __repr__(self) -> str:
         episodes = 1 + int((~self.continues).sum())

@@ -1,5 +1,6 @@
 """The regression of a recording's next outputs on its past, and least-squares fits to it."""
 
+import math
 from functools import cached_property
 
 import attrs
@@ -36,7 +37,7 @@ class Regression:
 
     @property
     def regressors(self) -> Array:
-        return np.vstack([self.nuisance, self.past])
+        return np.concatenate([self.nuisance, self.past])
 
     @property
     def unknowns(self) -> int:
@@ -83,12 +84,13 @@ class Regression:
 
 def without(nuisance: Array, rows: Array) -> Array:
     """Project rows off the nuisance."""
-    if not len(nuisance):
+    if not nuisance.size:
         return rows
-    left, values, _ = np.linalg.svd(
-        nuisance.T / nonzero(np.linalg.norm(nuisance, axis=1)), full_matrices=False
+    packed, _, factors, *_ = linalg.lapack.dgeqp3(
+        nuisance.T / nonzero(np.sqrt(np.vecdot(nuisance, nuisance)))
     )
-    basis = left[:, values > 1e-10]
+    rank = np.count_nonzero(np.abs(packed.diagonal()) > 1e-10)
+    basis = linalg.lapack.dorgqr(packed[:, :rank], factors[:rank])[0] if rank else packed[:, :0]
     return rows - rows @ basis @ basis.T
 
 
@@ -101,13 +103,14 @@ class NestedFits:
 
     def __init__(self, regressors: Array, targets: Array, size: Array | None = None) -> None:
         self.count, self.samples = regressors.shape
-        rows = np.vstack([regressors, targets])
-        self.scale = nonzero(np.linalg.norm(rows, axis=1))
-        floor = np.full(len(rows), RIDGE)
-        floor[self.count :] = (
-            QUIETEST if size is None else size * np.sqrt(self.samples) / self.scale[self.count :]
-        )
-        self.R = triangular_factor(np.hstack([rows / self.scale[:, None], np.diag(floor)])).T
+        rows = np.concatenate([regressors, targets])
+        self.scale = nonzero(np.sqrt(np.vecdot(rows, rows)))
+        padded = np.zeros((len(rows), self.samples + len(rows)))
+        np.divide(rows, self.scale[:, None], out=padded[:, : self.samples])
+        floor = np.einsum("ii->i", padded[:, self.samples :])
+        floor[: self.count], units = RIDGE, self.scale[self.count :] / math.sqrt(self.samples or 1)
+        floor[self.count :] = QUIETEST if size is None else size / units
+        self.R, self._log_units = triangular_factor(padded).T, float(np.log(units).sum())
         self._misfits: dict[int | None, float] = {}
 
     def coefficients(self, first: int | None = None) -> Array:
@@ -126,7 +129,8 @@ class NestedFits:
 
     def misfit(self, first: int | None = None) -> float:
         if first not in self._misfits:
-            self._misfits[first] = float(2 * np.log(np.abs(np.diag(self.residual_root(first)))).sum())
+            left = linalg.lapack.dgeqrf(self.R[self.count if first is None else first :, self.count :])[0]
+            self._misfits[first] = 2 * (self._log_units + float(np.log(np.abs(left.diagonal())).sum()))
         return self._misfits[first]
 
     def surprise(self, fewer: int, more: int | None = None) -> float:

@@ -1,5 +1,8 @@
 """Reading the precision of a recording off its numbers."""
 
+from collections.abc import Iterator
+from itertools import islice, pairwise
+
 import numpy as np
 
 from h2synth.core.arrays import Array
@@ -53,28 +56,33 @@ def read_grid(values: Array, rounding: float) -> tuple[float, float]:
     The first is how it was printed, whatever was added to it or multiplied with it since. The second is a
     sensor's step, seen through that or through a known ``rounding``.
     """
-    values = values[~np.isnan(values)]
-    values = values[:: -(-len(values) // (4 * EXAMINED_SAMPLES)) or 1]
-    levels = np.unique(values)
-    if len(levels) < 2:
+    if len(values) > 4 * EXAMINED_SAMPLES:
+        values = values[~np.isnan(values)]
+        values = values[:: -(-len(values) // (4 * EXAMINED_SAMPLES)) or 1]
+    values = values.copy()
+    values.sort()
+    values = values[: values.searchsorted(np.nan)]
+    gaps = values[1:] - values[:-1]
+    gaps.sort()
+    if not len(gaps := gaps[gaps.searchsorted(0.0, "right") :]):
         return 0.0, 0.0
-    size, repeats = np.abs(levels).max(), len(values) > 2 * len(levels)
-    gaps = np.sort(levels[1:] - levels[:-1])
+    size, repeats = max(-values.item(0), values.item(-1)), len(values) > 2 * (len(gaps) + 1)
     grid = next(filter(None, (_common_step(gaps, blur * size, repeats) for blur in BLURS)), 0.0)
     blur = max(grid, 2 * rounding)
     # A sensor's level is always printed alike, so its step is no shorter than the least gap.
     if blur < 100 * BLURS[0] * size or gaps[0] < 1.5 * blur:
         return grid, 0.0
-    return grid, _common_step(gaps, blur, False) or (grid and _period(levels, grid))
+    return grid, _common_step(gaps, blur, False) or (grid and _period(np.unique(values), grid))
 
 
 def _common_step(gaps: Array, blur: float, repeats: bool) -> float:
     """Run Euclid's algorithm on the sorted gaps between levels, which are each known to within ``blur``."""
-    gaps = gaps[gaps.searchsorted(1.5 * blur, "right") :]
+    if gaps.item(0) <= 1.5 * blur:
+        gaps = gaps[gaps.searchsorted(1.5 * blur, "right") :]
     if not len(gaps):
         return 0.0
-    step, error = float(gaps[0]), blur
-    for gap in gaps[1:][gaps[1:] - gaps[:-1] > 2 * blur][:MOST_GAPS].tolist():
+    step, error = gaps.item(0), blur
+    for gap in islice(_after_jumps(gaps, 2 * blur), MOST_GAPS):
         larger, larger_error = gap, blur
         while step >= 8 * error:
             multiple = round(larger / step)
@@ -90,6 +98,12 @@ def _common_step(gaps: Array, blur: float, repeats: bool) -> float:
     evidence = np.log(np.minimum(2 * allowed[2:] / step, 1)).sum()
     lined_up = (np.abs(gaps - np.rint(gaps / step) * step) <= 2 * allowed).all()
     return step if lined_up and step >= 8 * blur and (repeats or evidence < np.log(CHANCE)) else 0.0
+
+
+def _after_jumps(gaps: Array, least: float) -> Iterator[float]:
+    """Yield the gaps that exceed the one before by more than this. The first few mostly settle the matter."""
+    yield from (gap for before, gap in pairwise(gaps[:3].tolist()) if gap - before > least)
+    yield from gaps[3:][gaps[3:] - gaps[2:-1] > least].tolist()
 
 
 def _period(levels: Array, grid: float) -> float:

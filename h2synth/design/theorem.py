@@ -9,12 +9,21 @@ import numpy as np
 from h2synth.agents.messenger import Listener, Port
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.core.arrays import Array
-from h2synth.core.linalg import block_diagonal
+from h2synth.core.batches import in_batches
+from h2synth.core.errors import CertificateError
+from h2synth.core.linalg import block_diagonal, symmetrize
 from h2synth.design.proposal import Proposal
 from h2synth.design.whole_network import UNVARIED, fitted_scale
 from h2synth.lmi.program import Program, Values
 from h2synth.lmi.scaling import in_user_units, scaled_models, starting_at, with_fixed_multipliers
-from h2synth.lmi.synthesis import Surroundings, best_gain, channel_weights, lyapunov_matrix, own_gain
+from h2synth.lmi.synthesis import (
+    INDEFINITE,
+    Surroundings,
+    best_gain,
+    channel_weights,
+    lyapunov_matrix,
+    own_gain,
+)
 from h2synth.lmi.variation import Agent, Variation, VariedPrograms
 from h2synth.model.fingerprint import fingerprint
 from h2synth.model.network import Network, require_consistent, stage_label
@@ -133,12 +142,13 @@ class TheoremOne:
         for name, values in held.items():
             P[name] = in_user_units(lyapunov_matrix(values["E", name]), self.units(name, name))
             weights[name] = self.scaled[name].user_weights(self.weights(name, values))
-            for j in self.messenger.graph.neighbors[name]:
-                P_j = lyapunov_matrix(values["E", j])
-                blocks = [P_j @ values["S", name, j] @ P_j]
-                blocks += [lyapunov_matrix(values["T", name, j])] if ("T", name, j) in values else []
-                units = self.units(name, j), self.input_units(name, j, name)
-                supply[name, j] = in_user_units(block_diagonal(blocks), *units)
+        arcs = [(name, j) for name in held for j in self.messenger.graph.neighbors[name]]
+        calls = ((held[i]["E", j], held[i]["S", i, j], self.units(i, j)) for i, j in arcs)
+        for (name, j), (matrix,) in zip(arcs, in_batches(_supplies, calls)):
+            if (T := held[name].get(("T", name, j))) is not None:
+                acting = in_user_units(lyapunov_matrix(T), self.input_units(name, j, name))
+                matrix = block_diagonal([matrix, acting])
+            supply[name, j] = matrix
         return DistributedCertificate(P, weights, self.shared(supply), specifications=proven)
 
     def shared(self, own: dict[tuple[str, str], Array]) -> dict[tuple[str, str], Array]:
@@ -147,3 +157,13 @@ class TheoremOne:
             "certificate", {port: own.get(port, np.zeros(0)) for port in self.messenger.ports(self.scaled)}
         )
         return own | {(peer, name): matrix for (name, peer), matrix in inbox.items() if matrix.size}
+
+
+def _supplies(E: Array, S: Array, units: Array) -> list[Array]:
+    """Return E^-1 S E^-1 in the user's units."""
+    try:
+        W = np.linalg.inv(np.linalg.cholesky(symmetrize(E)))
+    except np.linalg.LinAlgError:
+        raise CertificateError(INDEFINITE) from None
+    P = W.mT @ W / units[..., None]
+    return [symmetrize(P @ S @ P.mT)]

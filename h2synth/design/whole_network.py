@@ -17,8 +17,9 @@ from h2synth.core.errors import CertificateError
 from h2synth.core.extensible import replace
 from h2synth.design.proposal import Proposal
 from h2synth.design.retries import DefaultADMM, DefaultRiccati, Remedies, solve_with_retries, with_limits_of
+from h2synth.lmi.natural_units import natural_units
 from h2synth.lmi.program import Program
-from h2synth.lmi.scaling import ScaledModel, in_log_units, in_user_units, natural_units, rescale, units_for
+from h2synth.lmi.scaling import ScaledModel, in_log_units, in_user_units, rescale, units_for
 from h2synth.lmi.synthesis import Surroundings, best_gain, channel_weights, lyapunov_matrix, own_gain
 from h2synth.lmi.variation import Agent, Variation, VariedPrograms
 from h2synth.model.fingerprint import digest, fingerprint

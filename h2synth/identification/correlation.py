@@ -87,10 +87,10 @@ def _noises(s: Subsystem, log: Dataset, first_reader: dict[str, str]) -> list[Ar
 
 def _whitened_sums(noise: Array, width: int) -> Array:
     """Return orthonormal rows. Every agent takes the same signs, so the sums keep the correlation."""
-    signed = noise * _SIGNS[: noise.shape[1]]
-    sums = np.pad(signed, ((0, 0), (0, -noise.shape[1] % width))).reshape(len(noise), -1, width).sum(axis=1)
-    _, sizes, rows = np.linalg.svd(sums, full_matrices=False)
-    return rows[sizes > NEGLIGIBLE * math.sqrt(noise.shape[1])]
+    signed = np.zeros((len(noise), (steps := noise.shape[1]) + -steps % width))
+    signed[:, :steps] = noise * _SIGNS[:steps]
+    _, sizes, rows = np.linalg.svd(signed.reshape(len(noise), -1, width).sum(axis=1), full_matrices=False)
+    return rows[sizes > NEGLIGIBLE * math.sqrt(steps)]
 
 
 def _largest_eigenvalue(sums: Array, agents: Array, count: int, poll: Poll) -> float:

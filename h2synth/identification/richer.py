@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from h2synth.core.arrays import Array
+from h2synth.core.immutable import remembered
 from h2synth.core.linalg import row_rms
 from h2synth.data.dataset import Dataset
 from h2synth.data.regression import NestedFits, Regression
@@ -59,6 +60,7 @@ class Finding:
     regression: Regression | None = None
 
 
+@remembered
 def affordable_lags(log: Dataset) -> list[int]:
     steps, width = len(log.steps(1)), len(log.signals) + len(log.within)
     most = min(steps / SAMPLES_PER_UNKNOWN, MOST_UNKNOWNS)
@@ -108,9 +110,9 @@ def richer_for_states(
     noise = to_noise @ (plain.after - stated @ plain.past[:width])
     size = NEGLIGIBLE * np.abs(to_noise) @ row_rms(plain.after)
     # The class allows all of the nuisance but, unless the offset is fitted, the constant.
-    nuisance = np.roll(plain.nuisance, -1, axis=0)
+    nuisance = np.concatenate([plain.nuisance[1:], plain.nuisance[:1]])
     allowed = len(nuisance) - (not offset)
-    fits = NestedFits(np.vstack([nuisance, plain.past]), noise, size + 1e-100)
+    fits = NestedFits(np.concatenate([nuisance, plain.past]), noise, size + 1e-100)
     counts = [len(nuisance) + lags * width for lags in ladder]
     if min(fits.surprise(allowed, count) for count in (len(nuisance), *counts)) >= risk / (1 + len(counts)):
         return Finding(RicherModel(stated, WHITE, B_d))

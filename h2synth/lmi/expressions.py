@@ -1,7 +1,7 @@
 """Matrices that are affine in a program's variables, and inequalities laid out in blocks."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -14,11 +14,23 @@ from h2synth.lmi.program import Inequality, Key, Product, Values, Weighted
 
 NOT_AFFINE = "A product of two variables is not linear. Write it as a block matrix, by a Schur complement."
 
+NUMBERS = (int, float, np.integer)
+
+
+@attrs.frozen(eq=False)
+class Placed:
+    """A sum of square variables, each at its place on one diagonal.
+
+    As a term's key, it lets the algebra on a whole neighbourhood cost as much as that on one variable.
+    """
+
+    places: Sequence[tuple[Key, slice]]
+
 
 class Term(NamedTuple):
     """left X right, or left X' right. With a ``basis``, X is a sum of those symmetric matrices."""
 
-    key: Key
+    key: Any
     left: Array
     right: Array
     transposed: bool = False
@@ -41,6 +53,12 @@ class Term(NamedTuple):
         X = value if self.basis is None else np.tensordot(value, self.basis, 1)
         return self.left @ (X.T if self.transposed else X) @ self.right
 
+    def separated(self) -> list["Term"]:
+        """Return one term for each variable."""
+        if not isinstance(self.key, Placed):
+            return [self]
+        return [Term(key, self.left[:, k], self.right[k], self.transposed) for key, k in self.key.places]
+
     def coefficients(self) -> Array:
         """Return each entry's derivatives by the variable's entries, whose axes come last."""
         if self.basis is not None:
@@ -58,8 +76,14 @@ class Expression:
     __array_ufunc__ = None
 
     @classmethod
-    def of_variable(cls, key: Key, rows: int, columns: int) -> "Expression":
-        return cls(np.zeros((rows, columns)), (Term(key, identity(rows), identity(columns)),))
+    def of_variable(cls, key: Key | Placed, rows: int, columns: int) -> "Expression":
+        return cls(np.zeros((rows, columns)), (Term(key, identity(rows), identity(columns)),) * (rows > 0))
+
+    @classmethod
+    def of_diagonal(cls, sizes: Mapping[Key, int]) -> "Expression":
+        """Put square variables of these sizes along a diagonal."""
+        size = sum(sizes.values())
+        return cls.of_variable(Placed([*zip(sizes, spans(sizes.values()))]), size, size)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,7 +94,12 @@ class Expression:
         return Expression(self.constant.T, tuple(term.T for term in self.terms))
 
     def trace(self) -> "Expression":
-        return sum((self[k, k] for k in range(len(self.constant))), Expression(np.zeros((1, 1))))
+        diagonal = range(len(self.constant))
+        terms = [t.between(t.left[k : k + 1], t.right[:, k : k + 1]) for k in diagonal for t in self.terms]
+        return Expression(self.constant.trace().reshape(1, 1), tuple(terms))
+
+    def separated(self) -> "Expression":
+        return Expression(self.constant, tuple(one for term in self.terms for one in term.separated()))
 
     def at(self, values: Values) -> Array:
         return sum((term.at(values[term.key]) for term in self.terms), self.constant)
@@ -81,7 +110,7 @@ class Expression:
         return left @ self @ right.T
 
     def __add__(self, other: Any) -> "Expression":
-        if isinstance(other, int | float) and other == 0:
+        if isinstance(other, NUMBERS) and other == 0:
             return self
         other = as_expression(other)
         if other.shape != self.shape:
@@ -99,7 +128,7 @@ class Expression:
 
     def __mul__(self, other: Any) -> "Expression":
         """Multiply by a number; or, if this is 1 x 1, by a matrix."""
-        if isinstance(other, int | float | np.integer):
+        if isinstance(other, NUMBERS):
             return Expression(other * self.constant, tuple(term.times(other) for term in self.terms))
         matrix = _constant(other)
         if self.shape != (1, 1):
@@ -143,17 +172,6 @@ def as_expression(value: Any) -> Expression:
     return value if isinstance(value, Expression) else Expression(_constant(value))
 
 
-def diag(*blocks: Expression) -> Expression:
-    """Put square expressions along a diagonal."""
-    places = spans(len(block.constant) for block in blocks)
-    pick = identity(sum(len(block.constant) for block in blocks))
-    constant, terms = 0 * pick, []
-    for k, block in zip(places, blocks):
-        constant[k, k] = block.constant
-        terms += [term.between(pick[:, k] @ term.left, term.right @ pick[k]) for term in block.terms]
-    return Expression(constant, tuple(terms))
-
-
 def positive_definite(blocks: Sequence[Sequence[Any]]) -> Inequality:
     """Require that a symmetric block matrix is positive definite.
 
@@ -161,29 +179,34 @@ def positive_definite(blocks: Sequence[Sequence[Any]]) -> Inequality:
     """
     if any(len(row) != len(blocks) for row in blocks):
         raise InputError("A block matrix needs as many blocks in each row as it has rows.")
-    places = spans(len(as_expression(row[k]).constant) for k, row in enumerate(blocks))
+    diagonal = [as_expression(row[k]) for k, row in enumerate(blocks)]
+    places = spans(sizes := [len(block.constant) for block in diagonal])
     pick = identity(places[-1].stop)
-    constant, products, weighted = 0 * pick, dict[tuple[Key, int, bytes], Product](), list[Weighted]()
+    constant, products, weighted = np.zeros(pick.shape), dict[tuple[Any, int, bytes], Term](), []
     for i, j in itertools.product(range(len(blocks)), repeat=2):
-        if (block := blocks[i][j]) is ... or (isinstance(block, int | float) and block == 0):
+        if (block := blocks[i][j]) is ... or (isinstance(block, NUMBERS) and block == 0):
             continue
-        block, share = as_expression(block), 1.0 if blocks[j][i] is ... else 0.5
-        if block.shape != constant[places[i], places[j]].shape:
-            wanted = constant[places[i], places[j]].shape
+        block, mirrored = diagonal[i] if i == j else as_expression(block), blocks[j][i] is ...
+        if block.shape != (wanted := (sizes[i], sizes[j])):
             raise InputError(f"Block ({i}, {j}) has shape {block.shape}, but the diagonal asks for {wanted}.")
-        constant[places[i], places[j]] += 2 * share * block.constant
-        for term in block.terms if block.constant.size else ():
+        if 0 in wanted:
+            continue
+        constant[places[i], places[j]] = 2 * block.constant if mirrored else block.constant
+        for term in block.terms:
             term, rows, columns = (
                 (term.T, places[j], places[i]) if term.transposed else (term, places[i], places[j])
             )
+            left = term.left if mirrored else term.left / 2
             if term.basis is not None:
-                half = share * pick[:, rows] @ term.left @ term.basis @ term.right @ pick[columns]
+                half = pick[:, rows] @ left @ term.basis @ term.right @ pick[columns]
                 weighted.append(
                     Weighted(term.key, np.arange(len(half)), np.arange(len(pick)), 2 * symmetrize(half))
                 )
                 continue
             if (twin := (term.key, columns.start, term.right.tobytes())) not in products:
-                left = np.zeros((len(pick), term.left.shape[1]))
-                products[twin] = Product(term.key, left, term.right @ pick[columns])
-            products[twin].left[rows] += share * term.left
-    return Inequality(symmetrize(constant), (*products.values(), *weighted))
+                plain = term.right is identity(len(term.right))
+                right = pick[columns] if plain else term.right @ pick[columns]
+                products[twin] = Term(term.key, np.zeros((len(pick), left.shape[1])), right)
+            products[twin].left[rows] += left
+    terms = (Product(*one[:3]) for term in products.values() for one in term.separated())
+    return Inequality(symmetrize(constant), (*terms, *weighted))

@@ -7,55 +7,19 @@ import numpy as np
 
 from h2synth.agents.messenger import Messenger, Port
 from h2synth.core.arrays import LARGEST, Array
+from h2synth.core.batches import in_batches
 from h2synth.core.errors import CertificateError
-from h2synth.core.linalg import doubling, gramian, nonzero, norm2, power_of_two, spectral_radius, symmetrize
+from h2synth.core.linalg import nonzero, power_of_two, symmetrize
+from h2synth.lmi.natural_units import natural_units, priced_units
 from h2synth.model.network import Network
 from h2synth.model.subsystem import Subsystem
 from h2synth.model.uncertain.local import Channel, UncertainModel, local_model
 from h2synth.sets.multiplier import Weights
 
-# The local cost is summed over 2^10 steps, or to the end if that is finite and so many times as large.
-DOUBLINGS, SLOW = 10, 16.0
 # A weight spreads one edge upstream in each pass.
 PASSES = 3
 # A follower's price for a signal matters only if it is this far above the owner's own.
 OUTBID = 4.0
-
-
-def natural_units(
-    model: UncertainModel, price: Array | float = 0.0, input_price: Array | float = 0.0
-) -> tuple[Array, Array]:
-    """Return units for the model's own states and inputs, from its regulator with no coupling.
-
-    The prices are further weights on each state and input, for what they cost other subsystems.
-    The units are powers of two, so that scaling loses no digit.
-    """
-    n, nominal = len(model.known), model.nominal
-    A = nominal[:, :n]
-    B = nominal[:, model.own_inputs]
-    C = model.output[:, :n]
-    D = model.output[:, model.own_inputs]
-    size = _typical_size(A, B, model) if model.state_size is None else model.state_size
-    A, B, C = A * size / size[:, None], B / size[:, None], C * size
-    Q = C.T @ C + np.diag(price * size**2)
-    effort = np.sum(D**2, axis=0) + input_price
-    if not Q.any():
-        # With no weight on the states, steering them by their usual size is what costs.
-        reach = np.sum(B**2, axis=0)
-        Q = np.eye(n) * nonzero(np.max(effort[reach > 0] / reach[reach > 0], initial=0.0))
-    effort = nonzero(np.maximum(effort, 1e-6 * Q.max() * np.sum(B**2, axis=0)))
-    G = B / effort @ B.T
-    P, settled = doubling(A, G, Q, DOUBLINGS)
-    whole, finite = (P, True) if settled else doubling(A, G, Q, 40)
-    if finite and whole.max() > SLOW * P.max():
-        P = whole
-    elif not P.max() < 1e12 * Q.max():
-        # The subsystem cannot hold itself; discount its growth.
-        P = doubling(A / max(1.05 * spectral_radius(A), 1.0), G, Q, DOUBLINGS)[0]
-    weight = np.diag(P)
-    weight = np.where((weight > 1e-10 * weight.max()) | (np.diag(Q) > 1e-10 * Q.max()), weight, weight.max())
-    input_weight = nonzero(np.sum(D**2, axis=0) + input_price + np.sum(B**2 * weight[:, None], axis=0))
-    return power_of_two(size / np.sqrt(weight)), power_of_two(input_weight**-0.5)
 
 
 def in_log_units(model: UncertainModel, network: Network) -> "ScaledModel":
@@ -83,21 +47,18 @@ def one_step_gain(stacked: Array, states: int) -> Array:
     return np.linalg.lstsq(stacked[:, states:], stacked[:, :states], rcond=1e-12)[0]
 
 
-def signal_costs(model: UncertainModel, own_units: Array, input_units: Array) -> Array:
-    """Return what each column of the model costs in one step, to a power of two."""
-    stacked = np.vstack([model.nominal / own_units[:, None], model.output])
-    steering = stacked[:, model.own_inputs] * input_units
-    left = stacked - steering @ np.linalg.lstsq(steering, stacked, rcond=1e-12)[0]
-    return power_of_two(np.maximum(np.sum(left**2, axis=0), 1e-200))
+def _signal_costs(models: Sequence[UncertainModel], units: Sequence[Sequence[Array]]) -> list[Array]:
+    """Return what each column of each model costs in one step, to a power of two."""
+    calls = []
+    for model, (own, inputs) in zip(models, units):
+        stacked = np.concatenate([model.nominal / own[:, None], model.output])
+        calls.append((stacked, stacked[:, model.own_inputs] * inputs))
+    return [costs for (costs,) in in_batches(_left_after_steering, calls)]
 
 
-def _typical_size(A: Array, B: Array, model: UncertainModel) -> Array:
-    damped = A / max(1.1 * spectral_radius(A), 1.0)
-    size = np.zeros(len(A))
-    for source in (model.B_d, B):
-        covariance = gramian(damped, source @ source.T)
-        size = size if covariance is None else np.where(size > 0, size, np.sqrt(np.abs(np.diag(covariance))))
-    return nonzero(size)
+def _left_after_steering(stacked: Array, steering: Array) -> list[Array]:
+    left = stacked - steering @ (np.linalg.pinv(steering, 1e-12) @ stacked)
+    return [power_of_two(np.maximum(np.sum(left**2, axis=1), 1e-200))]
 
 
 @attrs.frozen(eq=False)
@@ -149,45 +110,52 @@ def starting_at(scaled: ScaledModel, weights: Sequence[Array]) -> ScaledModel:
 def in_user_units(form: Array, *units: Array) -> Array:
     """Convert a quadratic form in scaled states, listed block by block, to the user's units."""
     joined = np.concatenate(units)
-    return symmetrize(form) / np.outer(joined, joined)
+    return symmetrize(form) / (joined * joined[:, None])
 
 
 def rescale(
     model: UncertainModel, state_units: Array, input_units: Array, *foreign_units: Array
 ) -> ScaledModel:
     """Express a model in these units, and balance the two sides of each uncertainty channel."""
-    columns = np.concatenate([state_units, input_units, *foreign_units])
-    own = state_units[: len(model.known), None]
-    balanced = [_balance(channel, state_units[channel.rows], columns) for channel in model.channels]
-    channels = tuple(channel for channel, _ in balanced)
-    scaled = UncertainModel(
-        model.known * columns / own,
-        model.B_d / own,
-        model.output * columns,
-        model.inputs,
-        channels,
-        None,
-        model.foreign,
-        model.beta,
+    return _rescale_each([model], [np.concatenate([state_units, input_units, *foreign_units])])[0]
+
+
+def _rescale_each(models: Sequence[UncertainModel], units: Sequence[Array]) -> list[ScaledModel]:
+    calls = (
+        (c.basis, c.center, c.output, c.weights.interior, columns[c.rows], columns)
+        for model, columns in zip(models, units)
+        for c in model.channels
     )
-    weight_units = tuple(unit for _, unit in balanced)
-    return ScaledModel(scaled, state_units, input_units, weight_units, columns[model.own_inputs.stop :])
+    balanced, scaled = iter(in_batches(_balance, calls)), []
+    for model, columns in zip(models, units):
+        own, inputs, channels, weight_units = columns[: len(model.known), None], model.own_inputs, [], []
+        for c, (basis, center, output, interior, unit) in zip(model.channels, balanced):
+            weights = Weights(c.weights.nonnegative, c.weights.constraints, interior).in_units(unit)
+            channels.append(Channel(c.rows, center, output, basis, weights, c.summand))
+            weight_units.append(unit)
+        matrices = model.known * columns / own, model.B_d / own, model.output * columns
+        model = UncertainModel(*matrices, model.inputs, tuple(channels), None, model.foreign, model.beta)
+        states, foreign = columns[: inputs.start], columns[inputs.stop :]
+        scaled.append(ScaledModel(model, states, columns[inputs], tuple(weight_units), foreign))
+    return scaled
 
 
-def _balance(channel: Channel, rows: Array, columns: Array) -> tuple[Channel, Array]:
-    n, interior = len(rows), channel.weights.interior
-    output = channel.output * columns
-    radius = np.sqrt(norm2(np.tensordot(interior, channel.basis[:, :n, :n], 1) / np.outer(rows, rows)))
-    reach = max(norm2(output), 1e-30)
-    factor = reach / max(radius, 1e-12 / reach)
-    scale = np.concatenate([1 / rows, np.full(len(output), factor**-0.5)])
-    basis = channel.basis * np.outer(scale, scale)
-    norms = np.linalg.norm(basis, axis=(1, 2))
+def _balance(
+    basis: Array, center: Array, output: Array, interior: Array, rows: Array, columns: Array
+) -> tuple[Array, ...]:
+    """Return the first four in the new units, and the units of the weights."""
+    n, output = rows.shape[1], output * columns[:, None]
+    shape = np.sum(interior[..., None, None] * basis[..., :n, :n], axis=1) / rows[:, None] / rows[..., None]
+    squared_radius, reach = (np.linalg.svd(m, compute_uv=False)[:, :1] for m in (shape, output))
+    reach = np.maximum(reach, 1e-30)
+    factor = reach / np.maximum(np.sqrt(squared_radius), 1e-12 / reach)
+    scale = np.concatenate([1 / rows, np.repeat(factor**-0.5, output.shape[1], axis=1)], axis=1)
+    basis *= (scale[:, None] * scale[..., None])[:, None]
+    norms = np.linalg.norm(basis, axis=(2, 3))
     unit = np.where(norms > 0, 1 / nonzero(norms), factor * nonzero(np.abs(interior)))
-    weights = attrs.evolve(channel.weights, interior=factor * interior).in_units(unit)
-    center = channel.center * columns / rows[:, None]
-    basis *= unit[:, None, None]
-    return Channel(channel.rows, center, output * factor**-0.5, basis, weights, channel.summand), unit
+    basis *= unit[..., None, None]
+    center = center * columns[:, None] / rows[..., None]
+    return basis, center, output * factor[..., None] ** -0.5, factor * interior, unit
 
 
 def scaled_alone(subsystem: Subsystem) -> ScaledModel:
@@ -200,7 +168,7 @@ def scaled_models(
     network: Network,
     models: Mapping[str, UncertainModel],
     messenger: Messenger,
-    start: Mapping[str, tuple[Array, Array]],
+    start: Mapping[str, tuple[Array, ...]],
     absent: Mapping[Port, Array],
 ) -> tuple[dict[str, ScaledModel], dict[str, list[str]]]:
     """Scale each agent's model. Only powers of two pass between neighbours.
@@ -209,48 +177,47 @@ def scaled_models(
     part. Also returns, for each agent, the followers on which its inputs act.
     """
     graph = messenger.graph
-    units = {name: start.get(name) or natural_units(model) for name, model in models.items()}
-    prices = {name: signal_costs(model, *units[name]) for name, model in models.items()}
+    prices = {name: np.zeros(len(model.known) + model.inputs) for name, model in models.items()}
+    natural = [name for name in models if name not in start]
+    units = dict(start) | dict(zip(natural, priced_units((models[name], prices[name]) for name in natural)))
+    changed, bids = list(models), dict[Port, Array]()
     for _ in range(PASSES):
-        offers = {(s.name, j): _offer(s, j, prices[s.name]) for s in network for j in graph.peers[s.name]}
-        bids = messenger.swap("price", offers)
-        for name, model in models.items():
-            n, price = len(model.known), np.zeros(len(model.known) + model.inputs)
+        # An agent that has no new offer sends an empty one.
+        offers = dict.fromkeys(messenger.ports(models), np.zeros(0))
+        costs = _signal_costs([models[name] for name in changed], [units[name] for name in changed])
+        for name, own in zip(changed, costs):
+            offers |= {(name, j): _offer(network[name], j, own) for j in graph.neighbors[name]}
+        news = {port: bid for port, bid in messenger.swap("price", offers).items() if len(bid)}
+        bids, changed = bids | news, []
+        for name in dict.fromkeys(name for name, _ in news):
+            price = prices[name] = np.zeros(len(prices[name]))
             for follower in graph.followers[name]:
                 price[: len(bids[name, follower])] += bids[name, follower]
-            if (price * np.concatenate(units[name]) ** 2 > OUTBID).any():
-                states, inputs = natural_units(model, price[:n], price[n:])
-                own = start.get(name, (states, inputs))
-                units[name] = np.minimum(states, own[0]), np.minimum(inputs, own[1])
-                prices[name] = signal_costs(model, *units[name])
+            if (price * np.concatenate(units[name]) ** 2).max() > OUTBID:
+                changed.append(name)
+        for name, found in zip(changed, priced_units((models[name], prices[name]) for name in changed)):
+            units[name] = tuple(map(np.minimum, found, start.get(name, found)))
     driven = {
         name: [j for j in graph.followers[name] if len(bids[name, j]) > len(model.known)]
         for name, model in models.items()
     }
+    told = {name: (units[name][0], np.concatenate(units[name])) for name in models}
     heard = dict(absent) | messenger.swap(
-        "units",
-        {
-            (name, peer): np.concatenate(units[name][: 1 + (peer in driven[name])])
-            for name in models
-            for peer in graph.peers[name]
-        },
+        "units", {(name, peer): told[name][peer in driven[name]] for name, peer in messenger.ports(models)}
     )
-    return {s.name: _rescaled(s, models[s.name], units[s.name], heard) for s in network}, driven
+    columns = [_column_units(network[name], units[name], heard) for name in models]
+    return dict(zip(models, _rescale_each(list(models.values()), columns))), driven
 
 
 def _offer(subsystem: Subsystem, peer: str, prices: Array) -> Array:
     """Return what the peer's states cost this agent, and then its inputs if they act here."""
-    foreign = prices[len(prices) - len(subsystem.foreign_inputs) :]
-    nothing = slice(0)
-    return np.append(
-        prices[subsystem.state_columns.get(peer, nothing)],
-        foreign[subsystem.foreign_columns.get(peer, nothing)],
-    )
+    states = prices[subsystem.state_columns[peer]]
+    if peer not in subsystem.foreign_columns:
+        return states
+    return np.append(states, prices[-len(subsystem.foreign_inputs) :][subsystem.foreign_columns[peer]])
 
 
-def _rescaled(
-    subsystem: Subsystem, model: UncertainModel, own: tuple[Array, Array], heard: dict[Port, Array]
-) -> ScaledModel:
-    split = [np.split(heard[subsystem.name, j], [len(states)]) for j, states in subsystem.neighbors.items()]
-    states = np.concatenate([own[0], *(pair[0] for pair in split)])
-    return rescale(model, states, own[1], *(pair[1] for pair in split))
+def _column_units(subsystem: Subsystem, own: Sequence[Array], heard: Mapping[Port, Array]) -> Array:
+    told = [(heard[subsystem.name, j], len(states)) for j, states in subsystem.neighbors.items()]
+    states, foreign = [units[:n] for units, n in told], [units[n:] for units, n in told]
+    return np.concatenate([own[0], *states, own[1], *foreign])

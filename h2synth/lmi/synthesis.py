@@ -12,17 +12,28 @@ import numpy as np
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError
 from h2synth.core.immutable import remembered
-from h2synth.core.linalg import block_diagonal, inverse_factor, nonzero, psd_factor, spans, symmetrize
-from h2synth.lmi.expressions import Expression, diag, positive_definite
+from h2synth.core.linalg import (
+    block_diagonal,
+    identity,
+    inverse_factor,
+    is_positive_definite,
+    nonzero,
+    psd_factor,
+    spans,
+    symmetrize,
+)
+from h2synth.lmi.expressions import Expression, Placed, positive_definite
 from h2synth.lmi.program import Inequality, Key, Part, Values, Variable, Weighted
 from h2synth.lmi.scaling import one_step_gain
 from h2synth.model.uncertain.local import Channel, UncertainModel
+from h2synth.sets.multiplier import Weights
 
 # The first guess, in units where the agent's uncoupled regulator has E near I.
 START_E = 0.1
 START_S = 0.03
 START_T = 1.0
 SMALLEST_Z = 0.01
+INDEFINITE = "a Lyapunov matrix is not positive definite"
 # Checkpoints hold the variables in this order. Any others follow.
 ORDER = {kind: place for place, kind in enumerate(["E", "weights", "Phi", "Y", "S", "T"])}
 
@@ -50,18 +61,18 @@ class AgentProgram:
         self.variables: dict[Key, Variable] = {}
         self.shared: dict[str, set[Key]] = {j: set() for j in (*around.neighbors, *around.followers)}
         n, m = len(model.known), model.inputs
-        self.E = self.declare(("E", name), START_E * np.eye(n), around.followers, owner=name)
-        E_j = [
-            self.declare(("E", j), START_E * np.eye(n_j), [j], owner=j) for j, n_j in around.neighbors.items()
-        ]
-        self.E_N = diag(self.E, *E_j)
+        self.E = self.declare(("E", name), identity(n, START_E), around.followers, owner=name)
+        for j, n_j in around.neighbors.items():
+            self._add(("E", j), n_j, START_E, j, owner=j)
+        self._members = {name: n, **around.neighbors}
+        self._E_N = Expression.of_diagonal({("E", j): n_j for j, n_j in self._members.items()})
         # Y is counted from a nominal gain, so that E_N and Y do not have to cancel in floating point.
-        self.Y = -nominal_gain(model) @ self.E_N
+        self._Y = -nominal_gain(model) @ self._E_N
         if m:
-            self.Y += self.declare(("Y", name), np.zeros((m, model.states)), symmetric=False)
+            self._Y += self.declare(("Y", name), np.zeros((m, model.states)), symmetric=False)
         # The size of B_d is moved into the cost.
         B_d, size = disturbance_direction(model)
-        Phi = self.declare(("Phi", name), 2 / START_E * np.eye(B_d.shape[1]))
+        Phi = self.declare(("Phi", name), identity(B_d.shape[1], 2 / START_E))
         self.objective = self.squared_h2_bound = size * Phi.trace()
         self.performance = positive_definite([[Phi, B_d.T], [..., self.E]])
         # The disturbance's share of E, which is 1 / gamma^2 for an H-infinity level gamma.
@@ -71,6 +82,14 @@ class AgentProgram:
         # Expressions that must be zero.
         self.equalities: list[Expression] = []
 
+    @property
+    def E_N(self) -> Expression:
+        return self._E_N.separated()
+
+    @property
+    def Y(self) -> Expression:
+        return self._Y.separated()
+
     def stability(
         self, model: UncertainModel, beta: Expression | float, prefix: str = ""
     ) -> list[Inequality]:
@@ -79,16 +98,15 @@ class AgentProgram:
         ``prefix`` names a second copy.
         """
         channels = _lifted_channels(model)
-        E, E_N, Y, B_d = self.E, self.E_N, self.Y, model.B_d
-        S_in, S_out = self._coupling(prefix)
+        E, E_N, Y, B_d = self.E, self._E_N, self._Y, model.B_d
+        E_S = self._coupling(prefix)
         T_in, T_out = self._acting_inputs(prefix)
         starts = self._declare_weights(model, prefix) if prefix else self._starts
         A, B, B_j = _split(model, model.nominal)
-        C_z, D_z, D_zj = _split(model, np.vstack([model.known[:0], *(c.output for c in channels)]))
+        C_z, D_z, D_zj = _split(model, np.concatenate([model.known[:0], *(c.output for c in channels)]))
         C_y, D_y, D_yj = _split(model, model.output)
-        sent = np.tile(np.eye(model.inputs), (len(self.around.driven), 1))
-        E_x, zero, one = E - beta * (B_d @ B_d.T), np.zeros((len(C_z),) * 2), np.eye(len(C_y))
-        E_S = diag(E - S_out, *S_in)
+        sent = identity(model.inputs)[list(range(model.inputs)) * len(self.around.driven)]
+        E_x, zero, one = E - beta * (B_d @ B_d.T), np.zeros((len(C_z),) * 2), identity(len(C_y))
         # fmt: off
         lmi = positive_definite([
             # x+  z     x_N                      u_j           y                          u
@@ -117,6 +135,12 @@ class AgentProgram:
             self.shared[peer].add(key)
         return Expression.of_variable(key, *start.shape)
 
+    def _add(self, key: Key, size: int, start: float, peer: str, owner: str | None = None) -> Key:
+        """Add a symmetric variable of an edge."""
+        self.variables[key] = Variable("symmetric", identity(size, start), owner=owner)
+        self.shared[peer].add(key)
+        return key
+
     def part(self, fingerprint: Callable[[], str] | None = None) -> Part:
         stability, *cones = self.stability(self.model, self.beta)
         variables = dict(sorted(self.variables.items(), key=lambda item: ORDER.get(item[0][0], len(ORDER))))
@@ -136,25 +160,27 @@ class AgentProgram:
             self.variables[key] = Variable("vector", start, channel.weights.nonnegative)
         return starts
 
-    def _coupling(self, prefix: str) -> tuple[list[Expression], Expression]:
-        """Return S_ij for each neighbour j, and the sum of S_ki over the followers k."""
-        name, S, start = self.name, f"{prefix}S", START_S * np.eye(len(self.model.known))
-        S_in = [
-            self.declare((S, name, j), START_S * np.eye(n_j), [j]) for j, n_j in self.around.neighbors.items()
+    def _coupling(self, prefix: str) -> Expression:
+        """Return diag(E - the sum of S_ki over the followers k, S_ij for each neighbour j)."""
+        name, S, n = self.name, f"{prefix}S", len(self.model.known)
+        own, *others = spans(self._members.values())
+        placed = [
+            (self._add((S, name, j), n_j, START_S, j), place)
+            for (j, n_j), place in zip(self.around.neighbors.items(), others)
         ]
-        return S_in, sum(
-            (self.declare((S, k, name), start, [k]) for k in self.around.followers), Expression(0 * start)
-        )
+        placed += [(self._add((S, k, name), n, START_S, k), own) for k in self.around.followers]
+        one = identity(self.model.states)
+        first = one[:, own] @ one[own]
+        return first @ self._E_N + (one - 2 * first) @ Expression.of_variable(Placed(placed), *one.shape)
 
     def _acting_inputs(self, prefix: str) -> tuple[Expression, Expression]:
         """An input that acts across an arc weighs T^-1: as a column at its head, and as an output
         at its tail.
         """
-        name, T, start = self.name, f"{prefix}T", START_T * np.eye(self.model.inputs)
-        T_in = [
-            self.declare((T, name, j), START_T * np.eye(m_j), [j]) for j, m_j in self.around.acting.items()
-        ]
-        return diag(*T_in), diag(*(self.declare((T, k, name), start, [k]) for k in self.around.driven))
+        name, T, m = self.name, f"{prefix}T", self.model.inputs
+        T_in = {self._add((T, name, j), m_j, START_T, j): m_j for j, m_j in self.around.acting.items()}
+        T_out = {self._add((T, k, name), m, START_T, k): m for k in self.around.driven}
+        return Expression.of_diagonal(T_in), Expression.of_diagonal(T_out)
 
     def _multipliers(
         self, channels: Sequence[Channel], starts: Sequence[Array], prefix: str
@@ -168,8 +194,8 @@ class AgentProgram:
             terms.append(Weighted(key, np.arange(len(start)), rows, -channel.basis))
             # Each cone's own inequality gets a unit diagonal at the start, or the slack would swamp a small
             # one.
-            cone = attrs.evolve(channel.weights, interior=start).in_units(np.ones(len(start)))
-            for entries, matrices in cone.constraints:
+            cone = Weights(channel.weights.nonnegative, channel.weights.constraints, start)
+            for entries, matrices in cone.in_units(np.ones(len(start))).constraints:
                 term = Weighted(key, entries, np.arange(len(matrices[0])), matrices)
                 cones.append(Inequality(0 * matrices[0], (term,)))
         return tuple(terms), cones
@@ -177,7 +203,8 @@ class AgentProgram:
 
 def _split(model: UncertainModel, matrix: Array) -> list[Array]:
     """Split columns into those of x_N, of the own inputs, and of the neighbours' inputs."""
-    return np.hsplit(matrix, [model.states, model.own_inputs.stop])
+    inputs = model.own_inputs
+    return [matrix[:, : inputs.start], matrix[:, inputs], matrix[:, inputs.stop :]]
 
 
 def weight_key(name: str, channel: int, prefix: str = "") -> Key:
@@ -199,7 +226,10 @@ def _lifted_channels(model: UncertainModel) -> list[Channel]:
 def _lifted(channel: Channel) -> Channel:
     """Scale z up where its block would start out so small that any margin or slack would swamp it."""
     n = len(channel.rows)
-    values, vectors = np.linalg.eigh(-channel.multiplier(_first_weights(channel))[n:, n:])
+    block = -channel.multiplier(_first_weights(channel))[n:, n:]
+    if is_positive_definite(block - identity(len(block), SMALLEST_Z**2)):
+        return channel
+    values, vectors = np.linalg.eigh(block)
     if not 0 < values[0] < SMALLEST_Z * SMALLEST_Z:
         return channel
     W = np.sqrt(np.maximum(SMALLEST_Z / values, 1))[:, None] * vectors.T
@@ -215,20 +245,20 @@ def _first_weights(channel: Channel) -> Array:
     for label in labels:
         own = channel.summand == label
         Pi = np.abs(channel.multiplier(weights * own))
-        weights[own] /= nonzero(np.maximum(Pi[:n, :n].max() * 4 * len(labels) / START_E, Pi.max()))
+        weights[own] /= max(Pi[:n, :n].max() * 4 * len(labels) / START_E, Pi.max()) or 1.0
     return weights
 
 
 def nominal_gain(model: UncertainModel) -> Array:
     stacked = [model.nominal, *(channel.output for channel in _lifted_channels(model)), model.output]
-    return one_step_gain(np.vstack(stacked)[:, : model.own_inputs.stop], model.states)
+    return one_step_gain(np.concatenate(stacked)[:, : model.own_inputs.stop], model.states)
 
 
 def lyapunov_matrix(E: Array) -> Array:
     """Return P = E^-1."""
     W = inverse_factor(symmetrize(E))
     if W is None:
-        raise CertificateError("a Lyapunov matrix is not positive definite")
+        raise CertificateError(INDEFINITE)
     return W.T @ W
 
 
@@ -256,7 +286,7 @@ def best_gain(
     sent = [
         psd_factor(lyapunov_matrix(T)).T @ np.eye(model.known.shape[1])[model.own_inputs] for T in T_followers
     ]
-    stacked = np.vstack([W @ enclosed.center, enclosed.output, model.output, *sent])
+    stacked = np.concatenate([W @ enclosed.center, enclosed.output, model.output, *sent])
     if T_own:
         # The neighbours' inputs do their worst, within their supply.
         stacked, foreign = np.hsplit(stacked, [model.own_inputs.stop])

@@ -43,11 +43,11 @@ class Recording:
         """Return, for each signal, the error that its grid allows, and that a sensor's step would."""
         usual, _, stated = self.data.rounding.T
         found = np.zeros((len(usual), 2))
-        for k in np.flatnonzero(stated == 0):
-            values = self.data.signals[k]
-            found[k] = read_grid(values, usual[k])
-            if not self.measured[k] and found[k].max() * SETTINGS > np.nanmax(values) - np.nanmin(values):
-                found[k] = 0
+        for k, (values, rounding) in enumerate(zip(self.data.signals, usual.tolist())):
+            if stated[k] or not any(steps := read_grid(values, rounding)):
+                continue
+            if self.measured[k] or max(steps) * SETTINGS <= np.nanmax(values) - np.nanmin(values):
+                found[k] = steps
         # A grid that the digits have already shown is not found again to its last bit.
         grid = np.where(found[:, 0] > 2.002 * usual, usual + found[:, 0] / 2, usual)
         return grid, grid + found[:, 1] / 2

@@ -40,8 +40,9 @@ class ConsistentPlants:
     @cached_property
     def _found(self) -> tuple[Array, bool]:
         if self.evidence is not None and self.prior_flat_is_everything:
-            size = self.evidence.state_size[:, None]
-            guess = np.linalg.lstsq(self.lft.B_w / size, self.evidence.least_squares() / size)[0]
+            guess, size = self.evidence.least_squares(), self.evidence.state_size[:, None]
+            if not self.lft.is_plain:
+                guess = np.linalg.lstsq(self.lft.B_w / size, guess / size)[0]
             if self.admits(guess):
                 return guess, True
         if self.evidence is None and self.prior is not None:
@@ -69,7 +70,7 @@ class ConsistentPlants:
         return (
             self.prior_gauge(Delta) <= INSIDE
             and not self.unexplained(Delta).any()
-            and self.noise_gauge(Delta) <= INSIDE
+            and self.noise_gauge(Delta, INSIDE) <= INSIDE
         )
 
     def prior_gauge(self, Delta: Array) -> float:
@@ -88,14 +89,19 @@ class ConsistentPlants:
         excess = np.abs(unreached @ self.residual(Delta)).max(axis=1) > allowed
         return (unreached[excess] != 0).any(axis=0)
 
-    def noise_gauge(self, Delta: Array) -> float:
-        """Return the gauge of the noise that a block implies, less what rounding may account for."""
+    def noise_gauge(self, Delta: Array, enough: float = -np.inf) -> float:
+        """Return the gauge of the noise that a block implies, less what rounding may account for.
+
+        One that is at most ``enough`` as it stands is not lowered.
+        """
         if self.evidence is None or self.noise is None:
             return 0.0
+        D = self.implied_noise(Delta)
+        if (plain := gauge(self.noise, D)) <= enough:
+            return plain
         to_noise, center = self.evidence.split[0], self.noise._center(self.evidence.noise_shape)
         slack = (np.abs(to_noise) @ self.evidence.slack(self.lft.B_w @ Delta))[:, None]
-        D = self.implied_noise(Delta)
-        return min(gauge(self.noise, D), gauge(self.noise, D - np.clip(D - center, -slack, slack)))
+        return min(plain, gauge(self.noise, D - np.clip(D - center, -slack, slack)))
 
     def implied_noise(self, Delta: Array) -> Array:
         assert self.evidence is not None

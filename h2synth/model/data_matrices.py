@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from h2synth.core.arrays import Array
-from h2synth.core.linalg import nonzero, row_rms
+from h2synth.core.linalg import identity, nonzero, row_rms, triangular_factor
 from h2synth.data.dataset import Dataset
 from h2synth.data.regression import Regression
 from h2synth.model.lft import LFT
@@ -48,7 +48,8 @@ class DataMatrices:
         sensor_error: Mapping[str, float] | None = None,
     ) -> "DataMatrices":
         error = data.rounding[:, 0] if rounding is None else rounding
-        error = error + np.array([(sensor_error or {}).get(name, 0.0) for name in data.names])
+        if sensor_error:
+            error = error + np.array([sensor_error.get(name, 0.0) for name in data.names])
         found = cls.from_steps(lft, B_d, data.regression(1, constant=False), error)
         return found.with_sensors(lft, error) if sensor_error else found
 
@@ -85,34 +86,34 @@ class DataMatrices:
     @cached_property
     def split(self) -> tuple[Array, Array]:
         """Two maps of a residual: to the least noise behind it, and to the part that noise cannot reach."""
-        norms = np.linalg.norm(self.B_d, axis=1)
+        norms = np.sqrt(np.vecdot(self.B_d, self.B_d))
         reached = norms > 0
-        left, values, right = np.linalg.svd(self.B_d[reached] / norms[reached, None])
-        rank = int((values > 1e-10).sum())
-        pick = np.eye(len(norms))[reached] / norms[reached, None]
+        pick = identity(len(norms))[reached] / norms[reached, None]
+        left, values, right = np.linalg.svd(pick @ self.B_d)
+        rank = np.count_nonzero(values > 1e-10)
         to_noise = right[:rank].T / values[:rank] @ left[:, :rank].T @ pick
-        unreached = np.vstack([left[:, rank:].T @ pick, np.eye(len(norms))[~reached]])
+        unreached = np.concatenate([left[:, rank:].T @ pick, identity(len(norms))[~reached]])
         return to_noise, unreached / (np.abs(unreached) @ self.state_size)[:, None]
 
     @cached_property
     def z_size(self) -> Array:
-        return nonzero(np.linalg.norm(self.Z, axis=1))
+        return nonzero(np.sqrt(np.vecdot(self.Z, self.Z)))
 
     @cached_property
     def compressed(self) -> tuple[Array, Array]:
         """(M Q, R') from Z' = Q R: the same least-squares problem in a few columns."""
-        Q, R = np.linalg.qr(self.Z.T)
-        return self.M @ Q, R.T
+        factor = triangular_factor(np.concatenate([self.Z, self.M]))[:, : len(self.Z)]
+        return factor[len(self.Z) :], factor[: len(self.Z)]
 
     @cached_property
     def rank_tolerance(self) -> float:
         """Below this, a singular value of Z (with unit rows) may be rounding alone."""
         return float(max(np.sqrt(self.Z.shape[1]) * np.linalg.norm(self.Z_error / self.z_size), 1e-12))
 
-    @cached_property
+    @property
     def excitation(self) -> Array:
         """The singular values of Z with unit rows, one for each row."""
-        values = np.linalg.svd(self.compressed[1] / self.z_size[:, None], compute_uv=False)
+        values = self._fitted[1]
         return np.concatenate([values, np.zeros(len(self.Z) - len(values))])
 
     @property
@@ -121,8 +122,13 @@ class DataMatrices:
 
     def least_squares(self) -> Array:
         """Return the change to the model, B_w Delta, that leaves the least residual."""
+        return self._fitted[0]
+
+    @cached_property
+    def _fitted(self) -> tuple[Array, Array]:
         M, Z = self.compressed
-        return np.linalg.lstsq(Z.T / self.z_size, M.T, rcond=self.rank_tolerance)[0].T / self.z_size
+        change, _, _, values = np.linalg.lstsq(Z.T / self.z_size, M.T, rcond=self.rank_tolerance)
+        return change.T / self.z_size, values
 
     def slack(self, change: Array) -> Array:
         """Bound, per row, the residual that rounding leaves; doubled, because a fit spreads it."""

@@ -30,6 +30,7 @@ LATER_FIELDS = (
     "lags",
     "link_delay",
 )
+_LISTS, _NUMBERS = (list, tuple), (np.ndarray, np.generic, int, float)
 
 
 def digest(value: Any) -> str:
@@ -76,17 +77,17 @@ def fingerprint(subsystem: Subsystem) -> str:
 def _chunks(value: Any) -> Iterable[bytes]:
     if value is None or isinstance(value, str):
         yield b"\0" if value is None else value.encode("utf-8", "surrogatepass")
-    elif isinstance(value, np.ndarray | np.generic | int | float):
-        # Neither the sign of a zero nor the bits of a nan carry meaning.
-        array = np.where(np.isnan(value), np.inf, np.asarray(value, float) + 0.0)
-        yield str(array.shape).encode()
-        yield array.astype("<f8").tobytes()
-    elif isinstance(value, Mapping):
-        yield from _chunks(list(value.items()))
-    elif isinstance(value, list | tuple):
+    elif isinstance(value, _LISTS):
         yield b"[%d]" % len(value)
         for item in value:
             yield from _chunks(item)
+    elif isinstance(value, _NUMBERS):
+        # Neither the sign of a zero nor the bits of a nan carry meaning.
+        array = np.fmin(np.asarray(value, float) + 0.0, np.inf)
+        yield str(array.shape).encode()
+        yield np.asarray(array, "<f8").tobytes()
+    elif isinstance(value, Mapping):
+        yield from _chunks(list(value.items()))
     else:
         yield type(value).__name__.encode()
         if isinstance(value, UncertaintySet | Multiplier | ConfidenceSet) and not isinstance(

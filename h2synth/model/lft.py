@@ -7,7 +7,7 @@ import numpy as np
 
 from h2synth.core.arrays import Array, as_matrix
 from h2synth.core.errors import InputError
-from h2synth.core.linalg import nonzero
+from h2synth.core.linalg import identity, nonzero
 
 
 @attrs.frozen(eq=False, init=False)
@@ -77,12 +77,17 @@ class LFT:
         return not self.pattern.any()
 
     @property
+    def is_plain(self) -> bool:
+        """Whether Delta is a full block of the model itself, so that least squares can fit each row alone."""
+        return np.array_equal(self.B_w, identity(len(self.A))) and bool(self.pattern.all())
+
+    @property
     def known_part(self) -> Array:
-        return np.hstack([self.A, self.B])
+        return np.concatenate([self.A, self.B], 1)
 
     @property
     def uncertain_input(self) -> Array:
-        return np.hstack([self.C_z, self.D_z])
+        return np.concatenate([self.C_z, self.D_z], 1)
 
     def close(self, Delta: Any) -> tuple[Array, Array]:
         """Return the matrices (A, B) of the plant that has this Delta."""

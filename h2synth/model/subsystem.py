@@ -15,7 +15,7 @@ from h2synth.core.errors import InputError, located, require_type
 from h2synth.core.extensible import Extensible, is_being_built
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.limits import NEIGHBORHOOD_STATES, SUBSYSTEM_SIGNALS, require_at_most
-from h2synth.core.linalg import block_diagonal, psd_factor, spans
+from h2synth.core.linalg import block_diagonal, identity, psd_factor, spans
 from h2synth.data.dataset import Dataset, warn_of_missing_values
 from h2synth.model.consistency import Recording, consistent_plants
 from h2synth.model.consistent_plants import ConsistentPlants
@@ -221,16 +221,15 @@ class Subsystem(Extensible, ABC):
         """[C D], over x_N and u."""
         n, m = len(self.states), len(self.inputs)
         if self.C is None and self.D is None:
-            weights = [np.eye(k) if w is None else psd_factor(w).T for w, k in [(self.Q, n), (self.R, m)]]
+            weights = [identity(k) if w is None else psd_factor(w).T for w, k in [(self.Q, n), (self.R, m)]]
             own = block_diagonal(weights)
             C, D = own[:, :n], own[:, n:]
         else:
             C = np.zeros((len(self.D), n)) if self.C is None else self.C
             D = np.zeros((len(C), m)) if self.D is None else self.D
-        output = np.hstack([C, np.zeros((len(C), len(self.neighborhood) - C.shape[1])), D])
-        return np.pad(
-            output[output.any(axis=1)], ((0, 0), (0, len(self.foreign_inputs) + len(self.disturbances)))
-        )
+        output, first = np.zeros((len(C), len(self.signal_names))), len(self.neighborhood)
+        output[:, : C.shape[1]], output[:, first : first + m] = C, D
+        return output[output.any(axis=1)]
 
     @cached_property
     def consistent_plants(self) -> ConsistentPlants:
@@ -256,12 +255,14 @@ class Subsystem(Extensible, ABC):
         if self.data is None or not isinstance(self.noise, UncertaintySet):
             return self.noise
         steps = self.data.steps(1)
-        return given_data(self.noise, dict(zip(self.data.names, self.data.signals[:, steps])), self.inputs)
+        return given_data(
+            self.noise, dict(zip(self.data.names, self.data.signals.take(steps, 1))), self.inputs
+        )
 
     @property
     def from_sensors(self) -> Array:
         """Which of its signals come from sensors."""
-        return ~np.isin(self.signal_names, (*self.inputs, *self.foreign_inputs))
+        return np.array([name not in self.inputs + self.foreign_inputs for name in self.signal_names])
 
     def _moments(self, factor: int) -> int:
         """Return how many moments of an input within a downsampled step are regressors."""

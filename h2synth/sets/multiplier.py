@@ -14,10 +14,12 @@ from h2synth.core.arrays import Array, Shape, as_array, as_matrix
 from h2synth.core.errors import InputError, require_type
 from h2synth.core.extensible import Extensible
 from h2synth.core.immutable import as_tuple
-from h2synth.core.linalg import bisect, is_positive_definite, nonzero
+from h2synth.core.linalg import bisect, identity, is_positive_definite, nonzero
 
 # The error of a sum of products, relative to its terms; and the largest share of a matrix that may cover it.
 ARITHMETIC, MOST_WIDENING = 2 * np.finfo(float).eps, 1e-8
+# Up to this size, a dense matrix is quicker to build and to use than a sparse one.
+DENSE_ENTRIES = 20_000
 
 
 class Entries(NamedTuple):
@@ -31,10 +33,14 @@ class Entries(NamedTuple):
     @classmethod
     def join(cls, parts: Iterable[Sequence[Any]]) -> "Entries":
         """Concatenate (weight, row, column, value) tuples, broadcasting within each."""
-        flat = [[np.full(np.broadcast(*part).shape, array).ravel() for array in part] for part in parts]
+        flat = []
+        for part in parts:
+            shape = np.broadcast(*part).shape
+            spread = (one if getattr(one, "shape", None) == shape else np.full(shape, one) for one in part)
+            flat.append([one.ravel() for one in spread])
         joined = [np.concatenate(arrays) for arrays in zip(*flat)]
-        order = np.flatnonzero(joined[3])
-        order = order[np.argsort(joined[0][order], kind="stable")]
+        (order,) = joined[3].nonzero()
+        order = order[joined[0][order].argsort(kind="stable")]
         return cls(*(array[order] for array in joined))
 
 
@@ -203,7 +209,7 @@ def add_cones(cones: Sequence[Cone]) -> Cone:
         summands.append(cone.summand + label)
         count, label = count + len(cone.weights), int(summands[-1].max()) + 1
         if factored:
-            outers.append(_factor(cone, np.eye(size)))
+            outers.append(recentered(cone, identity(size)) if cone.outer is None else cone.outer)
             inner += outers[-1].shape[1]
         elif centered:
             inner += size * len(cone.centers)
@@ -212,8 +218,11 @@ def add_cones(cones: Sequence[Cone]) -> Cone:
         tuple(constraints),
         np.concatenate([cone.weights.interior for cone in cones]),
     )
-    outer = np.hstack(outers) if factored else None
-    total = make_cone(size, Entries.join(entries), weights, np.concatenate(summands), outer)
+    outer = np.concatenate(outers, 1) if factored else None
+    # Each part is sorted by weight, and they follow each other.
+    total = make_cone(
+        size, Entries(*map(np.concatenate, zip(*entries))), weights, np.concatenate(summands), outer
+    )
     if centered and not factored:
         object.__setattr__(total, "centers", tuple(center for cone in cones for center in cone.centers))
     return total
@@ -262,7 +271,7 @@ def combine(cone: Cone, T: Array, w: Array) -> Array:
     factor, scaled = _factor(cone, T), value * w[weight]
     if len(value) > 4 * factor.shape[1]:
         return factor @ (sparse.coo_array((scaled, (row, column)), (factor.shape[1],) * 2) @ factor.T)
-    return (factor[:, row] * scaled) @ factor[:, column].T
+    return (factor.take(row, 1) * scaled) @ factor.take(column, 1).T
 
 
 def project(cone: Cone, T: Array) -> Array:
@@ -275,12 +284,11 @@ def project(cone: Cone, T: Array) -> Array:
         "Use an energy bound or fewer samples.",
     )
     weight, row, column, value = cone.entries
-    factor = np.ascontiguousarray(_factor(cone, T).T)
-    ends = np.searchsorted(weight, np.arange(count + 1)).tolist()
+    factor, ends = _factor(cone, T), weight.searchsorted(np.arange(count + 1)).tolist()
     stack = np.empty((count, len(T), len(T)))
-    left, right = factor[row] * value[:, None], factor[column]
+    left, right = factor.take(row, 1) * value, factor.take(column, 1).T
     for k in range(count):
-        np.dot(left[ends[k] : ends[k + 1]].T, right[ends[k] : ends[k + 1]], out=stack[k])
+        np.matmul(left[:, ends[k] : ends[k + 1]], right[ends[k] : ends[k + 1]], out=stack[k])
     return stack
 
 
@@ -295,11 +303,13 @@ def projection_error(cone: Cone, T: Array) -> Array:
         terms = _recentered(centers, np.abs(T))
     else:
         terms = np.abs(T) @ np.abs(cone.outer)
-    # The entries are sorted by weight, so they are the rows of a sparse matrix as they stand.
-    ends = np.searchsorted(weight, np.arange(len(cone.weights) + 1))
-    gather = sparse.csr_array((np.abs(value), row, ends), (len(cone.weights), factor.shape[1]))
+    count, width = len(cone.weights), factor.shape[1]
+    if count * width <= DENSE_ENTRIES:
+        gather = np.bincount(weight * width + row, np.abs(value), count * width).reshape(count, width)
+    else:
+        gather = sparse.csr_array((np.abs(value), (weight, row)), (count, width))
     sizes, errors = gather @ factor.T**2, gather @ (ARITHMETIC * terms.T) ** 2
-    t = np.clip(np.sqrt(np.max(errors / nonzero(sizes), axis=1, keepdims=True)), ARITHMETIC, MOST_WIDENING)
+    t = np.sqrt((errors / nonzero(sizes)).max(axis=1, keepdims=True)).clip(ARITHMETIC, MOST_WIDENING)
     return len(T) * (t * sizes + errors / t)
 
 

@@ -33,14 +33,10 @@ def column_entries(weight: Any, columns: int) -> tuple[Any, ...]:
 
 def ball_cone(center: Array, squared_radius: float) -> Cone:
     """Return the cone of (X - center)(X - center)' <= squared_radius I."""
-    size = sum(center.shape)
-    rows = np.arange(center.shape[1], size)
-    return make_cone(
-        size,
-        Entries.join([column_entries(0, center.shape[1]), (0, rows, rows, squared_radius)]),
-        1,
-        center=center,
-    )
+    size, columns = sum(center.shape), center.shape[1]
+    place = np.arange(size if squared_radius else columns)
+    entries = Entries(0 * place, place, place, np.where(place < columns, -1.0, squared_radius))
+    return make_cone(size, entries, 1, center=center)
 
 
 def singular_values(X: Array) -> Array:
@@ -119,7 +115,7 @@ class NormBound(BuiltInSet):
         return self.nominal.shape or (None, None)
 
     def _center(self, shape: Shape) -> Array:
-        return np.broadcast_to(self.nominal, shape)
+        return np.full(shape, self.nominal)
 
     def _directions(self, shape: Shape) -> Array | None:
         return None if self.norm else np.zeros((0, *shape))
@@ -130,7 +126,7 @@ class NormBound(BuiltInSet):
     def _cone(self, shape: Shape) -> Cone:
         center = self._center(shape)
         # The slack covers the rounding of the centre.
-        return ball_cone(center, self.norm**2 + 1e-14 * float(np.sum(center**2)))
+        return ball_cone(center, self.norm**2 + 1e-14 * float(np.vdot(center, center)))
 
     def _radius(self, shape: Shape) -> float:
         return norm2(self._center(shape)) + self.norm

@@ -13,7 +13,6 @@ from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError, listing, sentences
 from h2synth.core.immutable import remembered
 from h2synth.data.dataset import Dataset
-from h2synth.data.regression import Regression
 from h2synth.identification.armax.estimate import Estimate
 from h2synth.identification.armax.noise_filter import HIGHEST_DEGREE, WHITE
 from h2synth.identification.disturbances import drifts, is_first_order
@@ -126,38 +125,38 @@ def _for_states(subsystem: Subsystem, log: Dataset, inputs: Array, offset: bool,
     s = subsystem
     if isinstance(s.noise, UncertaintySet):
         center = s.recorded_noise._center((s.B_d.shape[1], len(s.design_data.steps(1))))  # type: ignore[union-attr]
-        if np.ptp(center, axis=1).any():
-            return Finding(None)
-        # A noise bound that is not about zero has room for an offset.
-        offset = offset or bool(center.any())
-    stated, to_noise = _least_squares(s, log.regression(1, offset))
+        if center.any():
+            if np.ptp(center, axis=1).any():
+                return Finding(None)
+            # A noise bound that is not about zero has room for an offset.
+            offset = True
+    stated, to_noise = _least_squares(s, log, offset)
     found = richer_for_states(log, inputs, stated, s.B_d, to_noise, offset, risk)
     return attrs.evolve(found, cause="") if s.sensor_error and found.cause == SENSOR_NOISE else found
 
 
-def _least_squares(subsystem: Subsystem, steps: Regression) -> tuple[Array, Array]:
+def _least_squares(subsystem: Subsystem, log: Dataset, offset: bool) -> tuple[Array, Array]:
     """Return the [A B] with the known entries that fits best, and the map from a residual to its noise."""
     lft, s = subsystem.lft, subsystem
-    evidence = DataMatrices.from_steps(lft, s.B_d, steps.projected(), np.zeros(len(steps.past)))
     # Only if it is at hand: a method with no certificate never asks which plants fit.
     plants = vars(s).get("consistent_plants")
-    if plants is None or lft.is_known or not _has_same_fit(plants, evidence):
-        plants = ConsistentPlants(lft, evidence, None, None)
-    assert plants.evidence is not None
-    return lft.model(plants.chart[0]), plants.evidence.split[0]
+    if plants is not None and log is s.data and not (offset or len(log.within)) and _is_determined(plants):
+        if lft.is_plain:
+            return (
+                lft.known_part + plants.evidence.least_squares() @ lft.uncertain_input,
+                plants.evidence.split[0],
+            )
+        if len(plants.flat[1]) == lft.pattern.sum() and plants.chart[2].all():
+            return lft.model(plants.chart[0]), plants.evidence.split[0]
+    steps = log.regression(1, offset).projected()
+    evidence = DataMatrices.from_steps(lft, s.B_d, steps, np.zeros(len(steps.past)))
+    return lft.model(ConsistentPlants(lft, evidence, None, None).chart[0]), evidence.split[0]
 
 
-def _has_same_fit(plants: ConsistentPlants, evidence: DataMatrices) -> bool:
-    """Tell whether the design has solved this very least-squares problem, with no help from its prior."""
+def _is_determined(plants: ConsistentPlants) -> bool:
+    """Tell whether the log as it stands leaves the design one least-squares fit, with no prior."""
     own = plants.evidence
-    return (
-        own is not None
-        and np.array_equal(own.M, evidence.M)
-        and np.array_equal(own.Z, evidence.Z)
-        and len(plants.flat[1]) == plants.lft.pattern.sum()
-        and own.rank == len(own.Z)
-        and bool(plants.chart[2].all())
-    )
+    return own is not None and own.errors is not None and not plants.lft.is_known and own.rank == len(own.Z)
 
 
 def describe_causes(causes: Mapping[str, str]) -> str:

@@ -14,7 +14,7 @@ from h2synth.core.text import printable, text_table
 from h2synth.core.threads import single_threaded_blas
 from h2synth.design.selection import ranked_fits
 from h2synth.identification.fitting import Fitting
-from h2synth.lmi.scaling import natural_units
+from h2synth.lmi.natural_units import natural_units
 from h2synth.model.consistent_plants import ConsistentPlants
 from h2synth.model.data_matrices import DataMatrices
 from h2synth.model.kinds import FittedSubsystem

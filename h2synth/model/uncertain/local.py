@@ -12,7 +12,7 @@ import numpy as np
 from h2synth.core.arrays import Array
 from h2synth.core.errors import UnboundedUncertaintyError, located
 from h2synth.core.immutable import remembered
-from h2synth.core.linalg import block_diagonal, inverse_factor, nonzero, symmetrize
+from h2synth.core.linalg import block_diagonal, identity, inverse_factor, nonzero, symmetrize
 from h2synth.model.subsystem import Subsystem
 from h2synth.model.uncertain.multipliers import DataMultiplier, PriorMultiplier
 from h2synth.sets.multiplier import Cone, Weights, add_cones, combine, congruent, project, projection_error
@@ -41,7 +41,7 @@ class Channel:
             return self
         basis = self.basis.copy()
         np.einsum("kii->ki", basis)[...] += self.error * self.weights.positive[:, None]
-        return attrs.evolve(self, basis=basis, error=None)
+        return Channel(self.rows, self.center, self.output, basis, self.weights, self.summand)
 
     def unwidened_error(self, w: Array) -> Array:
         """Return the rounding of each state's row that comes from weights of either sign."""
@@ -92,17 +92,17 @@ def condition(cone: Cone, change: Array, z: Array, state_size: Array, blame: str
     ``z`` maps (x, u) to the block's input, and ``blame`` explains an unbounded set.
     """
     n, n_z = change.shape
-    center = np.hstack([change, np.eye(n)])
+    center = np.concatenate([change, identity(n)], 1)
     # Each summand starts with a weight that gives its ellipsoid a unit radius.
-    labels = np.unique(cone.summand)
+    labels = sorted(set(cone.summand.tolist()))
     parts = [np.where(cone.summand == label, cone.weights.interior, 0.0) for label in labels]
-    radii = np.array([np.abs(np.diag(combine(cone, center, part))) @ state_size**-2.0 for part in parts])
+    radii = np.array([np.abs(combine(cone, center, part).diagonal()) @ state_size**-2.0 for part in parts])
     radii = np.maximum(radii, 1e-40)
     for _ in range(12):
-        interior = np.sum(np.array(parts) / radii[:, None], axis=0)
+        interior = (1 / radii) @ parts
         W = _whiten(cone, interior, n_z)
         if W is not None:
-            T = np.vstack([center, np.hstack([W, np.zeros((n_z, n))])])
+            T = np.concatenate([center, W @ identity(n_z + n)[:n_z]])
             basis, error = symmetrize(project(cone, T)), projection_error(cone, T)
             weights = attrs.evolve(cone.weights, interior=interior)
             return Channel(np.arange(n), change @ z, W @ z, basis, weights, cone.summand, error)
@@ -115,12 +115,11 @@ def condition(cone: Cone, change: Array, z: Array, state_size: Array, blame: str
 
 def _whiten(cone: Cone, w: Array, n_z: int) -> Array | None:
     """Find W that makes the z block -I. Each pass wins about seven digits of its conditioning."""
-    W = np.eye(n_z)
-    padding = np.zeros((n_z, cone.size - n_z))
+    W = identity(n_z)
     for _ in range(5):
-        Q = -symmetrize(combine(cone, np.hstack([W, padding]), w))
-        scale = nonzero(np.sqrt(np.abs(np.diag(Q))))
-        values, vectors = np.linalg.eigh(Q / np.outer(scale, scale))
+        Q = -symmetrize(combine(cone, W @ identity(cone.size)[:n_z], w))
+        scale = nonzero(np.sqrt(np.abs(Q.diagonal())))
+        values, vectors = np.linalg.eigh(Q / (scale * scale[:, None]))
         if values[0] < -1e-12 * n_z or not Q.diagonal().all():
             return None
         W = (vectors / np.sqrt(np.maximum(values, 1e-14))).T / scale @ W
@@ -201,7 +200,7 @@ class UncertainModel:
             center[channel.rows] += enclosure.center
             R[channel.rows[:, None], channel.rows] += enclosure.R
             outputs.append(enclosure.output)
-        return Enclosure(center, R, np.vstack(outputs))
+        return Enclosure(center, R, np.concatenate(outputs))
 
 
 @remembered
@@ -241,7 +240,7 @@ def _exploit_pattern(cone: Cone, subsystem: Subsystem, size: Array) -> tuple[Con
     lft, Delta = subsystem.lft, subsystem.consistent_plants.member
     n, n_z = len(lft.A), len(lft.C_z)
     B_w = lft.B_w / size[:, None]
-    rank = np.linalg.matrix_rank(B_w)
+    rank = n if lft.is_plain and size.max() < 1e12 * size.min() else np.linalg.matrix_rank(B_w)
     independent = rank == B_w.shape[1]
     if (lft.pattern.all() and rank == n) or not (independent or lft.pattern.all()):
         return cone, lft.B_w @ Delta, lft.uncertain_input

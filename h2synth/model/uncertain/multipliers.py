@@ -6,7 +6,7 @@ from attrs.setters import NO_OP
 
 from h2synth.core.arrays import Array, Shape
 from h2synth.core.errors import InputError, input_error
-from h2synth.core.linalg import block_diagonal, nonzero, power_of_two, triangular_factor
+from h2synth.core.linalg import block_diagonal, identity, nonzero, power_of_two, triangular_factor
 from h2synth.model.data_matrices import DataMatrices
 from h2synth.model.subsystem import Subsystem
 from h2synth.sets.multiplier import (
@@ -55,7 +55,7 @@ class PriorMultiplier(Multiplier):
         if prior is None:
             raise input_error(self.subsystem.mention, "a prior multiplier needs a prior and unknown entries.")
         cone = trusted_cone(prior, lft.pattern.shape)
-        return congruent(cone, block_diagonal([np.eye(len(lft.C_z)), lft.B_w]))
+        return congruent(cone, block_diagonal([identity(len(lft.C_z)), lft.B_w]))
 
 
 def trusted_cone(uncertainty: UncertaintySet, shape: Shape) -> Cone:
@@ -87,10 +87,10 @@ def data_cone(evidence: DataMatrices, noise: UncertaintySet) -> Cone:
 
     alpha, beta = young_factors(evidence, noise)
     in_Q, in_S = (row < samples) & (column < samples), (row < samples) & (column >= samples)
-    coupled = np.unique(row[in_Q & (row != column)])
+    coupled = np.bincount(row[in_Q & (row != column)], minlength=samples) > 0
     # For a semidefinite matrix, sum_kl |Q_kl| is at most the number of coupled rows times the trace.
     on_diagonal = in_Q & (row == column)
-    spread = np.where(np.isin(row[on_diagonal], coupled), len(coupled), 1)
+    spread = np.where(coupled[row[on_diagonal]], np.count_nonzero(coupled), 1)
     H_weight = (1 / alpha - 1) * np.bincount(weight[on_diagonal], -value[on_diagonal] * spread, count + 1)
 
     weights, summand = cone.weights, cone.summand
@@ -106,9 +106,18 @@ def data_cone(evidence: DataMatrices, noise: UncertaintySet) -> Cone:
         (magnitude, inner_column[in_S], inner_column[in_S], beta * np.abs(value[in_S])),
         (np.arange(count + 1)[:, None], rounded, rounded, H_weight[:, None] * size * error**2),
     ]
-    outer = np.block([[-evidence.Z, np.zeros((len(evidence.Z), channels))], [evidence.M, evidence.B_d]])
+    outer, n_z = np.zeros((size, samples + channels)), len(evidence.Z)
+    outer[:n_z, :samples], outer[n_z:, :samples], outer[n_z:, samples:] = (
+        -evidence.Z,
+        evidence.M,
+        evidence.B_d,
+    )
     return make_cone(
-        size, Entries.join(entries), weights, summand, np.hstack([recentered(cone, outer), np.eye(size)])
+        size,
+        Entries.join(entries),
+        weights,
+        summand,
+        np.concatenate([recentered(cone, outer), identity(size)], 1),
     )
 
 
@@ -117,7 +126,7 @@ def young_factors(evidence: DataMatrices, noise: UncertaintySet) -> tuple[float,
     size, radius = len(evidence.Z) + len(evidence.M), noise._radius(evidence.noise_shape)
     beta = _power_of_two(np.sqrt(size) * np.linalg.norm(np.abs(evidence.split[0]) @ evidence.M_error))
     alpha = _power_of_two(np.sqrt(evidence.Z.shape[1]) * beta / radius) if radius > 0 else 0.5
-    return float(np.clip(alpha, 2.0**-30, 0.5)), beta
+    return min(max(alpha, 2.0**-30), 0.5), beta
 
 
 def sensor_cone(evidence: DataMatrices, noise: UncertaintySet) -> Cone:

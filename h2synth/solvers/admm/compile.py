@@ -8,8 +8,8 @@ so the Hessian of log det F costs three small matrix products, however many neig
 The slack x_0 makes any start feasible; F has one last row that keeps it positive.
 """
 
-from collections.abc import Iterator
-from typing import Any
+import math
+from functools import lru_cache
 
 import attrs
 import numpy as np
@@ -17,11 +17,9 @@ from scipy import linalg
 
 from h2synth.core import limits
 from h2synth.core.arrays import Array
-from h2synth.core.linalg import block_diagonal, nonzero, spans, triangle
-from h2synth.lmi.program import Inequality, Key, Part, Product, Values, Variable, Weighted
-
-# With more nonnegative weights than this, Newton's method works on their sum alone.
-MANY_WEIGHTS = 24
+from h2synth.core.linalg import spans, triangle
+from h2synth.lmi.program import Key, Part, Product, Values, Weighted
+from h2synth.solvers.admm.term_table import MANY_WEIGHTS, TermTable
 
 
 @attrs.frozen(eq=False)
@@ -38,7 +36,7 @@ class CompiledPart:
     vectors: Array
     pairs: Array
     # C in coordinate form, sorted by variable: (variable, term, value).
-    C: tuple[Array, Array, Array]
+    C: tuple[Array, ...]
     cost: Array
     mixing: Array
     # For each variable, the place of each of its entries in (x, w).
@@ -59,42 +57,40 @@ class CompiledPart:
         flat = np.concatenate([x, w])
         return {key: flat[place] for key, place in self.places.items()}
 
-    def entries(self, key: Key) -> Array:
-        """Return the places in x of a variable's distinct entries."""
+    def entries(self, key: Key) -> range:
+        """Return the places in x of a shared variable's distinct entries."""
         place = self.places[key]
-        return place[triangle(len(place))] if self.part.variables[key].kind == "symmetric" else place.ravel()
+        return range(place.item(0), place.item(-1) + 1)
 
 
 def compile_part(part: Part) -> CompiledPart:
     """Compile a part. Its inequalities and signs all hold where w, and F(x) with no slack, are positive."""
     shared = {key for keys in part.shared.values() for key in keys}
-    bulk = next(
-        (k for k, v in part.variables.items() if _signed(v).sum() > MANY_WEIGHTS and k not in shared), None
-    )
-    inequalities = [*part.inequalities, *_sign_inequalities(part, bulk)]
-    F0 = block_diagonal([*(inequality.constant for inequality in inequalities), np.zeros((1, 1))])
-    blocks = [*(len(inequality.constant) for inequality in inequalities if len(inequality.constant)), 1]
+    signed = {
+        key: np.flatnonzero(v.nonnegative) for key, v in part.variables.items() if v.nonnegative is not None
+    }
+    bulk = next((key for key, own in signed.items() if len(own) > MANY_WEIGHTS and key not in shared), None)
+    count = 0 if bulk is None else len(signed.pop(bulk))
     places, size = _number_entries(part, bulk)
     _require_small(part, size)
-    count = 0 if bulk is None else int(_signed(part.variables[bulk]).sum())
-    vectors, coefficients, total = [], [], 0
-    for inequality, rows in zip(inequalities, spans(len(inequality.constant) for inequality in inequalities)):
-        for p, q, variable, term, value in _rank_two_terms(inequality, part, places):
-            vectors.append((rows, slice(total, total + p.shape[1]), p, q))
-            coefficients.append((variable, term + total, value))
-            total += p.shape[1]
-    _require_small(part, total)
-    ends = np.zeros((total, 2, len(F0)))
-    for rows, columns, p, q in vectors:
-        ends[columns, 0, rows], ends[columns, 1, rows] = p.T, q.T
-    variable, term, value = map(np.concatenate, zip(*coefficients))
+    sides = [*(len(one.constant) for one in part.inequalities), *map(len, signed.values()), 1]
+    blocks, rows = [side for side in sides if side], spans(sides)
+    F0, table = np.zeros((sum(sides),) * 2), TermTable(sum(sides), places)
+    for inequality, own in zip(part.inequalities, rows):
+        F0[own, own] = inequality.constant
+        table.add_products([term for term in inequality.terms if isinstance(term, Product)], own)
+        for weighted in (term for term in inequality.terms if isinstance(term, Weighted)):
+            table.add_weighted(weighted, own.start)
+    for (key, entries), own in zip(signed.items(), rows[len(part.inequalities) :]):
+        table.add_diagonal(places[key][entries], own)
+    vectors, pairs, (variable, term, value) = table.arrays()
+    _require_small(part, total := len(pairs))
     cost = np.zeros(size + count)
     for key, weight in part.cost.items():
         np.add.at(cost, places[key], weight)
     if bulk is None:
-        return CompiledPart(
-            part, F0, *_compact(ends, variable, term, value), cost, np.zeros((0, 0)), places, blocks
-        )
+        terms = _in_order(pairs, variable, term, value)
+        return CompiledPart(part, F0, vectors, *terms, cost, np.zeros((0, 0)), places, blocks)
 
     # Keep the terms whose coefficients span all the others', and write the rest through them.
     inside = variable < size
@@ -110,24 +106,15 @@ def compile_part(part: Part) -> CompiledPart:
     )
     places[bulk] = np.where(places[bulk] < size, places[bulk], places[bulk] + len(mixing))
     cost = np.append(cost[:size], through[:, total])
-    return CompiledPart(part, F0, *_compact(ends, *C), cost, mixing, places, blocks)
+    return CompiledPart(part, F0, vectors, *_in_order(pairs, *C), cost, mixing, places, blocks)
 
 
-def _compact(ends: Array, *C: Array) -> tuple[Array, Array, tuple[Array, Array, Array]]:
-    """Given each term's (p, q), return the fields ``vectors``, ``pairs`` and ``C``."""
-    order = np.argsort(C[0], kind="stable")
-    variable, term, value = (column[order] for column in C)
-    # Numbered by first use, the terms of the early variables come first, which halves the Hessian's work.
-    used, term = _number(term.tolist())
-    distinct, pairs = _number((ends[used] + 0.0).view(f"V{ends[0, 0].nbytes}").ravel().tolist())
-    vectors = np.frombuffer(b"".join(distinct)).reshape(len(distinct), -1)
-    return vectors, pairs.reshape(-1, 2), (variable.astype(np.intc), term, value)
-
-
-def _number(items: list[Any]) -> tuple[list[Any], Array]:
-    """Return the distinct items in order of appearance, and each item's place among them."""
-    places = {item: place for place, item in enumerate(dict.fromkeys(items))}
-    return list(places), np.array([places[item] for item in items], np.intc)
+def _in_order(pairs: Array, variable: Array, term: Array, value: Array) -> tuple[Array, tuple[Array, ...]]:
+    """Sort C by variable, and number the terms by first use, which halves the Hessian's work."""
+    order, first_use = variable.argsort(kind="stable"), dict[int, int]()
+    renumbered = [first_use.setdefault(one, len(first_use)) for one in term[order].tolist()]
+    C = variable[order].astype(np.intc), np.array(renumbered, np.intc), value[order]
+    return pairs[list(first_use)], C
 
 
 def _require_small(part: Part, size: int) -> None:
@@ -159,103 +146,24 @@ def _spanning_columns(matrix: Array) -> tuple[Array, Array]:
     return (matrix[:, live[:rank]] / norms[live[:rank]]).T, through
 
 
-def _signed(variable: Variable) -> Array:
-    return np.zeros(0, bool) if variable.nonnegative is None else variable.nonnegative
-
-
-def _sign_inequalities(part: Part, bulk: Key | None) -> Iterator[Inequality]:
-    for key, variable in part.variables.items():
-        entries = np.flatnonzero(_signed(variable))
-        if key != bulk and len(entries):
-            unit = np.eye(len(entries))
-            yield Inequality(
-                0 * unit, (Weighted(key, entries, np.arange(len(unit)), unit[:, None] * unit[..., None]),)
-            )
-
-
 def _number_entries(part: Part, bulk: Key | None) -> tuple[dict[Key, Array], int]:
     places, size = {}, 1
     for key, variable in part.variables.items():
-        place = np.empty(variable.start.shape, int)
-        if variable.kind == "symmetric":
-            rows, columns = triangle(len(place))
-            count = len(rows)
-            place[rows, columns] = place[columns, rows] = np.arange(size, size + count)
+        if key == bulk:
+            plain = ~np.asarray(variable.nonnegative)
+            places[key], size = size + np.cumsum(plain) - 1, size + int(plain.sum())
         else:
-            plain = ~_signed(variable) if key == bulk else np.ones(place.shape, bool)
-            count = int(plain.sum())
-            place[plain] = np.arange(size, size + count)
-        places[key], size = place, size + count
+            places[key], size = _consecutive(variable.kind == "symmetric", variable.start.shape, size)
     if bulk is not None:
-        signed = _signed(part.variables[bulk])
-        places[bulk][signed] = size + np.arange(signed.sum())
+        places[bulk][~plain] = size + np.arange((~plain).sum())
     return places, size
 
 
-def _rank_two_terms(
-    inequality: Inequality, part: Part, places: dict[Key, Array]
-) -> Iterator[tuple[Array, ...]]:
-    """Yield groups of terms as (p, q, variable, term, value)."""
-    lefts: dict[tuple[Key, bytes], tuple[Array, Array]] = {}
-    for term in inequality.terms:
-        if isinstance(term, Weighted):
-            yield _weighted_terms(term, places[term.key], len(inequality.constant))
-        else:
-            twin = (term.key, term.right.tobytes())
-            lefts[twin] = (term.left + lefts[twin][0] if twin in lefts else term.left, term.right)
-    # Congruences on the same rows, such as the followers' blocks of S, share their terms.
-    congruences: dict[bytes, tuple[Array, list[tuple[Array, float]]]] = {}
-    for (key, same_right), (left, right) in lefts.items():
-        sign = _congruence_sign(Product(key, left, right)) if part.variables[key].kind == "symmetric" else 0
-        if sign:
-            congruences.setdefault(same_right, (right, []))[1].append((places[key], sign))
-        else:
-            place = places[key]
-            index = np.arange(place.size)
-            yield (
-                left[:, index // place.shape[1]],
-                right.T[:, index % place.shape[1]],
-                place.ravel(),
-                index,
-                np.ones(place.size),
-            )
-    for right, users in congruences.values():
-        rows, columns = triangle(len(right))
-        half = np.where(rows == columns, 0.5, 1.0)
-        variable = np.concatenate([place[rows, columns] for place, _ in users])
-        index = np.arange(len(variable)) % len(rows)
-        yield (
-            right.T[:, rows],
-            right.T[:, columns],
-            variable,
-            index,
-            np.concatenate([half * sign for _, sign in users]),
-        )
-
-
-def _congruence_sign(term: Product) -> float:
-    if term.left.shape == term.right.T.shape:
-        for sign in (1.0, -1.0):
-            if (2 * sign * term.left == term.right.T).all():
-                return sign
-    return 0.0
-
-
-def _weighted_terms(term: Weighted, place: Array, size: int) -> tuple[Array, ...]:
-    """Split the matrices by entry or by eigenvector, whichever gives fewer terms."""
-    count, side = term.matrices.shape[:2]
-    rows, columns = triangle(side)
-    upper = term.matrices[:, rows, columns]
-    used = upper.any(axis=0)
-    if used.sum() <= count * side or count > MANY_WEIGHTS:
-        rows, columns, upper = rows[used], columns[used], upper[:, used]
-        pick = np.eye(size)[:, term.rows]
-        k, index = np.nonzero(upper)
-        value = upper[k, index] * np.where(rows == columns, 0.5, 1.0)[index]
-        return pick[:, rows], pick[:, columns], place[term.entries[k]], index, value
-    # Balancing keeps the small rows of a graded matrix accurate.
-    scale = nonzero(np.sqrt(np.abs(term.matrices).max(axis=2)))
-    values, vectors = np.linalg.eigh(term.matrices / scale[:, None] / scale[..., None])
-    p = np.zeros((size, count * side))
-    p[term.rows] = (scale[..., None] * vectors).swapaxes(0, 1).reshape(side, -1)
-    return p, p, np.repeat(place[term.entries], side), np.arange(count * side), values.ravel() / 2
+@lru_cache(1024)
+def _consecutive(symmetric: bool, shape: tuple[int, ...], first: int) -> tuple[Array, int]:
+    """Number a variable's distinct entries, and return the next number too. Agents share the answer."""
+    place = np.arange(first, stop := first + math.prod(shape)).reshape(shape)
+    if symmetric:
+        rows, columns = triangle(shape[0])
+        place[rows, columns] = place[columns, rows] = np.arange(first, stop := first + len(rows))
+    return place, stop

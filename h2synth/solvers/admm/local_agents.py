@@ -128,30 +128,31 @@ class LocalAgents:
     def _link(self, messenger: Messenger) -> list[Ends]:
         ends: dict[int, list[tuple[Any, ...]]] = {}
         common: dict[Key, list[tuple[Any, ...]]] = {}
-        places = [place for batch in self.batches for place in range(len(batch.x))]
-        for agent, (compiled, start, size) in enumerate(zip(self.parts, self.starts, self.sizes)):
-            part, corner = compiled.part, places[agent] * size**2
+        for agent, compiled in enumerate(self.parts):
+            part = compiled.part
             for peer, shared in part.shared.items():
-                keys = [key for key in shared if not part.variables[key].common]
-                blocks = [compiled.entries(key) for key in keys]
-                shares = [{None: 0.5, part.name: 1.0}.get(part.variables[key].owner, 0.0) for key in keys]
-                entries, share = np.concatenate(blocks), np.repeat(shares, [len(block) for block in blocks])
-                pairs = corner + size * entries[:, None] + entries
-                ends.setdefault(len(entries), []).append(
-                    ((part.name, peer), agent, start + entries, pairs, share)
-                )
+                entries, share = list[int](), list[float]()
+                for key in shared:
+                    if not (variable := part.variables[key]).common:
+                        entries += (own := compiled.entries(key))
+                        share += [{None: 0.5, part.name: 1.0}.get(variable.owner, 0.0)] * len(own)
+                ends.setdefault(len(entries), []).append(((part.name, peer), agent, entries, share))
             for key, variable in part.variables.items():
                 if variable.common and part.shared:
-                    entry = compiled.entries(key)
-                    pair = corner + (size + 1) * entry[:, None]
-                    common.setdefault(key[:1], []).append((part.name, agent, start + entry, pair))
+                    common.setdefault(key[:1], []).append((part.name, agent, compiled.entries(key)))
+        # Where each agent's matrix starts in its batch's.
+        corners = self.per_agent(lambda batch: np.arange(len(batch.x))) * self.sizes**2
 
-        def joined(kind: Callable[..., Ends], groups: Mapping[Any, list[tuple[Any, ...]]]) -> list[Ends]:
+        def joined(kind: Callable[..., Ends], groups: Mapping[Any, list[tuple[Any, ...]]]) -> Iterator[Ends]:
             # Sorted, so that neighbouring processes go through their links in the same order.
-            columns = (zip(*groups[label]) for label in sorted(groups))
-            return [kind(messenger, names, *map(np.array, arrays)) for names, *arrays in columns]
+            for label in sorted(groups):
+                names, *columns = zip(*groups[label])
+                agent, entries, *more = map(np.array, columns)
+                rows = corners[agent, None] + self.sizes[agent, None] * entries
+                cells, pairs = self.starts[agent, None] + entries, rows[..., None] + entries[:, None]
+                yield kind(messenger, names, agent, cells, pairs, *more)
 
-        return joined(Links, ends) + joined(Consensus, common)
+        return [*joined(Links, ends), *joined(Consensus, common)]
 
 
 def _groups(parts: Iterable[CompiledPart]) -> Iterator[Sequence[CompiledPart]]:

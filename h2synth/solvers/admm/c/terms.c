@@ -14,8 +14,9 @@ WIDE void combine(const Terms *terms, const double *x, double *out, Scratch scra
         weights[terms->entries[e][1]] += terms->values[e] * x[terms->entries[e][0]];
     memset(out, 0, sizeof(double) * n * n);
     for (int t = 0; t < terms->term_count; t++) {
-        const int *pair = terms->pairs[t], *long_span = terms->spans[pair[0]], *short_span = terms->spans[pair[1]];
-        const double *p = terms->vectors + pair[0] * n + long_span[0], *q = terms->vectors + pair[1] * n;
+        const int *pair = terms->pairs[t], longer = terms->spans[pair[1]][1] > terms->spans[pair[0]][1];
+        const int *long_span = terms->spans[pair[longer]], *short_span = terms->spans[pair[!longer]];
+        const double *p = terms->vectors + pair[longer] * n + long_span[0], *q = terms->vectors + pair[!longer] * n;
         for (int i = short_span[0]; i < short_span[0] + short_span[1]; i++)
             add_multiple(long_span[1], weights[t] * q[i], p, out + i * n + long_span[0]);
     }
