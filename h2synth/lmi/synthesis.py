@@ -97,7 +97,7 @@ class AgentProgram:
 
         ``prefix`` names a second copy.
         """
-        channels = _lifted_channels(model)
+        channels = [_lifted(channel, SMALLEST_Z) or channel for channel in model.channels]
         E, E_N, Y, B_d = self.E, self._E_N, self._Y, model.B_d
         E_S = self._coupling(prefix)
         T_in, T_out = self._acting_inputs(prefix)
@@ -219,19 +219,15 @@ def disturbance_direction(model: UncertainModel) -> tuple[Array, float]:
 
 
 @remembered
-def _lifted_channels(model: UncertainModel) -> list[Channel]:
-    return list(map(_lifted, model.channels))
-
-
-def _lifted(channel: Channel) -> Channel:
-    """Scale z up where its block would start out so small that any margin or slack would swamp it."""
+def _lifted(channel: Channel, below: float) -> Channel | None:
+    """Scale z up if its block would start out so small that any margin or slack would swamp it."""
     n = len(channel.rows)
     block = -channel.multiplier(_first_weights(channel))[n:, n:]
-    if is_positive_definite(block - identity(len(block), SMALLEST_Z**2)):
-        return channel
+    if is_positive_definite(block - identity(len(block), below)):
+        return None
     values, vectors = np.linalg.eigh(block)
-    if not 0 < values[0] < SMALLEST_Z * SMALLEST_Z:
-        return channel
+    if not values[0] > 0:
+        return None
     W = np.sqrt(np.maximum(SMALLEST_Z / values, 1))[:, None] * vectors.T
     T = block_diagonal([np.eye(n), W])
     return attrs.evolve(channel, output=W @ channel.output, basis=symmetrize(T @ channel.basis @ T.T))
@@ -250,7 +246,9 @@ def _first_weights(channel: Channel) -> Array:
 
 
 def nominal_gain(model: UncertainModel) -> Array:
-    stacked = [model.nominal, *(channel.output for channel in _lifted_channels(model)), model.output]
+    # Checkpoints count Y from this gain, so its threshold is part of their format.
+    channels = (_lifted(c, SMALLEST_Z**2) or c for c in model.channels)
+    stacked = [model.nominal, *(channel.output for channel in channels), model.output]
     return one_step_gain(np.concatenate(stacked)[:, : model.own_inputs.stop], model.states)
 
 
