@@ -266,9 +266,10 @@ class Dataset:
     @cached_property
     def deviation(self) -> Array:
         """Each signal's standard deviation; exactly zero if it never moves."""
-        squares, count = (self.signals - self.mean[:, None]) ** 2, (~np.isnan(self.signals)).sum(axis=1)
+        present = self.signals == self.signals
+        about = np.where(present, self.signals - self.mean[:, None], 0.0)
         moves = np.fmax.reduce(self.signals, axis=1) > np.fmin.reduce(self.signals, axis=1)
-        return moves * np.sqrt(np.nansum(squares, axis=1) / np.maximum(count, 1))
+        return moves * np.sqrt(np.vecdot(about, about) / np.maximum(present.sum(axis=1), 1))
 
     @cached_property
     def _history(self) -> Array:

@@ -162,9 +162,14 @@ class CentralPath:
         local = self.local
         self.slack_cost = self.mu * self.slack_weight * self.agreed[local.starts]
         points = [(self.agreed, local.w), *map(self._towards_anchor, self._blends())]
-        verdicts = [~local.holds(self.agreed), local.costs(self.agreed)]
+        inside = local.holds(self.agreed)
+        verdicts = [~inside, local.costs(self.agreed)]
         for x, _ in points[1:]:
-            verdicts += verdicts[:2] if np.array_equal(x, self.agreed) else [~local.holds(x), local.costs(x)]
+            # The anchor holds and the inequalities are convex, so a blend can only help.
+            verdicts += [
+                ~(inside if np.array_equal(x, self.agreed) else local.holds(x, inside)),
+                local.costs(x),
+            ]
         totals = self.poll.totals(*verdicts, self.slack_cost, self.residual, self.behind, *flags)
         (failing, cost), (slack_cost, residual, behind, *raised) = totals[:2], totals[len(verdicts) :]
         holds, first = failing == 0, (failing == 0) & ~np.isfinite(self.best)

@@ -31,16 +31,16 @@ compiled = _load()
 class CompiledBatch(newton.Batch):
     def __init__(self, parts: Sequence[CompiledPart]) -> None:
         super().__init__(parts)
-        self.layout = tuple(map(_padded, zip(*map(_layout, parts))))
+        layout = tuple(map(_padded, zip(*map(_layout, parts))))
         self.parts = [
-            attrs.evolve(part, vectors=own[: len(part.vectors)])
-            for part, own in zip(self.parts, self.layout[-1])
+            attrs.evolve(part, vectors=own[: len(part.vectors)]) for part, own in zip(self.parts, layout[-1])
         ]
+        self.fixed = *layout, *map(np.ascontiguousarray, (self.F0, self.cost, self.restraint, self.mixing))
         # NumPy's form of the terms is five times as large, and has served for the start.
         del self.terms
 
-    def holds(self, x: Array) -> Array:
-        return _call(compiled.holds, (*self._arrays(), np.ascontiguousarray(x))) > 0
+    def holds(self, x: Array, known: Array) -> Array:
+        return _call(compiled.holds, (*self._arrays(), np.ascontiguousarray(x), known.astype(np.intc))) > 0
 
     def improve(self, mu: Array, M: Array, h: Array, invert: bool) -> Array:
         tuning = newton.TO_BOUNDARY, newton.CENTERING, newton.GOOD_STEP, self.share, newton.MOST_STEPS
@@ -48,17 +48,7 @@ class CompiledBatch(newton.Batch):
         return _call(compiled.improve, arrays, invert, *tuning, newton.TRIAL_LENGTHS) == BEHIND
 
     def _arrays(self) -> tuple[Array, ...]:
-        fixed = self.F0, self.cost, self.restraint, self.mixing
-        return (
-            *self.layout,
-            *map(np.ascontiguousarray, fixed),
-            self.x,
-            self.w,
-            self.dual,
-            self.F,
-            self.W,
-            self.Z,
-        )
+        return *self.fixed, self.x, self.w, self.dual, self.F, self.W, self.Z
 
 
 def batch_of(parts: Sequence[CompiledPart]) -> newton.Batch:
@@ -84,7 +74,7 @@ def asymmetric_means(first: Array, second: Array, asymmetry: Array, most: float)
 def _call(function: Callable[..., None], arrays: tuple[Array, ...], *options: Any) -> Array:
     outcomes = np.empty(len(arrays[0]), np.intc)
     function((*arrays, outcomes), *options)
-    if IMPRECISE in outcomes:
+    if IMPRECISE in outcomes.tolist():
         raise np.linalg.LinAlgError(stacks.LOST_PRECISION)
     return outcomes
 

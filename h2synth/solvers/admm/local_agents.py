@@ -69,10 +69,15 @@ class LocalAgents:
     def costs(self, x: Array) -> Array:
         return np.add.reduceat(self.cost * x, self.starts)
 
-    def holds(self, x: Array) -> Array:
-        return self.workers.joined(
-            lambda batch, span: batch.holds(x[span].reshape(batch.x.shape)), self.batches, self.vectors
-        )
+    def holds(self, x: Array, known: Array | None = None) -> Array:
+        """Tell which agents' inequalities hold at x. Those that are known to need not look."""
+        flags = np.zeros(len(self.parts), bool) if known is None else known
+
+        def work(batch: Batch, vector: slice, members: slice) -> Array:
+            own = flags[members]
+            return own if own.all() else batch.holds(x[vector].reshape(batch.x.shape), own)
+
+        return self.workers.joined(work, self.batches, self.vectors, self.members)
 
     def with_agreed(self, x: Array, agreed: Sequence[Array]) -> Array:
         """Return x with each shared entry replaced by its agreed value."""

@@ -82,10 +82,11 @@ class Batch:
         """Keep the duals as they are in the cost's units, when mu is divided by this factor."""
         self.Z, self.dual = self.Z * factor[:, None, None], self.dual * factor[:, None]
 
-    def holds(self, x: Array) -> Array:
-        """Tell which agents' inequalities hold strictly at x, with no slack."""
+    def holds(self, x: Array, known: Array) -> Array:
+        """Tell which agents' inequalities hold strictly at x, with no slack. Some are known to."""
         unaided = x * (np.arange(x.shape[1]) > 0)
-        return succeeds((self.F0 + self.terms.combine(unaided))[:, :-1, :-1]) & np.isfinite(x).all(axis=1)
+        definite = succeeds((self.F0 + self.terms.combine(unaided))[:, :-1, :-1])
+        return known | definite & np.isfinite(x).all(axis=1)
 
     def pressure(self) -> Array:
         """Return trace Z, the weight at which an agent would buy slack."""

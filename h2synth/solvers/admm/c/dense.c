@@ -34,7 +34,7 @@ static void product(const char *turns, int rows, int inner, int columns, const d
     }
     if (turn_b == 'T') transpose(columns, inner, b, stride_b, turned), b = turned, stride_b = columns;
     int down = turn_a == 'T' ? 1 : stride_a, along = turn_a == 'T' ? stride_a : 1;
-    for (int i = 0; i < rows; i++) sum_rows(columns, inner, a + i * down, along, b, stride_b, out + i * stride);
+    small_product(rows, inner, columns, a, down, along, b, stride_b, out, stride);
 }
 
 void multiply(const char *turns, int rows, int inner, int columns, const double *a, const double *b, double *out) {

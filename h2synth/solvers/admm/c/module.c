@@ -52,7 +52,7 @@ static int improve_row(const Call *call, Py_ssize_t k, Scratch scratch) {
 
 static int holds_row(const Call *call, Py_ssize_t k, Scratch scratch) {
     Agent agent = agent_at(call, k);
-    return holds(&agent, row(call, OWN, k), scratch);
+    return *(int *)row(call, OWN + 1, k) || holds(&agent, row(call, OWN, k), scratch);
 }
 
 static int inverse_row(const Call *call, Py_ssize_t k, Scratch scratch) {
@@ -117,7 +117,7 @@ static PyObject *improve_agents(PyObject *module, PyObject *arguments) {
 }
 
 static PyObject *agents_hold(PyObject *module, PyObject *arrays) {
-    return each_row(&(Call){0}, arrays, BATCH "di", scratch_for_agent, holds_row);
+    return each_row(&(Call){0}, arrays, BATCH "dii", scratch_for_agent, holds_row);
 }
 
 static PyObject *positive_inverses(PyObject *module, PyObject *arrays) {

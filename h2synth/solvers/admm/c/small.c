@@ -5,6 +5,9 @@
 
 /* The sums that the registers hold. */
 #define MOST_SUMS 8
+#define TILE_ROWS 4
+#define TILE_SUMS 3
+#define LEAST(a, b) ((a) < (b) ? (a) : (b))
 /* An entry beside the diagonal counts as zero below this share of its two neighbours there. */
 #define NEGLIGIBLE 1e-12
 #define MOST_SWEEPS 40
@@ -30,6 +33,36 @@ WIDE void sum_rows(int width, int count, const double *weights, int step, const 
             double total = 0;
             for (int k = 0; k < count; k++) total += weights[k * step] * rows[k * stride + j];
             out[j] = total;
+        }
+    }
+}
+
+/* A tile of the product stays in the registers. Tiles overlap at the edges, as above. */
+INLINED void multiply_tile(const int sums, int inner, const double *a, int down, int along, const double *b, int stride_b,
+                           double *out, int stride) {
+    Lanes total[TILE_ROWS][TILE_SUMS];
+    for (int i = 0; i < TILE_ROWS; i++)
+        for (int j = 0; j < sums; j++) total[i][j] = (Lanes){0};
+    for (; inner; inner--, a += along, b += stride_b)
+        for (int i = 0; i < TILE_ROWS; i++)
+            for (int j = 0; j < sums; j++) total[i][j] += a[i * down] * AT(b + j * LANES);
+    for (int i = 0; i < TILE_ROWS; i++)
+        for (int j = 0; j < sums; j++) AT(out + i * stride + j * LANES) = total[i][j];
+}
+
+WIDE void small_product(int rows, int inner, int columns, const double *a, int down, int along, const double *b,
+                        int stride_b, double *out, int stride) {
+    if (rows < TILE_ROWS || columns < TILE_SUMS * LANES) {
+        for (int i = 0; i < rows; i++) sum_rows(columns, inner, a + i * down, along, b, stride_b, out + i * stride);
+        return;
+    }
+    for (int j = 0; j < columns; j += TILE_SUMS * LANES) {
+        int sums = LEAST(padded(columns - j) / LANES, TILE_SUMS), column = LEAST(j, columns - sums * LANES);
+        for (int i = 0; i < rows; i += TILE_ROWS) {
+            int row = LEAST(i, rows - TILE_ROWS);
+#define TILE(count) \
+    case count: multiply_tile(count, inner, a + row * down, down, along, b + column, stride_b, out + row * stride + column, stride); break;
+            switch (sums) { TILE(1) TILE(2) TILE(3) }
         }
     }
 }

@@ -44,6 +44,9 @@ INLINED void add_multiple(int size, double factor, const double *source, double 
 
 /* out = the sum over k < count of weights[k * step] times the row at rows + k * stride. */
 void sum_rows(int width, int count, const double *weights, int step, const double *rows, int stride, double *out);
+/* Entry (i, k) of the first factor is a[i * down + k * along]. */
+void small_product(int rows, int inner, int columns, const double *a, int down, int along, const double *b,
+                   int stride_b, double *out, int stride);
 void transpose(int rows, int columns, const double *matrix, int stride, double *out);
 
 /* In place on a lower triangle: its Cholesky factor L, the inverse of L, and L' L. */
