@@ -91,13 +91,20 @@ class Workers:
             helper.result()
         return np.concatenate([results[place] for place in sorted(results)])
 
-    def on_stacks(self, work: Callable[..., Array], *stacks: Array) -> Array:
-        """Call ``work``, which treats each row by itself, on pieces of the stacks."""
-        count, size = len(stacks[0]), stacks[0].size
-        pieces = max(size // PIECE_ENTRIES, min(self.helpers + 1, size // SMALLEST_PIECE))
-        if min(pieces, count) <= 1:
-            return work(*stacks)
-        return self.joined(work, *(np.array_split(stack, min(pieces, count)) for stack in stacks))
+    def fill(self, out: Array, work: Callable[..., Array], *stacks: Array) -> Array:
+        """Call ``work``, which treats each row by itself, on pieces of the stacks. ``out`` may be one."""
+        count, size = len(out), stacks[0].size
+        pieces = max(size // PIECE_ENTRIES, min(self.helpers + 1, size // SMALLEST_PIECE), 1)
+        step = -(-count // pieces) or 1
+
+        def piece(first: int) -> Array:
+            rows = slice(first, first + step)
+            out[rows] = work(*(stack[rows] for stack in stacks))
+            return np.zeros(0)
+
+        if count:
+            self.joined(piece, range(0, count, step))
+        return out
 
 
 def _next(waiting: list[Any]) -> Any:

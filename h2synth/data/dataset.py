@@ -277,7 +277,8 @@ class Dataset:
         present = ~np.isnan(self.signals)
         complete = np.asarray(present.all(axis=0))
         history = (1 + place_in_run(self.continues & complete[:-1])) * complete
-        return history[:-1] * (self.continues & present[: self.predicted, 1:].all(axis=0))
+        history = history[:-1] * (self.continues & present[: self.predicted, 1:].all(axis=0))
+        return history.astype(np.min_scalar_type(history.max(initial=0)))
 
     def steps(self, lags: int) -> Array:
         """Return the samples that have so many lags behind them, and the next outputs."""
@@ -300,7 +301,9 @@ def assemble(
     names: tuple[str, ...], signals: Array, continues: Array, rounding: Array, **more: Any
 ) -> Dataset:
     """Build a dataset from arrays that are already validated, and take ownership of them."""
-    usual = {"period": None, "predicted": 0, "within": signals[:0], "missing": (), "time_unit": None}
+    usual: dict[str, Any] = {"period": None, "predicted": 0, "missing": (), "time_unit": None}
+    # A view would keep all the signals alive in a selection of them.
+    usual["within"] = np.empty((0, signals.shape[1]))
     dataset, more = Dataset.__new__(Dataset), usual | more
     signals.flags.writeable = False
     dataset.__attrs_init__(names, signals, continues, rounding, **more)  # type: ignore[attr-defined]

@@ -1,7 +1,7 @@
 """The data matrices of one subsystem, with the rounding that they carry."""
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 
 import attrs
 import numpy as np
@@ -17,8 +17,8 @@ from h2synth.model.lft import LFT
 class DataMatrices:
     """M = B_w Delta Z + B_d D, up to rounding of at most ``M_error`` and ``Z_error`` in each row."""
 
-    M: Array
-    Z: Array
+    # (M, Z), or a function that forms them from a log as it stands.
+    source: tuple[Array, Array] | Callable[[], tuple[Array, Array]]
     M_error: Array
     Z_error: Array
     B_d: Array
@@ -33,10 +33,8 @@ class DataMatrices:
     def from_steps(cls, lft: LFT, B_d: Array, steps: Regression, error: Array) -> "DataMatrices":
         """Form the paper's M and Z from signals ordered as (x_N, u), each with a bound on its error."""
         known, z = lft.known_part, lft.uncertain_input
-        M, M_error = steps.after - known @ steps.past, error[: len(known)] + np.abs(known) @ error
-        return cls(
-            M, z @ steps.past, M_error, np.abs(z) @ error, B_d, nonzero(row_rms(steps.after)), errors=error
-        )
+        M_error, size = error[: len(known)] + np.abs(known) @ error, nonzero(row_rms(steps.after))
+        return cls(_from_steps(lft, steps), M_error, np.abs(z) @ error, B_d, size, errors=error)
 
     @classmethod
     def of(
@@ -51,7 +49,26 @@ class DataMatrices:
         if sensor_error:
             error = error + np.array([sensor_error.get(name, 0.0) for name in data.names])
         found = cls.from_steps(lft, B_d, data.regression(1, constant=False), error)
-        return found.with_sensors(lft, error) if sensor_error else found
+        found = found.with_sensors(lft, error) if sensor_error else found
+        releasable = attrs.evolve(found, source=partial(_from_log, lft, data))
+        vars(releasable)["_matrices"] = found.source
+        return releasable
+
+    @cached_property
+    def _matrices(self) -> tuple[Array, Array]:
+        return self.source() if callable(self.source) else self.source
+
+    @property
+    def M(self) -> Array:
+        return self._matrices[0]
+
+    @property
+    def Z(self) -> Array:
+        return self._matrices[1]
+
+    def release(self) -> None:
+        """Free M and Z, which are as large as the log, if they can be formed again."""
+        vars(self).pop("_matrices", None)
 
     def with_sensors(self, lft: LFT, error: Array) -> "DataMatrices":
         """Note how each signal's error enters the data: once as it is now, and a state's once more as x+."""
@@ -65,8 +82,7 @@ class DataMatrices:
         rows = (0, len(sizes)), (0, 0)
         sensors = None if self.sensors is None else np.pad(self.sensors, rows)
         return DataMatrices(
-            np.pad(self.M, rows),
-            self.Z,
+            (np.pad(self.M, rows), self.Z),
             np.pad(self.M_error, rows[0]),
             self.Z_error,
             np.pad(self.B_d, rows),
@@ -114,7 +130,7 @@ class DataMatrices:
     def excitation(self) -> Array:
         """The singular values of Z with unit rows, one for each row."""
         values = self._fitted[1]
-        return np.concatenate([values, np.zeros(len(self.Z) - len(values))])
+        return np.concatenate([values, np.zeros(len(self.Z_error) - len(values))])
 
     @property
     def rank(self) -> int:
@@ -133,3 +149,11 @@ class DataMatrices:
     def slack(self, change: Array) -> Array:
         """Bound, per row, the residual that rounding leaves; doubled, because a fit spreads it."""
         return 2 * (self.M_error + np.abs(change) @ self.Z_error)
+
+
+def _from_steps(lft: LFT, steps: Regression) -> tuple[Array, Array]:
+    return steps.after - lft.known_part @ steps.past, lft.uncertain_input @ steps.past
+
+
+def _from_log(lft: LFT, data: Dataset) -> tuple[Array, Array]:
+    return _from_steps(lft, data.regression(1, constant=False))

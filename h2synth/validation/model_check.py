@@ -156,7 +156,9 @@ def _least_squares(subsystem: Subsystem, log: Dataset, offset: bool) -> tuple[Ar
 def _is_determined(plants: ConsistentPlants) -> bool:
     """Tell whether the log as it stands leaves the design one least-squares fit, with no prior."""
     own = plants.evidence
-    return own is not None and own.errors is not None and not plants.lft.is_known and own.rank == len(own.Z)
+    return (
+        own is not None and callable(own.source) and not plants.lft.is_known and own.rank == len(own.Z_error)
+    )
 
 
 def describe_causes(causes: Mapping[str, str]) -> str:

@@ -197,7 +197,7 @@ def confidence_matrices(
 
 def _data_matrices(stacked: Array, size: Array, B_d: Array, units: Array) -> DataMatrices:
     error, n = ARITHMETIC * size, len(units)
-    return DataMatrices(stacked[-n:], stacked[:-n], error[-n:], error[:-n], B_d, units)
+    return DataMatrices((stacked[-n:], stacked[:-n]), error[-n:], error[:-n], B_d, units)
 
 
 def _gram(rows: Array) -> Array:

@@ -46,7 +46,7 @@ class Band:
         outputs, width = len(self.root), len(self.span)
         errors = ARITHMETIC * np.linalg.norm(self.root, axis=1), np.full(width, ARITHMETIC)
         Z = np.eye(width, width + outputs)
-        evidence = DataMatrices(np.zeros((outputs, width + outputs)), Z, *errors, self.root, units)
+        evidence = DataMatrices((np.zeros((outputs, width + outputs)), Z), *errors, self.root, units)
         return BankSet(bank, self.center, self.root, evidence, self.span)
 
 

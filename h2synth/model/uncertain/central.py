@@ -143,8 +143,7 @@ def pooled_evidence(network: Network) -> tuple[DataMatrices, EnergyBound, Array,
     kept = np.array(list(first.values()))
     copies = (np.array(source)[:, None] == kept).astype(float)
     evidence = DataMatrices(
-        stack([part.M for part in parts]),
-        Z[kept],
+        (stack([part.M for part in parts]), Z[kept]),
         np.concatenate([part.M_error for part in parts]),
         (copies * Z_error[:, None]).max(axis=0),
         block_diagonal([part.B_d for part in parts]),

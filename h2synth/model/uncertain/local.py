@@ -210,6 +210,8 @@ def local_model(subsystem: Subsystem) -> UncertainModel:
     with located(subsystem.mention):
         channels = () if subsystem.lft.is_known else (_channel(subsystem),)
     size = None if evidence is None else evidence.state_size
+    if evidence is not None:
+        evidence.release()
     known, inputs = subsystem.lft.known_part, len(subsystem.inputs)
     return UncertainModel(
         known, subsystem.B_d, subsystem.performance_map, inputs, channels, size, len(subsystem.foreign_inputs)

@@ -19,7 +19,7 @@ from h2synth.core import limits
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import spans, triangle
 from h2synth.lmi.program import Key, Part, Product, Values, Weighted
-from h2synth.solvers.admm.term_table import MANY_WEIGHTS, TermTable
+from h2synth.solvers.admm.term_table import MANY_WEIGHTS, TermTable, Vectors
 
 
 @attrs.frozen(eq=False)
@@ -32,8 +32,8 @@ class CompiledPart:
 
     part: Part
     F0: Array
-    # The distinct ones among all p and q, as rows, and the two that each term takes.
-    vectors: Array
+    # The distinct ones among all p and q, and the two that each term takes.
+    vectors: Vectors
     pairs: Array
     # C in coordinate form, sorted by variable: (variable, term, value).
     C: tuple[Array, ...]

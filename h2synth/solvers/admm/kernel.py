@@ -3,6 +3,7 @@
 import importlib
 import os
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import attrs
@@ -11,6 +12,7 @@ import numpy as np
 from h2synth.core.arrays import Array
 from h2synth.solvers.admm import newton, stacks
 from h2synth.solvers.admm.compile import CompiledPart
+from h2synth.solvers.admm.term_table import Vectors
 
 BEHIND, IMPRECISE = 1, 2
 
@@ -32,11 +34,13 @@ class CompiledBatch(newton.Batch):
     def __init__(self, parts: Sequence[CompiledPart]) -> None:
         super().__init__(parts)
         layout = tuple(map(_padded, zip(*map(_layout, parts))))
+        # The parts keep views into the layout, and no copies.
         self.parts = [
-            attrs.evolve(part, vectors=own[: len(part.vectors)]) for part, own in zip(self.parts, layout[-1])
+            attrs.evolve(part, vectors=Vectors(*(new[: len(old)] for new, old in zip(own, part.vectors))))
+            for part, *own in zip(self.parts, layout[-1], layout[3])
         ]
         self.fixed = *layout, *map(np.ascontiguousarray, (self.F0, self.cost, self.restraint, self.mixing))
-        # NumPy's form of the terms is five times as large, and has served for the start.
+        # NumPy's form of the terms is far larger, and has served for the start.
         del self.terms
 
     def holds(self, x: Array, known: Array) -> Array:
@@ -82,12 +86,10 @@ def _call(function: Callable[..., None], arrays: tuple[Array, ...], *options: An
 def _layout(part: CompiledPart) -> tuple[Array, ...]:
     """Return the fields of Terms in c/terms.h, after their four counts."""
     variable, term, values = part.C
-    counts = [len(part.blocks), len(part.vectors), len(part.pairs), len(values)]
-    used = part.vectors != 0
-    first = used.argmax(axis=1)
-    spans = np.array([first, used.shape[1] - used[:, ::-1].argmax(axis=1) - first]).T
-    integers = counts, np.cumsum([0, *part.blocks]), part.pairs, spans, np.column_stack([variable, term])
-    return *(np.asarray(array, np.intc) for array in integers), values, part.vectors
+    counts = [len(part.blocks), len(part.vectors.spans), len(part.pairs), len(values)]
+    bounds, entries = [0, *accumulate(part.blocks)], np.array([variable, term]).T
+    integers = counts, bounds, part.pairs, part.vectors.spans, entries
+    return *(np.asarray(array, np.intc) for array in integers), values, part.vectors.values
 
 
 def _padded(arrays: Sequence[Array]) -> Array:

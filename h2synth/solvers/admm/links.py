@@ -64,7 +64,7 @@ class Ends(ABC):
 
     @abstractmethod
     def adapt(self, covariances: Array, boost: Array, asymmetry: Array, workers: Workers) -> None:
-        """Set the penalties from each end's block of its agent's inverse Hessian."""
+        """Set the penalties from each end's block of its agent's inverse Hessian, and use those up."""
 
 
 class Links(Ends):
@@ -116,25 +116,20 @@ class Links(Ends):
         On a tree the other end's Hessian alone would be exact, and on a loop only equal penalties are sure to
         converge. ``asymmetry`` goes from those, at 0, to that, at a half.
         """
-        stiffness = workers.on_stacks(stiffness_of, covariances, self.M)
-        leads, M = self.leads, np.empty_like(self.M)
+        leads, M, old = self.leads, self.M, _energy(self.M, self.mismatch)
+        stiffness = workers.fill(covariances, stiffness_of, covariances, M)
         theirs = self._carry(self.inwards, stiffness[~leads])
-        old = _energy(self.M, self.mismatch)
-        if leads.any():
-            # A Hessian says little of where the other end is, if that is far away.
-            asymmetry = self.room * asymmetry[self.agent] / (1 + old / NEAR**2)
-            means = partial(asymmetric_means, most=MOST_TILT)
-            M[leads], theirs = workers.on_stacks(means, stiffness[leads], theirs, asymmetry[leads]).swapaxes(
-                0, 1
-            )
-        M[~leads] = self._carry(self.outwards, theirs)
+        # A Hessian says little of where the other end is, if that is far away.
+        asymmetry = self.room * asymmetry[self.agent] / (1 + old / NEAR**2)
+        means, work = np.empty((len(theirs), 2, *M.shape[1:])), partial(asymmetric_means, most=MOST_TILT)
+        workers.fill(means, work, stiffness[leads], theirs, asymmetry[leads])
+        M[leads], M[~leads] = means[:, 0], self._carry(self.outwards, means[:, 1])
         np.einsum("bii->bi", M)[...] *= 1 + RIDGE
         new = _energy(M, self.mismatch)
         # Where the ends are far apart, a softer penalty would let them drift further still.
         least, most = np.where(old > LARGEST_MISMATCH**2, old, 0.0), np.maximum(old, LARGEST_MISMATCH**2)
         boost = boost[self.agent] ** (1 - (1 - self.room**2) * old / (old + SETTLED**2))
         M *= np.divide(np.clip(boost * new, least, most), new, out=boost, where=new > 0)[:, None, None]
-        self.M = M
 
     def _carry(self, route: Route, matrices: Array) -> Array:
         """Send symmetric matrices as their upper triangles."""

@@ -154,7 +154,10 @@ class LocalAgents:
                 names, *columns = zip(*groups[label])
                 agent, entries, *more = map(np.array, columns)
                 rows = corners[agent, None] + self.sizes[agent, None] * entries
-                cells, pairs = self.starts[agent, None] + entries, rows[..., None] + entries[:, None]
+                cells, pairs = (
+                    self.starts[agent, None] + entries,
+                    np.add(rows[..., None], entries[:, None], dtype=np.intc),
+                )
                 yield kind(messenger, names, agent, cells, pairs, *more)
 
         return [*joined(Links, ends), *joined(Consensus, common)]

@@ -80,7 +80,8 @@ class Batch:
 
     def rescale_duals(self, factor: Array) -> None:
         """Keep the duals as they are in the cost's units, when mu is divided by this factor."""
-        self.Z, self.dual = self.Z * factor[:, None, None], self.dual * factor[:, None]
+        self.Z *= factor[:, None, None]
+        self.dual *= factor[:, None]
 
     def holds(self, x: Array, known: Array) -> Array:
         """Tell which agents' inequalities hold strictly at x, with no slack. Some are known to."""

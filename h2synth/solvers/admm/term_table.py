@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,32 @@ from h2synth.lmi.program import Key, Product, Weighted
 
 # With more nonnegative weights than this, Newton's method works on their sum alone.
 MANY_WEIGHTS = 24
+
+
+class Vectors(NamedTuple):
+    """Vectors of one length, each without its leading and trailing zeros."""
+
+    values: Array
+    # For each vector: its first entry that is kept, how many are, and where they lie in ``values``.
+    spans: Array
+
+    @classmethod
+    def of(cls, rows: Array) -> "Vectors":
+        used = rows != 0
+        first = used.argmax(axis=1)
+        count = rows.shape[1] - used[:, ::-1].argmax(axis=1) - first
+        spans = np.array([first, count, count.cumsum() - count], np.intc).T
+        return cls(rows[_kept(spans, rows.shape[1])], spans)
+
+    def rows(self, length: int) -> Array:
+        rows = np.zeros((len(self.spans), length))
+        rows[_kept(self.spans, length)] = self.values
+        return rows
+
+
+def _kept(spans: Array, length: int) -> Array:
+    place = np.arange(length) - spans[:, :1]
+    return (place >= 0) & (place < spans[:, 1:2])
 
 
 class TermTable:
@@ -27,9 +54,9 @@ class TermTable:
         self._single: dict[tuple[int, int], float] = defaultdict(float)
         self._many: list[tuple[Array, Array, Array]] = []
 
-    def arrays(self) -> tuple[Array, Array, tuple[Array, ...]]:
-        """Return the distinct vectors as rows, the two of each term, and (variable, term, value)."""
-        vectors = np.frombuffer(b"".join(self._vectors)).reshape(-1, self.side)
+    def arrays(self) -> tuple[Vectors, Array, tuple[Array, ...]]:
+        """Return the distinct vectors, the two of each term, and (variable, term, value)."""
+        vectors = Vectors.of(np.frombuffer(b"".join(self._vectors)).reshape(-1, self.side))
         single = *np.array(list(self._single), int).reshape(-1, 2).T, np.array(list(self._single.values()))
         C = tuple(map(np.concatenate, zip(single, *self._many))) if self._many else single
         return vectors, np.array(list(self._pairs), np.intc), C

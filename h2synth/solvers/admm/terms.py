@@ -20,7 +20,7 @@ class Terms:
         count, size, terms = len(parts), len(parts[0].cost), max(len(part.pairs) for part in parts)
         self.p, self.q = np.zeros((2, count, terms, len(parts[0].F0)))
         for p, q, part in zip(self.p, self.q, parts):
-            p[: len(part.pairs)], q[: len(part.pairs)] = part.vectors[part.pairs.T]
+            p[: len(part.pairs)], q[: len(part.pairs)] = part.vectors.rows(len(part.F0))[part.pairs.T]
         agent = np.repeat(np.arange(count), [len(part.C[0]) for part in parts])
         variable, term, value = map(np.concatenate, zip(*(part.C for part in parts)))
         self.dense: Array | None = None

@@ -3,8 +3,8 @@
 #include <string.h>
 
 size_t terms_scratch(const Terms *terms) {
-    size_t n = terms->blocks.side, vectors = terms->vector_count, count = padded(terms->term_count);
-    return terms->variables + 2 * count + vectors * (2 * n + vectors + 2 * count);
+    size_t n = terms->blocks.side, vectors = terms->vector_count, count = terms->term_count;
+    return count + vectors * (2 * n + vectors + 2 * count);
 }
 
 WIDE void combine(const Terms *terms, const double *x, double *out, Scratch scratch) {
@@ -14,11 +14,11 @@ WIDE void combine(const Terms *terms, const double *x, double *out, Scratch scra
         weights[terms->entries[e][1]] += terms->values[e] * x[terms->entries[e][0]];
     memset(out, 0, sizeof(double) * n * n);
     for (int t = 0; t < terms->term_count; t++) {
-        const int *pair = terms->pairs[t], longer = terms->spans[pair[1]][1] > terms->spans[pair[0]][1];
-        const int *long_span = terms->spans[pair[longer]], *short_span = terms->spans[pair[!longer]];
-        const double *p = terms->vectors + pair[longer] * n + long_span[0], *q = terms->vectors + pair[!longer] * n;
-        for (int i = short_span[0]; i < short_span[0] + short_span[1]; i++)
-            add_multiple(long_span[1], weights[t] * q[i], p, out + i * n + long_span[0]);
+        const int *pair = terms->pairs[t], longer = terms->spans[pair[1]].count > terms->spans[pair[0]].count;
+        Span p = terms->spans[pair[longer]], q = terms->spans[pair[!longer]];
+        for (int i = 0; i < q.count; i++)
+            add_multiple(p.count, weights[t] * terms->vectors[q.offset + i], terms->vectors + p.offset,
+                         out + (q.first + i) * n + p.first);
     }
     for (int i = 0; i < n; i++) {
         for (int j = 0; j <= i; j++) out[i * n + j] = out[j * n + i] = out[i * n + j] + out[j * n + i];
@@ -28,31 +28,39 @@ WIDE void combine(const Terms *terms, const double *x, double *out, Scratch scra
 
 /* Multiply each vector, as a row, by a matrix of this width. */
 static void apply(const Terms *terms, const double *matrix, int width, double *out) {
-    int n = terms->blocks.side;
     for (int v = 0; v < terms->vector_count; v++) {
-        int first = terms->spans[v][0], count = terms->spans[v][1];
-        sum_rows(width, count, terms->vectors + v * n + first, 1, matrix + first * width, width, out + v * width);
+        Span span = terms->spans[v];
+        sum_rows(width, span.count, terms->vectors + span.offset, 1, matrix + span.first * width, width, out + v * width);
     }
 }
 
-/* Add, for each variable, its terms' sum of 2 p' q, with p and q taken from these two tables. */
-WIDE static void add_products(const Terms *terms, const double *ps, const double *qs, double *out, int stride,
-                              Scratch scratch) {
+/* Given a number for each term, add each variable's share of twice these. */
+static void add_over_terms(const Terms *terms, const double *own, double *out, int stride) {
+    for (int e = 0; e < terms->entry_count; e++)
+        out[terms->entries[e][0] * stride] += 2 * terms->values[e] * own[terms->entries[e][1]];
+}
+
+WIDE void traces(const Terms *terms, const double *matrix, double *out, Scratch scratch) {
+    int n = terms->blocks.side;
+    double *images = take(&scratch, terms->vector_count * n), *own = take(&scratch, terms->term_count);
+    apply(terms, matrix, n, images);
+    for (int t = 0; t < terms->term_count; t++) {
+        Span q = terms->spans[terms->pairs[t][1]];
+        own[t] = dot(q.count, images + terms->pairs[t][0] * n + q.first, terms->vectors + q.offset);
+    }
+    memset(out, 0, terms->variables * sizeof(double));
+    add_over_terms(terms, own, out, 1);
+    for (int i = 0; i < n; i++) out[0] += matrix[i * n + i];
+}
+
+WIDE static void add_slack_column(const Terms *terms, const double *N, const double *images, double *hessian,
+                                  Scratch scratch) {
     int n = terms->blocks.side;
     double *own = take(&scratch, terms->term_count);
     for (int t = 0; t < terms->term_count; t++)
-        own[t] = 2 * dot(n, ps + terms->pairs[t][0] * n, qs + terms->pairs[t][1] * n);
-    for (int e = 0; e < terms->entry_count; e++)
-        out[terms->entries[e][0] * stride] += terms->values[e] * own[terms->entries[e][1]];
-}
-
-void traces(const Terms *terms, const double *matrix, double *out, Scratch scratch) {
-    int n = terms->blocks.side;
-    double *images = take(&scratch, terms->vector_count * n);
-    apply(terms, matrix, n, images);
-    memset(out, 0, terms->variables * sizeof(double));
-    add_products(terms, images, terms->vectors, out, 1, scratch);
-    for (int i = 0; i < n; i++) out[0] += matrix[i * n + i];
+        own[t] = dot(n, images + terms->pairs[t][0] * n, images + terms->pairs[t][1] * n);
+    add_over_terms(terms, own, hessian, terms->variables);
+    hessian[0] += dot(n * n, N, N);
 }
 
 WIDE void add_hessian(const Terms *terms, const double *N, double *hessian, Scratch scratch) {
@@ -60,8 +68,7 @@ WIDE void add_hessian(const Terms *terms, const double *N, double *hessian, Scra
     double *images = take(&scratch, vectors * n), *turned = take(&scratch, vectors * n);
     double *gram = take(&scratch, vectors * vectors);
     apply(terms, N, n, images);
-    hessian[0] += dot(n * n, N, N);
-    add_products(terms, images, images, hessian, terms->variables, scratch);
+    add_slack_column(terms, N, images, hessian, scratch);
     transpose(vectors, n, images, n, turned);
     apply(terms, turned, vectors, gram);
     /* Each vector's product with every p and every q, so that the inner loop runs along rows. */

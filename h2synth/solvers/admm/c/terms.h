@@ -1,14 +1,18 @@
 /* One agent's linear map, as in terms.py: A_k = sum over t of C[k, t] (p_t q_t' + q_t p_t'), and A_0 = I. */
 #include "dense.h"
 
+/* A vector is zero but for `count` entries from `first` on, which lie at `offset` among those of all vectors. */
+typedef struct {
+    int first, count, offset;
+} Span;
+
 typedef struct {
     Blocks blocks;
     int variables, vector_count, term_count, entry_count;
-    /* The distinct ones among all p and q, as rows, and the two that each term takes. */
+    /* The distinct ones among all p and q, and the two that each term takes. */
     const double *vectors;
     const int (*pairs)[2];
-    /* Where each vector's nonzero entries start, and how far they reach from there. */
-    const int (*spans)[2];
+    const Span *spans;
     /* The entries of C, sorted by variable: (variable, term), and their values. */
     const int (*entries)[2];
     const double *values;
