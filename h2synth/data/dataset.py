@@ -11,7 +11,7 @@ import numpy as np
 from h2synth.core.arrays import Array, as_array, as_count, as_names, as_number
 from h2synth.core.errors import DataWarning, InputError, input_error, listing, require_among
 from h2synth.data.regression import Regression, place_in_run
-from h2synth.data.rounding import FINEST, infer_rounding
+from h2synth.data.rounding import FINEST, infer_rounding, read_grid
 
 # A time step may differ from dt by this share (jitter); a longer one is a gap.
 JITTER = 0.5
@@ -178,7 +178,19 @@ class Dataset:
         if tuple(names) == self.names:
             return self
         rows = self.rows(names)
-        return self.altered(names=tuple(names), signals=self.signals[rows], rounding=self.rounding[rows])
+        chosen = self.altered(names=tuple(names), signals=self.signals[rows], rounding=self.rounding[rows])
+        vars(chosen)["_grids"] = [self._grids[row] for row in rows]
+        return chosen
+
+    def grid(self, row: int) -> tuple[float, float]:
+        """Return ``read_grid`` of a signal. Selections share the answer, as they do its rounding."""
+        if not (cell := self._grids[row]):
+            cell.append(read_grid(self.signals[row], self.rounding.item(row, 0)))
+        return cell[0]
+
+    @cached_property
+    def _grids(self) -> list[list[tuple[float, float]]]:
+        return [[] for _ in self.names]
 
     def centered(self, operating_point: Mapping[str, float]) -> "Dataset":
         """Return the dataset with an operating point subtracted from the named signals."""
@@ -221,7 +233,10 @@ class Dataset:
 
     def altered(self, **changes: Any) -> "Dataset":
         """Return a copy with other fields, which are taken as they are."""
-        return assemble(**attrs.asdict(self, recurse=False) | changes)
+        copy = assemble(**attrs.asdict(self, recurse=False) | changes)
+        if copy.signals is self.signals and copy.rounding is self.rounding:
+            vars(copy)["_grids"] = self._grids
+        return copy
 
     def less_mean(self) -> "Dataset":
         return self.altered(signals=self.signals - self.mean[:, None])

@@ -147,7 +147,7 @@ class Expression:
 
     def __rmatmul__(self, other: Any) -> "Expression":
         matrix = _constant(other)
-        _require_product(matrix.shape, self.shape)
+        _require_product(matrix.shape, self.constant.shape)
         terms = [term.between(matrix @ term.left, term.right) for term in self.terms]
         return Expression(matrix @ self.constant, tuple(terms))
 

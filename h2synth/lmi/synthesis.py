@@ -67,9 +67,10 @@ class AgentProgram:
         self._members = {name: n, **around.neighbors}
         self._E_N = Expression.of_diagonal({("E", j): n_j for j, n_j in self._members.items()})
         # Y is counted from a nominal gain, so that E_N and Y do not have to cancel in floating point.
-        self._Y = -nominal_gain(model) @ self._E_N
+        self._EY = np.concatenate([identity(model.states), -nominal_gain(model)]) @ self._E_N
         if m:
-            self._Y += self.declare(("Y", name), np.zeros((m, model.states)), symmetric=False)
+            Y = self.declare(("Y", name), np.zeros((m, model.states)), symmetric=False)
+            self._EY += identity(model.states + m)[:, model.states :] @ Y
         # The size of B_d is moved into the cost.
         B_d, size = disturbance_direction(model)
         Phi = self.declare(("Phi", name), identity(B_d.shape[1], 2 / START_E))
@@ -88,7 +89,7 @@ class AgentProgram:
 
     @property
     def Y(self) -> Expression:
-        return self._Y.separated()
+        return (identity(len(self._EY.constant))[self.model.states :] @ self._EY).separated()
 
     def stability(
         self, model: UncertainModel, beta: Expression | float, prefix: str = ""
@@ -98,24 +99,25 @@ class AgentProgram:
         ``prefix`` names a second copy.
         """
         channels = [_lifted(channel, SMALLEST_Z) or channel for channel in model.channels]
-        E, E_N, Y, B_d = self.E, self._E_N, self._Y, model.B_d
-        E_S = self._coupling(prefix)
-        T_in, T_out = self._acting_inputs(prefix)
+        E_S, (T_in, T_out) = self._coupling(prefix), self._acting_inputs(prefix)
         starts = self._declare_weights(model, prefix) if prefix else self._starts
-        A, B, B_j = _split(model, model.nominal)
-        C_z, D_z, D_zj = _split(model, np.concatenate([model.known[:0], *(c.output for c in channels)]))
-        C_y, D_y, D_yj = _split(model, model.output)
-        sent = identity(model.inputs)[list(range(model.inputs)) * len(self.around.driven)]
-        E_x, zero, one = E - beta * (B_d @ B_d.T), np.zeros((len(C_z),) * 2), identity(len(C_y))
+        # These carry the minus signs of their blocks. EY is E_N above Y.
+        AB, B_j = _split(model, -model.nominal)
+        CD_z, D_zj = _split(model, -np.concatenate([model.known[:0], *(c.output for c in channels)]))
+        CD_y, D_yj = _split(model, -model.output)
+        own_inputs = list(range(model.states, model.own_inputs.stop))
+        sent, EY = -identity(model.own_inputs.stop)[own_inputs * len(self.around.driven)], self._EY
+        E_x = self.E - beta * (model.B_d @ model.B_d.T) if beta else self.E
+        zero, one = np.zeros((len(CD_z),) * 2), identity(len(CD_y))
         # fmt: off
         lmi = positive_definite([
-            # x+  z     x_N                      u_j           y                          u
-            [E_x, 0,    -(A @ E_N + B @ Y),      -B_j @ T_in,  0,                         0],
-            [..., zero, -(C_z @ E_N + D_z @ Y),  -D_zj @ T_in, 0,                         0],
-            [..., ...,  E_S,                     0,            -(C_y @ E_N + D_y @ Y).T,  -(sent @ Y).T],
-            [..., ...,  ...,                     T_in,         -(D_yj @ T_in).T,          0],
-            [..., ...,  ...,                     ...,          one,                       0],
-            [..., ...,  ...,                     ...,          ...,                       T_out],
+            # x+  z     x_N        u_j          y                u
+            [E_x, 0,    AB @ EY,   B_j @ T_in,  0,               0],
+            [..., zero, CD_z @ EY, D_zj @ T_in, 0,               0],
+            [..., ...,  E_S,       0,           (CD_y @ EY).T,   (sent @ EY).T],
+            [..., ...,  ...,       T_in,        (D_yj @ T_in).T, 0],
+            [..., ...,  ...,       ...,         one,             0],
+            [..., ...,  ...,       ...,         ...,             T_out],
         ])
         # fmt: on
         minus_Pi, cones = self._multipliers(channels, starts, prefix)
@@ -201,10 +203,10 @@ class AgentProgram:
         return tuple(terms), cones
 
 
-def _split(model: UncertainModel, matrix: Array) -> list[Array]:
-    """Split columns into those of x_N, of the own inputs, and of the neighbours' inputs."""
-    inputs = model.own_inputs
-    return [matrix[:, : inputs.start], matrix[:, inputs], matrix[:, inputs.stop :]]
+def _split(model: UncertainModel, matrix: Array) -> tuple[Array, Array]:
+    """Split columns into those of x_N and the own inputs, and those of the neighbours' inputs."""
+    stop = model.own_inputs.stop
+    return matrix[:, :stop], matrix[:, stop:]
 
 
 def weight_key(name: str, channel: int, prefix: str = "") -> Key:

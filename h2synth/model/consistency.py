@@ -9,7 +9,6 @@ import numpy as np
 from h2synth.core.arrays import Array
 from h2synth.core.errors import DataWarning, InconsistentDataError, InputError, listing
 from h2synth.data.dataset import Dataset
-from h2synth.data.rounding import read_grid
 from h2synth.model.consistent_plants import INSIDE, ConsistentPlants
 from h2synth.model.data_matrices import DataMatrices
 from h2synth.model.lft import LFT
@@ -43,9 +42,10 @@ class Recording:
         """Return, for each signal, the error that its grid allows, and that a sensor's step would."""
         usual, _, stated = self.data.rounding.T
         found = np.zeros((len(usual), 2))
-        for k, (values, rounding) in enumerate(zip(self.data.signals, usual.tolist())):
-            if stated[k] or not any(steps := read_grid(values, rounding)):
+        for k in np.flatnonzero(stated == 0).tolist():
+            if not any(steps := self.data.grid(k)):
                 continue
+            values = self.data.signals[k]
             if self.measured[k] or max(steps) * SETTINGS <= np.nanmax(values) - np.nanmin(values):
                 found[k] = steps
         # A grid that the digits have already shown is not found again to its last bit.

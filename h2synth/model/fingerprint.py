@@ -4,7 +4,7 @@ What goes into a digest is part of the file formats: change it only with a forma
 """
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -35,8 +35,10 @@ _LISTS, _NUMBERS = (list, tuple), (np.ndarray, np.generic, int, float)
 
 def digest(value: Any) -> str:
     """Hash nested text, numbers, arrays and sets, the same on every machine."""
+    chunks: list[bytes] = []
+    _gather(value, chunks)
     hashed = hashlib.sha256()
-    for chunk in _chunks(value):
+    for chunk in chunks:
         hashed.update(len(chunk).to_bytes(8, "little"))
         hashed.update(chunk)
     return hashed.hexdigest()[:32]
@@ -74,28 +76,28 @@ def fingerprint(subsystem: Subsystem) -> str:
     return digest([*first, *(item for item in later.items() if item[1])])
 
 
-def _chunks(value: Any) -> Iterable[bytes]:
+def _gather(value: Any, chunks: list[bytes]) -> None:
     if value is None or isinstance(value, str):
-        yield b"\0" if value is None else value.encode("utf-8", "surrogatepass")
+        chunks.append(b"\0" if value is None else value.encode("utf-8", "surrogatepass"))
     elif isinstance(value, _LISTS):
-        yield b"[%d]" % len(value)
+        chunks.append(b"[%d]" % len(value))
         for item in value:
-            yield from _chunks(item)
+            _gather(item, chunks)
     elif isinstance(value, _NUMBERS):
         # Neither the sign of a zero nor the bits of a nan carry meaning.
         array = np.fmin(np.asarray(value, float) + 0.0, np.inf)
-        yield str(array.shape).encode()
-        yield np.asarray(array, "<f8").tobytes()
+        chunks.append(str(array.shape).encode())
+        chunks.append(np.asarray(array, "<f8").tobytes())
     elif isinstance(value, Mapping):
-        yield from _chunks(list(value.items()))
+        _gather(list(value.items()), chunks)
     else:
-        yield type(value).__name__.encode()
+        chunks.append(type(value).__name__.encode())
         if isinstance(value, UncertaintySet | Multiplier | ConfidenceSet) and not isinstance(
             value, OwnMultiplier
         ):
             declared = attrs.has(type(value))
             if declared:
-                yield from _chunks(attrs.astuple(value, recurse=False))  # type: ignore[arg-type]
+                _gather(attrs.astuple(value, recurse=False), chunks)  # type: ignore[arg-type]
             added = own_attributes(value) if declared else vars(value)
             if (own := [added[name] for name in sorted(added) if not name.startswith("_")]) or not declared:
-                yield from _chunks(own)
+                _gather(own, chunks)

@@ -1,5 +1,6 @@
 """The paper's linear fractional form of a partly known subsystem."""
 
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -10,7 +11,7 @@ from h2synth.core.errors import InputError
 from h2synth.core.linalg import identity, nonzero
 
 
-@attrs.frozen(eq=False, init=False)
+@attrs.frozen(eq=False, init=False, slots=False)
 class LFT:
     """x+ = A x_N + B u + B_w Delta (C_z x_N + D_z u), with only Delta unknown.
 
@@ -74,9 +75,9 @@ class LFT:
     @property
     def is_known(self) -> bool:
         """Whether nothing is unknown."""
-        return not self.pattern.any()
+        return not np.count_nonzero(self.pattern)
 
-    @property
+    @cached_property
     def is_plain(self) -> bool:
         """Whether Delta is a full block of the model itself, so that least squares can fit each row alone."""
         return np.array_equal(self.B_w, identity(len(self.A))) and bool(self.pattern.all())
