@@ -163,9 +163,8 @@ class Poll:
 
     def totals(self, *columns: Array | float) -> Array:
         """Sum each column, which has one entry per agent, over each agent's component."""
-        sums = np.empty((self.count, len(columns)))
-        for own, column in zip(sums.T, columns):
-            own[...] = column
+        whole = [one if isinstance(one, np.ndarray) and one.ndim else [one] * self.count for one in columns]
+        sums = np.array(whole, float).T.copy()
         # A nan counts as the largest number.
         sums = np.maximum(np.fmin(sums, 1e200), -1e200)
         for outer, inner, inwards, _ in reversed(self.levels):

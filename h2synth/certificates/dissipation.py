@@ -6,6 +6,7 @@ import numpy as np
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError
+from h2synth.core.factorizations import eigvalsh
 from h2synth.core.linalg import psd_factor, symmetrize
 from h2synth.model.specifications import Specifications, rms_limits
 from h2synth.model.uncertain.local import UncertainModel
@@ -35,7 +36,7 @@ class Form:
             total, scale = total[used][:, used], scale[used]
         if not (np.isfinite(total).all() and 0 < scale.min() <= scale.max() < np.inf):
             raise CertificateError(failure)
-        if not np.linalg.eigvalsh(total / (scale * scale[:, None]))[-1] < -ROUNDING * len(scale):
+        if not eigvalsh(total / (scale * scale[:, None]))[-1] < -ROUNDING * len(scale):
             raise CertificateError(failure)
 
 

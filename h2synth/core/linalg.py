@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import require_among
+from h2synth.core.factorizations import eigh
 
 
 def symmetrize(matrix: Array) -> Array:
@@ -58,7 +59,7 @@ def norm2(matrix: Array) -> float:
 def psd_factor(matrix: Array) -> Array:
     """Return a square F with F F' = matrix, or above it where the matrix has negative eigenvalues."""
     scale = nonzero(np.sqrt(np.abs(matrix.diagonal())))[:, None]
-    values, vectors = np.linalg.eigh(matrix / (scale * scale.T))
+    values, vectors = eigh(matrix / (scale * scale.T))
     return scale * vectors * np.sqrt(np.maximum(values, 0))
 
 

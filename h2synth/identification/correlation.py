@@ -12,6 +12,7 @@ import numpy as np
 
 from h2synth.agents.messenger import Poll
 from h2synth.core.arrays import Array
+from h2synth.core.factorizations import svd
 from h2synth.core.linalg import nonzero
 from h2synth.data.dataset import Dataset
 from h2synth.data.regression import without
@@ -89,7 +90,7 @@ def _whitened_sums(noise: Array, width: int) -> Array:
     """Return orthonormal rows. Every agent takes the same signs, so the sums keep the correlation."""
     signed = np.zeros((len(noise), (steps := noise.shape[1]) + -steps % width))
     signed[:, :steps] = noise * _SIGNS[:steps]
-    _, sizes, rows = np.linalg.svd(signed.reshape(len(noise), -1, width).sum(axis=1), full_matrices=False)
+    _, sizes, rows = svd(signed.reshape(len(noise), -1, width).sum(axis=1), full_matrices=False)
     return rows[sizes > NEGLIGIBLE * math.sqrt(steps)]
 
 

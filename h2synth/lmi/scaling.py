@@ -9,6 +9,7 @@ from h2synth.agents.messenger import Messenger, Port
 from h2synth.core.arrays import LARGEST, Array
 from h2synth.core.batches import in_batches
 from h2synth.core.errors import CertificateError
+from h2synth.core.factorizations import lstsq
 from h2synth.core.linalg import nonzero, power_of_two, symmetrize
 from h2synth.lmi.natural_units import natural_units, priced_units
 from h2synth.model.network import Network
@@ -44,7 +45,7 @@ def units_for(scaled: "ScaledModel", P: Array) -> tuple[Array, Array]:
 
 def one_step_gain(stacked: Array, states: int) -> Array:
     """Return the K that minimises the norm of stacked @ (x, -K x) for every x."""
-    return np.linalg.lstsq(stacked[:, states:], stacked[:, :states], rcond=1e-12)[0]
+    return lstsq(stacked[:, states:], stacked[:, :states], 1e-12)[0]
 
 
 def _signal_costs(models: Sequence[UncertainModel], units: Sequence[Sequence[Array]]) -> list[Array]:

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from h2synth.core.arrays import Array
+from h2synth.core.factorizations import lstsq, svd
 from h2synth.core.linalg import identity, nonzero, row_rms, triangular_factor
 from h2synth.data.dataset import Dataset
 from h2synth.data.regression import Regression
@@ -105,7 +106,7 @@ class DataMatrices:
         norms = np.sqrt(np.vecdot(self.B_d, self.B_d))
         reached = norms > 0
         pick = identity(len(norms))[reached] / norms[reached, None]
-        left, values, right = np.linalg.svd(pick @ self.B_d)
+        left, values, right = svd(pick @ self.B_d, full_matrices=True)
         rank = np.count_nonzero(values > 1e-10)
         to_noise = right[:rank].T / values[:rank] @ left[:, :rank].T @ pick
         unreached = np.concatenate([left[:, rank:].T @ pick, identity(len(norms))[~reached]])
@@ -143,7 +144,7 @@ class DataMatrices:
     @cached_property
     def _fitted(self) -> tuple[Array, Array]:
         M, Z = self.compressed
-        change, _, _, values = np.linalg.lstsq(Z.T / self.z_size, M.T, rcond=self.rank_tolerance)
+        change, values = lstsq(Z.T / self.z_size, M.T, self.rank_tolerance)
         return change.T / self.z_size, values
 
     def slack(self, change: Array) -> Array:

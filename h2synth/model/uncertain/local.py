@@ -11,6 +11,7 @@ import numpy as np
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import UnboundedUncertaintyError, located
+from h2synth.core.factorizations import eigh
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import block_diagonal, identity, inverse_factor, nonzero, symmetrize
 from h2synth.model.subsystem import Subsystem
@@ -119,7 +120,7 @@ def _whiten(cone: Cone, w: Array, n_z: int) -> Array | None:
     for _ in range(5):
         Q = -symmetrize(combine(cone, W @ identity(cone.size)[:n_z], w))
         scale = nonzero(np.sqrt(np.abs(Q.diagonal())))
-        values, vectors = np.linalg.eigh(Q / (scale * scale[:, None]))
+        values, vectors = eigh(Q / (scale * scale[:, None]))
         if values[0] < -1e-12 * n_z or not Q.diagonal().all():
             return None
         W = (vectors / np.sqrt(np.maximum(values, 1e-14))).T / scale @ W

@@ -35,7 +35,7 @@ WIDE static int is_long(const Tuning *tuning, Blocks blocks, const double *relat
 WIDE static int find_scaling(const Agent *agent, const Tuning *tuning, Step *step, Scratch scratch) {
     Blocks blocks = agent->terms.blocks;
     int n = blocks.side;
-    double *root = take_zeros(&scratch, n * n), *half = take_zeros(&scratch, n * n);
+    double *root = take(&scratch, n * n), *half = take(&scratch, n * n);
     double *rotation = take_zeros(&scratch, n * n), total = 0;
     multiply_blocks(blocks, "NT", agent->F, agent->W, root);
     multiply_blocks(blocks, "TN", root, agent->Z, half);
@@ -106,7 +106,7 @@ WIDE static double find_length(const Agent *agent, const Tuning *tuning, const S
 WIDE static int advance_dual(Agent *agent, const Tuning *tuning, const Step *step, Scratch scratch) {
     Blocks blocks = agent->terms.blocks;
     int n = blocks.side;
-    double *change = take(&scratch, n * n), *half = take_zeros(&scratch, n * n), *values = take(&scratch, n);
+    double *change = take(&scratch, n * n), *half = take(&scratch, n * n), *values = take(&scratch, n);
     for (int i = 0; i < n * n; i++) change[i] = -step->relative[i];
     for (int i = 0; i < n; i++) change[i * n + i] += step->aim / step->balance[i] - 1;
     if (is_long(tuning, blocks, change, scratch)) {
