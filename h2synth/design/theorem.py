@@ -144,7 +144,7 @@ class TheoremOne:
             weights[name] = self.scaled[name].user_weights(self.weights(name, values))
         arcs = [(name, j) for name in held for j in self.messenger.graph.neighbors[name]]
         calls = ((held[i]["E", j], held[i]["S", i, j], self.units(i, j)) for i, j in arcs)
-        for (name, j), (matrix,) in zip(arcs, in_batches(_supplies, calls)):
+        for (name, j), matrix in zip(arcs, in_batches(_supplies, calls)):
             if (T := held[name].get(("T", name, j))) is not None:
                 acting = in_user_units(lyapunov_matrix(T), self.input_units(name, j, name))
                 matrix = block_diagonal([matrix, acting])
@@ -159,11 +159,11 @@ class TheoremOne:
         return own | {(peer, name): matrix for (name, peer), matrix in inbox.items() if matrix.size}
 
 
-def _supplies(E: Array, S: Array, units: Array) -> list[Array]:
+def _supplies(E: Array, S: Array, units: Array) -> Array:
     """Return E^-1 S E^-1 in the user's units."""
     try:
         W = np.linalg.inv(np.linalg.cholesky(symmetrize(E)))
     except np.linalg.LinAlgError:
         raise CertificateError(INDEFINITE) from None
     P = W.mT @ W / units[..., None]
-    return [symmetrize(P @ S @ P.mT)]
+    return symmetrize(P @ S @ P.mT)

@@ -1,7 +1,7 @@
 """Matrices that are affine in a program's variables, and inequalities laid out in blocks."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -14,23 +14,11 @@ from h2synth.lmi.program import Inequality, Key, Product, Values, Weighted
 
 NOT_AFFINE = "A product of two variables is not linear. Write it as a block matrix, by a Schur complement."
 
-NUMBERS = (int, float, np.integer)
-
-
-@attrs.frozen(eq=False)
-class Placed:
-    """A sum of square variables, each at its place on one diagonal.
-
-    As a term's key, it lets the algebra on a whole neighbourhood cost as much as that on one variable.
-    """
-
-    places: Sequence[tuple[Key, slice]]
-
 
 class Term(NamedTuple):
     """left X right, or left X' right. With a ``basis``, X is a sum of those symmetric matrices."""
 
-    key: Any
+    key: Key
     left: Array
     right: Array
     transposed: bool = False
@@ -38,7 +26,7 @@ class Term(NamedTuple):
 
     @property
     def T(self) -> "Term":
-        return Term(self.key, self.right.T, self.left.T, not self.transposed, self.basis)
+        return Term(self.key, self.right.mT, self.left.mT, not self.transposed, self.basis)
 
     def between(self, left: Array, right: Array) -> "Term":
         return Term(self.key, left, right, self.transposed, self.basis)
@@ -53,12 +41,6 @@ class Term(NamedTuple):
         X = value if self.basis is None else np.tensordot(value, self.basis, 1)
         return self.left @ (X.T if self.transposed else X) @ self.right
 
-    def separated(self) -> list["Term"]:
-        """Return one term for each variable."""
-        if not isinstance(self.key, Placed):
-            return [self]
-        return [Term(key, self.left[:, k], self.right[k], self.transposed) for key, k in self.key.places]
-
     def coefficients(self) -> Array:
         """Return each entry's derivatives by the variable's entries, whose axes come last."""
         if self.basis is not None:
@@ -68,7 +50,10 @@ class Term(NamedTuple):
 
 @attrs.frozen(eq=False, repr=False)
 class Expression:
-    """A constant matrix plus terms in the variables. It takes +, -, *, /, @, .T, indices and trace()."""
+    """A constant matrix plus terms in the variables. It takes +, -, *, /, @, .T, indices and trace().
+
+    With one more axis in front, it stands for the same expression of several agents.
+    """
 
     constant: Array
     terms: tuple[Term, ...] = ()
@@ -76,30 +61,19 @@ class Expression:
     __array_ufunc__ = None
 
     @classmethod
-    def of_variable(cls, key: Key | Placed, rows: int, columns: int) -> "Expression":
-        return cls(np.zeros((rows, columns)), (Term(key, identity(rows), identity(columns)),) * (rows > 0))
-
-    @classmethod
-    def of_diagonal(cls, sizes: Mapping[Key, int]) -> "Expression":
-        """Put square variables of these sizes along a diagonal."""
-        size = sum(sizes.values())
-        return cls.of_variable(Placed([*zip(sizes, spans(sizes.values()))]), size, size)
+    def of_variable(cls, key: Key, *shape: int) -> "Expression":
+        return cls(np.zeros(shape), (Term(key, identity(shape[-2]), identity(shape[-1])),))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.constant.shape
+        return self.constant.shape[-2:]
 
     @property
     def T(self) -> "Expression":
-        return Expression(self.constant.T, tuple(term.T for term in self.terms))
+        return Expression(self.constant.mT, tuple(term.T for term in self.terms))
 
     def trace(self) -> "Expression":
-        diagonal = range(len(self.constant))
-        terms = [t.between(t.left[k : k + 1], t.right[:, k : k + 1]) for k in diagonal for t in self.terms]
-        return Expression(self.constant.trace().reshape(1, 1), tuple(terms))
-
-    def separated(self) -> "Expression":
-        return Expression(self.constant, tuple(one for term in self.terms for one in term.separated()))
+        return sum((self[k, k] for k in range(len(self.constant))), Expression(np.zeros((1, 1))))
 
     def at(self, values: Values) -> Array:
         return sum((term.at(values[term.key]) for term in self.terms), self.constant)
@@ -110,7 +84,7 @@ class Expression:
         return left @ self @ right.T
 
     def __add__(self, other: Any) -> "Expression":
-        if isinstance(other, NUMBERS) and other == 0:
+        if isinstance(other, int | float) and other == 0:
             return self
         other = as_expression(other)
         if other.shape != self.shape:
@@ -128,7 +102,7 @@ class Expression:
 
     def __mul__(self, other: Any) -> "Expression":
         """Multiply by a number; or, if this is 1 x 1, by a matrix."""
-        if isinstance(other, NUMBERS):
+        if isinstance(other, int | float | np.integer):
             return Expression(other * self.constant, tuple(term.times(other) for term in self.terms))
         matrix = _constant(other)
         if self.shape != (1, 1):
@@ -146,8 +120,8 @@ class Expression:
         return Expression(self.constant @ matrix, tuple(terms))
 
     def __rmatmul__(self, other: Any) -> "Expression":
-        matrix = _constant(other)
-        _require_product(matrix.shape, self.constant.shape)
+        matrix = other if self.constant.ndim == 3 else _constant(other)
+        _require_product(matrix.shape[-2:], self.shape)
         terms = [term.between(matrix @ term.left, term.right) for term in self.terms]
         return Expression(matrix @ self.constant, tuple(terms))
 
@@ -172,6 +146,17 @@ def as_expression(value: Any) -> Expression:
     return value if isinstance(value, Expression) else Expression(_constant(value))
 
 
+def diag(*blocks: Expression) -> Expression:
+    """Put square expressions along a diagonal."""
+    places = spans(len(block.constant) for block in blocks)
+    pick = identity(sum(len(block.constant) for block in blocks))
+    constant, terms = 0 * pick, []
+    for k, block in zip(places, blocks):
+        constant[k, k] = block.constant
+        terms += [term.between(pick[:, k] @ term.left, term.right @ pick[k]) for term in block.terms]
+    return Expression(constant, tuple(terms))
+
+
 def positive_definite(blocks: Sequence[Sequence[Any]]) -> Inequality:
     """Require that a symmetric block matrix is positive definite.
 
@@ -180,33 +165,28 @@ def positive_definite(blocks: Sequence[Sequence[Any]]) -> Inequality:
     if any(len(row) != len(blocks) for row in blocks):
         raise InputError("A block matrix needs as many blocks in each row as it has rows.")
     diagonal = [as_expression(row[k]) for k, row in enumerate(blocks)]
-    places = spans(sizes := [len(block.constant) for block in diagonal])
+    places, agents = spans(block.shape[0] for block in diagonal), diagonal[0].constant.shape[:-2]
     pick = identity(places[-1].stop)
-    constant, products, weighted = np.zeros(pick.shape), dict[tuple[Any, int, bytes], Term](), []
+    constant, products, weighted = np.zeros(agents + pick.shape), dict[tuple[Key, int, bytes], Product](), []
     for i, j in itertools.product(range(len(blocks)), repeat=2):
-        if (block := blocks[i][j]) is ... or (isinstance(block, NUMBERS) and block == 0):
+        if (block := blocks[i][j]) is ... or (isinstance(block, int | float) and block == 0):
             continue
-        block, mirrored = diagonal[i] if i == j else as_expression(block), blocks[j][i] is ...
-        if block.shape != (wanted := (sizes[i], sizes[j])):
+        block, share = as_expression(block), 1.0 if blocks[j][i] is ... else 0.5
+        if block.shape != (wanted := (diagonal[i].shape[0], diagonal[j].shape[0])):
             raise InputError(f"Block ({i}, {j}) has shape {block.shape}, but the diagonal asks for {wanted}.")
-        if 0 in wanted:
-            continue
-        constant[places[i], places[j]] = 2 * block.constant if mirrored else block.constant
-        for term in block.terms:
+        constant[..., places[i], places[j]] = 2 * share * block.constant
+        for term in block.terms if block.constant.size else ():
             term, rows, columns = (
                 (term.T, places[j], places[i]) if term.transposed else (term, places[i], places[j])
             )
-            left = term.left if mirrored else term.left / 2
             if term.basis is not None:
-                half = pick[:, rows] @ left @ term.basis @ term.right @ pick[columns]
+                half = share * pick[:, rows] @ term.left @ term.basis @ term.right @ pick[columns]
                 weighted.append(
                     Weighted(term.key, np.arange(len(half)), np.arange(len(pick)), 2 * symmetrize(half))
                 )
                 continue
             if (twin := (term.key, columns.start, term.right.tobytes())) not in products:
-                plain = term.right is identity(len(term.right))
-                right = pick[columns] if plain else term.right @ pick[columns]
-                products[twin] = Term(term.key, np.zeros((len(pick), left.shape[1])), right)
-            products[twin].left[rows] += left
-    terms = (Product(*one[:3]) for term in products.values() for one in term.separated())
-    return Inequality(symmetrize(constant), (*terms, *weighted))
+                left = np.zeros((*agents, len(pick), term.left.shape[-1]))
+                products[twin] = Product(term.key, left, term.right @ pick[columns])
+            products[twin].left[..., rows, :] += share * term.left
+    return Inequality(symmetrize(constant), (*products.values(), *weighted))

@@ -32,7 +32,7 @@ def priced_units(priced: Iterable[tuple[UncertainModel, Array]]) -> list[tuple[A
 
 def _units(
     A: Array, B: Array, C: Array, D: Array, size: Array, price: Array, input_price: Array
-) -> tuple[Array, Array]:
+) -> Iterable[tuple[Array, ...]]:
     one = identity(A.shape[1])
     A, B, C = A * size[:, None] / size[..., None], B / size[..., None], C * size[:, None]
     Q = C.mT @ C + one * (price * size**2)[:, None]
@@ -49,7 +49,7 @@ def _units(
     counts = (weight > 1e-10 * heaviest) | (Q.diagonal(0, 1, 2) > 1e-10 * largest)
     weight = np.where(counts, weight, heaviest)
     input_weight = nonzero(effort + np.sum(B**2 * weight[..., None], axis=1))
-    return power_of_two(size / np.sqrt(weight)), power_of_two(input_weight**-0.5)
+    return zip(power_of_two(size / np.sqrt(weight)), power_of_two(input_weight**-0.5))
 
 
 def _settled_costs(A: Array, G: Array, H: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Units in which the Lyapunov matrix is near the identity, and how neighbours agree on them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -54,12 +54,12 @@ def _signal_costs(models: Sequence[UncertainModel], units: Sequence[Sequence[Arr
     for model, (own, inputs) in zip(models, units):
         stacked = np.concatenate([model.nominal / own[:, None], model.output])
         calls.append((stacked, stacked[:, model.own_inputs] * inputs))
-    return [costs for (costs,) in in_batches(_left_after_steering, calls)]
+    return in_batches(_left_after_steering, calls)
 
 
-def _left_after_steering(stacked: Array, steering: Array) -> list[Array]:
+def _left_after_steering(stacked: Array, steering: Array) -> Array:
     left = stacked - steering @ (np.linalg.pinv(steering, 1e-12) @ stacked)
-    return [power_of_two(np.maximum(np.sum(left**2, axis=1), 1e-200))]
+    return power_of_two(np.maximum(np.sum(left**2, axis=1), 1e-200))
 
 
 @attrs.frozen(eq=False)
@@ -143,7 +143,7 @@ def _rescale_each(models: Sequence[UncertainModel], units: Sequence[Array]) -> l
 
 def _balance(
     basis: Array, center: Array, output: Array, interior: Array, rows: Array, columns: Array
-) -> tuple[Array, ...]:
+) -> Iterable[tuple[Array, ...]]:
     """Return the first four in the new units, and the units of the weights."""
     n, output = rows.shape[1], output * columns[:, None]
     shape = np.sum(interior[..., None, None] * basis[..., :n, :n], axis=1) / rows[:, None] / rows[..., None]
@@ -156,7 +156,7 @@ def _balance(
     unit = np.where(norms > 0, 1 / nonzero(norms), factor * nonzero(np.abs(interior)))
     basis *= unit[..., None, None]
     center = center * columns[:, None] / rows[..., None]
-    return basis, center, output * factor[..., None] ** -0.5, factor * interior, unit
+    return zip(basis, center, output * factor[..., None] ** -0.5, factor * interior, unit)
 
 
 def scaled_alone(subsystem: Subsystem) -> ScaledModel:

@@ -1,15 +1,17 @@
-"""The LMIs of the paper's Theorem 1, for one agent, block by block as in docs/mathematics.md.
+"""Each agent's variables and inequalities for the paper's Theorem 1, and the gain that they stand for.
 
 With no neighbours they are the centralized LMIs, and with no uncertainty the textbook ones.
 Here, as in the paper, u = K x with K = Y E_N^-1.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
 
 from h2synth.core.arrays import Array
+from h2synth.core.batches import in_batches
 from h2synth.core.errors import CertificateError
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import (
@@ -22,8 +24,9 @@ from h2synth.core.linalg import (
     spans,
     symmetrize,
 )
-from h2synth.lmi.expressions import Expression, Placed, positive_definite
-from h2synth.lmi.program import Inequality, Key, Part, Values, Variable, Weighted
+from h2synth.lmi.blocks import Places, Written, in_own_variables, performance_lmi, stability_lmi
+from h2synth.lmi.expressions import Expression, diag, positive_definite
+from h2synth.lmi.program import Inequality, Key, Part, Product, Values, Variable, Weighted
 from h2synth.lmi.scaling import one_step_gain
 from h2synth.model.uncertain.local import Channel, UncertainModel
 from h2synth.sets.multiplier import Weights
@@ -53,145 +56,144 @@ class Surroundings:
 class AgentProgram:
     """One agent's variables and inequalities, in scaled units.
 
-    More may be added before ``part`` is called.
+    More may be added before ``parts_of`` is called.
     """
 
     def __init__(self, name: str, model: UncertainModel, around: Surroundings) -> None:
         self.name, self.model, self.around = name, model, around
         self.variables: dict[Key, Variable] = {}
         self.shared: dict[str, set[Key]] = {j: set() for j in (*around.neighbors, *around.followers)}
-        n, m = len(model.known), model.inputs
-        self.E = self.declare(("E", name), identity(n, START_E), around.followers, owner=name)
-        for j, n_j in around.neighbors.items():
-            self._add(("E", j), n_j, START_E, j, owner=j)
-        self._members = {name: n, **around.neighbors}
-        self._E_N = Expression.of_diagonal({("E", j): n_j for j, n_j in self._members.items()})
+        self.members = {name: len(model.known), **around.neighbors}
+        for j, n_j in self.members.items():
+            self._add(("E", j), n_j, START_E, around.followers if j == name else [j], owner=j)
         # Y is counted from a nominal gain, so that E_N and Y do not have to cancel in floating point.
-        self._EY = np.concatenate([identity(model.states), -nominal_gain(model)]) @ self._E_N
-        if m:
-            Y = self.declare(("Y", name), np.zeros((m, model.states)), symmetric=False)
-            self._EY += identity(model.states + m)[:, model.states :] @ Y
+        self.gain = nominal_gain(model)
+        if model.inputs:
+            self.variables["Y", name] = Variable("full", np.zeros(self.gain.shape))
         # The size of B_d is moved into the cost.
-        B_d, size = disturbance_direction(model)
-        Phi = self.declare(("Phi", name), identity(B_d.shape[1], 2 / START_E))
-        self.objective = self.squared_h2_bound = size * Phi.trace()
-        self.performance = positive_definite([[Phi, B_d.T], [..., self.E]])
+        self.B_d, self.size = disturbance_direction(model)
+        self._add(("Phi", name), self.B_d.shape[1], 2 / START_E, ())
+        # None stands for the squared H2 bound.
+        self.objective: Expression | None = None
         # The disturbance's share of E, which is 1 / gamma^2 for an H-infinity level gamma.
         self.beta: Expression | float = model.beta
-        self._starts = self._declare_weights(model, "")
+        self._declare_weights(model, "")
         self.further: list[Inequality] = []
         # Expressions that must be zero.
         self.equalities: list[Expression] = []
 
     @property
+    def E(self) -> Expression:
+        return self._variable(("E", self.name))
+
+    @cached_property
     def E_N(self) -> Expression:
-        return self._E_N.separated()
+        return diag(*(self._variable(("E", j)) for j in self.members))
+
+    @cached_property
+    def Y(self) -> Expression:
+        return -self.gain @ self.E_N + (self._variable(("Y", self.name)) if self.model.inputs else 0)
 
     @property
-    def Y(self) -> Expression:
-        return (identity(len(self._EY.constant))[self.model.states :] @ self._EY).separated()
-
-    def stability(
-        self, model: UncertainModel, beta: Expression | float, prefix: str = ""
-    ) -> list[Inequality]:
-        """Return Theorem 1's main LMI, and those of the multipliers' cones.
-
-        ``prefix`` names a second copy.
-        """
-        channels = [_lifted(channel, SMALLEST_Z) or channel for channel in model.channels]
-        E_S, (T_in, T_out) = self._coupling(prefix), self._acting_inputs(prefix)
-        starts = self._declare_weights(model, prefix) if prefix else self._starts
-        # These carry the minus signs of their blocks. EY is E_N above Y.
-        AB, B_j = _split(model, -model.nominal)
-        CD_z, D_zj = _split(model, -np.concatenate([model.known[:0], *(c.output for c in channels)]))
-        CD_y, D_yj = _split(model, -model.output)
-        own_inputs = list(range(model.states, model.own_inputs.stop))
-        sent, EY = -identity(model.own_inputs.stop)[own_inputs * len(self.around.driven)], self._EY
-        E_x = self.E - beta * (model.B_d @ model.B_d.T) if beta else self.E
-        zero, one = np.zeros((len(CD_z),) * 2), identity(len(CD_y))
-        # fmt: off
-        lmi = positive_definite([
-            # x+  z     x_N        u_j          y                u
-            [E_x, 0,    AB @ EY,   B_j @ T_in,  0,               0],
-            [..., zero, CD_z @ EY, D_zj @ T_in, 0,               0],
-            [..., ...,  E_S,       0,           (CD_y @ EY).T,   (sent @ EY).T],
-            [..., ...,  ...,       T_in,        (D_yj @ T_in).T, 0],
-            [..., ...,  ...,       ...,         one,             0],
-            [..., ...,  ...,       ...,         ...,             T_out],
-        ])
-        # fmt: on
-        minus_Pi, cones = self._multipliers(channels, starts, prefix)
-        return [Inequality(lmi.constant, lmi.terms + minus_Pi), *cones]
+    def squared_h2_bound(self) -> Expression:
+        return self.size * self._variable(("Phi", self.name)).trace()
 
     def declare(
-        self,
-        key: Key,
-        start: Array,
-        peers: Sequence[str] = (),
-        owner: str | None = None,
-        symmetric: bool = True,
+        self, key: Key, start: Array, peers: Sequence[str] = (), symmetric: bool = True
     ) -> Expression:
         """Add a matrix variable, on which these peers must agree with the agent."""
-        self.variables[key] = Variable("symmetric" if symmetric else "full", start, owner=owner)
+        self.variables[key] = Variable("symmetric" if symmetric else "full", start)
         for peer in peers:
             self.shared[peer].add(key)
-        return Expression.of_variable(key, *start.shape)
+        return self._variable(key)
 
-    def _add(self, key: Key, size: int, start: float, peer: str, owner: str | None = None) -> Key:
-        """Add a symmetric variable of an edge."""
-        self.variables[key] = Variable("symmetric", identity(size, start), owner=owner)
-        self.shared[peer].add(key)
-        return key
+    def add_stability(self, model: UncertainModel, beta: Expression, prefix: str) -> None:
+        """Add a second copy of the main LMI, whose further variables have this prefix."""
+        places = self._declare_edges(prefix)
+        self._declare_weights(model, prefix)
+        (written,) = in_batches(stability_lmi, [self.matrices(model, beta)])
+        self.further += self._stability(in_own_variables(written, places), model, beta, prefix)
 
-    def part(self, fingerprint: Callable[[], str] | None = None) -> Part:
-        stability, *cones = self.stability(self.model, self.beta)
+    def part(self, stability: Written, performance: Written) -> Part:
+        places = self._declare_edges("")
+        main, *cones = self._stability(in_own_variables(stability, places), self.model, self.beta, "")
         variables = dict(sorted(self.variables.items(), key=lambda item: ORDER.get(item[0][0], len(ORDER))))
+        shared = {peer: tuple(sorted(keys)) for peer, keys in self.shared.items()}
+        inequalities = main, in_own_variables(performance, places), *cones, *self.further
+        return Part(self.name, variables, self._cost(), inequalities, shared)
+
+    def _cost(self) -> dict[Key, Array]:
+        if self.objective is None:
+            return {("Phi", self.name): self.size * identity(self.B_d.shape[1])}
         cost: dict[Key, Array] = {}
         for term in self.objective.terms:
             cost[term.key] = cost.get(term.key, 0) + term.coefficients()[0, 0]
-        cost = {key: symmetrize(c) if variables[key].kind == "symmetric" else c for key, c in cost.items()}
-        shared = {peer: tuple(sorted(keys)) for peer, keys in self.shared.items()}
-        inequalities = stability, self.performance, *cones, *self.further
-        return Part(self.name, variables, cost, inequalities, shared, fingerprint)
+        return {
+            key: symmetrize(c) if self.variables[key].kind == "symmetric" else c for key, c in cost.items()
+        }
 
-    def _declare_weights(self, model: UncertainModel, prefix: str) -> list[Array]:
-        """Add the variables of each channel's multiplier, and return their first guesses."""
-        starts = list(map(_first_weights, model.channels))
-        for number, (channel, start) in enumerate(zip(model.channels, starts)):
-            key = weight_key(self.name, number, prefix)
-            self.variables[key] = Variable("vector", start, channel.weights.nonnegative)
-        return starts
+    def matrices(self, model: UncertainModel, beta: Expression | float) -> tuple[Array, ...]:
+        """Return the arguments of ``stability_lmi``."""
+        uncertain = np.concatenate([model.known[:0], *(c.output for c in _lifted_channels(model))])
+        noise = (0.0 if isinstance(beta, Expression) else beta) * (model.B_d @ model.B_d.T)
+        sent = identity(model.inputs).take(list(range(model.inputs)) * len(self.around.driven), 0)
+        return model.nominal, uncertain, model.output, self.gain, noise, sent
 
-    def _coupling(self, prefix: str) -> Expression:
-        """Return diag(E - the sum of S_ki over the followers k, S_ij for each neighbour j)."""
-        name, S, n = self.name, f"{prefix}S", len(self.model.known)
-        own, *others = spans(self._members.values())
-        placed = [
-            (self._add((S, name, j), n_j, START_S, j), place)
-            for (j, n_j), place in zip(self.around.neighbors.items(), others)
-        ]
-        placed += [(self._add((S, k, name), n, START_S, k), own) for k in self.around.followers]
-        one = identity(self.model.states)
-        first = one[:, own] @ one[own]
-        return first @ self._E_N + (one - 2 * first) @ Expression.of_variable(Placed(placed), *one.shape)
+    def _stability(
+        self, lmi: Inequality, model: UncertainModel, beta: Expression | float, prefix: str
+    ) -> list[Inequality]:
+        """Give the main LMI its multipliers, and beta if that is a variable. Their cones' LMIs follow it."""
+        terms, cones = self._multipliers(model, prefix)
+        if isinstance(beta, Expression):
+            corner = positive_definite([[-beta * (model.B_d @ model.B_d.T)]])
+            terms += corner.congruent(identity(len(lmi.constant))[:, : len(model.known)]).terms
+        return [Inequality(lmi.constant, (*lmi.terms, *terms)), *cones]
 
-    def _acting_inputs(self, prefix: str) -> tuple[Expression, Expression]:
-        """An input that acts across an arc weighs T^-1: as a column at its head, and as an output
-        at its tail.
+    def _variable(self, key: Key) -> Expression:
+        return Expression.of_variable(key, *self.variables[key].start.shape)
+
+    def _add(self, key: Key, size: int, start: float, peers: Sequence[str], owner: str | None = None) -> Key:
+        """Add a symmetric variable that starts at a multiple of the identity."""
+        self.variables[key] = Variable("symmetric", identity(size, start), owner=owner)
+        for peer in peers:
+            self.shared[peer].add(key)
+        return key
+
+    def _declare_edges(self, prefix: str) -> Places:
+        """Add S and T for each arc, and say where all variables stand in the LMIs.
+
+        An input that acts across an arc weighs T^-1: as a column at its head, and as an output at its tail.
         """
-        name, T, m = self.name, f"{prefix}T", self.model.inputs
-        T_in = {self._add((T, name, j), m_j, START_T, j): m_j for j, m_j in self.around.acting.items()}
-        T_out = {self._add((T, k, name), m, START_T, k): m for k in self.around.driven}
-        return Expression.of_diagonal(T_in), Expression.of_diagonal(T_out)
+        name, around, m, S, T = self.name, self.around, self.model.inputs, f"{prefix}S", f"{prefix}T"
+        (own, *others), whole = spans(self.members.values()), slice(None)
+        S_in = [self._add((S, name, j), n_j, START_S, [j]) for j, n_j in around.neighbors.items()]
+        S_out = [self._add((S, k, name), self.members[name], START_S, [k]) for k in around.followers]
+        T_in = [self._add((T, name, j), m_j, START_T, [j]) for j, m_j in around.acting.items()]
+        T_out = [self._add((T, k, name), m, START_T, [k]) for k in around.driven]
+        return {
+            **{
+                kind: [((kind, name), whole)] * ((kind, name) in self.variables) for kind in ("E", "Y", "Phi")
+            },
+            "E_N": [(("E", j), place) for j, place in zip(self.members, (own, *others))],
+            "S_in": list(zip(S_in, others)),
+            "S_out": [(key, own) for key in S_out],
+            "T_in": list(zip(T_in, spans(around.acting.values()))),
+            "T_out": list(zip(T_out, spans([m] * len(T_out)))),
+        }
+
+    def _declare_weights(self, model: UncertainModel, prefix: str) -> None:
+        for number, channel in enumerate(model.channels):
+            key = weight_key(self.name, number, prefix)
+            self.variables[key] = Variable("vector", _first_weights(channel), channel.weights.nonnegative)
 
     def _multipliers(
-        self, channels: Sequence[Channel], starts: Sequence[Array], prefix: str
-    ) -> tuple[tuple[Weighted, ...], list[Inequality]]:
+        self, model: UncertainModel, prefix: str
+    ) -> tuple[list[Product | Weighted], list[Inequality]]:
         """Return -Pi for each channel, on its rows of x+ and z, and the LMIs that keep Pi in its cone."""
-        terms, cones = [], []
+        channels, terms, cones = _lifted_channels(model), list[Product | Weighted](), []
         _, *z_rows = spans([len(self.model.known), *(len(channel.output) for channel in channels)])
-        for number, (channel, start, z) in enumerate(zip(channels, starts, z_rows)):
-            key = weight_key(self.name, number, prefix)
+        for number, (channel, z) in enumerate(zip(channels, z_rows)):
+            start = self.variables[key := weight_key(self.name, number, prefix)].start
             rows = np.concatenate([channel.rows, np.arange(z.start, z.stop)])
             terms.append(Weighted(key, np.arange(len(start)), rows, -channel.basis))
             # Each cone's own inequality gets a unit diagonal at the start, or the slack would swamp a small
@@ -200,13 +202,13 @@ class AgentProgram:
             for entries, matrices in cone.in_units(np.ones(len(start))).constraints:
                 term = Weighted(key, entries, np.arange(len(matrices[0])), matrices)
                 cones.append(Inequality(0 * matrices[0], (term,)))
-        return tuple(terms), cones
+        return terms, cones
 
 
-def _split(model: UncertainModel, matrix: Array) -> tuple[Array, Array]:
-    """Split columns into those of x_N and the own inputs, and those of the neighbours' inputs."""
-    stop = model.own_inputs.stop
-    return matrix[:, :stop], matrix[:, stop:]
+def parts_of(programs: Sequence[AgentProgram]) -> list[Part]:
+    stability = in_batches(stability_lmi, (one.matrices(one.model, one.beta) for one in programs))
+    performance = in_batches(performance_lmi, ([one.B_d] for one in programs))
+    return list(map(AgentProgram.part, programs, stability, performance))
 
 
 def weight_key(name: str, channel: int, prefix: str = "") -> Key:
@@ -221,15 +223,19 @@ def disturbance_direction(model: UncertainModel) -> tuple[Array, float]:
 
 
 @remembered
-def _lifted(channel: Channel, below: float) -> Channel | None:
+def _lifted_channels(model: UncertainModel) -> list[Channel]:
+    return [_lifted(channel, SMALLEST_Z) for channel in model.channels]
+
+
+def _lifted(channel: Channel, below: float) -> Channel:
     """Scale z up if its block would start out so small that any margin or slack would swamp it."""
     n = len(channel.rows)
     block = -channel.multiplier(_first_weights(channel))[n:, n:]
     if is_positive_definite(block - identity(len(block), below)):
-        return None
+        return channel
     values, vectors = np.linalg.eigh(block)
     if not values[0] > 0:
-        return None
+        return channel
     W = np.sqrt(np.maximum(SMALLEST_Z / values, 1))[:, None] * vectors.T
     T = block_diagonal([np.eye(n), W])
     return attrs.evolve(channel, output=W @ channel.output, basis=symmetrize(T @ channel.basis @ T.T))
@@ -249,7 +255,10 @@ def _first_weights(channel: Channel) -> Array:
 
 def nominal_gain(model: UncertainModel) -> Array:
     # Checkpoints count Y from this gain, so its threshold is part of their format.
-    channels = (_lifted(c, SMALLEST_Z**2) or c for c in model.channels)
+    channels = (
+        c if c is lifted else _lifted(c, SMALLEST_Z**2)
+        for c, lifted in zip(model.channels, _lifted_channels(model))
+    )
     stacked = [model.nominal, *(channel.output for channel in channels), model.output]
     return one_step_gain(np.concatenate(stacked)[:, : model.own_inputs.stop], model.states)
 

@@ -15,7 +15,7 @@ from h2synth.lmi.expressions import Expression
 from h2synth.lmi.hook import LMI, in_users_terms
 from h2synth.lmi.program import Key, Part, Values
 from h2synth.lmi.scaling import ScaledModel
-from h2synth.lmi.synthesis import START_E, AgentProgram, Surroundings
+from h2synth.lmi.synthesis import START_E, AgentProgram, Surroundings, parts_of
 from h2synth.model.fingerprint import digest
 from h2synth.model.specifications import PLAIN, Specifications, has_disturbance_terms, rms_limits
 from h2synth.model.uncertain.local import UncertainModel
@@ -93,7 +93,7 @@ class VariedPrograms:
                 self._limit_inputs(lmi, unit)
             if variation.constrain is not None:
                 variation.constrain(lmi)
-        self.parts = tuple(map(self._part, agents))
+        self.parts = tuple(map(self._for_checkpoints, parts_of(list(self.programs.values()))))
         self.projections = projections(self.programs, messenger) if variation.constrain else {}
         self.parts = tuple(
             self.projections[one.name].substituted(one) if one.name in self.projections else one
@@ -149,9 +149,7 @@ class VariedPrograms:
         """E >= A E A' + beta B_d B_d' puts the state's covariance below E / beta."""
         program = self.programs[lmi.name]
         beta = self.covariance_beta[lmi.name] = self._common(lmi.name, f"{COVARIANCE}beta", unit)
-        program.further += program.stability(
-            program.model.times(self.variation.decay).silent(), beta, COVARIANCE
-        )
+        program.add_stability(program.model.times(self.variation.decay).silent(), beta, COVARIANCE)
         lmi.require(beta)
         for name, limit in rms_limits(self.variation.specifications, lmi.inputs).items():
             lmi.require([[limit**2 * beta, lmi.Y[lmi.inputs.index(name)]], [..., lmi.E_N]])
@@ -175,13 +173,11 @@ class VariedPrograms:
         squares, total = Poll(self.messenger, list(self.agents)).totals(sizes**2, sizes)
         return power_of_two((total + 1e-150) / (squares + 1e-150))
 
-    def _part(self, name: str) -> Part:
-        program = self.programs[name]
-        plain = self.variation.specifications == PLAIN and self.variation.constrain is None
-        part = program.part(
-            self.agents[name].fingerprint if plain else partial(self._fingerprint, name, len(program.further))
-        )
-        return attrs.evolve(part, retired=self._retired(name))
+    def _for_checkpoints(self, part: Part) -> Part:
+        if self.variation.specifications == PLAIN and self.variation.constrain is None:
+            return attrs.evolve(part, fingerprint=self.agents[part.name].fingerprint)
+        fingerprint = partial(self._fingerprint, part.name, len(self.programs[part.name].further))
+        return attrs.evolve(part, fingerprint=fingerprint, retired=self._retired(part.name))
 
     def _retired(self, name: str) -> dict[Key, int]:
         """Each agent once held its parent's beta too, and for the inputs a second pair of them."""

@@ -8,8 +8,7 @@ so the Hessian of log det F costs three small matrix products, however many neig
 The slack x_0 makes any start feasible; F has one last row that keeps it positive.
 """
 
-import math
-from functools import lru_cache
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -17,8 +16,9 @@ from scipy import linalg
 
 from h2synth.core import limits
 from h2synth.core.arrays import Array
+from h2synth.core.batches import in_groups
 from h2synth.core.linalg import spans, triangle
-from h2synth.lmi.program import Key, Part, Product, Values, Weighted
+from h2synth.lmi.program import Inequality, Key, Part, Product, Values, Weighted
 from h2synth.solvers.admm.term_table import MANY_WEIGHTS, TermTable, Vectors
 
 
@@ -63,38 +63,95 @@ class CompiledPart:
         return range(place.item(0), place.item(-1) + 1)
 
 
-def compile_part(part: Part) -> CompiledPart:
-    """Compile a part. Its inequalities and signs all hold where w, and F(x) with no slack, are positive."""
-    shared = {key for keys in part.shared.values() for key in keys}
+def compile_parts(parts: Iterable[Part]) -> list[CompiledPart]:
+    """Compile parts. Their inequalities and signs hold where w, and F(x) with no slack, are positive."""
+    return in_groups(_compile_alike, parts, _structure, _entry_count)
+
+
+def _structure(part: Part) -> Hashable:
+    """Return all of a part but its names and its numbers."""
+    number, shared = {key: k for k, key in enumerate(part.variables)}, _shared(part)
+    found: list[Hashable] = [
+        (v.kind, v.start.shape, v.nonnegative is None or (v.nonnegative.tobytes(), key in shared))
+        for key, v in part.variables.items()
+    ]
+    for inequality in part.inequalities:
+        found.append(inequality.constant.shape)
+        found += [
+            number[t.key]
+            if isinstance(t, Product)
+            else (number[t.key], t.entries.tobytes(), t.rows.tobytes())
+            for t in inequality.terms
+        ]
+    return tuple(found)
+
+
+def _entry_count(part: Part) -> int:
+    return sum(
+        one.constant.size + sum(t.matrices.size for t in one.terms if isinstance(t, Weighted))
+        for one in part.inequalities
+    )
+
+
+def _shared(part: Part) -> set[Key]:
+    return {key for keys in part.shared.values() for key in keys}
+
+
+def _compile_alike(parts: list[Part]) -> Iterator[CompiledPart]:
+    """The first part's names stand for all."""
+    first, shared = parts[0], _shared(parts[0])
     signed = {
-        key: np.flatnonzero(v.nonnegative) for key, v in part.variables.items() if v.nonnegative is not None
+        k: np.flatnonzero(v.nonnegative) for k, v in first.variables.items() if v.nonnegative is not None
     }
     bulk = next((key for key, own in signed.items() if len(own) > MANY_WEIGHTS and key not in shared), None)
     count = 0 if bulk is None else len(signed.pop(bulk))
-    places, size = _number_entries(part, bulk)
-    _require_small(part, size)
-    sides = [*(len(one.constant) for one in part.inequalities), *map(len, signed.values()), 1]
+    places, size = _number_entries(first, bulk)
+    _require_small(first, size)
+    sides = [*(len(one.constant) for one in first.inequalities), *map(len, signed.values()), 1]
     blocks, rows = [side for side in sides if side], spans(sides)
-    F0, table = np.zeros((sum(sides),) * 2), TermTable(sum(sides), places)
-    for inequality, own in zip(part.inequalities, rows):
-        F0[own, own] = inequality.constant
-        table.add_products([term for term in inequality.terms if isinstance(term, Product)], own)
-        for weighted in (term for term in inequality.terms if isinstance(term, Weighted)):
-            table.add_weighted(weighted, own.start)
-    for (key, entries), own in zip(signed.items(), rows[len(part.inequalities) :]):
+    F0, table = np.zeros((len(parts), sum(sides), sum(sides))), TermTable(len(parts), sum(sides))
+    for alike, own in zip(zip(*(part.inequalities for part in parts)), rows):
+        F0[:, own, own] = [one.constant for one in alike]
+        _add_terms(table, alike, places, own)
+    for (key, entries), own in zip(signed.items(), rows[len(first.inequalities) :]):
         table.add_diagonal(places[key][entries], own)
-    vectors, pairs, (variable, term, value) = table.arrays()
-    _require_small(part, total := len(pairs))
-    cost = np.zeros(size + count)
-    for key, weight in part.cost.items():
-        np.add.at(cost, places[key], weight)
-    if bulk is None:
-        terms = _in_order(pairs, variable, term, value)
-        return CompiledPart(part, F0, vectors, *terms, cost, np.zeros((0, 0)), places, blocks)
+    pairs, (variable, term, values) = table.pairs(), table.coefficients()
+    _require_small(first, len(pairs))
+    ordered, (*where, sorted_values) = _in_order(pairs, variable, term, values)
+    for k, (part, vectors) in enumerate(zip(parts, table.vectors())):
+        named, cost = dict(zip(part.variables, places.values())), np.zeros(size + count)
+        for key, weight in part.cost.items():
+            np.add.at(cost, named[key], weight)
+        if bulk is None:
+            C = *where, sorted_values[k]
+            yield CompiledPart(part, F0[k], vectors, ordered, C, cost, np.zeros((0, 0)), named, blocks)
+        else:
+            mixing, cost, C = _mixed(size, len(pairs), cost, variable, term, values[k])
+            named = {key: np.where(own < size, own, own + len(mixing)) for key, own in named.items()}
+            yield CompiledPart(part, F0[k], vectors, *_in_order(pairs, *C), cost, mixing, named, blocks)
 
-    # Keep the terms whose coefficients span all the others', and write the rest through them.
+
+def _add_terms(table: TermTable, alike: Sequence[Inequality], places: dict[Key, Array], rows: slice) -> None:
+    products = []
+    for terms in zip(*(one.terms for one in alike)):
+        place = places[(first := terms[0]).key]
+        if isinstance(first, Product):
+            products.append((place, np.array([t.left for t in terms]), np.array([t.right for t in terms])))
+        else:
+            matrices = np.array([t.matrices for t in terms])
+            table.add_weighted(place[first.entries], matrices, rows.start + first.rows)
+    table.add_products(products, rows)
+
+
+def _mixed(
+    size: int, total: int, cost: Array, variable: Array, term: Array, value: Array
+) -> tuple[Array, Array, tuple[Array, ...]]:
+    """Replace the many weights, which follow the first variables, by a few combinations of them.
+
+    Those are the terms whose coefficients span all the others'. Returns them, and the new cost and C.
+    """
     inside = variable < size
-    effect = np.zeros((count, total + 1))
+    effect = np.zeros((len(cost) - size, total + 1))
     np.add.at(effect, (variable[~inside] - size, term[~inside]), value[~inside])
     effect[:, total] = cost[size:]
     mixing, through = _spanning_columns(effect)
@@ -104,16 +161,14 @@ def compile_part(part: Part) -> CompiledPart:
         np.append(term[inside], on),
         np.append(value[inside], through[mixed, on]),
     )
-    places[bulk] = np.where(places[bulk] < size, places[bulk], places[bulk] + len(mixing))
-    cost = np.append(cost[:size], through[:, total])
-    return CompiledPart(part, F0, vectors, *_in_order(pairs, *C), cost, mixing, places, blocks)
+    return mixing, np.append(cost[:size], through[:, total]), C
 
 
 def _in_order(pairs: Array, variable: Array, term: Array, value: Array) -> tuple[Array, tuple[Array, ...]]:
     """Sort C by variable, and number the terms by first use, which halves the Hessian's work."""
     order, first_use = variable.argsort(kind="stable"), dict[int, int]()
     renumbered = [first_use.setdefault(one, len(first_use)) for one in term[order].tolist()]
-    C = variable[order].astype(np.intc), np.array(renumbered, np.intc), value[order]
+    C = variable[order].astype(np.intc), np.array(renumbered, np.intc), value[..., order]
     return pairs[list(first_use)], C
 
 
@@ -149,21 +204,14 @@ def _spanning_columns(matrix: Array) -> tuple[Array, Array]:
 def _number_entries(part: Part, bulk: Key | None) -> tuple[dict[Key, Array], int]:
     places, size = {}, 1
     for key, variable in part.variables.items():
-        if key == bulk:
-            plain = ~np.asarray(variable.nonnegative)
-            places[key], size = size + np.cumsum(plain) - 1, size + int(plain.sum())
+        place = places[key] = np.empty(variable.start.shape, int)
+        if variable.kind == "symmetric":
+            rows, columns = triangle(len(place))
+            place[rows, columns] = place[columns, rows] = np.arange(size, size := size + len(rows))
         else:
-            places[key], size = _consecutive(variable.kind == "symmetric", variable.start.shape, size)
+            plain = ~np.asarray(variable.nonnegative) if key == bulk else np.ones(place.shape, bool)
+            place[plain] = np.arange(size, size := size + int(plain.sum()))
     if bulk is not None:
-        places[bulk][~plain] = size + np.arange((~plain).sum())
+        signed = np.asarray(part.variables[bulk].nonnegative)
+        places[bulk][signed] = size + np.arange(signed.sum())
     return places, size
-
-
-@lru_cache(1024)
-def _consecutive(symmetric: bool, shape: tuple[int, ...], first: int) -> tuple[Array, int]:
-    """Number a variable's distinct entries, and return the next number too. Agents share the answer."""
-    place = np.arange(first, stop := first + math.prod(shape)).reshape(shape)
-    if symmetric:
-        rows, columns = triangle(shape[0])
-        place[rows, columns] = place[columns, rows] = np.arange(first, stop := first + len(rows))
-    return place, stop

@@ -1,6 +1,6 @@
 """The agents of one process, arranged so that those of equal shape step together."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from h2synth.core.linalg import spans
 from h2synth.core.threads import PIECE_ENTRIES, Workers
 from h2synth.lmi.program import Key, Part
 from h2synth.solvers.admm import kernel
-from h2synth.solvers.admm.compile import CompiledPart, compile_part
+from h2synth.solvers.admm.compile import CompiledPart, compile_parts
 from h2synth.solvers.admm.consensus import Consensus
 from h2synth.solvers.admm.links import Ends, Links
 from h2synth.solvers.admm.newton import Batch
@@ -26,7 +26,7 @@ class LocalAgents:
     def __init__(self, parts: Sequence[Part], messenger: Messenger) -> None:
         # Freeing one large block teaches glibc to keep smaller ones, which saves a page fault per temporary.
         np.empty(30 * 2**20, np.uint8)
-        self.batches = [kernel.batch_of(group) for group in _groups(map(compile_part, parts))]
+        self.batches = [kernel.batch_of(group) for group in _groups(compile_parts(parts))]
         self.parts = [part for batch in self.batches for part in batch.parts]
         self.names = [compiled.part.name for compiled in self.parts]
         sizes = np.array([len(part.cost) for part in self.parts])
@@ -163,11 +163,12 @@ class LocalAgents:
         return [*joined(Links, ends), *joined(Consensus, common)]
 
 
-def _groups(parts: Iterable[CompiledPart]) -> Iterator[Sequence[CompiledPart]]:
+def _groups(parts: list[CompiledPart]) -> Iterator[Sequence[CompiledPart]]:
     """Group by shape, largest first, so that threads finish together."""
     shapes: dict[tuple[int, ...], list[CompiledPart]] = {}
     for part in parts:
         shapes.setdefault((len(part.cost), len(part.F0), *part.mixing.shape), []).append(part)
+    parts.clear()
     # The kernel has no need of large batches, and small ones share out evenly.
     entries = PIECE_ENTRIES if kernel.compiled is None else PIECE_ENTRIES // 4
     for shape in sorted(shapes, reverse=True):

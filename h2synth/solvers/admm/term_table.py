@@ -1,14 +1,13 @@
 """Splitting an agent's inequalities into terms  p q' + q p',  each of which is listed once."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import identity, nonzero, triangle
-from h2synth.lmi.program import Key, Product, Weighted
 
 # With more nonnegative weights than this, Newton's method works on their sum alone.
 MANY_WEIGHTS = 24
@@ -20,14 +19,6 @@ class Vectors(NamedTuple):
     values: Array
     # For each vector: its first entry that is kept, how many are, and where they lie in ``values``.
     spans: Array
-
-    @classmethod
-    def of(cls, rows: Array) -> "Vectors":
-        used = rows != 0
-        first = used.argmax(axis=1)
-        count = rows.shape[1] - used[:, ::-1].argmax(axis=1) - first
-        spans = np.array([first, count, count.cumsum() - count], np.intc).T
-        return cls(rows[_kept(spans, rows.shape[1])], spans)
 
     def rows(self, length: int) -> Array:
         rows = np.zeros((len(self.spans), length))
@@ -41,80 +32,86 @@ def _kept(spans: Array, length: int) -> Array:
 
 
 class TermTable:
-    """The terms of a matrix of this side. ``places`` numbers the entries of each variable.
+    """The terms of some agents' matrices of this side, which have one structure.
 
-    Variables on the same rows, such as the followers' blocks of S, come to share their terms.
+    Arguments and results are stacks, with one entry for each agent. Variables on the same rows, such as the
+    followers' blocks of S, come to share their terms.
     """
 
-    def __init__(self, side: int, places: Mapping[Key, Array]) -> None:
-        self.side, self.places = side, places
+    def __init__(self, agents: int, side: int) -> None:
+        self.agents, self.side = agents, side
         self._vectors: dict[bytes, int] = {}
         self._pairs: dict[tuple[int, int], int] = {}
-        # The coefficient of each (variable, term); and further ones that come as whole arrays.
-        self._single: dict[tuple[int, int], float] = defaultdict(float)
-        self._many: list[tuple[Array, Array, Array]] = []
+        # Coefficients as (variable, term, value).
+        self._entries: list[tuple[Array, Array, Array]] = []
 
-    def arrays(self) -> tuple[Vectors, Array, tuple[Array, ...]]:
-        """Return the distinct vectors, the two of each term, and (variable, term, value)."""
-        vectors = Vectors.of(np.frombuffer(b"".join(self._vectors)).reshape(-1, self.side))
-        single = *np.array(list(self._single), int).reshape(-1, 2).T, np.array(list(self._single.values()))
-        C = tuple(map(np.concatenate, zip(single, *self._many))) if self._many else single
-        return vectors, np.array(list(self._pairs), np.intc), C
+    def vectors(self) -> list[Vectors]:
+        rows = np.frombuffer(b"".join(self._vectors)).reshape(-1, self.agents, self.side).swapaxes(0, 1)
+        used = rows.any(axis=0)
+        first = used.argmax(axis=1)
+        count = self.side - used[:, ::-1].argmax(axis=1) - first
+        spans = np.column_stack([first, count, count.cumsum() - count]).astype(np.intc)
+        return [Vectors(values, spans) for values in rows[:, _kept(spans, self.side)]]
 
-    def add_products(self, products: Sequence[Product], rows: slice) -> None:
-        twins: dict[tuple[Key, bytes], Product] = {}
-        for one in products:
-            twin = twins.get(label := (one.key, one.right.tobytes()))
-            twins[label] = one if twin is None else Product(one.key, twin.left + one.left, one.right)
-        if not twins:
-            return
-        # So doubled and signed, the two sides of a congruence have the same vectors.
-        lefts = 2 * np.concatenate([one.left for one in twins.values()], axis=1).T
-        stack = np.concatenate([lefts, *(one.right for one in twins.values())])
-        signs = np.copysign(stack.any(axis=1), stack.sum(axis=1))
-        ends = list(zip(self._number(stack * signs[:, None], rows), signs.tolist()))
-        ps, first = iter(ends), len(lefts)
-        for one in twins.values():
-            qs = ends[first : (first := first + len(one.right))]
-            for variables, (p, sign) in zip(self.places[one.key].tolist(), ps):
-                for variable, (q, other_sign) in zip(variables, qs):
+    def pairs(self) -> Array:
+        """Return the two vectors of each term."""
+        return np.array(list(self._pairs), np.intc)
+
+    def coefficients(self) -> list[Array]:
+        return [np.concatenate(column, axis=-1) for column in zip(*self._entries)]
+
+    def add_products(self, products: Sequence[tuple[Array, Array, Array]], rows: slice) -> None:
+        """Add each  left X right + (left X right)',  given as (the numbers of X's entries, left, right)."""
+        twins: dict[tuple[bytes, bytes], tuple[Array, Array, Array]] = {}
+        for place, left, right in products:
+            twin = twins.get(label := (place.tobytes(), right.tobytes()))
+            twins[label] = place, left if twin is None else left + twin[1], right
+        merged: dict[tuple[int, int], float] = defaultdict(float)
+        for place, left, right in twins.values():
+            # So doubled and signed, the two sides of a congruence have the same vectors.
+            stack = np.concatenate([2 * left.mT, right], axis=1)
+            signs = np.copysign(stack.any(axis=(0, 2)), stack.sum(axis=(0, 2)))
+            ends = list(zip(self._number(stack * signs[:, None], rows), signs.tolist()))
+            for variables, (p, sign) in zip(place.tolist(), ends):
+                for variable, (q, other_sign) in zip(variables, ends[len(place) :]):
                     if sign and other_sign:
-                        self._single[variable, self._term(p, q)] += sign * other_sign / 2
+                        merged[variable, self._term(p, q)] += sign * other_sign / 2
+        self._add(*np.array(list(merged), int).reshape(-1, 2).T, np.array(list(merged.values())))
 
-    def add_weighted(self, term: Weighted, first_row: int) -> None:
-        """Split the matrices by entry or by eigenvector, whichever gives fewer terms."""
-        (count, side, _), variables = term.matrices.shape, self.places[term.key][term.entries]
-        rows, columns = triangle(side)
-        upper = term.matrices[:, rows, columns]
-        used = upper.any(axis=0)
+    def add_weighted(self, variables: Array, matrices: Array, rows: Array) -> None:
+        """Split each variable's matrix by entry or by eigenvector, whichever gives fewer terms."""
+        _, count, side, _ = matrices.shape
+        i, j = triangle(side)
+        upper = matrices[..., i, j]
+        used = upper.any(axis=(0, 1))
         if np.count_nonzero(used) <= count * side or count > MANY_WEIGHTS:
-            rows, columns, upper = rows[used], columns[used], upper[:, used]
-            units = np.array(self._number(identity(side), first_row + term.rows))
-            terms = np.array(list(map(self._term, units[rows].tolist(), units[columns].tolist())), int)
-            k, index = np.nonzero(upper)
-            value = upper[k, index] * np.where(rows == columns, 0.5, 1.0)[index]
-            return self._many.append((variables[k], terms[index], value))
+            i, j, upper, units = i[used], j[used], upper[..., used], self._number(identity(side)[None], rows)
+            terms = np.array([self._term(units[a], units[b]) for a, b in zip(i, j)], int)
+            k, index = np.nonzero(upper.any(axis=0))
+            return self._add(
+                variables[k], terms[index], upper[:, k, index] * np.where(i == j, 0.5, 1.0)[index]
+            )
         # Balancing keeps the small rows of a graded matrix accurate.
-        scale = nonzero(np.sqrt(np.abs(term.matrices).max(axis=2)))[:, None]
-        values, vectors = np.linalg.eigh(term.matrices / scale / scale.mT)
-        numbers = self._number((vectors.mT * scale).reshape(-1, side), first_row + term.rows)
-        self._add_squares(variables.repeat(side).tolist(), numbers, values.ravel().tolist())
+        scale = nonzero(np.sqrt(np.abs(matrices).max(axis=3)))[:, :, None]
+        values, vectors = np.linalg.eigh(matrices / scale / scale.mT)
+        numbers = self._number((vectors.mT * scale).reshape(self.agents, -1, side), rows)
+        terms = np.array([self._term(p, p) for p in numbers])
+        self._add(variables.repeat(side), terms, values.reshape(self.agents, -1) / 2)
 
     def add_diagonal(self, variables: Array, rows: slice) -> None:
         """Put one variable on each of these rows."""
-        numbers = self._number(identity(len(variables)), rows)
-        self._add_squares(variables.tolist(), numbers, [1.0] * len(numbers))
+        terms = [self._term(p, p) for p in self._number(identity(len(variables))[None], rows)]
+        self._add(variables, np.array(terms, int), 0.5)
 
-    def _add_squares(self, variables: list[int], vectors: list[int], values: list[float]) -> None:
-        for variable, p, value in zip(variables, vectors, values):
-            self._single[variable, self._term(p, p)] += value / 2
+    def _add(self, variables: Array, terms: Array, values: Array | float) -> None:
+        self._entries.append((variables, terms, np.full((self.agents, len(terms)), values)))
 
     def _term(self, p: int, q: int) -> int:
-        return self._pairs.setdefault((p, q) if p < q else (q, p), len(self._pairs))
+        return self._pairs.setdefault((min(p, q), max(p, q)), len(self._pairs))
 
     def _number(self, vectors: Array, rows: slice | Array) -> list[int]:
         """Return the numbers of vectors that are zero outside these rows."""
-        whole, known = np.zeros((len(vectors), self.side)), self._vectors
+        whole = np.zeros((vectors.shape[1], self.agents, self.side))
         # The sum turns -0 into 0.
-        whole[:, rows] = vectors + 0.0
-        return [known.setdefault(one, len(known)) for one in whole.view(f"V{8 * self.side}").ravel().tolist()]
+        whole[..., rows] = vectors.swapaxes(0, 1) + 0.0
+        return [self._vectors.setdefault(one.tobytes(), len(self._vectors)) for one in whole]
