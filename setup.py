@@ -10,7 +10,9 @@ kernel = Extension(
     sorted(glob("h2synth/solvers/admm/c/*.c")),
     depends=sorted(glob("h2synth/solvers/admm/c/*.h")),
     define_macros=[("Py_LIMITED_API", "0x030B0000")],
-    extra_compile_args=["/std:c11"] if sys.platform == "win32" else ["-O3", "-fvisibility=hidden"],
+    extra_compile_args=["/std:c11"]
+    if sys.platform == "win32"
+    else ["-O3", "-fvisibility=hidden", "-fno-wrapv", "-fno-math-errno"],
     py_limited_api=True,
     optional=True,
 )

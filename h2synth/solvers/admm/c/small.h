@@ -1,14 +1,13 @@
 /* Linear algebra on small row-major matrices, where BLAS and LAPACK take longer to prepare than to compute. */
+#include <limits.h>
 #include <stddef.h>
 
 /* A function so marked is compiled twice on x86, and the loader picks the one that the processor can run. */
-#if defined(__x86_64__) && defined(__linux__) && defined(__has_attribute)
-#include <limits.h>
-#if defined(__GLIBC__) && __has_attribute(target_clones)
+#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12 && !defined(__clang__)
+#define WIDE __attribute__((target_clones("arch=x86-64-v3", "default")))
+#elif defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 8 && !defined(__clang__)
 #define WIDE __attribute__((target_clones("fma", "default")))
-#endif
-#endif
-#ifndef WIDE
+#else
 #define WIDE
 #endif
 
