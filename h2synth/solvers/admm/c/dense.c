@@ -28,7 +28,8 @@ static void product(const char *turns, int rows, int inner, int columns, const d
                     int stride_b, double *out, int stride) {
     char turn_a = turns[0], turn_b = turns[1];
     double one = 1, zero = 0, turned[SMALL_PRODUCT * SMALL_PRODUCT];
-    if (inner > SMALL_PRODUCT || columns > SMALL_PRODUCT) {
+    /* BLAS first copies b, which pays only over many rows. */
+    if (turn_b == 'T' ? inner * columns > SMALL_PRODUCT * SMALL_PRODUCT : rows > SMALL_PRODUCT && inner > SMALL_PRODUCT) {
         routines.dgemm(&turn_b, &turn_a, &columns, &rows, &inner, &one, b, &stride_b, a, &stride_a, &zero, out, &stride);
         return;
     }

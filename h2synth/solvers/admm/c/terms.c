@@ -26,11 +26,14 @@ WIDE void combine(const Terms *terms, const double *x, double *out, Scratch scra
     }
 }
 
-/* Multiply each vector, as a row, by a matrix of this width. */
+/* Multiply each vector, as a row, by a matrix of this width. A run with equal spans is a matrix itself. */
 static void apply(const Terms *terms, const double *matrix, int width, double *out) {
-    for (int v = 0; v < terms->vector_count; v++) {
-        Span span = terms->spans[v];
-        sum_rows(width, span.count, terms->vectors + span.offset, 1, matrix + span.first * width, width, out + v * width);
+    const Span *spans = terms->spans;
+    for (int v = 0, next = 0; v < terms->vector_count; v = next) {
+        while (next < terms->vector_count && spans[next].first == spans[v].first && spans[next].count == spans[v].count)
+            next++;
+        multiply("NN", next - v, spans[v].count, width, terms->vectors + spans[v].offset, matrix + spans[v].first * width,
+                 out + v * width);
     }
 }
 
