@@ -41,7 +41,7 @@ def test_the_kernel_is_built_wherever_there_is_a_compiler():
     assert callable(built.improve)
 
 
-@pytest.mark.parametrize("side", [1, 2, 12, 13, 39, 70])
+@pytest.mark.parametrize("side", [1, 2, 3, 5, 12, 13, 33, 49, 70, 131, 203])
 @pytest.mark.parametrize(
     "compiled", [pytest.param(kernel.compiled, marks=needs_kernel), None], ids=["c", "numpy"]
 )
@@ -58,6 +58,18 @@ def test_inverses_and_means_are_scipys(side, compiled, monkeypatch):
             np.testing.assert_allclose(mean, expected, atol=1e-7 * np.abs(expected).max())
     limited = kernel.asymmetric_means(first, 1e4 * first, asymmetries, 2.0)[2]
     np.testing.assert_allclose(limited, [200 * first[2], 50 * first[2]], rtol=1e-7, atol=1e-7)
+
+
+@needs_kernel
+@pytest.mark.parametrize("side", [4, 11, 30])
+@pytest.mark.parametrize("ratios", [[1.0], [1.0, 4.0], np.geomspace(1e-5, 1e5, 7), 1 + 1e-9 * np.arange(5)])
+@pytest.mark.parametrize("turned", [False, True])
+def test_the_kernels_eigenvalues_may_repeat_cluster_or_spread(side, ratios, turned):
+    axes = np.linalg.qr(positive_stack(side, 1, side)[0])[0] if turned else np.eye(side)[::-1]
+    values = np.resize(ratios, side)
+    second = (axes * values @ axes.T)[None]
+    root = kernel.asymmetric_means(np.eye(side)[None], second, np.zeros(1), 2.0)[0, 0]
+    np.testing.assert_allclose(axes.T @ root @ axes / np.sqrt(values), np.eye(side), atol=1e-5)
 
 
 @needs_kernel

@@ -117,14 +117,15 @@ def _compile_alike(parts: list[Part]) -> Iterator[CompiledPart]:
         table.add_diagonal(places[key][entries], own)
     pairs, (variable, term, values) = table.pairs(), table.coefficients()
     _require_small(first, len(pairs))
-    ordered, (*where, sorted_values) = _in_order(pairs, variable, term, values)
+    if bulk is None:
+        pairs, (variable, term, values) = _in_order(pairs, variable, term, values)
     for k, (part, vectors) in enumerate(zip(parts, table.vectors())):
         named, cost = dict(zip(part.variables, places.values())), np.zeros(size + count)
         for key, weight in part.cost.items():
             np.add.at(cost, named[key], weight)
         if bulk is None:
-            C = *where, sorted_values[k]
-            yield CompiledPart(part, F0[k], vectors, ordered, C, cost, np.zeros((0, 0)), named, blocks)
+            C: tuple[Array, ...] = variable, term, values[k]
+            yield CompiledPart(part, F0[k], vectors, pairs, C, cost, np.zeros((0, 0)), named, blocks)
         else:
             mixing, cost, C = _mixed(size, len(pairs), cost, variable, term, values[k])
             named = {key: np.where(own < size, own, own + len(mixing)) for key, own in named.items()}

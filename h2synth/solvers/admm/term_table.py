@@ -47,7 +47,7 @@ class TermTable:
 
     def vectors(self) -> list[Vectors]:
         rows = np.frombuffer(b"".join(self._vectors)).reshape(-1, self.agents, self.side).swapaxes(0, 1)
-        used = rows.any(axis=0)
+        used = np.asarray(rows.any(axis=0))
         first = used.argmax(axis=1)
         count = self.side - used[:, ::-1].argmax(axis=1) - first
         spans = np.column_stack([first, count, count.cumsum() - count]).astype(np.intc)
@@ -76,7 +76,8 @@ class TermTable:
                 for variable, (q, other_sign) in zip(variables, ends[len(place) :]):
                     if sign and other_sign:
                         merged[variable, self._term(p, q)] += sign * other_sign / 2
-        self._add(*np.array(list(merged), int).reshape(-1, 2).T, np.array(list(merged.values())))
+        where = np.array(list(merged), int).reshape(-1, 2)
+        self._add(where[:, 0], where[:, 1], np.array(list(merged.values())))
 
     def add_weighted(self, variables: Array, matrices: Array, rows: Array) -> None:
         """Split each variable's matrix by entry or by eigenvector, whichever gives fewer terms."""
