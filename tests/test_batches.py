@@ -33,7 +33,8 @@ def ring_parts(noise_model):
     """One agent's input does nothing, and another's acts the other way round."""
     theorem = TheoremOne(h2.swing_plant(RING).experiment(0.01, samples=40, noise_model=noise_model))
     for scaled, factor in zip(theorem.scaled.values(), [0.0, -1.0]):
-        scaled.model.known[:, scaled.model.own_inputs] *= factor
+        for matrix in (scaled.model.known, scaled.model.output):
+            matrix[:, scaled.model.own_inputs] *= factor
     return theorem.program().parts
 
 
@@ -117,6 +118,8 @@ def test_only_an_agent_that_is_known_to_hold_skips_its_check(compiled, monkeypat
     local, known = LocalAgents(program.parts, program.messenger), np.arange(6) % 2 == 0
     assert not local.holds(-local.x).any()
     np.testing.assert_array_equal(local.holds(-local.x, known), known)
+    values = h2.ADMMSolver(tolerance=0.1).solve(program).values
+    assert local.holds(np.concatenate([part.pack(values)[0] for part in local.parts]), known).all()
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 3), (3, 7), (0, 2), (60, 60)])
