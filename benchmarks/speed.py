@@ -1,5 +1,6 @@
 """Our solvers against the fastest other route to a certified answer, and against routes that give none."""
 
+import gc
 import tempfile
 from pathlib import Path
 
@@ -9,11 +10,18 @@ from common import data_of, grid_plant, in_new_process, peak_megabytes, table, t
 
 import h2synth as h2
 
-REPEATS = 3
+REPEATS = 5
 
 
 def build_and_solve(build, arguments, solver, **options):
     return printed.solve(build(*arguments), solver, **options)
+
+
+def design_afresh(solver, plant):
+    """Neither solver pays for collecting the other's garbage."""
+    network = data_of(plant)
+    gc.collect()
+    return h2.DistributedGrayBox(solver).design(network)
 
 
 def against_clarabel():
@@ -23,9 +31,7 @@ def against_clarabel():
     for buses in (39, 118):
         plant, runs = grid_plant(buses), []
         for _ in range(REPEATS):
-            ours, theirs = (
-                h2.DistributedGrayBox(s).design(data_of(plant)) for s in (h2.ADMMSolver(), h2.CVXPYSolver())
-            )
+            ours, theirs = (design_afresh(solver, plant) for solver in (h2.ADMMSolver(), h2.CVXPYSolver()))
             runs.append((ours.seconds, theirs.seconds))
         seconds = np.median(runs, axis=0).tolist()
         ratios = (
