@@ -17,7 +17,7 @@ from h2synth.core.arrays import Array
 _FILTERS_LOCK, _CREATION_LOCK = threading.RLock(), threading.Lock()
 # Matrix entries in one piece of work: enough to outweigh handing it over, and few enough for the cache.
 PIECE_ENTRIES = 80_000
-SMALLEST_PIECE = 2_000
+SMALLEST_PIECE = 10_000
 
 
 def cores() -> int:

@@ -269,6 +269,8 @@ def combine(cone: Cone, T: Array, w: Array) -> Array:
     """Return T P(w) T' without forming P."""
     weight, row, column, value = cone.entries
     factor, scaled = _factor(cone, T), value * w[weight]
+    if np.array_equal(row, column):
+        return (factor * np.bincount(row, scaled, factor.shape[1])) @ factor.T
     if len(value) > 4 * factor.shape[1]:
         return factor @ (sparse.coo_array((scaled, (row, column)), (factor.shape[1],) * 2) @ factor.T)
     return (factor.take(row, 1) * scaled) @ factor.take(column, 1).T

@@ -47,7 +47,7 @@ class BarrierSchedule(NamedTuple):
     asymmetry: float = 0.25
     slack_weight: float = 2e4
     # Penalties are adapted in every round before the first number, and then at multiples of the second.
-    adaptation: tuple[int, int] = (EARLY_ROUNDS, 2)
+    adaptation: tuple[int, int] = (12, 2)
     # The residuals at which mu falls again, and at which only agreement is lacking, so that stiffness pays.
     centered: float = 1.0
     finishing: float = 0.6
@@ -57,7 +57,7 @@ class BarrierSchedule(NamedTuple):
 
 def schedules(wide_edges: bool) -> list[BarrierSchedule]:
     """List the tries in order. The later ones have symmetric penalties, and take short steps."""
-    gentle = BarrierSchedule(mu_step=4.0, asymmetry=0.0)
+    gentle = BarrierSchedule(mu_step=4.0, asymmetry=0.0, adaptation=(EARLY_ROUNDS, 2))
     if wide_edges:
         # Adapting is dear here.
         bold = BarrierSchedule(
@@ -161,7 +161,8 @@ class CentralPath:
         """Keep the agreed point, or its blend with the anchor, where all inequalities hold."""
         local = self.local
         self.slack_cost = self.mu * self.slack_weight * self.agreed[local.starts]
-        points = [(self.agreed, local.w), *map(self._towards_anchor, self._blends())]
+        points = [(self.agreed, local.w)]
+        points += [self._towards_anchor(share, points[0][1]) for share in self._blends()]
         inside = local.holds(self.agreed)
         verdicts = [~inside, local.costs(self.agreed)]
         for x, _ in points[1:]:
@@ -179,9 +180,7 @@ class CentralPath:
         anchored = holds & np.isinf(self.anchor_mu)
         self.anchor_mu = np.where(anchored, self.mu, self.anchor_mu)
         self.anchor_cost, self.cost = np.where(anchored, cost, self.anchor_cost), cost
-        self.anchor_x, self.anchor_w = self._choose(
-            anchored, self.agreed, local.w, self.anchor_x, self.anchor_w
-        )
+        self.anchor_x, self.anchor_w = self._choose(anchored, *points[0], self.anchor_x, self.anchor_w)
         residual = np.where(behind > 0, np.inf, np.sqrt(np.abs(residual) / self.ends))
         return Tally(holds, first, cost, cost + slack_cost, residual, behind > 0), [
             bool(one.any()) for one in raised
@@ -236,7 +235,8 @@ class CentralPath:
 
     def divide_mu(self, factor: Array) -> None:
         self.mu, self.slack_weight = self.mu / factor, self.slack_weight * factor
-        self.local.rescale(factor)
+        if (factor != 1).any():
+            self.local.rescale(factor)
 
     def keep(self, x: Array, w: list[Array], cost: Array) -> None:
         """Keep a point in the components where it costs less than the best so far."""
@@ -253,15 +253,17 @@ class CentralPath:
         affordable = BLEND_SHARE * self.tolerance * np.abs(self.cost) / nonzero(self.anchor_cost - self.cost)
         return [early, np.minimum(affordable, early)]
 
-    def _towards_anchor(self, share: Array) -> tuple[Array, list[Array]]:
+    def _towards_anchor(self, share: Array, weights: list[Array]) -> tuple[Array, list[Array]]:
         x = self.agreed + np.repeat(share, self.local.sizes) * (self.anchor_x - self.agreed)
         return x, [
             w + own * (anchor - w) if w.size else w
-            for w, own, anchor in zip(self.local.w, share, self.anchor_w)
+            for w, own, anchor in zip(weights, share.tolist(), self.anchor_w)
         ]
 
     def _choose(
         self, take: Array, x: Array, w: list[Array], old_x: Array, old_w: list[Array]
     ) -> tuple[Array, list[Array]]:
-        weights = [new.copy() if flag else old for flag, new, old in zip(take, w, old_w)]
+        if not take.any():
+            return old_x, old_w
+        weights = [new.copy() if flag else old for flag, new, old in zip(take.tolist(), w, old_w)]
         return np.where(np.repeat(take, self.local.sizes), x, old_x), weights

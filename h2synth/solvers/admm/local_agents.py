@@ -16,6 +16,9 @@ from h2synth.solvers.admm.consensus import Consensus
 from h2synth.solvers.admm.links import Ends, Links
 from h2synth.solvers.admm.newton import Batch
 
+# A check is far quicker than a step, so threads pay only from this many Hessian entries on.
+THREADED_CHECKS = 1_000_000
+
 
 class LocalAgents:
     """Batches of agents and their links. Per-agent arrays follow the order of ``parts``.
@@ -77,6 +80,8 @@ class LocalAgents:
             own = flags[members]
             return own if own.all() else batch.holds(x[vector].reshape(batch.x.shape), own)
 
+        if self.matrix_entries < THREADED_CHECKS:
+            return np.concatenate(list(map(work, self.batches, self.vectors, self.members)))
         return self.workers.joined(work, self.batches, self.vectors, self.members)
 
     def with_agreed(self, x: Array, agreed: Sequence[Array]) -> Array:
@@ -170,7 +175,7 @@ def _groups(parts: list[CompiledPart]) -> Iterator[Sequence[CompiledPart]]:
         shapes.setdefault((len(part.cost), len(part.F0), *part.mixing.shape), []).append(part)
     parts.clear()
     # The kernel has no need of large batches, and small ones share out evenly.
-    entries = PIECE_ENTRIES if kernel.compiled is None else PIECE_ENTRIES // 4
+    entries = PIECE_ENTRIES if kernel.compiled is None else PIECE_ENTRIES // 2
     for shape in sorted(shapes, reverse=True):
         count, group = max(entries // shape[0] ** 2, 1), shapes[shape]
         while group:
