@@ -47,7 +47,14 @@ class CompiledBatch(newton.Batch):
         return _call(compiled.holds, (*self._arrays(), np.ascontiguousarray(x), known.astype(np.intc))) > 0
 
     def improve(self, mu: Array, M: Array, h: Array, invert: bool) -> Array:
-        tuning = newton.TO_BOUNDARY, newton.CENTERING, newton.GOOD_STEP, self.share, newton.MOST_STEPS
+        tuning = (
+            newton.TO_BOUNDARY,
+            newton.CENTERING,
+            newton.GOOD_STEP,
+            newton.BALANCED,
+            self.share,
+            newton.MOST_STEPS,
+        )
         arrays = (*self._arrays(), np.ascontiguousarray(mu), M, h)
         return _call(compiled.improve, arrays, invert, *tuning, newton.TRIAL_LENGTHS) == BEHIND
 

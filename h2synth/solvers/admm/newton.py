@@ -37,6 +37,9 @@ TO_BOUNDARY = 0.85
 CENTERING = 0.3
 # An agent that could take this share of a step has done enough for the round.
 GOOD_STEP = 0.6
+# Where F is the identity, Z counts as diagonal if the rest of it, relative to that, has at most this norm.
+# That spares the eigenvectors. Above 1 the steps break down.
+BALANCED = 0.7
 MOST_STEPS = 25
 STATE = ("x", "w", "dual", "F", "W", "Z", "factors")
 TRIAL_LENGTHS = np.array([0.03, 0.1, 0.25, 0.45, 0.65, 0.85, 1.0])
@@ -128,9 +131,13 @@ class Batch:
         """Take one step, and return what share of the way each agent could go."""
         # In the coordinates G, F is the identity and Z is diagonal.
         root = self.F @ turn(self.W)
-        balance, rotation = np.linalg.eigh(turn(root) @ self.Z @ root)
-        balance = np.maximum(balance, 1e-6)
-        G, stretch = turn(rotation) @ self.W, np.sqrt(balance)
+        product, G = turn(root) @ self.Z @ root, self.W.copy()
+        balance = product.diagonal(0, 1, 2).copy()
+        rest = np.sum(product**2 / balance[:, None] / balance[..., None], axis=(1, 2)) - len(G[0])
+        apart = ~((rest < BALANCED**2) & (balance > 0).all(axis=1))
+        balance[apart], rotation = np.linalg.eigh(product[apart])
+        G[apart], balance = turn(rotation) @ G[apart], np.maximum(balance, 1e-6)
+        stretch = np.sqrt(balance)
         gradient = -self.terms.traces(turn(G) @ G.copy())
         hessian = self.terms.hessian(turn(G) @ (G * stretch[..., None]))
         smooth = self.cost / mu[:, None] + self.restraint + times(M, self.x) - h

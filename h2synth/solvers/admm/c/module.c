@@ -107,8 +107,8 @@ static PyObject *improve_agents(PyObject *module, PyObject *arguments) {
     Tuning *tuning = &call.tuning;
     PyObject *arrays;
     Py_buffer lengths;
-    if (!PyArg_ParseTuple(arguments, "Opddddiy*", &arrays, &call.invert, &tuning->to_boundary, &tuning->centering,
-                          &tuning->good_step, &tuning->share, &tuning->most_steps, &lengths))
+    if (!PyArg_ParseTuple(arguments, "Opdddddiy*", &arrays, &call.invert, &tuning->to_boundary, &tuning->centering,
+                          &tuning->good_step, &tuning->balanced, &tuning->share, &tuning->most_steps, &lengths))
         return NULL;
     tuning->trial_lengths = lengths.buf, tuning->trial_count = (int)(lengths.len / sizeof(double));
     PyObject *result = each_row(&call, arrays, BATCH "dddi", scratch_for_agent, improve_row);

@@ -32,6 +32,15 @@ WIDE static int is_long(const Tuning *tuning, Blocks blocks, const double *relat
     return !factor_blocks(blocks, shifted);
 }
 
+WIDE static int is_nearly_diagonal(const Tuning *tuning, int n, const double *matrix, double *diagonal, Scratch scratch) {
+    double *inverse = take(&scratch, n), *squares = take(&scratch, n * n), rest = -n;
+    for (int i = 0; i < n; i++)
+        if (!((inverse[i] = 1 / (diagonal[i] = matrix[i * n + i])) > 0)) return 0;
+    for (int i = 0; i < n * n; i++) squares[i] = matrix[i] * matrix[i];
+    for (int i = 0; i < n; i++) rest += inverse[i] * dot(n, squares + i * n, inverse);
+    return rest < tuning->balanced * tuning->balanced;
+}
+
 WIDE static int find_scaling(const Agent *agent, const Tuning *tuning, Step *step, Scratch scratch) {
     Blocks blocks = agent->terms.blocks;
     int n = blocks.side;
@@ -40,8 +49,12 @@ WIDE static int find_scaling(const Agent *agent, const Tuning *tuning, Step *ste
     multiply_blocks(blocks, "NT", agent->F, agent->W, root);
     multiply_blocks(blocks, "TN", root, agent->Z, half);
     multiply_blocks(blocks, "NN", half, root, rotation);
-    if (!eigenvalues(blocks, rotation, step->balance, 1, scratch)) return 0;
-    multiply_blocks(blocks, "NN", rotation, agent->W, step->G);
+    if (is_nearly_diagonal(tuning, n, rotation, step->balance, scratch))
+        memcpy(step->G, agent->W, n * n * sizeof(double));
+    else if (eigenvalues(blocks, rotation, step->balance, 1, scratch))
+        multiply_blocks(blocks, "NN", rotation, agent->W, step->G);
+    else
+        return 0;
     for (int i = 0; i < n; i++) {
         total += step->balance[i] = fmax(step->balance[i], 1e-6);
         double stretch = sqrt(step->balance[i]);

@@ -2,7 +2,7 @@
 #include "terms.h"
 
 typedef struct {
-    double to_boundary, centering, good_step, share;
+    double to_boundary, centering, good_step, balanced, share;
     int most_steps, trial_count;
     const double *trial_lengths;
 } Tuning;
