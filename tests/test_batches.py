@@ -137,6 +137,7 @@ def test_the_factorizations_are_numpys(shape):
         (left * sizes @ right, matrix),
         (solution, np.linalg.pinv(matrix, 1e-10) @ targets),
         (also, sizes),
+        (factorizations.svdvals(matrix), sizes),
     ]:
         np.testing.assert_allclose(ours, expected, atol=1e-9)
 

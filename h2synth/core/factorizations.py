@@ -33,6 +33,14 @@ def svd(matrix: Array, full_matrices: bool) -> tuple[Array, Array, Array]:
     return np.linalg.svd(matrix, full_matrices)
 
 
+def svdvals(matrix: Array) -> Array:
+    if 0 < matrix.size <= SMALL:
+        _, values, _, failed = lapack.dgesdd(matrix, compute_uv=0)
+        if not failed:
+            return values
+    return np.linalg.svd(matrix, compute_uv=False)
+
+
 def lstsq(matrix: Array, targets: Array, rcond: float) -> tuple[Array, Array]:
     """Return the solution and the singular values."""
     if 0 < matrix.size <= SMALL and targets.size and len(matrix) >= matrix.shape[1]:

@@ -23,7 +23,7 @@ from h2synth.model.data_matrices import DataMatrices
 from h2synth.model.lft import LFT
 from h2synth.model.options import FIT, operating_options
 from h2synth.sets.confidence import ConfidenceSet
-from h2synth.sets.uncertainty import UncertaintySet, given_data, require_shape
+from h2synth.sets.uncertainty import UncertaintySet, depends_on_data, given_data, require_shape
 
 
 @attrs.define(eq=False, kw_only=True, repr=False, slots=False, on_setattr=NO_OP)
@@ -252,7 +252,7 @@ class Subsystem(Extensible, ABC):
     @cached_property
     def recorded_noise(self) -> Any:
         """The noise set, after it has seen the data."""
-        if self.data is None or not isinstance(self.noise, UncertaintySet):
+        if self.data is None or not isinstance(self.noise, UncertaintySet) or not depends_on_data(self.noise):
             return self.noise
         steps = self.data.steps(1)
         return given_data(

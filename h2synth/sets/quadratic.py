@@ -20,7 +20,7 @@ from h2synth.core.arrays import (
 )
 from h2synth.core.errors import InputError, require_among
 from h2synth.core.extensible import replace
-from h2synth.core.factorizations import eigvalsh
+from h2synth.core.factorizations import eigvalsh, svdvals
 from h2synth.core.limits import CROSS_COVARIANCE_SAMPLES, require_at_most
 from h2synth.core.linalg import inverse_factor, norm2, symmetrize
 from h2synth.sets.multiplier import Cone, Entries, make_cone
@@ -44,7 +44,7 @@ def singular_values(X: Array) -> Array:
     """Return the singular values; for a long X through its Gram matrix, accurate for the large ones."""
     if X.shape[1] > 4 * len(X):
         return np.sqrt(np.maximum(eigvalsh(X @ X.T), 0))
-    return np.linalg.svd(X, compute_uv=False)
+    return svdvals(X)
 
 
 @attrs.define(eq=False, slots=False, on_setattr=NO_OP)
