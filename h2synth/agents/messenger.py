@@ -163,7 +163,7 @@ class Poll:
 
     def totals(self, *columns: Array | float) -> Array:
         """Sum each column, which has one entry per agent, over each agent's component."""
-        whole = [one if isinstance(one, np.ndarray) and one.ndim else [one] * self.count for one in columns]
+        whole = [one if np.shape(one) == (self.count,) else np.full(self.count, one) for one in columns]
         sums = np.array(whole, float).T.copy()
         # A nan counts as the largest number.
         sums = np.maximum(np.fmin(sums, 1e200), -1e200)

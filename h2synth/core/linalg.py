@@ -129,10 +129,10 @@ def triangle(size: int) -> tuple[Array, Array]:
     return rows, columns
 
 
-@lru_cache(256)
-def identity(size: int, factor: float = 1.0) -> Array:
-    """Return a multiple of the identity matrix that is shared, and so cannot be written to."""
-    matrix = factor * np.eye(size)
+@lru_cache(64)
+def identity(size: int) -> Array:
+    """Return an identity matrix that is shared, and so cannot be written to."""
+    matrix = np.eye(size)
     matrix.flags.writeable = False
     return matrix
 

@@ -108,8 +108,8 @@ class NestedFits:
         padded = np.zeros((len(rows), self.samples + len(rows)))
         np.divide(rows, self.scale[:, None], out=padded[:, : self.samples])
         floor = np.einsum("ii->i", padded[:, self.samples :])
-        floor[: self.count], units = RIDGE, self.scale[self.count :] / math.sqrt(self.samples or 1)
-        floor[self.count :] = QUIETEST if size is None else size / units
+        units = self.scale[self.count :] / math.sqrt(self.samples or 1)
+        floor[: self.count], floor[self.count :] = RIDGE, QUIETEST if size is None else size / units
         self.R, self._log_units = triangular_factor(padded).T, float(np.log(units).sum())
         self._misfits: dict[int | None, float] = {}
 
@@ -129,8 +129,8 @@ class NestedFits:
 
     def misfit(self, first: int | None = None) -> float:
         if first not in self._misfits:
-            left = linalg.lapack.dgeqrf(self.R[self.count if first is None else first :, self.count :])[0]
-            self._misfits[first] = 2 * (self._log_units + float(np.log(np.abs(left.diagonal())).sum()))
+            root = triangular_factor(self.R[self.count if first is None else first :, self.count :].T)
+            self._misfits[first] = 2 * (self._log_units + float(np.log(np.abs(root.diagonal())).sum()))
         return self._misfits[first]
 
     def surprise(self, fewer: int, more: int | None = None) -> float:

@@ -154,7 +154,7 @@ class AgentProgram:
 
     def _add(self, key: Key, size: int, start: float, peers: Sequence[str], owner: str | None = None) -> Key:
         """Add a symmetric variable that starts at a multiple of the identity."""
-        self.variables[key] = Variable("symmetric", identity(size, start), owner=owner)
+        self.variables[key] = Variable("symmetric", start * identity(size), owner=owner)
         for peer in peers:
             self.shared[peer].add(key)
         return key
@@ -231,7 +231,7 @@ def _lifted(channel: Channel, below: float) -> Channel:
     """Scale z up if its block would start out so small that any margin or slack would swamp it."""
     n = len(channel.rows)
     block = -channel.multiplier(_first_weights(channel))[n:, n:]
-    if is_positive_definite(block - identity(len(block), below)):
+    if is_positive_definite(block - below * identity(len(block))):
         return channel
     values, vectors = np.linalg.eigh(block)
     if not values[0] > 0:

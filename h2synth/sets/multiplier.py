@@ -14,7 +14,7 @@ from h2synth.core.arrays import Array, Shape, as_array, as_matrix
 from h2synth.core.errors import InputError, require_type
 from h2synth.core.extensible import Extensible
 from h2synth.core.immutable import as_tuple
-from h2synth.core.linalg import bisect, identity, is_positive_definite, nonzero
+from h2synth.core.linalg import bisect, is_positive_definite, nonzero
 
 # The error of a sum of products, relative to its terms; and the largest share of a matrix that may cover it.
 ARITHMETIC, MOST_WIDENING = 2 * np.finfo(float).eps, 1e-8
@@ -209,7 +209,7 @@ def add_cones(cones: Sequence[Cone]) -> Cone:
         summands.append(cone.summand + label)
         count, label = count + len(cone.weights), int(summands[-1].max()) + 1
         if factored:
-            outers.append(recentered(cone, identity(size)) if cone.outer is None else cone.outer)
+            outers.append(recentered(cone, np.eye(size)) if cone.outer is None else cone.outer)
             inner += outers[-1].shape[1]
         elif centered:
             inner += size * len(cone.centers)

@@ -142,10 +142,7 @@ def _least_squares(subsystem: Subsystem, log: Dataset, offset: bool) -> tuple[Ar
     plants = vars(s).get("consistent_plants")
     if plants is not None and log is s.data and not (offset or len(log.within)) and _is_determined(plants):
         if lft.is_plain:
-            return (
-                lft.known_part + plants.evidence.least_squares() @ lft.uncertain_input,
-                plants.evidence.split[0],
-            )
+            return lft.model(plants.evidence.least_squares()), plants.evidence.split[0]
         if len(plants.flat[1]) == lft.pattern.sum() and plants.chart[2].all():
             return lft.model(plants.chart[0]), plants.evidence.split[0]
     steps = log.regression(1, offset).projected()
