@@ -163,7 +163,8 @@ class Poll:
 
     def totals(self, *columns: Array | float) -> Array:
         """Sum each column, which has one entry per agent, over each agent's component."""
-        whole = [one if np.shape(one) == (self.count,) else np.full(self.count, one) for one in columns]
+        shape = (self.count,)
+        whole = [one if getattr(one, "shape", ()) == shape else np.full(shape, one) for one in columns]
         sums = np.array(whole, float).T.copy()
         # A nan counts as the largest number.
         sums = np.maximum(np.fmin(sums, 1e200), -1e200)

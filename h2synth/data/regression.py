@@ -1,6 +1,7 @@
 """The regression of a recording's next outputs on its past, and least-squares fits to it."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
@@ -132,6 +133,16 @@ class NestedFits:
             root = triangular_factor(self.R[self.count if first is None else first :, self.count :].T)
             self._misfits[first] = 2 * (self._log_units + float(np.log(np.abs(root.diagonal())).sum()))
         return self._misfits[first]
+
+    def least_surprise(self, fewer: int, counts: Sequence[int]) -> float:
+        """Return the least ``surprise`` of several fits. Their residuals are factorised together."""
+        firsts = [fewer, *counts]
+        kept = np.arange(len(self.R))[:, None] >= np.array(firsts)[:, None, None]
+        roots = np.linalg.qr(self.R[:, self.count :] * kept, mode="raw")[0].diagonal(0, 1, 2)
+        self._misfits.update(
+            zip(firsts, (2 * (self._log_units + np.log(np.abs(roots)).sum(axis=1))).tolist())
+        )
+        return min(self.surprise(fewer, count) for count in counts)
 
     def surprise(self, fewer: int, more: int | None = None) -> float:
         """Return the chance that idle regressors would lower the misfit as much as these further ones do."""

@@ -114,7 +114,7 @@ def richer_for_states(
     allowed = len(nuisance) - (not offset)
     fits = NestedFits(np.concatenate([nuisance, plain.past]), noise, size + 1e-100)
     counts = [len(nuisance) + lags * width for lags in ladder]
-    if min(fits.surprise(allowed, count) for count in (len(nuisance), *counts)) >= risk / (1 + len(counts)):
+    if fits.least_surprise(allowed, [len(nuisance), *counts]) >= risk / (1 + len(counts)):
         return Finding(RicherModel(stated, WHITE, B_d))
     count = min(counts, key=lambda count: plain.after.shape[1] * fits.misfit(count) + 2 * len(noise) * count)
     coefficients = B_d @ fits.coefficients(count)[:, len(nuisance) :]
