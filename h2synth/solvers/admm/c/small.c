@@ -10,6 +10,8 @@
 #define LEAST(a, b) ((a) < (b) ? (a) : (b))
 /* An entry beside the diagonal counts as zero below this share of its two neighbours there. */
 #define NEGLIGIBLE 1e-12
+/* The values alone are off by only about its square. */
+#define NEGLIGIBLE_FOR_VALUES 1e-7
 #define MOST_SWEEPS 40
 
 /* The last sum overlaps the one before, so that nothing is left over. */
@@ -67,9 +69,13 @@ WIDE void small_product(int rows, int inner, int columns, const double *a, int d
     }
 }
 
-void transpose(int rows, int columns, const double *matrix, int stride, double *out) {
-    for (int j = 0; j < columns; j++)
-        for (int i = 0; i < rows; i++) *out++ = matrix[i * stride + j];
+WIDE void transpose(int rows, int columns, const double *matrix, int stride, double *out) {
+    int i = 0;
+    for (; i + LANES <= rows; i += LANES)
+        for (int j = 0; j < columns; j++)
+            for (int k = i; k < i + LANES; k++) out[j * rows + k] = matrix[k * stride + j];
+    for (; i < rows; i++)
+        for (int j = 0; j < columns; j++) out[j * rows + i] = matrix[i * stride + j];
 }
 
 /* The upper triangle holds the factor's columns as rows, until the end. */
@@ -166,10 +172,11 @@ WIDE int small_eigenvalues(int n, double *matrix, int stride, double *values, in
     tridiagonalize(n, A, values, beside, spare);
     if (vectors) multiply_reflections(n, A, Q);
     for (int i = 0; i < n; i++) largest = fabs(values[i]) > largest ? fabs(values[i]) : largest;
+    double share = vectors ? NEGLIGIBLE : NEGLIGIBLE_FOR_VALUES;
     for (int first = 0, sweeps = 0; first < n - 1;) {
         int last = first;
         while (last < n - 1 &&
-               fabs(beside[last]) > NEGLIGIBLE * (fabs(values[last]) + fabs(values[last + 1]) + 1e-6 * largest))
+               fabs(beside[last]) > share * (fabs(values[last]) + fabs(values[last + 1]) + 1e-6 * largest))
             last++;
         if (last == first)
             first++, sweeps = 0;

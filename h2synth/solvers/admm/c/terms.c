@@ -3,7 +3,7 @@
 #include <string.h>
 
 size_t terms_scratch(const Terms *terms) {
-    size_t n = terms->blocks.side, vectors = terms->vector_count, count = terms->term_count;
+    size_t n = terms->blocks.side, vectors = terms->vector_count, count = padded(terms->term_count);
     return count + vectors * (2 * n + vectors + 2 * count);
 }
 
@@ -67,7 +67,7 @@ WIDE static void add_slack_column(const Terms *terms, const double *N, const dou
 }
 
 WIDE void add_hessian(const Terms *terms, const double *N, double *hessian, Scratch scratch) {
-    size_t n = terms->blocks.side, vectors = terms->vector_count, count = terms->term_count;
+    size_t n = terms->blocks.side, vectors = terms->vector_count, count = terms->term_count, width = padded(count);
     double *images = take(&scratch, vectors * n), *turned = take(&scratch, vectors * n);
     double *gram = take(&scratch, vectors * vectors);
     apply(terms, N, n, images);
@@ -75,26 +75,36 @@ WIDE void add_hessian(const Terms *terms, const double *N, double *hessian, Scra
     transpose(vectors, n, images, n, turned);
     apply(terms, turned, vectors, gram);
     /* Each vector's product with every p and every q, so that the inner loop runs along rows. */
-    double *with_p = take(&scratch, vectors * count), *with_q = take(&scratch, vectors * count);
-    for (size_t v = 0; v < vectors; v++)
-        for (size_t t = 0; t < count; t++) {
-            with_p[v * count + t] = gram[v * vectors + terms->pairs[t][0]];
-            with_q[v * count + t] = gram[v * vectors + terms->pairs[t][1]];
+    double *with_p = take(&scratch, vectors * width), *with_q = take(&scratch, vectors * width);
+    for (size_t t = 0; t < width; t += LANES) {
+        const double *ps[LANES], *qs[LANES];
+        for (size_t k = 0; k < LANES; k++) {
+            const int *pair = terms->pairs[t + k < count ? t + k : 0];
+            ps[k] = gram + pair[0] * vectors, qs[k] = gram + pair[1] * vectors;
         }
-    double *restrict sum = take(&scratch, count);
+        for (size_t v = 0; v < vectors; v++)
+            for (size_t k = 0; k < LANES; k++) with_p[v * width + t + k] = ps[k][v], with_q[v * width + t + k] = qs[k][v];
+    }
+    double *sum = take(&scratch, width);
     const int(*entries)[2] = terms->entries;
     /* The variables so far use the first `used` terms only. */
     for (int first = 0, stop = 0, used = 0; first < terms->entry_count; first = stop) {
         for (; stop < terms->entry_count && entries[stop][0] == entries[first][0]; stop++)
             if (entries[stop][1] >= used) used = entries[stop][1] + 1;
-        memset(sum, 0, used * sizeof(double));
         for (int e = first; e < stop; e++) {
-            size_t p = terms->pairs[entries[e][1]][0] * count, q = terms->pairs[entries[e][1]][1] * count;
+            size_t p = terms->pairs[entries[e][1]][0] * width, q = terms->pairs[entries[e][1]][1] * width;
             const double *pp = with_p + p, *qq = with_q + q, *pq = with_q + p, *qp = with_p + q;
             double value = 2 * terms->values[e];
-            for (int t = 0; t < used; t++) sum[t] += value * (pp[t] * qq[t] + pq[t] * qp[t]);
+            for (int t = 0; t < used; t += LANES)
+                AT(sum + t) = (e > first ? AT(sum + t) : (Lanes){0}) + value * (AT(pp + t) * AT(qq + t) + AT(pq + t) * AT(qp + t));
         }
-        double *restrict row = hessian + entries[first][0] * terms->variables;
-        for (int e = 0; e < stop; e++) row[entries[e][0]] += terms->values[e] * sum[entries[e][1]];
+        double *row = hessian + entries[first][0] * terms->variables;
+        for (int e = 0; e < stop;) {
+            int variable = entries[e][0];
+            double total = 0;
+            do total += terms->values[e] * sum[entries[e][1]];
+            while (++e < stop && entries[e][0] == variable);
+            row[variable] += total;
+        }
     }
 }
