@@ -29,8 +29,10 @@ static void product(const char *turns, int rows, int inner, int columns, const d
     char turn_a = turns[0], turn_b = turns[1];
     double one = 1, zero = 0, turned[SMALL_PRODUCT * SMALL_PRODUCT];
     /* BLAS first copies b, which pays only over many rows. */
-    if (turn_b == 'T' ? inner * columns > SMALL_PRODUCT * SMALL_PRODUCT : rows > SMALL_PRODUCT && inner > SMALL_PRODUCT) {
-        routines.dgemm(&turn_b, &turn_a, &columns, &rows, &inner, &one, b, &stride_b, a, &stride_a, &zero, out, &stride);
+    int large = rows > SMALL_PRODUCT && inner > SMALL_PRODUCT;
+    if (turn_b == 'T' ? inner * columns > SMALL_PRODUCT * SMALL_PRODUCT : large) {
+        routines.dgemm(&turn_b, &turn_a, &columns, &rows, &inner, &one, b, &stride_b, a, &stride_a, &zero, out,
+                       &stride);
         return;
     }
     if (turn_b == 'T') transpose(columns, inner, b, stride_b, turned), b = turned, stride_b = columns;
@@ -113,7 +115,10 @@ void invert_from_factor(int side, double *factor) {
 
 WIDE void solve_with_factor(int side, const double *factor, double *vector) {
     for (int i = 0; i < side; i++) vector[i] = (vector[i] - dot(i, factor + i * side, vector)) / factor[i * (side + 1)];
-    for (int i = side - 1; i >= 0; i--) add_multiple(i, -(vector[i] /= factor[i * (side + 1)]), factor + i * side, vector);
+    for (int i = side - 1; i >= 0; i--) {
+        vector[i] /= factor[i * (side + 1)];
+        add_multiple(i, -vector[i], factor + i * side, vector);
+    }
 }
 
 WIDE int eigenvalues(Blocks blocks, double *matrix, double *values, int vectors, Scratch scratch) {
@@ -139,8 +144,8 @@ int positive_inverse(int side, const double *matrix, double *out) {
     return 1;
 }
 
-WIDE int asymmetric_means(int side, const double *first, const double *second, double asymmetry, double most, double *means,
-                  Scratch scratch) {
+WIDE int asymmetric_means(int side, const double *first, const double *second, double asymmetry, double most,
+                          double *means, Scratch scratch) {
     int bounds[] = {0, side}, area = side * side;
     Blocks whole = {side, 1, bounds};
     double *factor = take(&scratch, area), *rotation = take(&scratch, area), *values = take(&scratch, side);

@@ -6,7 +6,9 @@
 #include "newton.h"
 
 /* A batch's arrays come first, in the order of CompiledBatch._arrays, and then those of the call. */
-enum { COUNTS, BOUNDS, PAIRS, SPANS, ENTRIES, VALUES, VECTORS, F0, COST, RESTRAINT, MIXING, X, WEIGHTS, DUAL, F, W, Z, OWN };
+enum {
+    COUNTS, BOUNDS, PAIRS, SPANS, ENTRIES, VALUES, VECTORS, F0, COST, RESTRAINT, MIXING, X, WEIGHTS, DUAL, F, W, Z, OWN
+};
 #define BATCH "iiiiidddddddddddd"
 #define MOST_ARRAYS 24
 

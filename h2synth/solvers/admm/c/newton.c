@@ -32,7 +32,8 @@ WIDE static int is_long(const Tuning *tuning, Blocks blocks, const double *relat
     return !factor_blocks(blocks, shifted);
 }
 
-WIDE static int is_nearly_diagonal(const Tuning *tuning, int n, const double *matrix, double *diagonal, Scratch scratch) {
+WIDE static int is_nearly_diagonal(const Tuning *tuning, int n, const double *matrix, double *diagonal,
+                                   Scratch scratch) {
     double *inverse = take(&scratch, n), *squares = take(&scratch, n * n), rest = -n;
     for (int i = 0; i < n; i++)
         if (!((inverse[i] = 1 / (diagonal[i] = matrix[i * n + i])) > 0)) return 0;

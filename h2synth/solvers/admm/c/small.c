@@ -40,8 +40,8 @@ WIDE void sum_rows(int width, int count, const double *weights, int step, const 
 }
 
 /* A tile of the product stays in the registers. Tiles overlap at the edges, as above. */
-INLINED void multiply_tile(const int sums, int inner, const double *a, int down, int along, const double *b, int stride_b,
-                           double *out, int stride) {
+INLINED void multiply_tile(const int sums, int inner, const double *a, int down, int along, const double *b,
+                           int stride_b, double *out, int stride) {
     Lanes total[TILE_ROWS][TILE_SUMS];
     for (int i = 0; i < TILE_ROWS; i++)
         for (int j = 0; j < sums; j++) total[i][j] = (Lanes){0};
@@ -62,8 +62,9 @@ WIDE void small_product(int rows, int inner, int columns, const double *a, int d
         int sums = LEAST(padded(columns - j) / LANES, TILE_SUMS), column = LEAST(j, columns - sums * LANES);
         for (int i = 0; i < rows; i += TILE_ROWS) {
             int row = LEAST(i, rows - TILE_ROWS);
+            double *tile = out + row * stride + column;
 #define TILE(count) \
-    case count: multiply_tile(count, inner, a + row * down, down, along, b + column, stride_b, out + row * stride + column, stride); break;
+    case count: multiply_tile(count, inner, a + row * down, down, along, b + column, stride_b, tile, stride); break;
             switch (sums) { TILE(1) TILE(2) TILE(3) }
         }
     }

@@ -32,8 +32,8 @@ static void apply(const Terms *terms, const double *matrix, int width, double *o
     for (int v = 0, next = 0; v < terms->vector_count; v = next) {
         while (next < terms->vector_count && spans[next].first == spans[v].first && spans[next].count == spans[v].count)
             next++;
-        multiply("NN", next - v, spans[v].count, width, terms->vectors + spans[v].offset, matrix + spans[v].first * width,
-                 out + v * width);
+        multiply("NN", next - v, spans[v].count, width, terms->vectors + spans[v].offset,
+                 matrix + spans[v].first * width, out + v * width);
     }
 }
 
@@ -83,7 +83,8 @@ WIDE void add_hessian(const Terms *terms, const double *N, double *hessian, Scra
             ps[k] = gram + pair[0] * vectors, qs[k] = gram + pair[1] * vectors;
         }
         for (size_t v = 0; v < vectors; v++)
-            for (size_t k = 0; k < LANES; k++) with_p[v * width + t + k] = ps[k][v], with_q[v * width + t + k] = qs[k][v];
+            for (size_t k = 0; k < LANES; k++)
+                with_p[v * width + t + k] = ps[k][v], with_q[v * width + t + k] = qs[k][v];
     }
     double *sum = take(&scratch, width);
     const int(*entries)[2] = terms->entries;
@@ -96,7 +97,8 @@ WIDE void add_hessian(const Terms *terms, const double *N, double *hessian, Scra
             const double *pp = with_p + p, *qq = with_q + q, *pq = with_q + p, *qp = with_p + q;
             double value = 2 * terms->values[e];
             for (int t = 0; t < used; t += LANES)
-                AT(sum + t) = (e > first ? AT(sum + t) : (Lanes){0}) + value * (AT(pp + t) * AT(qq + t) + AT(pq + t) * AT(qp + t));
+                AT(sum + t) = (e > first ? AT(sum + t) : (Lanes){0}) +
+                              value * (AT(pp + t) * AT(qq + t) + AT(pq + t) * AT(qp + t));
         }
         double *row = hessian + entries[first][0] * terms->variables;
         for (int e = 0; e < stop;) {
