@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 
@@ -124,6 +125,33 @@ def test_a_resumed_run_reaches_the_same_bound_sooner(network, method, tmp_path):
     )
     assert resumed.rounds < whole.rounds - 15
     assert resumed.history[0].bound is not None
+
+
+def test_a_run_resumes_where_one_process_missed_the_last_save(tmp_path):
+    network = h2.swing_plant([(k, k + 1) for k in range(7)]).experiment(0.01)
+    file, saves = tmp_path / "state.npz", []
+    solver = h2.ADMMSolver(checkpoint=file, checkpoint_seconds=0)
+    watched = attrs.evolve(solver, progress=lambda _: saves.append(dict(np.load(file))))
+    whole = h2.DistributedGrayBox(watched).design(network)
+    late = saves[len(saves) // 2 :]
+    assert len(late) > 3
+    header = saves[0]["header"]
+    half = sum(length for *_, length in json.loads(header.tobytes())["agents"][:4])
+    neighbouring = [*zip(late, late[1:]), *zip(late, late[2:])]
+    for one, other in [*neighbouring, *(pair[::-1] for pair in neighbouring)]:
+        np.savez(file, header=header, state=np.append(one["state"][:half], other["state"][half:]))
+        resumed = h2.DistributedGrayBox(solver).design(network)
+        assert resumed.h2_bound == pytest.approx(whole.h2_bound, rel=5e-4)
+        assert resumed.rounds < whole.rounds
+
+
+def test_a_resumed_search_still_finds_that_there_is_no_controller(ring, tmp_path):
+    network, solver = ring.experiment(1e3, known="nothing"), h2.ADMMSolver(checkpoint=tmp_path / "state")
+    whole = h2.DistributedGrayBox(h2.ADMMSolver()).design(network)
+    h2.DistributedGrayBox(attrs.evolve(solver, max_rounds=4)).design(network)
+    resumed = h2.DistributedGrayBox(solver).design(network)
+    assert resumed.status == whole.status == "infeasible"
+    assert "restarted" not in resumed.message
 
 
 def test_a_foreign_checkpoint_is_refused_and_left_alone(ring, network, tmp_path):

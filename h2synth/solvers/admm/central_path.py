@@ -108,6 +108,8 @@ class CentralPath:
         self.mu = FIRST_GAP * self.first_cost / self.degree
         self.slack_weight = np.full(len(first), schedule.slack_weight)
         self.best, self.best_x, self.best_w = np.full(len(first), np.inf), x, local.w
+        # Whether some point has held. After a resume, that point itself may be lost.
+        self.feasible = np.zeros(len(first), bool)
         # The first point that held, which lies deep inside.
         self.anchor_mu, self.anchor_x, self.anchor_w = np.full(len(first), np.inf), x, local.w
         self.anchor_cost, self.cost = np.zeros((2, len(first)))
@@ -134,9 +136,7 @@ class CentralPath:
         self.agreed = local.with_agreed(x, [agreed for agreed, _ in updates])
         self.residual = local.over_ends([residual for _, residual in updates])
         searching = schedule.early_boost if self.rounds < EARLY_ROUNDS else SEARCHING_BOOST
-        boost = np.where(
-            np.isfinite(self.best), np.where(self.finishing, schedule.final_boost, BOOST), searching
-        )
+        boost = np.where(self.feasible, np.where(self.finishing, schedule.final_boost, BOOST), searching)
         for links, blocks in zip(local.links, covariances):
             links.adapt(blocks, boost, self.asymmetry, local.workers)
 
@@ -148,9 +148,7 @@ class CentralPath:
         tally, raised = self._poll_and_keep(flags)
         gap = self.mu * self.degree
         goal = self._judge_convergence(tally, gap)
-        centered = tally.residual < np.where(
-            np.isfinite(self.best), self.schedule.centered, CENTERED_SEARCHING
-        )
+        centered = tally.residual < np.where(self.feasible, self.schedule.centered, CENTERED_SEARCHING)
         self._judge_feasibility(tally, gap, centered)
         self._note_progress(tally.cost, tally.residual)
         self._raise_slack_weight(centered)
@@ -173,7 +171,7 @@ class CentralPath:
             ]
         totals = self.poll.totals(*verdicts, self.slack_cost, self.residual, self.behind, *flags)
         (failing, cost), (slack_cost, residual, behind, *raised) = totals[:2], totals[len(verdicts) :]
-        holds, first = failing == 0, (failing == 0) & ~np.isfinite(self.best)
+        holds, first = failing == 0, (failing == 0) & ~self.feasible
         costs = np.where(totals[: len(verdicts) : 2] == 0, totals[1 : len(verdicts) : 2], np.inf)
         for (x, w), own in zip(points, costs):
             self.keep(x, w, own)
@@ -189,7 +187,7 @@ class CentralPath:
     def _judge_convergence(self, tally: Tally, gap: Array) -> Array:
         """Mark the components that are done or nearly so, and return the gap that each aims at."""
         # On the way to a verdict of infeasible, an agent may lag for long while the cost climbs.
-        climbing = np.isinf(self.best) & (tally.cost > (1 + CLIMB) * self.highest_cost)
+        climbing = ~self.feasible & (tally.cost > (1 + CLIMB) * self.highest_cost)
         self.highest_cost = np.maximum(self.highest_cost, tally.cost)
         self.stuck = np.where(tally.behind & ~self.done & ~climbing, self.stuck + 1, 0)
         goal = np.maximum(self.tolerance * np.abs(tally.cost), NEGLIGIBLE * self.first_cost)
@@ -207,7 +205,7 @@ class CentralPath:
             self.ceiling = np.minimum(self.ceiling, LATE_DIVERGENCE * self.first_cost)
         self.lower_bound = tally.relaxed_cost - gap
         unbounded = (self.lower_bound > self.ceiling) & (tally.cost > DIVERGENT_COST_SHARE * self.ceiling)
-        self.diverged |= ~np.isfinite(self.best) & centered & unbounded
+        self.diverged |= ~self.feasible & centered & unbounded
 
     def _raise_slack_weight(self, centered: Array) -> None:
         pressure = np.minimum(self.local.per_agent(lambda batch: batch.pressure()), self.slack_weight)
@@ -221,7 +219,7 @@ class CentralPath:
         due = (centered | tally.first_to_hold) & (gap > (1 - BLEND_SHARE) * goal)
         lowered = np.where(due, np.minimum(self.schedule.mu_step, gap / (GOAL_SHARE * goal)), 1.0)
         lifted = np.where(centered, gap / np.maximum(SEARCHING_GAP * tally.relaxed_cost, gap), 1.0)
-        self.divide_mu(np.where(self.done, 1.0, np.where(np.isfinite(self.best), lowered, lifted)))
+        self.divide_mu(np.where(self.done, 1.0, np.where(self.feasible, lowered, lifted)))
 
     def _note_progress(self, cost: Array, residual: Array) -> None:
         old_cost, old_best, least = self.marks
@@ -241,6 +239,7 @@ class CentralPath:
     def keep(self, x: Array, w: list[Array], cost: Array) -> None:
         """Keep a point in the components where it costs less than the best so far."""
         better = cost < self.best
+        self.feasible |= better
         self.best = np.where(better, cost, self.best)
         self.best_x, self.best_w = self._choose(better, x, w, self.best_x, self.best_w)
 

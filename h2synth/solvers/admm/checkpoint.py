@@ -104,10 +104,12 @@ class Checkpoint:
                 own[len(own) - len(part.mixing) :] = part.mixing @ own_weights
         if not earlier:
             local.place(x, w)
-            logarithm, count = path.poll.totals(np.log(path.mu), 1.0)
+            # Best points of different rounds seldom hold together, but any that has left the start once held.
+            found = np.add.reduceat(~np.isclose(best_x, path.best_x), local.starts)
+            logarithm, count, found = path.poll.totals(np.log(path.mu), 1.0, found)
             common = np.exp(logarithm / count)
             path.divide_mu(path.mu / common)
-            path.mu = common
+            path.mu, path.feasible = common, found > 0
         best_x = local.with_agreed(best_x, [links.agreed(best_x) for links in local.links])
         failing, cost = path.poll.totals(~local.holds(best_x), local.costs(best_x))
         path.keep(best_x, best_w, np.where(failing == 0, cost, np.inf))
