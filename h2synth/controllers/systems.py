@@ -11,7 +11,7 @@ from h2synth.controllers.gains import Gains, split_gain
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError, listing
 from h2synth.core.linalg import nonzero, selection
-from h2synth.data.dataset import PERIOD_TOLERANCE
+from h2synth.data.episodes import PERIOD_TOLERANCE
 from h2synth.model.network import Network
 
 # A mode counts as an output's integrator if it is one up to this relative error.

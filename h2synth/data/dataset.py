@@ -8,15 +8,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from h2synth.core.arrays import Array, as_array, as_count, as_names, as_number
+from h2synth.core.arrays import Array, as_count, as_names, as_number
 from h2synth.core.errors import DataWarning, InputError, input_error, listing, require_among
+from h2synth.data.episodes import PERIOD_TOLERANCE, array_episodes, frame_episodes
 from h2synth.data.regression import Regression, place_in_run
 from h2synth.data.rounding import FINEST, infer_rounding, read_grid
-
-# A time step may differ from dt by this share (jitter); a longer one is a gap.
-JITTER = 0.5
-# The typical time step must match dt to this share.
-PERIOD_TOLERANCE = 0.05
 
 
 @attrs.frozen(eq=False, init=False, slots=False, repr=False)
@@ -72,8 +68,8 @@ class Dataset:
         *,
         resolution: float | Mapping[str, float] | None = None,
     ) -> None:
-        xs, states = _episodes(x, states, "x")
-        us, inputs = _episodes(u, inputs, "u")
+        xs, states = array_episodes(x, states, "x")
+        us, inputs = array_episodes(u, inputs, "u")
         if len(xs) != len(us):
             raise InputError(f"x has {len(xs)} episodes but u has {len(us)}.")
         blocks = []
@@ -134,34 +130,7 @@ class Dataset:
         Each run of equal values in a column ``episode`` is an episode. With ``time`` and ``dt``,
         gaps in that column split episodes too.
         """
-        if not hasattr(frame, "items"):
-            raise InputError(f"from_frame needs a data frame or a mapping, not {type(frame).__name__}.")
-        levels = [name for name in getattr(getattr(frame, "index", None), "names", ()) if name is not None]
-        if moved := [
-            name
-            for name in levels
-            if name not in frame and (name == time or str(name).casefold() == "episode")
-        ]:
-            frame = frame.reset_index(moved)
-        names = as_names([str(name) for name, _ in frame.items()], "the frame")
-        columns = {name: _plain_column(column) for name, (_, column) in zip(names, frame.items())}
-        if len({column.shape for column in columns.values()}) != 1 or columns[names[0]].ndim != 1:
-            raise InputError("The columns must be one-dimensional and equally long.")
-        continues = np.ones(max(len(columns[names[0]]) - 1, 0), bool)
-        for name in [name for name in names if name.strip().casefold() == "episode"]:
-            episode = columns.pop(name)
-            episode = episode.astype(str) if episode.dtype == object else episode
-            continues &= episode[1:] == episode[:-1]
-        if time is not None:
-            require_among(time, columns, f"There is no time column {time!r}.")
-            clock = columns.pop(time)
-            clock = (clock - clock[0]) / np.timedelta64(1, "s") if clock.dtype.kind in "mM" else clock
-            continues = split_at_gaps(
-                as_array(clock, time, allow_nan=True), continues, as_number(dt, "dt"), time
-            )
-        numeric = {name: column for name, column in columns.items() if column.dtype.kind in "fiub"}
-        signals = as_array(list(numeric.values()), "the frame", allow_nan=True)
-        built = from_signals(tuple(numeric), signals, continues, resolution)
+        built = from_signals(*frame_episodes(frame, time, dt), resolution)
         return built.altered(period=None if time is None else dt)
 
     @cached_property
@@ -386,55 +355,3 @@ def warn_of_missing_values(dataset: Dataset, place: str) -> None:
             f"{place}: blank or NaN values in {listing(names)} split the episode; {lost} steps are left out."
         )
         warnings.warn(message, DataWarning, stacklevel=2)
-
-
-def split_at_gaps(clock: Array, continues: Array, dt: float, name: str, lines: Array | None = None) -> Array:
-    """End an episode wherever the clock does not advance by about dt; refuse another period."""
-    steps = np.diff(clock)
-    known = steps[continues & ~np.isnan(steps)]
-    if len(known) == 0:
-        return continues & False
-    typical = float(np.median(known))
-    regular = known[np.abs(known - typical) <= JITTER * abs(typical)]
-    period = float(regular.mean()) if len(regular) else typical
-    if abs(period - dt) > PERIOD_TOLERANCE * dt:
-        raise InputError(
-            f"The time column {name!r} advances by {period:.6g} a row, but dt is {dt:g}. "
-            "Correct dt, or resample the data."
-        )
-    gaps = continues & ~(np.abs(steps - dt) < JITTER * dt)
-    if gaps.any():
-        where = f"time {clock[gaps.argmax()]:g}" if lines is None else f"line {lines[gaps.argmax()]}"
-        message = f"{gaps.sum()} gaps in {name!r} split the episode, the first after {where}."
-        warnings.warn(message, DataWarning, stacklevel=2)
-    return continues & ~gaps
-
-
-def _plain_column(column: Any) -> Array:
-    """NumPy knows neither pandas' time zones nor its missing value."""
-    dtype = getattr(column, "dtype", None)
-    if getattr(dtype, "tz", None) is not None:
-        return np.asarray(column.dt.tz_convert(None))
-    if hasattr(dtype, "na_value") and dtype.kind in "fiub":  # type: ignore[union-attr]
-        return column.to_numpy(float, na_value=np.nan)  # type: ignore[no-any-return]
-    return np.asarray(column)
-
-
-def _episodes(value: Any, names: Sequence[str] | None, field: str) -> tuple[list[Array], tuple[str, ...]]:
-    if isinstance(value, np.ndarray) and value.ndim == 3:
-        value = list(value.swapaxes(0, 1))
-    first = value[0] if isinstance(value, list | tuple) and value else None
-    nested = isinstance(first, list | tuple) and any(
-        isinstance(item, list | tuple | np.ndarray) for item in first
-    )
-    listed = nested or getattr(first, "ndim", 0) == 2
-    episodes = [np.atleast_2d(as_array(one, field, allow_nan=True)) for one in (value if listed else [value])]
-    count = len(episodes[0]) if names is None else len(as_names(names, f"the names of {field}"))
-    for episode in episodes:
-        tall = names is None and count > sum(one.shape[1] for one in episodes)
-        if episode.ndim != 2 or len(episode) != count or tall:
-            turned = tall or episode.shape[-1] == count
-            remedy = "It looks transposed: pass its .T." if turned else f"It needs {count} rows."
-            raise InputError(f"{field} has shape {episode.shape}, but arrays are (signal, time). {remedy}")
-    default = tuple(f"{field}[{k}]" for k in range(count))
-    return episodes, default if names is None else as_names(names, field)

@@ -13,7 +13,8 @@ from h2synth.core.arrays import Array, as_array, as_names, as_number
 from h2synth.core.errors import InputError, listing, located
 from h2synth.core.storage import PathLike
 from h2synth.core.threads import caught_warnings
-from h2synth.data.dataset import Dataset, from_signals, split_at_gaps
+from h2synth.data.dataset import Dataset, from_signals
+from h2synth.data.episodes import split_at_gaps
 from h2synth.data.files.channels import Channels, channels_of, widened
 from h2synth.data.files.dates import DATE_ORDERS
 from h2synth.data.files.formats import read_source

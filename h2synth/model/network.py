@@ -15,7 +15,7 @@ from h2synth.agents.wiring import Wiring
 from h2synth.core.arrays import Array, as_names, as_number
 from h2synth.core.errors import InputError, did_you_mean, input_error, require_among
 from h2synth.core.linalg import block_matrix, selection
-from h2synth.data.dataset import PERIOD_TOLERANCE
+from h2synth.data.episodes import PERIOD_TOLERANCE
 from h2synth.model.equations.subsystem import EquationSubsystem, require_matching_equations
 from h2synth.model.kinds import with_model
 from h2synth.model.options import FIT

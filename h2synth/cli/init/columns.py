@@ -17,7 +17,8 @@ from h2synth.cli.init.roles import guess_roles
 from h2synth.core.arrays import Array, as_names, as_number
 from h2synth.core.errors import InputError, listing
 from h2synth.core.storage import PathLike
-from h2synth.data.dataset import JITTER, Dataset, from_signals
+from h2synth.data.dataset import Dataset, from_signals
+from h2synth.data.episodes import JITTER
 from h2synth.data.files.channels import Channels
 from h2synth.data.files.formats import mark_lost, read_source, signals_of
 from h2synth.data.files.headers import bare, locate

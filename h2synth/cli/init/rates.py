@@ -12,7 +12,7 @@ from h2synth.core.arrays import Array
 from h2synth.core.errors import DataWarning, InputError, listing
 from h2synth.core.text import six_digits
 from h2synth.core.threads import caught_warnings
-from h2synth.data.dataset import JITTER
+from h2synth.data.episodes import JITTER
 from h2synth.data.files.channels import SAME_PERIOD, Channels, Readings
 from h2synth.data.files.formats import signals_of
 from h2synth.data.files.table import Table

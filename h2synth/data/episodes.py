@@ -1,0 +1,98 @@
+"""Finding the episodes in nested arrays, in a data frame, and along a clock."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from h2synth.core.arrays import Array, as_array, as_names, as_number
+from h2synth.core.errors import DataWarning, InputError, require_among
+
+# A time step may differ from dt by this share (jitter); a longer one is a gap.
+JITTER = 0.5
+# The typical time step must match dt to this share.
+PERIOD_TOLERANCE = 0.05
+
+
+def array_episodes(
+    value: Any, names: Sequence[str] | None, field: str
+) -> tuple[list[Array], tuple[str, ...]]:
+    """Return each episode as (signal, time), and the signals' names."""
+    if isinstance(value, np.ndarray) and value.ndim == 3:
+        value = list(value.swapaxes(0, 1))
+    first = value[0] if isinstance(value, list | tuple) and value else None
+    nested = isinstance(first, list | tuple) and any(
+        isinstance(item, list | tuple | np.ndarray) for item in first
+    )
+    listed = nested or getattr(first, "ndim", 0) == 2
+    episodes = [np.atleast_2d(as_array(one, field, allow_nan=True)) for one in (value if listed else [value])]
+    count = len(episodes[0]) if names is None else len(as_names(names, f"the names of {field}"))
+    for episode in episodes:
+        tall = names is None and count > sum(one.shape[1] for one in episodes)
+        if episode.ndim != 2 or len(episode) != count or tall:
+            turned = tall or episode.shape[-1] == count
+            remedy = "It looks transposed: pass its .T." if turned else f"It needs {count} rows."
+            raise InputError(f"{field} has shape {episode.shape}, but arrays are (signal, time). {remedy}")
+    default = tuple(f"{field}[{k}]" for k in range(count))
+    return episodes, default if names is None else as_names(names, field)
+
+
+def frame_episodes(frame: Any, time: str | None, dt: float | None) -> tuple[tuple[str, ...], Array, Array]:
+    """Return the numeric columns' names and values, and which rows have a successor."""
+    if not hasattr(frame, "items"):
+        raise InputError(f"from_frame needs a data frame or a mapping, not {type(frame).__name__}.")
+    levels = [name for name in getattr(getattr(frame, "index", None), "names", ()) if name is not None]
+    if moved := [
+        name for name in levels if name not in frame and (name == time or str(name).casefold() == "episode")
+    ]:
+        frame = frame.reset_index(moved)
+    names = as_names([str(name) for name, _ in frame.items()], "the frame")
+    columns = {name: _plain_column(column) for name, (_, column) in zip(names, frame.items())}
+    if len({column.shape for column in columns.values()}) != 1 or columns[names[0]].ndim != 1:
+        raise InputError("The columns must be one-dimensional and equally long.")
+    continues = np.ones(max(len(columns[names[0]]) - 1, 0), bool)
+    for name in [name for name in names if name.strip().casefold() == "episode"]:
+        episode = columns.pop(name)
+        episode = episode.astype(str) if episode.dtype == object else episode
+        continues &= episode[1:] == episode[:-1]
+    if time is not None:
+        require_among(time, columns, f"There is no time column {time!r}.")
+        clock = columns.pop(time)
+        clock = (clock - clock[0]) / np.timedelta64(1, "s") if clock.dtype.kind in "mM" else clock
+        continues = split_at_gaps(as_array(clock, time, allow_nan=True), continues, as_number(dt, "dt"), time)
+    numeric = {name: column for name, column in columns.items() if column.dtype.kind in "fiub"}
+    signals = as_array(list(numeric.values()), "the frame", allow_nan=True)
+    return tuple(numeric), signals, continues
+
+
+def split_at_gaps(clock: Array, continues: Array, dt: float, name: str, lines: Array | None = None) -> Array:
+    """End an episode wherever the clock does not advance by about dt; refuse another period."""
+    steps = np.diff(clock)
+    known = steps[continues & ~np.isnan(steps)]
+    if len(known) == 0:
+        return continues & False
+    typical = float(np.median(known))
+    regular = known[np.abs(known - typical) <= JITTER * abs(typical)]
+    period = float(regular.mean()) if len(regular) else typical
+    if abs(period - dt) > PERIOD_TOLERANCE * dt:
+        raise InputError(
+            f"The time column {name!r} advances by {period:.6g} a row, but dt is {dt:g}. "
+            "Correct dt, or resample the data."
+        )
+    gaps = continues & ~(np.abs(steps - dt) < JITTER * dt)
+    if gaps.any():
+        where = f"time {clock[gaps.argmax()]:g}" if lines is None else f"line {lines[gaps.argmax()]}"
+        message = f"{gaps.sum()} gaps in {name!r} split the episode, the first after {where}."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return continues & ~gaps
+
+
+def _plain_column(column: Any) -> Array:
+    """NumPy knows neither pandas' time zones nor its missing value."""
+    dtype = getattr(column, "dtype", None)
+    if getattr(dtype, "tz", None) is not None:
+        return np.asarray(column.dt.tz_convert(None))
+    if hasattr(dtype, "na_value") and dtype.kind in "fiub":  # type: ignore[union-attr]
+        return column.to_numpy(float, na_value=np.nan)  # type: ignore[no-any-return]
+    return np.asarray(column)
