@@ -84,7 +84,9 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
     matrix = np.zeros((sum(map(len, blocks)), sum([block.shape[1] for block in blocks])))
     row = column = 0
     for block in blocks:
-        matrix[row : (row := row + len(block)), column : (column := column + block.shape[1])] = block
+        height, width = block.shape
+        matrix[row : row + height, column : column + width] = block
+        row, column = row + height, column + width
     return matrix
 
 

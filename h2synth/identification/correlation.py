@@ -88,7 +88,8 @@ def _noises(s: Subsystem, log: Dataset, first_reader: dict[str, str]) -> list[Ar
 
 def _whitened_sums(noise: Array, width: int) -> Array:
     """Return orthonormal rows. Every agent takes the same signs, so the sums keep the correlation."""
-    signed = np.zeros((len(noise), (steps := noise.shape[1]) + -steps % width))
+    steps = noise.shape[1]
+    signed = np.zeros((len(noise), steps + -steps % width))
     signed[:, :steps] = noise * _SIGNS[:steps]
     _, sizes, rows = svd(signed.reshape(len(noise), -1, width).sum(axis=1), full_matrices=False)
     return rows[sizes > NEGLIGIBLE * math.sqrt(steps)]

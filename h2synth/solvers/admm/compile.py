@@ -208,10 +208,12 @@ def _number_entries(part: Part, bulk: Key | None) -> tuple[dict[Key, Array], int
         place = places[key] = np.empty(variable.start.shape, int)
         if variable.kind == "symmetric":
             rows, columns = triangle(len(place))
-            place[rows, columns] = place[columns, rows] = np.arange(size, size := size + len(rows))
+            place[rows, columns] = place[columns, rows] = size + np.arange(len(rows))
+            size += len(rows)
         else:
             plain = ~np.asarray(variable.nonnegative) if key == bulk else np.ones(place.shape, bool)
-            place[plain] = np.arange(size, size := size + int(plain.sum()))
+            place[plain] = size + np.arange(plain.sum())
+            size += int(plain.sum())
     if bulk is not None:
         signed = np.asarray(part.variables[bulk].nonnegative)
         places[bulk][signed] = size + np.arange(signed.sum())
