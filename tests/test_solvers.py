@@ -137,7 +137,7 @@ def test_a_run_resumes_where_one_process_missed_the_last_save(tmp_path):
     assert len(late) > 3
     header = saves[0]["header"]
     half = sum(length for *_, length in json.loads(header.tobytes())["agents"][:4])
-    neighbouring = [*zip(late, late[1:]), *zip(late, late[2:])]
+    neighbouring = [pair for apart in (1, 2) for pair in zip(late, late[apart:])]
     for one, other in [*neighbouring, *(pair[::-1] for pair in neighbouring)]:
         np.savez(file, header=header, state=np.append(one["state"][:half], other["state"][half:]))
         resumed = h2.DistributedGrayBox(solver).design(network)
