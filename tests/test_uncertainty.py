@@ -1,11 +1,16 @@
 """The sets, their multipliers, and what more knowledge buys."""
 
+from fractions import Fraction
+
 import attrs
 import numpy as np
 import pytest
 from truth import MODEL, assert_sound, one_subsystem, random_network, uniform
 
 import h2synth as h2
+from h2synth.lmi.variation import Variation
+from h2synth.model.uncertain.local import local_model
+from h2synth.sets import multiplier
 
 SQUARE = 0.05 * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
 NOISE = {
@@ -156,3 +161,22 @@ def test_membership():
 def test_malformed_sets_are_refused_at_construction(build, words):
     with pytest.raises(h2.InputError, match=words):
         build()
+
+
+@pytest.mark.parametrize("dense_entries", [0, multiplier.DENSE_ENTRIES], ids=["sparse", "dense"])
+@pytest.mark.parametrize("noise", ["energy", "per sample", "both"])
+def test_the_multiplier_in_the_lmi_lies_above_its_exact_value(noise, dense_entries, monkeypatch):
+    """Nothing is known, so the channel shows the congruence as it is. Fractions then make it exactly."""
+    monkeypatch.setattr(multiplier, "DENSE_ENTRIES", dense_entries)
+    (subsystem,) = one_subsystem(NOISE[noise], uniform(0.05))[0]
+    (channel,) = Variation().view(local_model(subsystem)).channels
+    cone, exact = h2.DataMultiplier(subsystem).cone(MODEL.shape), np.frompyfunc(Fraction, 1, 1)
+    T = np.block([[channel.center, np.eye(2)], [channel.output, np.zeros((3, 2))]])
+    factor, (weight, row, column, value) = exact(T) @ exact(cone.outer), cone.entries
+    for k, used in enumerate(channel.basis):
+        own = weight == k
+        true = factor[:, row[own]] * exact(value[own]) @ factor[:, column[own]].T
+        excess = (exact(used) - true).astype(float)
+        size = np.sqrt(np.abs(excess.diagonal()))
+        assert np.linalg.eigvalsh(excess / np.outer(size, size))[0] > 0
+        assert np.abs(excess).max() < 1e-6 * np.abs(used).max()
