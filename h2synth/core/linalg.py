@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import require_among
-from h2synth.core.factorizations import eigh
+from h2synth.core.factorizations import eigh, svdvals
 
 
 def symmetrize(matrix: Array) -> Array:
@@ -53,7 +53,7 @@ def with_gain(matrix: Any, K: Any) -> Any:
 
 def norm2(matrix: Array) -> float:
     """Return the largest singular value, and 0 for an empty matrix."""
-    return float(np.linalg.svd(matrix, compute_uv=False)[0]) if matrix.size else 0.0
+    return float(svdvals(matrix)[0]) if np.count_nonzero(matrix) else 0.0
 
 
 def psd_factor(matrix: Array) -> Array:

@@ -270,10 +270,12 @@ class Dataset:
 
     def regression(self, lags: int, constant: bool) -> Regression:
         steps = self.steps(lags)
-        earlier = [steps - lag for lag in range(lags)]
-        past = np.concatenate([self.signals.take(columns, 1) for columns in earlier])
-        within = [self.within.take(columns, 1) for columns in earlier if len(self.within)]
-        nuisance = np.concatenate([np.ones((int(constant), len(steps))), *within])
+        earlier = steps - np.arange(lags)[:, None]
+        past, within = (
+            rows.take(earlier, 1).swapaxes(0, 1).reshape(lags * len(rows), len(steps))
+            for rows in (self.signals, self.within)
+        )
+        nuisance = np.concatenate([np.ones((int(constant), len(steps))), within])
         return Regression(self.signals[: self.predicted].take(steps + 1, 1), past, nuisance, steps)
 
     def __repr__(self) -> str:

@@ -135,10 +135,9 @@ class NestedFits:
         return self._misfits[first]
 
     def least_surprise(self, fewer: int, counts: Sequence[int]) -> float:
-        """Return the least ``surprise`` of several fits. Their residuals are factorised together."""
+        """Return the least ``surprise`` of several fits, whose misfits are found together."""
         firsts = [fewer, *counts]
-        kept = np.arange(len(self.R))[:, None] >= np.array(firsts)[:, None, None]
-        roots = np.linalg.qr(self.R[:, self.count :] * kept, mode="raw")[0].diagonal(0, 1, 2)
+        roots = [linalg.lapack.dgeqrf(self.R[first:, self.count :])[0].diagonal() for first in firsts]
         self._misfits.update(
             zip(firsts, (2 * (self._log_units + np.log(np.abs(roots)).sum(axis=1))).tolist())
         )

@@ -276,6 +276,12 @@ def combine(cone: Cone, T: Array, w: Array) -> Array:
     return (factor.take(row, 1) * scaled) @ factor.take(column, 1).T
 
 
+def diagonals(cone: Cone, T: Array, weights: Array) -> Array:
+    """Return the diagonal of T P(w) T' for each row w of the weights."""
+    (weight, row, column, value), factor = cone.entries, _factor(cone, T)
+    return (weights.take(weight, 1) * value) @ (factor.take(row, 1) * factor.take(column, 1)).T
+
+
 def project(cone: Cone, T: Array) -> Array:
     """Return the stack of T P_k T' over the basis."""
     count = len(cone.weights)

@@ -16,7 +16,16 @@ from h2synth.core.immutable import remembered
 from h2synth.core.linalg import block_diagonal, identity, inverse_factor, nonzero, symmetrize
 from h2synth.model.subsystem import Subsystem
 from h2synth.model.uncertain.multipliers import DataMultiplier, PriorMultiplier
-from h2synth.sets.multiplier import Cone, Weights, add_cones, combine, congruent, project, projection_error
+from h2synth.sets.multiplier import (
+    Cone,
+    Weights,
+    add_cones,
+    combine,
+    congruent,
+    diagonals,
+    project,
+    projection_error,
+)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -95,10 +104,9 @@ def condition(cone: Cone, change: Array, z: Array, state_size: Array, blame: str
     n, n_z = change.shape
     center = np.concatenate([change, identity(n)], 1)
     # Each summand starts with a weight that gives its ellipsoid a unit radius.
-    labels = sorted(set(cone.summand.tolist()))
-    parts = [np.where(cone.summand == label, cone.weights.interior, 0.0) for label in labels]
-    radii = np.array([np.abs(combine(cone, center, part).diagonal()) @ state_size**-2.0 for part in parts])
-    radii = np.maximum(radii, 1e-40)
+    labels = np.array(sorted(set(cone.summand.tolist())))
+    parts = (cone.summand == labels[:, None]) * cone.weights.interior
+    radii = np.maximum(np.abs(diagonals(cone, center, parts)) @ state_size**-2.0, 1e-40)
     for _ in range(12):
         interior = (1 / radii) @ parts
         W = _whiten(cone, interior, n_z)
