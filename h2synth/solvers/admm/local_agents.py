@@ -30,6 +30,8 @@ class LocalAgents:
         # Freeing one large block teaches glibc to keep smaller ones, which saves a page fault per temporary.
         np.empty(30 * 2**20, np.uint8)
         self.batches = [kernel.batch_of(group) for group in _groups(compile_parts(parts))]
+        # With the most work first, threads finish together.
+        self.batches.sort(key=lambda batch: -batch.x.size * batch.x.shape[1])
         self.parts = [part for batch in self.batches for part in batch.parts]
         self.names = [compiled.part.name for compiled in self.parts]
         sizes = np.array([len(part.cost) for part in self.parts])
@@ -169,15 +171,13 @@ class LocalAgents:
 
 
 def _groups(parts: list[CompiledPart]) -> Iterator[Sequence[CompiledPart]]:
-    """Group by shape, largest first, so that threads finish together."""
+    """Group by shape, largest first."""
     shapes: dict[tuple[int, ...], list[CompiledPart]] = {}
     for part in parts:
         shapes.setdefault((len(part.cost), len(part.F0), *part.mixing.shape), []).append(part)
     parts.clear()
-    # The kernel has no need of large batches, and small ones share out evenly.
-    entries = PIECE_ENTRIES if kernel.compiled is None else PIECE_ENTRIES // 2
     for shape in sorted(shapes, reverse=True):
-        count, group = max(entries // shape[0] ** 2, 1), shapes[shape]
+        count, group = max(PIECE_ENTRIES // shape[0] ** 2, 1), shapes[shape]
         while group:
             yield group[:count]
             # A batch copies its parts' arrays, so these can go.
