@@ -112,7 +112,7 @@ class NestedFits:
         units = self.scale[self.count :] / math.sqrt(self.samples or 1)
         floor[: self.count], floor[self.count :] = RIDGE, QUIETEST if size is None else size / units
         self.R, self._log_units = triangular_factor(padded).T, float(np.log(units).sum())
-        self._misfits: dict[int | None, float] = {}
+        self._misfits: dict[int, float] = {}
 
     def coefficients(self, first: int | None = None) -> Array:
         k = self.count if first is None else first
@@ -129,18 +129,20 @@ class NestedFits:
         return root * self.scale[self.count :, None] / np.sqrt(self.samples)
 
     def misfit(self, first: int | None = None) -> float:
+        first = self.count if first is None else first
         if first not in self._misfits:
-            root = triangular_factor(self.R[self.count if first is None else first :, self.count :].T)
-            self._misfits[first] = 2 * (self._log_units + float(np.log(np.abs(root.diagonal())).sum()))
+            self._find_misfits([first])
         return self._misfits[first]
+
+    def _find_misfits(self, firsts: Sequence[int]) -> None:
+        residuals = (self.R[first:, self.count :] for first in firsts)
+        roots = [(linalg.lapack.dgeqrf(one)[0] if one.size else one).diagonal() for one in residuals]
+        misfits = 2 * (self._log_units + np.log(np.abs(roots)).sum(axis=1))
+        self._misfits.update(zip(firsts, misfits.tolist()))
 
     def least_surprise(self, fewer: int, counts: Sequence[int]) -> float:
         """Return the least ``surprise`` of several fits, whose misfits are found together."""
-        firsts = [fewer, *counts]
-        roots = [linalg.lapack.dgeqrf(self.R[first:, self.count :])[0].diagonal() for first in firsts]
-        self._misfits.update(
-            zip(firsts, (2 * (self._log_units + np.log(np.abs(roots)).sum(axis=1))).tolist())
-        )
+        self._find_misfits([fewer, *counts])
         return min(self.surprise(fewer, count) for count in counts)
 
     def surprise(self, fewer: int, more: int | None = None) -> float:
