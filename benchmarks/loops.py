@@ -7,40 +7,14 @@ from pathlib import Path
 
 import numpy as np
 from common import pool, table
-from logs import FAMILIES, quantiles, quietly
+from log_trials import FAMILIES, quietly, simc
+from logs import quantiles
 from rigs import Rig, cost, lqg, matrices, pid_system
 
 import h2synth as h2
 from h2synth.core.extensible import replace
 
 CASE = Path(__file__).parents[2] / "shared" / "cases" / "building"
-STEP_TEST = 300
-
-
-def simc(rig, slowness):
-    """Skogestad's PI rule for each input and its own output, from a noise-free step test on the true plant.
-
-    The loop's time constant is the dead time, as he recommends, or else this share of the plant's.
-    """
-    x, responses = np.zeros(rig.B.shape), []
-    for _ in range(STEP_TEST):
-        responses.append(np.diag(rig.C @ x))
-        x = rig.A @ x + rig.B
-    time, loops = np.arange(STEP_TEST), []
-    delays, lags = (own.ravel() for own in np.meshgrid(np.arange(0, 20, 0.25), np.geomspace(0.3, 3000, 60)))
-    shapes = 1 - np.exp(-np.maximum(time - delays[:, None], 0) / lags[:, None])
-    for k, response in enumerate(np.transpose(responses)):
-        # The start of the response matters most to a loop, and an unstable plant has no end.
-        weights = np.exp(-time / 40) / (1 + np.abs(response) / np.abs(response[:30]).max()) ** 2
-        gains = shapes @ (weights * response) / (shapes**2 @ weights)
-        best = np.argmin((response - gains[:, None] * shapes) ** 2 @ weights)
-        delay, lag = delays[best] + 0.5, lags[best]
-        total = max(delay, slowness * min(lag, 30)) + delay
-        kp = lag / gains[best] / total
-        loops.append(
-            {"input": f"u{k + 1}", "output": f"y{k + 1}", "kp": kp, "ki": kp / min(lag, 4 * total), "kd": 0.0}
-        )
-    return loops
 
 
 def trial(family, seed):

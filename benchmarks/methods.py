@@ -1,7 +1,8 @@
 """The time and quality of the two best methods, as the grid grows."""
 
 import numpy as np
-from common import data_of, grid_plant, table
+from common import grid_plant, table
+from grids import data_of
 
 import h2synth as h2
 

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 from awkward import KINDS, awkward_log
 from common import pool, table
-from logs import matrices_of, quantiles, quietly, recorded, weights
-from rigs import closed_loop, cost, covariance, lqg, usual_practice
+from log_trials import hinf_norm, input_rms, matrices_of, quietly, recorded, weights
+from logs import quantiles
+from rigs import closed_loop, cost, lqg, usual_practice
 
 import h2synth as h2
 
@@ -15,19 +16,6 @@ PLANTS = 1000
 # What each tenth of the plants is asked for, beside the H2 bound.
 DEMANDS = ("nothing",) * 5 + ("integral",) * 2 + ("decay", "input_rms", "hinf")
 DECAY, RMS_SHARE, HINF_FACTOR = 0.98, 0.8, 3.0
-FREQUENCIES = np.append(0, np.geomspace(1e-5, np.pi, 400))
-
-
-def input_rms(rig, controller):
-    F, G, _, u = closed_loop(rig, controller)
-    return np.sqrt(np.diag(u @ covariance(F, G) @ u.T))
-
-
-def hinf_norm(rig, controller, Q, R):
-    F, G, y, u = closed_loop(rig, controller)
-    C, D = np.hsplit(np.vstack([np.sqrt(Q) @ y, np.sqrt(R) @ u]), [len(F)])
-    resolvents = np.exp(1j * FREQUENCIES)[:, None, None] * np.eye(len(F)) - F
-    return np.linalg.svd(C @ np.linalg.solve(resolvents, G[None] + 0j) + D, compute_uv=False).max()
 
 
 def trial(seed):

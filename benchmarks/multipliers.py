@@ -2,7 +2,8 @@
 
 import attrs
 import numpy as np
-from common import data_of, grid_plant, table
+from common import grid_plant, table
+from grids import data_of
 
 import h2synth as h2
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from common import table, timed
-from logs import matrices_of
+from log_trials import matrices_of
 from rigs import Rig, chain_problem, cost, lqg, masses, rooms
 from scipy import linalg
 

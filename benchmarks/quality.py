@@ -1,7 +1,8 @@
 """How near the optimum each method comes, beside least squares with LQR."""
 
 import numpy as np
-from common import NOISE_ENERGY, OUT, median, pool, table
+from common import OUT, median, pool, table
+from grids import NOISE_ENERGY
 
 import h2synth as h2
 

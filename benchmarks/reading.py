@@ -9,8 +9,8 @@ import pandas as pd
 from common import in_new_process, peak_megabytes, table, timed
 from scipy.signal import lfilter
 
-from h2synth.cli.init.problem import problem_template
 from h2synth.data.loading import load_data
+from h2synth.drafting.problem import problem_template
 
 CLOCKS = {"seconds": None, "ISO dates": "%Y-%m-%d %H:%M:%S", "German dates": "%d.%m.%Y %H:%M:%S"}
 

@@ -2,6 +2,9 @@
 
 import argparse
 import importlib
+import os
+import sys
+from pathlib import Path
 
 from common import OUT
 
@@ -24,9 +27,13 @@ PARTS = (
     "reading",
     "roles",
     "changes",
+    "cases",
 )
 
 if __name__ == "__main__":
+    # The simulated plants are those of the tests. The processes that a benchmark starts need them too.
+    sys.path.append(support := str(Path(__file__).resolve().parents[1] / "tests" / "support"))
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), support]))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
     parts = parser.parse_args().parts or PARTS

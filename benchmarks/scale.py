@@ -9,7 +9,8 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from common import data_of, grid_plant, in_new_process, peak_megabytes, table, timed
+from common import grid_plant, in_new_process, peak_megabytes, table, timed
+from grids import data_of
 
 import h2synth as h2
 

@@ -1,6 +1,7 @@
 """Each specification at 39 buses: does it hold, and what does it cost in time?"""
 
-from common import data_of, grid_plant, table
+from common import grid_plant, table
+from grids import data_of
 
 import h2synth as h2
 

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import printed
-from common import data_of, grid_plant, in_new_process, peak_megabytes, table, timed
+from common import grid_plant, in_new_process, peak_megabytes, table, timed
+from grids import data_of
 
 import h2synth as h2
 

@@ -1,18 +1,14 @@
-from pathlib import Path
-
 import pytest
 
 import h2synth as h2
 from h2synth.cli import main
 
-SHARED_CASES = Path(__file__).parents[2] / "shared" / "cases"
 # Long tests of features that shorter ones also reach. `pytest -m ""` and .ci/release run them.
 SLOW = (
     "test_a_short_campaign[0]",
     "test_a_short_campaign[8]",
     "test_a_short_campaign[16]",
     "test_a_short_campaign[32]",
-    "test_conic_solvers_certify_the_39_bus_case[SCS]",
     "test_the_kernel_takes_numpys_steps[41-DistributedRefined]",
     "test_tutorials_run[2_compare_on_39_buses]",
     "test_tutorials_run[3_your_own_recordings]",
@@ -54,13 +50,6 @@ SLOW = (
 def pytest_itemcollected(item):
     if item.name in SLOW:
         item.add_marker("slow")
-
-
-@pytest.fixture(scope="session")
-def cases():
-    if not SHARED_CASES.is_dir():
-        pytest.skip("the reference cases are not beside this checkout")
-    return SHARED_CASES
 
 
 @pytest.fixture(scope="session")

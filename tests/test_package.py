@@ -7,16 +7,13 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
-from test_mpi import MPIEXEC
+from places import MPIEXEC, ROOT
 
 import h2synth as h2
 from h2synth.cli.arguments import parser
-
-ROOT = Path(__file__).parents[1]
 
 
 def public_surface():
@@ -69,7 +66,7 @@ def test_the_page_of_examples(tmp_path, monkeypatch):
     assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example) == (0, len(example.examples))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/recordings.md", "docs/logs.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/recordings.md", "docs/logs.md", "docs/models.md"])
 def test_python_examples_in_the_docs_run(page):
     (example,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / page).read_text())
     names = {}

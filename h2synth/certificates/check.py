@@ -72,7 +72,7 @@ def check_certificate(network: Network, gains: Any, certificate: Certificate) ->
             elif isinstance(certificate, LocalizedCertificate):
                 squared = math.fsum(localized_costs(network, gains, certificate))
             else:
-                raise InputError(f"A certificate is needed, not {type(certificate).__name__}.")
+                raise InputError(f"The certificate of a proof is needed, not {type(certificate).__name__}.")
     except (UnboundedUncertaintyError, np.linalg.LinAlgError) as error:
         raise CertificateError(str(error)) from None
     return math.sqrt(squared) * (1 + 1e-14)

@@ -25,7 +25,7 @@ from h2synth.core.errors import CertificateError
 from h2synth.core.linalg import block_diagonal, identity, spans, symmetrize
 from h2synth.model.forgetting import forgetting
 from h2synth.model.network import Network
-from h2synth.model.specifications import UNIT_GAIN, sharing_obstacle
+from h2synth.model.specifications import UNIT_GAIN, sharing_refusal_reason
 from h2synth.model.subsystem import Subsystem
 from h2synth.model.uncertain.local import local_model
 
@@ -45,8 +45,8 @@ class Peer:
 
 def agent_costs(network: Network, gains: Gains, certificate: DistributedCertificate) -> dict[str, float]:
     """Return each agent's share of the squared bound, or raise CertificateError."""
-    if obstacle := sharing_obstacle(certificate.specifications, network):
-        raise CertificateError(obstacle)
+    if refusal_reason := sharing_refusal_reason(certificate.specifications, network):
+        raise CertificateError(refusal_reason)
     if certificate.specifications.input_rms is not None:
         _require_small_inputs(network, gains, certificate)
     return _checked_costs(network, gains, certificate, silent=False)

@@ -187,6 +187,11 @@ def parser() -> argparse.ArgumentParser:
     add("--out", metavar="RESULT.json")
     add("--bad-plant", metavar="PLANT.toml", help="write the worst plant found as a problem file")
 
+    add = command("identify", "fit a model of the plant, and show it").add_argument
+    add("--validate", metavar="DATA.csv", help="simulate it on a log that took no part in the fit")
+    add("--order", type=int, metavar="STATES", help="reduce it first")
+    add("--report", metavar="FILE.html", help="with Bode, step and residual plots")
+
     add = command("check", "report on the data and test the model class").add_argument
     add(
         "--largest-noise",

@@ -16,8 +16,6 @@ from typing import Any
 from h2synth.cli.arguments import specification_options
 from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.design import SHOWN_LAWS, say_limits
-from h2synth.cli.init.inputs import InputsInDoubt
-from h2synth.cli.init.problem import problem_template
 from h2synth.cli.saving import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind, saved
 from h2synth.core.arrays import as_count
 from h2synth.core.errors import CertificateError, InputError, located
@@ -26,6 +24,7 @@ from h2synth.core.text import text_table
 from h2synth.data.loading import load_gain
 from h2synth.data.pid_table import is_pid_table, load_pid_table
 from h2synth.design.export import write_controller
+from h2synth.design.identify import identify
 from h2synth.design.methods.analysis import analyze
 from h2synth.design.methods.catalog import COMPARED_BY_DEFAULT, make_method, make_solver
 from h2synth.design.results.reading import load_gains, load_result, read_json
@@ -34,23 +33,28 @@ from h2synth.design.results.shares import join_shares
 from h2synth.design.results.verification import verified
 from h2synth.design.results.wording import basis, claim, grounds, scope, verdict
 from h2synth.design.selection import least_bound_alone
+from h2synth.drafting.inputs import InputsInDoubt
+from h2synth.drafting.problem import OPTIONS, problem_template
 from h2synth.evaluation.comparison.harness import DEFAULT_NOISE_ENERGY, compare
 from h2synth.evaluation.comparison.table import Attempt
 from h2synth.evaluation.diagnosis.advice import (
     describe_equations,
     explain_infeasible,
     largest_noise,
-    log_obstacle,
+    log_refusal_reason,
 )
 from h2synth.evaluation.diagnosis.data import diagnose
-from h2synth.evaluation.diagnosis.excitation import plan_excitation
+from h2synth.evaluation.diagnosis.experiment import experiment
 from h2synth.evaluation.plants.plant import Plant
 from h2synth.evaluation.plants.swing import swing_plant
 from h2synth.evaluation.report.page import write_report
+from h2synth.identification.plant_model import GAINS_HEADER
 from h2synth.model.network import Network
-from h2synth.model.problem_file.reading import READING_KEYS, ProblemFile, load_problem
+from h2synth.model.problem_file.reading import ProblemFile, load_problem
 from h2synth.sets.confidence import ConfidenceSet
 from h2synth.validation.model_check import is_doubted, model_warning
+
+MOST_ROWS = 60
 
 
 def run_compare(arguments: Namespace, console: Console) -> int:
@@ -165,7 +169,7 @@ def run_export(arguments: Namespace, console: Console) -> int:
 def run_experiment(arguments: Namespace, console: Console) -> int:
     require_destinations({"inputs": arguments.out}, problem_files(arguments.problem))
     with located(arguments.problem):
-        plan = plan_excitation(ProblemFile(arguments.problem), arguments.samples, arguments.seed)
+        plan = experiment(arguments.problem, arguments.samples, seed=arguments.seed)
     text = plan.csv()
     require_own_kind(
         arguments.out,
@@ -218,6 +222,31 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
     return CERTIFIED if result.certified else NO_CERTIFICATE
 
 
+def run_identify(arguments: Namespace, console: Console) -> int:
+    logs = [*problem_files(arguments.problem), *filter(None, [arguments.validate])]
+    require_destinations({"report": arguments.report}, logs, arguments.force)
+    network = (file := ProblemFile(arguments.problem)).network()
+    with located(arguments.problem):
+        model = identify(network)
+        shown = model if arguments.order is None else model.reduced(arguments.order)
+        console.say(f"The plant is described by {shown.description}.", model.remarks)
+        if not model.local_models and arguments.order is None:
+            console.say(
+                f"Within its uncertainty, a model of order {len(model.reduced().plant.A)} does as well."
+            )
+        rows = shown.gain_rows()
+        console.say(
+            text_table(GAINS_HEADER, rows[:MOST_ROWS], left=2),
+            f"... and {len(rows) - MOST_ROWS} more" * (len(rows) > MOST_ROWS),
+        )
+        if arguments.validate:
+            log = file.recording(network.subsystems[0].name, list(model.setting.sizes), arguments.validate)
+            console.say(f"Simulated freely on {arguments.validate}:", repr(shown.validate(log)))
+        if arguments.report:
+            write_report(arguments.report, shown)
+    return NO_CERTIFICATE if network.needs_fitting and log_refusal_reason(network) else CERTIFIED
+
+
 def run_check(arguments: Namespace, console: Console) -> int:
     with located(arguments.problem):
         diagnosis = diagnose(arguments.problem)
@@ -234,8 +263,8 @@ def run_check(arguments: Namespace, console: Console) -> int:
     if diagnosis.consistent and any(isinstance(one.noise, ConfidenceSet) for one in diagnosis):
         file.assume_no_noise()
         network = file.network()
-        if obstacle := log_obstacle(network):
-            console.say(obstacle)
+        if refusal_reason := log_refusal_reason(network):
+            console.say(refusal_reason)
         elif network.has_equations:
             console.say(*describe_equations(network))
         elif file.method != "auto" and least_bound_alone(network) == math.inf:
@@ -265,13 +294,12 @@ def run_init(arguments: Namespace, console: Console) -> int:
     require_destinations({"problem": arguments.out}, arguments.data)
     if os.path.isfile(arguments.out) and not arguments.force:
         raise InputError(f"{arguments.out}: this file exists. Choose another with --out, or add --force.")
-    names = ("states", "outputs", "inputs", "disturbances", "hold", "dt", *READING_KEYS)
     with located(", ".join(arguments.data)):
         text, notes = problem_template(
             arguments.data,
             arguments.out,
             ask=partial(_ask_for_inputs, console),
-            **{name: getattr(arguments, name) for name in names},
+            **{name: getattr(arguments, name) for name in OPTIONS},
         )
     write_atomically(arguments.out, text)
     following = f"{'check' if arguments.states else 'design --out result.json'} {shlex.quote(arguments.out)}"

@@ -16,6 +16,7 @@ from h2synth.core.deadline import TimeUp, alarm, deadline
 from h2synth.core.errors import InconsistentDataError, InputError, located
 from h2synth.core.extensible import replace
 from h2synth.data.pid_table import load_pid_table
+from h2synth.design.certification import failure
 from h2synth.design.method import SynthesisMethod
 from h2synth.design.methods.catalog import make_method, make_solver
 from h2synth.design.mpi import design_with_mpi
@@ -32,17 +33,18 @@ from h2synth.design.results.wording import (
     who_computed,
 )
 from h2synth.evaluation.baseline import Baseline, compare_with_baseline
-from h2synth.evaluation.diagnosis.advice import ASK_FOR_MORE, advice_on, log_obstacle, wants_advice
+from h2synth.evaluation.diagnosis.advice import ASK_FOR_MORE, advice_on, log_refusal_reason, wants_advice
 from h2synth.evaluation.diagnosis.roles import doubts_of_roles
 from h2synth.evaluation.diagnosis.shortfall import describe_shortfall
 from h2synth.evaluation.report.page import write_report
 from h2synth.evaluation.saturation import saturation_test
+from h2synth.identification.richer import describe_causes
 from h2synth.interrupts import deferred_interrupt
 from h2synth.model.network import Network
 from h2synth.model.problem_file.reading import ProblemFile, load_problem
 from h2synth.model.specifications import PLAIN
 from h2synth.solvers.interface import USERS_LIMITS, IterativeSolver
-from h2synth.validation.model_check import achieves_little, describe_causes, finding
+from h2synth.validation.model_check import achieves_little, finding
 
 # The solvers leave at least the first share of the limit for the check, and for a large problem up to the
 # second. Whatever still runs is cut off at the third beyond it, or so many seconds.
@@ -91,13 +93,13 @@ def run_design(arguments: Namespace, console: Console) -> int:
             with located(arguments.problem), deadline(clock.until_stop()), alarm(clock.until_abort()):
                 result = _designed(method, network)
         except TimeUp:
-            result = Design(method, network).failure(TimeUp())
+            result = Design(method, network).refused(failure(TimeUp())).result
         out = arguments.out if result.certified or not arguments.previous else None
         with saved(result, out, console) as diverted:
             baseline = None
             with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
                 if loops and not result.interrupted:
-                    baseline = compare_with_baseline(result, network, loops)
+                    baseline = compare_with_baseline(result, network, [loop._asdict() for loop in loops])
             show(result, console, baseline)
     with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
         if not result.interrupted:
@@ -148,7 +150,7 @@ def _advice(result: Result, network: Network, specified: bool) -> list[str]:
 
 def _advice_on_data(result: Result, network: Network, specified: bool) -> list[str]:
     if wants_advice(result):
-        if specified and not log_obstacle(network):
+        if specified and not log_refusal_reason(network):
             return ["Relax the specifications, or design without them to see whether the data are enough."]
         return list(filter(None, [advice_on(result, network)]))
     if not (result.confidence and achieves_little(result.model_check)):

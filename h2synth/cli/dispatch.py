@@ -21,6 +21,7 @@ COMMANDS = {
     "export": commands.run_export,
     "experiment": commands.run_experiment,
     "analyze": commands.run_analyze,
+    "identify": commands.run_identify,
     "check": commands.run_check,
     "init": commands.run_init,
 }

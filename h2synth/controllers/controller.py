@@ -13,6 +13,7 @@ from h2synth.core import limits
 from h2synth.core.arrays import Array, as_array, as_count, as_matrix, as_names, checked
 from h2synth.core.errors import InputError
 from h2synth.core.linalg import block_matrix, selection
+from h2synth.core.systems import as_system
 from h2synth.model.network import Network
 from h2synth.model.subsystem import Subsystem
 
@@ -143,7 +144,22 @@ class Dynamics:
 
 @attrs.frozen(eq=False, slots=False)
 class Controller:
-    """inputs = -K states. The states are what is measured, the memories, and then any further dynamics."""
+    """A linear controller with named signals, such as ``Result.feedback``.
+
+    Its inputs are -K times its states, which are what is measured, and its own filters and integrators.
+    :func:`certify`, :func:`analyze` and :class:`Proposal` take one.
+
+    Attributes
+    ----------
+    measured, inputs : tuple of str
+        What it reads and what it sets.
+
+    Examples
+    --------
+    >>> pi = h2.Controller.from_matrices(([[1.0]], [[1.0]], [[-0.1]], [[-0.5]]), ["y"], ["u"])
+    >>> pi.system(dt=2.0).poles()
+    array([1.+0.j])
+    """
 
     gains: Gains
     states: tuple[str, ...]
@@ -173,10 +189,17 @@ class Controller:
         cls, matrices: Sequence[Array], measured: Sequence[str], inputs: Sequence[str]
     ) -> "Controller":
         """Take the (A, B, C, D) of a system from what is measured to the inputs."""
-        (A, B, C, D), own = matrices, [f"controller[{k}]" for k in range(len(matrices[0]))]
+        (A, B, C, D), own = (
+            (as_matrix(*pair) for pair in zip(matrices, "ABCD")),
+            [f"controller[{k}]" for k in range(len(matrices[0]))],
+        )
         states = (*own, *measured)
         gain, update = Gain(inputs, states, -np.hstack([C, D])), Dynamics(own, states, np.hstack([A, B]))
         return cls({"": gain}, states, tuple(inputs), {}, {"": update})
+
+    def system(self, dt: float | None = None, name: str = "controller") -> Any:
+        """Return the python-control system from what is measured to the inputs, with the minus sign in it."""
+        return as_system(self.matrices, dt, inputs=self.measured, outputs=self.inputs, name=name)
 
     @cached_property
     def updates(self) -> list[Dynamics]:

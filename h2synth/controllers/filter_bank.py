@@ -137,6 +137,10 @@ class TunedBank(Bank):
         return np.array(levels).T
 
 
+def as_bank(record: dict[str, Any]) -> Bank:
+    return TunedBank(sections=record["sections"]) if "sections" in record else Bank(**record)
+
+
 def all_pass(pole: complex) -> Array:
     """Return the orthogonal [A b; c d] of a section. A pair's is the lattice of Gray and Markel."""
     if not pole.imag:

@@ -1,6 +1,6 @@
 """Controllers from python-control systems, and back."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ from scipy import linalg
 from h2synth.controllers.controller import Controller, Dynamics, Memory, sum_state
 from h2synth.controllers.gains import Gains, split_gain
 from h2synth.core.arrays import Array
-from h2synth.core.errors import InputError, listing
+from h2synth.core.errors import InputError
 from h2synth.core.linalg import nonzero, selection
+from h2synth.core.systems import state_space
 from h2synth.data.episodes import PERIOD_TOLERANCE
 from h2synth.model.network import Network
 
@@ -24,7 +25,7 @@ def is_system(value: object) -> bool:
 
 def controller_from_system(system: Any, measured: tuple[str, ...], inputs: tuple[str, ...]) -> Controller:
     """Take a python-control system as a controller: by its signals' names, or else by their order."""
-    system = _realised(system)
+    system = state_space(system, "A controller")
     named = set(system.input_labels) <= set(measured)
     if (
         system.noutputs != len(inputs)
@@ -42,25 +43,6 @@ def controller_from_system(system: Any, measured: tuple[str, ...], inputs: tuple
     return Controller.from_matrices(
         (A, B, rows @ C, rows @ D), system.input_labels if named else measured, inputs
     )
-
-
-def _realised(system: Any) -> Any:
-    """Realise a transfer function entry by entry, which needs no Slycot."""
-    import control
-
-    if isinstance(system, control.StateSpace):
-        return system
-    if not isinstance(system, control.TransferFunction):
-        raise InputError(f"A controller must be a linear system, not {type(system).__name__}.")
-    sizes = system.noutputs, system.ninputs
-    places = list(np.ndindex(sizes))
-    try:
-        parts = control.append(*(control.ss(system[place]) for place in places))
-    except ValueError as error:
-        raise InputError(f"The controller has no state-space form: {error}.") from None
-    rows, columns = (np.eye(size)[list(own)] for size, own in zip(sizes, zip(*places)))
-    matrices = parts.A, parts.B @ columns, rows.T @ parts.C, rows.T @ parts.D @ columns
-    return control.ss(*matrices, system.dt, inputs=system.input_labels, outputs=system.output_labels)
 
 
 def gains_of_system(
@@ -95,8 +77,8 @@ def gains_of_system(
     states = [f"controller[{k}]" for k in range(len(rest))]
     columns = [*(sum_state(y) for y in tracked), *states, *read]
     gains = split_gain(network.subsystems, -np.hstack([C @ back, D]), columns)
-    holder = next((s for s in network if s.inputs), network.subsystems[0])
-    return gains, {holder.name: Dynamics(states, columns, rest @ np.hstack([A @ back, B]))}
+    owner = next((s for s in network if s.inputs), network.subsystems[0])
+    return gains, {owner.name: Dynamics(states, columns, rest @ np.hstack([A @ back, B]))}
 
 
 def _integrator(A: Array, B: Array, reads: Array, signal: str) -> Array:
@@ -110,13 +92,3 @@ def _integrator(A: Array, B: Array, reads: Array, signal: str) -> Array:
             "Add an integrator, or leave it out of integral."
         )
     return v
-
-
-def as_system(matrices: Iterable[Any], dt: float | None, **names: Any) -> Any:
-    """Return a python-control system with these names for its signals."""
-    import control
-
-    signals = [signal for kind in ("states", "inputs", "outputs") for signal in names.get(kind, ())]
-    if dotted := [signal for signal in signals if "." in signal]:
-        raise InputError(f"python-control allows no dot in a signal's name. Rename {listing(dotted)}.")
-    return control.ss(*(matrix.toarray() for matrix in matrices), dt or True, **names)

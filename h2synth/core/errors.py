@@ -37,6 +37,10 @@ class UnsupportedProgramError(InputError):
     """A solver cannot take this program. The message says why."""
 
 
+class UnsuitedModelError(UnsupportedProgramError):
+    """A method cannot design on this model, though it may on another."""
+
+
 class BeyondExactCheckError(InputError):
     """The exact check has no definition of a set that a user wrote."""
 

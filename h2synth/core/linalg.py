@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from h2synth.core.arrays import Array
@@ -194,3 +194,11 @@ def gramian(A: Array, source: Array, steps: int = 60) -> Array | None:
 
 def power_of_two(values: Array) -> Array:
     return 2.0 ** np.rint(np.log2(values))
+
+
+def frequency_response(A: Array, B: Array, C: Array, z: Array) -> Array:
+    """Return C (z I - A)^-1 B at each point, from one Schur form."""
+    A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
+    upper, basis = linalg.rsf2csf(*linalg.schur(A))
+    B, C, one = basis.conj().T @ (B / scale[:, None]), C * scale @ basis, np.eye(len(A))
+    return np.array([C @ lapack.ztrtrs(point * one - upper, B)[0] for point in z])

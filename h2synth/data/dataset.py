@@ -336,7 +336,7 @@ def joint_recording(recordings: Mapping[str, Dataset]) -> Dataset:
                 raise input_error(
                     f"subsystem {subsystem!r}",
                     "its data are not from the same experiment as the others', "
-                    "which the centralized black-box method needs. Use another method.",
+                    "which one fit of the whole network needs. Use another method.",
                 )
             rows[name] = values, np.maximum(rounding, coarsest)
     signals, roundings = map(np.array, zip(*rows.values()))

@@ -14,7 +14,7 @@ from h2synth.core.storage import PathLike, require_writable, write_atomically
 from h2synth.core.text import round_up
 from h2synth.design.installed import in_single_precision, installed_controller, installed_tables
 from h2synth.design.results.result import Result
-from h2synth.design.results.verification import exact_check, proven_bound, verified
+from h2synth.design.results.verification import proven_bound, verified
 from h2synth.design.results.wording import claim, scope
 from h2synth.model.network import Network
 from h2synth.validation.model_check import is_doubted, model_warning
@@ -101,7 +101,7 @@ def write_controller(
 def _exactly(result: Result, network: Network) -> str:
     """Run the exact check if it is installed and can take this result, and say whether it has run."""
     try:
-        proven_bound(result, network, exact_check())
+        proven_bound(result, network, exact=True)
     except BeyondExactCheckError as error:
         return f"The exact check has not run. {error}"
     return "The exact check has passed too."

@@ -13,9 +13,10 @@ from h2synth.agents.graph import Graph
 from h2synth.agents.mpi import MPIHost, PeerStoppedError, on_all_ranks, partition, world
 from h2synth.core.arrays import as_names
 from h2synth.core.errors import InputError, require_type
+from h2synth.design.certification import FAILURES, failure
 from h2synth.design.method import SynthesisMethod
 from h2synth.design.methods.distributed import DistributedGrayBox
-from h2synth.design.pipeline import FAILURES, Design, options_of
+from h2synth.design.pipeline import Design, options_of
 from h2synth.design.plug_and_play.redesign import starting_from
 from h2synth.design.results.result import Result
 from h2synth.design.results.shares import join_shares
@@ -113,13 +114,15 @@ def _design(problem: Any, method: SynthesisMethod, comm: Any, collect: bool) -> 
     share = attrs.evolve(
         share,
         seconds=seconds,
+        models=tuple(model.stored() for model in share.models),
         converged=all(v.converged for v, _ in verdicts),
         message=lead.message,
         interrupted=any(v.interrupted for v, _ in verdicts),
         model_check=lead.model_check,
         confidence=weakest(v.confidence for v, _ in verdicts),
     )
-    shares = comm.gather(share) if collect else None
+    # Each rank's part of the model stays with it.
+    shares = comm.gather(attrs.evolve(share, models=())) if collect else None
     return (
         join_shares([one for one in shares if one.gains], list(layout.graph.neighbors)) if shares else share
     )
@@ -180,7 +183,7 @@ def _design_share(method: SynthesisMethod, layout: _Layout, comm: Any) -> Result
         try:
             return SynthesisMethod.design(method, share)
         except FAILURES as error:
-            return Design(method, share).failure(error)
+            return Design(method, share).refused(failure(error)).result
     except PeerStoppedError:
         # The rank that stopped first reports its error or its status; this one has nothing to add.
         return Result(status="solver_failed", method=method.name)

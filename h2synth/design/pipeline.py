@@ -1,85 +1,95 @@
-"""One design, from top to bottom: data, model, controller, certificate, check, result."""
+"""One design, from top to bottom: estimator, model, controller, certificate, result."""
 
+import contextlib
 import itertools
-import math
 import time
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
-import numpy as np
 
 from h2synth.agents.messenger import Listener
-from h2synth.certificates.check import check_certificate
-from h2synth.controllers.gains import as_gains
-from h2synth.controllers.links import require_late_enough
+from h2synth.certificates.kinds import DistributedCertificate, LocalizedCertificate
+from h2synth.controllers.controller import Controller
+from h2synth.controllers.feedforward import shaped_feedforward
+from h2synth.controllers.gains import Gain
+from h2synth.controllers.systems import is_system
 from h2synth.core.deadline import TimeUp, deadline, seconds_left
 from h2synth.core.errors import (
-    CertificateError,
     UnboundedUncertaintyError,
+    UnsuitedModelError,
     UnsupportedProgramError,
     located,
+    require_type,
     sentences,
 )
 from h2synth.core.threads import single_threaded_blas
-from h2synth.design.finishing import completed, with_model_check, withdrawn
+from h2synth.design.certification import FAILURES, Outcome, certify, failure, withdrawn
+from h2synth.design.pairs import Pair
 from h2synth.design.proposal import Proposal
 from h2synth.design.results.assumptions import taken_on_trust
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import fingerprints
-from h2synth.design.retries import rejected
-from h2synth.design.selection import asymptotic
-from h2synth.identification.fitting import Fit, Fitting
+from h2synth.design.selection import ARMAXEstimator
+from h2synth.identification.armax_model import ARMAXModel
+from h2synth.identification.estimator import EquationEstimator
+from h2synth.identification.fitting import sharing_fits
 from h2synth.identification.operating_point import stated_levels
-from h2synth.model.forgetting import Forgotten, forgetting
+from h2synth.identification.restoring import WorkingModel, working_model
 from h2synth.model.network import Network
-from h2synth.model.specifications import PLAIN, Specifications, require_known_inputs, sharing_obstacle
+from h2synth.model.specifications import PLAIN, Specifications, require_known_inputs, sharing_refusal_reason
 from h2synth.solvers.interface import IterativeSolver, Solver, Stop
-from h2synth.validation.model_check import ModelCheck, does_harm
-from h2synth.validation.on_draws import DrawCheck, draw_check
+from h2synth.validation.model_check import ModelCheck, does_harm, share_left
 
 if TYPE_CHECKING:
     from h2synth.design.method import SynthesisMethod
 
-# Errors that mean "no controller", which is a result and not a fault of the input.
-FAILURES = (UnboundedUncertaintyError, CertificateError, np.linalg.LinAlgError)
-# So many ARMAX models are tried, or after a design for the expected cost so many.
-MOST_STRUCTURES, FURTHER_STRUCTURES = 6, 2
-NOT_TAKEN = "A design on equations does not take these specifications, this pattern or stated lags."
-OUT_OF_TIME = Proposal.none(
-    "Stopped by the time limit, before any controller was found and checked.", Stop.TIME_LIMIT
+# An estimator may offer so many models, or so many if another has been tried before it.
+MOST_MODELS, FURTHER_MODELS = 6, 2
+NO_EQUATIONS = (
+    "Only the methods auto, structured and pid design on equations, and only with their usual estimators."
+)
+HARMFUL = (
+    "Warning: on a richer model this controller costs more than no control, since it guards against all that "
+    "the log leaves open. Try the method auto."
+)
+NO_BETTER = (
+    "The best controller that can be certified is expected to do no better than no control: its H2 norm is "
+    "{:.4g}, against {:.4g}."
 )
 
 
 def run(method: "SynthesisMethod", network: Network) -> Result:
-    """Try one model after another, until a controller is certified, passes the check and beats no control."""
+    """Try the method's estimators in turn, and return the best certified controller."""
     started, design = time.perf_counter(), Design(method, network)
     with single_threaded_blas(), deadline(design.time_limit):
-        design.examine_data()
         try:
-            for fit in design.models():
-                if (proposal := design.controller(fit)) is not None:
-                    result = design.certified(proposal, fit)
-                    design.tried.append((design.checked(result, proposal.fit or fit), proposal.fit or fit))
+            design.try_estimators()
         except (UnboundedUncertaintyError, TimeUp) as error:
-            design.tried.append((design.failure(error), Fit(network)))
+            design.tried.append(design.refused(failure(error)))
         result = design.result()
     return attrs.evolve(result, seconds=time.perf_counter() - started, hooks=method.overridden_hooks)
+
+
+def expected_norm(result: Result) -> float:
+    return (result.model_check and result.model_check.h2_norm) or 0.0
 
 
 class Options(NamedTuple):
     solver: Solver | None
     listener: Listener | None
     specifications: Specifications
+    choose_by: Callable[[Result], float]
 
 
 def options_of(method: "SynthesisMethod") -> Options:
     """Return those that a method has. Declared on the base, they would be defaults of a user's dataclass."""
-    solver, listener, wanted = (getattr(method, name, None) for name in Options._fields)
+    solver, listener, wanted, rule = (getattr(method, name, None) for name in Options._fields)
     return Options(
         solver if isinstance(solver, Solver) else None,
         listener,
         wanted if isinstance(wanted, Specifications) else PLAIN,
+        rule if callable(rule) else expected_norm,
     )
 
 
@@ -87,237 +97,180 @@ class Design:
     """The stages of one method's design for one network, in the order in which they run."""
 
     def __init__(self, method: "SynthesisMethod", network: Network) -> None:
-        self.method, self.network, self.traits = method, network, method.traits
-        self.solver, self.listener, self.wanted = options_of(method)
+        self.method, (self.solver, listener, self.wanted, self.rule) = method, options_of(method)
+        self.network, self.tried = sharing_fits(network, listener, afresh=True), list[Outcome]()
         self.time_limit = self.solver.time_limit if isinstance(self.solver, IterativeSolver) else None
-        # Each attempt's result, with the model that it is about.
-        self.tried: list[tuple[Result, Fit]] = []
-        # The agents' fit, unless the network is an ordinary one; and why its data can support no claim.
-        self.fitting: Fitting | None = None
-        self.obstacle = ""
-        # Why a network's equations have not been used.
-        self.set_aside = ""
-        # Stands for the model with many time scales, on which a method chooses its own structure.
-        self.multiscale = Fit(network)
+        # Why the data can support no claim, and why the network's equations have not been used.
+        self.refusal_reason, self.set_aside = "", NO_EQUATIONS
 
-    def examine_data(self) -> None:
-        """Refuse what the method cannot take, and see whether the data are informative."""
-        method, network = self.method, self.network
-        if not self.traits.takes_constraints and "_constrain" in method.overridden_hooks:
+    def try_estimators(self) -> None:
+        pairs, unsuited = self.method.estimators_for(self.network), None
+        self._require_supported(pairs)
+        for pair, following in itertools.zip_longest(pairs, pairs[1:]):
+            succeeded = any(map(_succeeds, self.tried))
+            skipped = pair.when == "if none suits" or (pair.when == "after failure" and succeeded)
+            if self.tried and (skipped or self._must_stop()):
+                continue
+            unsuited = self._try(pair)
+            if isinstance(pair.estimator, EquationEstimator) and following and following.when != "always":
+                if self.tried and (_succeeds(self.tried[-1]) or self._must_stop()):
+                    return
+                failed = self.tried and f"The design on the equations failed. {self.tried[-1].result.message}"
+                self.set_aside, self.tried = (
+                    failed or str(unsuited or "It cannot support the equations either."),
+                    [],
+                )
+        if unsuited and not self.tried:
+            raise unsuited
+
+    def _require_supported(self, pairs: list[Pair]) -> None:
+        method, network, built_in = self.method, self.network, self.method.traits.name
+        if built_in and "_constrain" in method.overridden_hooks and not hasattr(method, "lmi_variation"):
             raise UnsupportedProgramError(
                 f"{method.name} solves no LMI, so it cannot honour _constrain. Subclass DistributedGrayBox "
                 "or CentralizedGrayBox."
             )
-        if network.link_delay and self.traits.name and not self.traits.takes_link_delay:
+        if network.link_delay and built_in and not method.traits.takes_link_delay:
             raise UnsupportedProgramError(
                 f"{method.name} reads its neighbours at once, so it cannot honour link_delay. Use auto, "
                 "structured or pid."
             )
         if network.host.holds_all:
             require_known_inputs(self.wanted, network.inputs)
-        if method._by_agents(network) and (obstacle := sharing_obstacle(self.wanted, network)):
-            raise UnsupportedProgramError(f"{method.name}: {obstacle}. Use a centralized method.")
-        if network.needs_fitting:
-            self._fit(self.traits.forgets)
-
-    def models(self) -> Iterator[Fit]:
-        """Yield the models to design for, for as long as no attempt has settled the matter."""
-        if self.fitting is None:
-            yield Fit(self.network)
-            return
-        if self.fitting.network.has_equations:
-            if not (reason := self._objection()):
-                yield self.multiscale
-                if self.tried and (self._has_succeeded() or self._must_stop()):
-                    return
-                reason = (
-                    f"The design on the equations failed. {self.tried[-1][0].message}"
-                    if self.tried
-                    else NOT_TAKEN
-                )
-            self.set_aside, self.tried = f"Warning: this result rests on the log alone. {reason}".strip(), []
-            self._fit("equations")
-        # A method that proves nothing may still give its gains.
-        if self.obstacle and self.traits.always_proves:
-            return
-        yield self.multiscale
-        if self.tried and (
-            self._must_stop() or not self.method._tries_worst_case(self.network, self._has_succeeded())
+        if any(pair.estimator.local for pair in pairs) and (
+            reason := sharing_refusal_reason(self.wanted, network)
         ):
-            return
-        for fit in itertools.islice(
-            self.method._fits(self.fitting), FURTHER_STRUCTURES if self.tried else MOST_STRUCTURES
-        ):
-            yield fit
-            if self._has_succeeded() or self._must_stop():
-                return
+            raise UnsupportedProgramError(f"{method.name}: {reason}. Use a centralized method.")
 
-    def controller(self, fit: Fit) -> Proposal | None:
-        """Ask the method for a controller. None means that it does not use this model."""
-        try:
-            if self.fitting is not None and fit is self.multiscale:
-                return self.method._on_models(self.fitting)
-            return self.method._propose(fit, self.fitting)
-        except self.network.host.recoverable(*FAILURES) as error:
-            return _failed(error)
-
-    def certified(self, proposal: Proposal, fit: Fit) -> Result:
-        """Check a proposal's certificate. Nothing else makes a result certified."""
-        fit, solution, name = proposal.fit or fit, proposal.solution, str(self.method.name)
-        network = fit.network
-        result = Result(
-            status="solver_failed" if solution.status == "solved" else solution.status,
-            method=name,
-            ran=proposal.method or name,
-            solver=proposal.solver or (self.solver.name if self.solver else ""),
-            changed=proposal.changed,
-            message=solution.message,
-            history=solution.history,
-            interrupted=solution.interrupted,
-            stopped_by=solution.stopped_by,
-            states=network.states,
-            inputs=network.inputs,
-            dt=network.dt,
-            dynamics=fit.dynamics,
+    def _try(self, pair: Pair) -> UnsupportedProgramError | None:
+        """Design on an estimator's models. Returns the reason if it or they do not suit this problem."""
+        written = any("_design" in one.overridden_hooks for one in (self.method, pair.method) if one)
+        self.refusal_reason = (
+            pair.estimator.refusal_reason(self.network) if self.network.needs_fitting else ""
         )
-        if proposal.gains is None:
-            if (solution.status == "infeasible" or solution.doubts_feasibility) and self.wanted != PLAIN:
-                return attrs.evolve(
-                    result, message=f"The specifications may ask for too much. {result.message}"
-                )
-            return result
-        with located(f"the proposal of {name}"):
-            gains = as_gains(network, proposal.gains)
-        table = tuple(loop._asdict() for loop in proposal.pid)
-        result = attrs.evolve(result, converged=solution.status == "solved", pid=table)
-        certificate = proposal.certificate
-        offered = attrs.evolve(result, status="no_guarantee", uncertified_gains=gains)
+        # A user's method may prove nothing, and then still gives its gains.
+        if self.refusal_reason and not written:
+            return None
         try:
-            if self.network.host.holds_all:
-                require_late_enough(attrs.evolve(offered, structures=fit.structures).feedback, self.network)
-            if certificate is None:
-                return offered
-            bound = check_certificate(network, gains, certificate)
-            _require_as_specified(self.wanted, certificate.specifications)
-        except network.host.recoverable(*FAILURES) as error:
-            return self.failure(error)
-        caveats = [s.consistent_plants.caveat for s in forgetting(network, certificate.forgets)]
-        if caveats := list(filter(None, caveats)):
-            others = "The same holds for other subsystems." if len(caveats) > 1 else ""
-            result = attrs.evolve(result, message=sentences(result.message, f"Warning: {caveats[0]}", others))
-        return attrs.evolve(result, status="certified", h2_bound=bound, gains=gains, certificate=certificate)
-
-    def checked(self, result: Result, fit: Fit) -> Result:
-        """Test the model class against the data, and the controller on a richer model."""
-        if self.fitting is None:
-            return self._checked_as_stated(result, fit)
-        confidence, forgotten = self.network.confidence, self.fitting.forgotten
-        result = attrs.evolve(result, structures=fit.structures, forgotten=forgotten, confidence=confidence)
-        if result.certified:
-            result = with_model_check(result, self.fitting, fit)
-        elif fit is self.multiscale:
-            result = attrs.evolve(result, model_check=ModelCheck("failed", result.message))
-        if self.network.anywhere((result.hinf_bound or 0.0) > (self.wanted.hinf or math.inf)):
-            return withdrawn(
-                result,
-                Stop.MODEL_CHECK,
-                "The loop exceeds the H-infinity level on plants that the log allows.",
+            first = pair.estimator.fit(self.network)
+            models = itertools.chain(
+                [working_model(first, self.network)],
+                (working_model(one, self.network) for one in first.alternatives),
             )
-        return result
+        except UnsupportedProgramError as error:
+            return error
+        for model in itertools.islice(models, FURTHER_MODELS if self.tried else MOST_MODELS):
+            try:
+                self.tried.append(self._attempt(model, pair, written))
+            except UnsuitedModelError as error:
+                return error
+            if _succeeds(self.tried[-1]) or self._must_stop():
+                break
+        return None
+
+    def _attempt(self, model: WorkingModel, pair: Pair, written: bool) -> Outcome:
+        """Ask the method for a controller, and certify it."""
+        ordinary = model if isinstance(model, ARMAXModel) else None
+        if written and not ordinary:
+            # A user's _design has the promise of ordinary subsystems, which only an ARMAX fit gives.
+            with contextlib.suppress(UnboundedUncertaintyError):
+                ordinary = ARMAXEstimator(local=not model.joint)._fit(self.network)
+        network = ordinary.fit.network if ordinary else model.network
+        try:
+            proposal = self.method._design(network.attached(model=model, paired=pair.method, fittings=None))
+        except self.network.host.recoverable(*FAILURES) as error:
+            proposal = failure(error)
+        require_type(proposal, Proposal, f"What {self.method.name}._design returns")
+        gains = proposal.gains
+        if model is not ordinary and not (
+            proposal.fit or gains is None or is_system(gains) or isinstance(gains, Controller)
+        ):
+            if ordinary is None or _reads_beyond(gains, network):
+                raise UnsuitedModelError(f"{self.method.name} gives gains that are not about this model.")
+            model = ordinary
+        with located(f"the proposal of {self.method.name}") if written else contextlib.nullcontext():
+            return self._named(certify(proposal, model, self.wanted))
+
+    def refused(self, proposal: Proposal) -> Outcome:
+        return self._named(certify(proposal, ARMAXModel(self.network), self.wanted))
+
+    def _named(self, outcome: Outcome) -> Outcome:
+        result, name = outcome.result, str(self.method.name)
+        solver = result.solver or (self.solver.name if self.solver else "")
+        fields: Any = {
+            "method": name,
+            "ran": result.ran or name,
+            "solver": solver,
+            "confidence": self.network.confidence,
+        }
+        return outcome._replace(result=attrs.evolve(result, **fields))
 
     def result(self) -> Result:
         """Take the best attempt, add what it needs in operation, and tie it to its problem."""
-        network = self.network
-        result = (
-            attrs.evolve(self.tried[0][0], levels=stated_levels(network))
-            if self.fitting is None
-            else self._best(self.fitting)
-        )
-        result = attrs.evolve(result, message=sentences(self.set_aside, result.message))
+        network, reason = self.network, self.refusal_reason
+        if reason and not any(outcome.result.uncertified_gains for outcome in self.tried):
+            refusal = self.refused(Proposal.none(reason, Stop.UNINFORMATIVE_DATA, "infeasible")).result
+            result = attrs.evolve(refusal, solver="", model_check=ModelCheck("failed", reason))
+        else:
+            result = self._completed(min(self.tried, key=self._rank))
+        if result.forgotten == "equations":
+            warning = f"Warning: this result rests on the log alone. {self.set_aside}"
+            result = attrs.evolve(result, message=sentences(warning, result.message))
         if not result.gains:
             return result
         return attrs.evolve(
             result, fingerprints=fingerprints(network, result), taken_on_trust=taken_on_trust(network)
         )
 
-    def failure(self, error: BaseException) -> Result:
-        """Turn one of the FAILURES, or the end of the time limit, into a result."""
-        return self.certified(OUT_OF_TIME if isinstance(error, TimeUp) else _failed(error), Fit(self.network))
+    def _rank(self, outcome: Outcome) -> tuple[float, ...]:
+        """Of the failures, a controller that was certified and then refused tells the most.
 
-    def _fit(self, forgotten: Forgotten) -> None:
-        network = self.network if self.traits.robust else asymptotic(self.network)
-        self.fitting = Fitting(network, forgotten, self.listener)
-        self.fitting.require_suitable()
-        self.obstacle = check.obstacle if (check := self._check()) else ""
+        A witness is for one model, so it is the verdict only if all have one.
+        """
+        if (result := outcome.result).certified:
+            return 0, float(self.rule(result))
+        return 1, result.uncertified_gains is None, result.model_check is None, result.status == "infeasible"
 
-    def _check(self) -> DrawCheck | None:
-        assert self.fitting is not None
-        central = not self.method._by_agents(self.fitting.network)
-        return draw_check(self.fitting, central) if self.traits.robust else None
-
-    def _objection(self) -> str:
-        """Say why this design cannot rest on the network's equations; empty if it can."""
-        if not self.traits.takes_equations:
-            return "Only the methods auto, structured and pid design on equations."
-        if (check := self._check()) is None:
-            return "Equations need outputs and noise.confidence in every subsystem, and a longer log."
-        return "It cannot support the equations either." if self.obstacle else check.models.objection
-
-    def _checked_as_stated(self, result: Result, fit: Fit) -> Result:
-        if result.certificate is None or not self.network.anywhere(
-            any(s.data is not None for s in self.network)
-        ):
-            return result
-        fitting = Fitting(self.network, result.certificate.forgets, self.listener)
-        try:
-            return with_model_check(result, fitting, fit if fit.dynamics else None)
-        except TimeUp:
-            message = "The time limit left no time for this check. Run `h2synth verify` to have it made."
-            return attrs.evolve(result, model_check=ModelCheck("untested", message))
-
-    def _best(self, fitting: Fitting) -> Result:
-        confidence = self.network.confidence
-        if self.obstacle and not any(result.uncertified_gains for result, _ in self.tried):
-            refusal = self.certified(
-                Proposal.none(self.obstacle, Stop.UNINFORMATIVE_DATA, "infeasible"), self.multiscale
-            )
-            return attrs.evolve(
-                refusal, solver="", confidence=confidence, model_check=ModelCheck("failed", self.obstacle)
-            )
-        # Of the failures, a controller that was certified and then refused tells the most.
-        # A witness is for one structure, so it is the verdict only if all have one.
-        result, fit = min(
-            self.tried,
-            key=lambda pair: (_cost(pair[0]), pair[0].model_check is None, pair[0].status == "infeasible"),
+    def _completed(self, outcome: Outcome) -> Result:
+        (result, fit, model), serves_plant = outcome, self.method.traits.serves_plant
+        if not _has_gains(result) and model.fitting and self.network.anywhere(seconds_left() <= 0):
+            result = attrs.evolve(self.refused(failure(TimeUp())).result, history=result.history)
+        result, check = (
+            attrs.evolve(result, interrupted=self.tried[-1].result.interrupted),
+            result.model_check,
         )
-        if _cost(result) == math.inf and self.network.anywhere(seconds_left() <= 0):
-            result = attrs.evolve(self.failure(TimeUp()), history=result.history)
-        result = attrs.evolve(result, interrupted=self.tried[-1][0].interrupted, confidence=confidence)
-        return (
-            result if _cost(result) == math.inf else completed(result, fitting, fit, self.traits.serves_plant)
-        )
-
-    def _has_succeeded(self) -> bool:
-        last = self.tried[-1][0]
-        return _cost(last) < math.inf and not does_harm(last.model_check)
+        if not model.fitting or not _has_gains(result):
+            return attrs.evolve(result, levels=stated_levels(self.network))
+        if serves_plant and check and share_left(check) > 1:
+            return withdrawn(
+                result, Stop.NO_GAIN, NO_BETTER.format(check.h2_norm, check.uncontrolled_h2_norm)
+            )
+        feedforward: dict[str, Gain] = {}
+        if serves_plant and result.gains and not result.pid:
+            memories = {name: structure.memory for name, structure in fit.structures.items()}
+            local = isinstance(result.certificate, DistributedCertificate | LocalizedCertificate)
+            for region in [(s,) for s in fit.network] if local else [fit.network.subsystems]:
+                feedforward |= shaped_feedforward(region, result.gains, memories)
+        # The agents agree on each model's operating point now, since they may have parted when it is saved.
+        _ = [one.setting for one in result.models]
+        message = sentences(result.message, HARMFUL * does_harm(check))
+        return attrs.evolve(result, message=message, levels=model.levels, feedforward=feedforward)
 
     def _must_stop(self) -> bool:
-        return self.network.anywhere(self.tried[-1][0].interrupted or seconds_left() <= 0)
+        return self.network.anywhere(self.tried[-1].result.interrupted or seconds_left() <= 0)
 
 
-def _failed(error: BaseException) -> Proposal:
-    if isinstance(error, UnboundedUncertaintyError):
-        return Proposal.none(str(error), status="infeasible")
-    return rejected(error)
+def _has_gains(result: Result) -> bool:
+    return result.gains is not None or result.uncertified_gains is not None
 
 
-def _cost(result: Result) -> float:
-    if result.gains is None and result.uncertified_gains is None:
-        return math.inf
-    return (result.model_check and result.model_check.h2_norm) or 0.0
+def _succeeds(outcome: Outcome) -> bool:
+    return _has_gains(outcome.result) and not does_harm(outcome.result.model_check)
 
 
-def _require_as_specified(wanted: Specifications, proven: Specifications) -> None:
-    level = wanted.hinf is None or (proven.hinf or math.inf) <= wanted.hinf
-    if wanted != PLAIN and not (level and attrs.evolve(proven, hinf=wanted.hinf) == wanted):
-        raise CertificateError("it does not prove the specifications")
+def _reads_beyond(gains: object, network: Network) -> bool:
+    own, known = (
+        gains.values() if isinstance(gains, Mapping) else (),
+        {x for s in network for x in s.neighborhood},
+    )
+    return network.anywhere(any(isinstance(gain, Gain) and {*gain.states} - known for gain in own))

@@ -1,4 +1,4 @@
-"""The order in which to try a network's structures."""
+"""The ARMAX estimator, and the order in which it offers its structures."""
 
 import contextlib
 import math
@@ -6,14 +6,19 @@ from collections.abc import Iterator
 
 import attrs
 import numpy as np
+from attrs.setters import NO_OP
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError, UnboundedUncertaintyError
 from h2synth.core.extensible import replace
 from h2synth.core.threads import single_threaded_blas
 from h2synth.identification.armax.structures import Candidate
-from h2synth.identification.fitting import Fit, Fitting
+from h2synth.identification.armax_model import ARMAXModel
+from h2synth.identification.estimator import Estimator
+from h2synth.identification.fitting import Fit, Fitting, fitting_of
+from h2synth.identification.reference import reference_model
 from h2synth.lmi.scaling import scaled_alone
+from h2synth.model.forgetting import Forgotten, as_forgotten
 from h2synth.model.network import Network
 from h2synth.model.subsystem import Subsystem
 from h2synth.sets.confidence import ConfidenceSet
@@ -28,6 +33,42 @@ BOUND_SHARE, UNSTABLE = 0.25, 1e3
 GAIN_PER_LAG = 0.02
 # Once more lags have worsened the merit by this factor, still more are put off until the others have failed.
 TURNED = 1.2
+
+
+@attrs.define(eq=False, slots=False, on_setattr=NO_OP, kw_only=True)
+class ARMAXEstimator(Estimator):
+    """Each agent's ARX or ARMAX model, with the set of plants that the LMIs take.
+
+    For measured states it is the regression on those. If a design fails, it tries further model orders.
+
+    Parameters
+    ----------
+    local : bool
+        Keep to orders that each agent can certify, and leave a share of the risk for agents that may join.
+    robust : bool
+        Rank the orders by the bounds that they promise, and not by how well they fit.
+    forgets : {"nothing", "model", "graph"}
+        What of the subsystems' knowledge it leaves out, as the black-box methods do.
+    """
+
+    local: bool = False
+    robust: bool = True
+    forgets: Forgotten = attrs.field(default="nothing", converter=as_forgotten)
+
+    def _fit(self, network: Network) -> ARMAXModel:
+        if not network.needs_fitting:
+            return ARMAXModel(network)
+        fitting = fitting_of(network if self.robust else asymptotic(network), self.forgets)
+        models = (ARMAXModel(network, fit, fitting) for fit in self.fits(fitting))
+        (first := next(models)).alternatives = models
+        return first
+
+    def fits(self, fitting: Fitting) -> Iterator[Fit]:
+        return ranked_fits(fitting, robust=self.robust, local=self.local)
+
+    def refusal_reason(self, network: Network) -> str:
+        reference = self.robust and reference_model(fitting_of(network, self.forgets), central=not self.local)
+        return reference.refusal_reason if reference else ""
 
 
 def ranked_fits(fitting: Fitting, *, robust: bool = True, local: bool = False) -> Iterator[Fit]:
@@ -45,13 +86,13 @@ def ranked_fits(fitting: Fitting, *, robust: bool = True, local: bool = False) -
             errors.append(error)
             return None
 
-    def screened(ladders: list[list[Candidate]], patient: bool) -> list[tuple[float, Candidate, Fit]]:
+    def screened(families: list[list[Candidate]], patient: bool) -> list[tuple[float, Candidate, Fit]]:
         found = []
-        for ladder in ladders:
+        for family in families:
             least = math.inf
-            while ladder:
-                if fit := attempt(candidate := ladder.pop(0)):
-                    bound = prospect(fitting, fit).merit * (1 + GAIN_PER_LAG * candidate.rung)
+            while family:
+                if fit := attempt(candidate := family.pop(0)):
+                    bound = prospect(fitting, fit).merit * (1 + GAIN_PER_LAG * candidate.order)
                     found.append((bound, candidate, fit))
                     least = min(least, bound)
                     if bound > TURNED * least and not patient:
@@ -62,9 +103,9 @@ def ranked_fits(fitting: Fitting, *, robust: bool = True, local: bool = False) -
         fits = filter(None, map(attempt, listed))
         yield next(fits, None) or _raise(errors)
         return
-    ladders, uncertifiable, offered = [_ladder(listed, filtered) for filtered in (False, True)], [], []
+    families, uncertifiable, offered = [_by_order(listed, filtered) for filtered in (False, True)], [], []
     for patient in (False, True):
-        for bound, candidate, fit in screened(ladders, patient):
+        for bound, candidate, fit in screened(families, patient):
             if bound < math.inf:
                 offered.append(candidate)
                 yield fit
@@ -84,13 +125,13 @@ def _raise(errors: list[UnboundedUncertaintyError]) -> Fit:
     raise errors[0]
 
 
-def _ladder(listed: list[Candidate], filtered: bool) -> list[Candidate]:
+def _by_order(listed: list[Candidate], filtered: bool) -> list[Candidate]:
     """Order one kind by lags, without those that fit worse than one with no more lags."""
-    ladder: list[Candidate] = []
+    family: list[Candidate] = []
     for candidate in listed:
-        if candidate.filtered == filtered and (not ladder or candidate.rung < ladder[0].rung):
-            ladder.insert(0, candidate)
-    return ladder
+        if candidate.filtered == filtered and (not family or candidate.order < family[0].order):
+            family.insert(0, candidate)
+    return family
 
 
 @attrs.frozen
@@ -157,12 +198,8 @@ def asymptotic(network: Network) -> Network:
 
 def best_fit(network: Network, *, robust: bool = True) -> Network:
     """Return the ordinary network that a design would try first."""
-    if not network.needs_fitting:
-        return network
     try:
         with single_threaded_blas():
-            return next(
-                ranked_fits(Fitting(network if robust else asymptotic(network)), robust=robust)
-            ).network
+            return ARMAXEstimator(robust=robust)._fit(network).fit.network
     except UnboundedUncertaintyError as error:
         raise InputError(f"{error} Record more.") from None

@@ -1,25 +1,28 @@
 """The PID loops that a plant runs today, beside a new design."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+import os
+from typing import Any, NamedTuple
 
 from h2synth.controllers.closed_loop import OpenLoop, close_loop
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.gains import Gains
-from h2synth.controllers.pid import Loop, pid_law, untracked
-from h2synth.core.errors import listing, sentences
+from h2synth.controllers.pid import as_loops, untracked
+from h2synth.core.errors import listing, require_type, sentences
 from h2synth.core.text import round_up
 from h2synth.core.threads import single_threaded_blas
-from h2synth.design.methods.analysis import analyze
+from h2synth.data.pid_table import load_pid_table
+from h2synth.design.given import as_controller, closed_with
+from h2synth.design.methods.analysis import certify
 from h2synth.design.results.result import Result
-from h2synth.design.results.verification import refit
-from h2synth.design.selection import best_fit
-from h2synth.identification.fitting import Fitting
-from h2synth.identification.multiscale.network import with_dynamics
-from h2synth.model.network import Network
+from h2synth.design.results.verification import restored
+from h2synth.design.selection import ARMAXEstimator
+from h2synth.identification.fitting import fitting_of
+from h2synth.identification.multiscale.models import MultiscaleModel
+from h2synth.identification.reference import reference_model
+from h2synth.model.network import Network, require_network
 from h2synth.model.specifications import PLAIN
-from h2synth.validation.on_draws import draw_check, is_central
+from h2synth.validation.on_draws import draw_check
 
 # A change is worth making if it takes this share off the H2 norm.
 WORTH = 0.03
@@ -55,36 +58,39 @@ class Baseline(NamedTuple):
         )
 
 
-def compare_with_baseline(result: Result, network: Network, loops: Sequence[Loop]) -> Baseline:
+def compare_with_baseline(result: Result, network: Network, table: Any) -> Baseline:
+    """Score a design and the PID loops of a table, as :func:`analyze` takes it, on the same plants."""
+    require_type(result, Result, "result")
+    require_network(network)
+    loops, new = (
+        as_loops(load_pid_table(table) if isinstance(table, str | os.PathLike) else table, network),
+        None,
+    )
+    model: Any
     with single_threaded_blas():
-        fitting, fit = refit(result, network) if result.certified else (Fitting(network, "equations"), None)
-        check = draw_check(fitting, fit is None or is_central(result.certificate, fit))
-        new = None
-        if result.gains and check:
-            new = math.sqrt(check.trial(result.feedback, PLAIN).typical)
-        elif result.gains:
-            new = _central_norm(fit.network if fit else network, result.gains)
+        if result.gains:
+            _, fit, model, reference = restored(result, network)
+            new = _norm(result.feedback, reference) if reference else _central_norm(fit.network, result.gains)
+        else:
+            model = reference = reference_model(fitting_of(network), central=True)
         if lacking := untracked(loops, network):
             return Baseline(
                 math.inf, new, None, f"It does not integrate {listing(lacking)}, so an offset remains."
             )
-        gains, dynamics = pid_law(loops, network)
-        if check:
-            trial = check.trial(Controller.of(gains, check.models.memories, dynamics), PLAIN)
-            norm, remark = (
-                math.sqrt(trial.typical),
-                f"It is unstable on {trial.unstable} of {trial.draws} drawn plants.",
-            )
+        model = reference or model or ARMAXEstimator().fit(network)
+        controller, remark = as_controller(loops, model), "It is unstable on the plant that fits best."
+        if reference:
+            norm, trial = _norm(controller, reference), draw_check(reference).trial(controller, PLAIN)
+            remark = f"It is unstable on {trial.unstable} of {trial.draws} drawn plants."
         else:
-            # The plant alone is wanted, without the new controller's own states.
-            plant = fitting.refit(result.structures).network if fit and fit.structures else best_fit(network)
-            norm = _central_norm(with_dynamics(plant, dynamics), gains)
-            remark = "It is unstable on the plant that fits best."
+            norm = _central_norm(closed_with(controller, model).network, controller.gains)
     if norm == math.inf:
         return Baseline(norm, new, None, remark)
-    return Baseline(
-        norm, new, analyze(network, [loop._asdict() for loop in loops], bad_plant=False).result.h2_bound
-    )
+    return Baseline(norm, new, certify(network, [loop._asdict() for loop in loops], model=reference).h2_bound)
+
+
+def _norm(controller: Controller, model: MultiscaleModel) -> float:
+    return math.sqrt(draw_check(model).trial(controller, PLAIN).typical)
 
 
 def _central_norm(network: Network, gains: Gains) -> float:

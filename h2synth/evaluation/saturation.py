@@ -13,10 +13,9 @@ from h2synth.core.linalg import nonzero, selection
 from h2synth.core.threads import single_threaded_blas
 from h2synth.design.installed import installed_tables
 from h2synth.design.results.result import Result
-from h2synth.design.results.verification import refit
-from h2synth.evaluation.predictions import predictions_of
+from h2synth.design.results.verification import restored
+from h2synth.identification.multiscale.network import known_plant, plant_network
 from h2synth.model.network import Network, require_network
-from h2synth.validation.on_draws import draw_check, is_central
 
 PLANTS, LISTED = 16, 3
 # The log's disturbances act for the first so many steps, and then all is quiet for the second.
@@ -144,23 +143,15 @@ def _series(signals: Mapping[str, Array], names: Sequence[str]) -> Array:
 
 def _plants(result: Result, network: Network) -> tuple[list[str], list[sparse.csr_array], dict[str, Array]]:
     """Return the plants' states, each plant's [A B], and the residuals of the log."""
-    fitting, fit = refit(result, network)
-    if check := fit and draw_check(fitting, is_central(result.certificate, fit)):
-        plants = [check.plant(number) for number in range(PLANTS)]
+    _, fit, model, reference = restored(result, network)
+    if reference:
+        plants = [plant_network(reference, known_plant(reference, number)) for number in range(PLANTS)]
         systems = [plant.stacked(s.lft.known_part for s in plant) for plant in plants]
-        held_out = (
-            own.held_out(part.log)[1] for part, own in zip(check.models.parts, check.models.posteriors())
-        )
-        errors = {
-            y: row for part, rows in zip(check.models.parts, held_out) for y, row in zip(part.outputs, rows)
-        }
     else:
-        plants, rng = [fit.network if fit else network], np.random.default_rng(0)
-        systems = [
-            plants[0].stacked(np.hstack(s.sample_plant(rng, edge=True)) for s in plants[0])
-            for _ in range(PLANTS)
-        ]
-        errors = {one.name: one.recorded - one.predicted for one in predictions_of(network, fit, None)}
+        plants, rng = [fit.network], np.random.default_rng(0)
+        drawn = ((np.hstack(s.sample_plant(rng, edge=True)) for s in fit.network) for _ in range(PLANTS))
+        systems = list(map(fit.network.stacked, drawn))
+    errors = {y: own[~np.isnan(own)] for y, own in (reference or model).residuals().items()}
     return list(plants[0].states), systems, errors
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -23,9 +23,9 @@ from h2synth.identification.armax.estimate import (
 )
 from h2synth.identification.armax.noise_filter import WHITE, on_grid, spectral_factor
 from h2synth.identification.armax.realization import autocovariance, noise_spectrum, realize
-from h2synth.identification.armax.structures import LADDER, Candidate, Structure, candidates, extremes
+from h2synth.identification.armax.structures import ORDERS, Candidate, Structure, candidates, extremes
 from h2synth.identification.correlation import Correlation, correlation_of
-from h2synth.identification.disturbances import FirstOrder, covering, likeliest
+from h2synth.identification.disturbances import FirstOrder, covering
 from h2synth.model.forgetting import Forgotten, forgetting
 from h2synth.model.kinds import AUTO, OutputSubsystem
 from h2synth.model.network import Network
@@ -35,8 +35,6 @@ from h2synth.sets.confidence import ConfidenceSet
 # A load also reaches the followers that its input acts on. To take its effects there and at home as
 # independent, each is scaled up by the inverse of its share; this is the share at home.
 HOME_SHARE = 2 / 3
-# The certificates of version 0.2.0 are about measured disturbances whose poles were kept within these.
-RELEASED_POLES = (0.0, 0.995)
 # For each subsystem, the agents set aside so many shares of the risk for those that may join.
 SPARE_PLACES = 0.25
 
@@ -59,8 +57,8 @@ class Fitting:
     def __init__(
         self, network: Network, forgotten: Forgotten = "nothing", listener: Listener | None = None
     ) -> None:
+        self.stated, self.forgotten = network, forgotten
         self.network = network = forgetting(network, forgotten)
-        self.forgotten = forgotten
         self.messenger = network.messenger(listener)
         self.poll = Poll(self.messenger, [subsystem.name for subsystem in network])
 
@@ -189,16 +187,6 @@ class Fitting:
             return None
         return found and self._covered(*found, variant)
 
-    def refit_as_released(self, structures: Mapping[str, Structure]) -> Fit:
-        """Do the same with the disturbance model of version 0.2.0, which its certificates are about."""
-        own, estimates = self.estimated(structures)
-        for s in self.network:
-            if isinstance(s, OutputSubsystem) and not isinstance(s.noise, ConfidenceSet):
-                regression = estimates[s.name].regression
-                assert regression is not None
-                estimates[s.name] = attrs.evolve(estimates[s.name], root=regression.fit.residual_root())
-        return self.realized(own, estimates, partial(likeliest, poles=RELEASED_POLES))
-
     def estimated(
         self, structures: Mapping[str, Structure]
     ) -> tuple[dict[str, Structure], dict[str, Estimate]]:
@@ -220,7 +208,7 @@ class Fitting:
                     f"{s.mention}: its confidence set takes more than its share of the risk"
                 )
             if (
-                one.lags not in (LADDER if stated == AUTO else [stated])
+                one.lags not in (ORDERS if stated == AUTO else [stated])
                 or memory != Memory.of(s.name, signal_lists(s), memory.depth, memory.filter)
                 or len(shapes) > 1
                 or one.lags > memory.depth + 1
@@ -248,7 +236,7 @@ class Fitting:
     ) -> Estimate:
         s, risk = subsystem, 0.0
         if isinstance(s.noise, ConfidenceSet):
-            choices = (len(LADDER) if s.lags == AUTO else 1) * (2 if lags and s.neighbor_inputs else 1)
+            choices = (len(ORDERS) if s.lags == AUTO else 1) * (2 if lags and s.neighbor_inputs else 1)
             risk = (1 - s.noise.probability) / (places or len(self.network.graph)) / choices
         with located(s.mention):
             return estimate(s, lags, C, direct, Risk(risk, longer))
@@ -312,3 +300,18 @@ def _inherited(s: Subsystem, peers: Structure) -> Structure:
     if lags and isinstance(s.noise, ConfidenceSet):
         return attrs.evolve(peers, memory=memory, lags=lags)
     return Structure(memory, lags, WHITE, places=peers.places)
+
+
+def sharing_fits(network: Network, listener: Listener | None = None, afresh: bool = False) -> Network:
+    """Return a copy on which the estimators of one design find each other's work."""
+    return network.attached(fittings={}, listener=listener) if afresh or network.fittings is None else network
+
+
+def fitting_of(network: Network, forgets: Forgotten = "nothing", keeps_equations: bool = False) -> Fitting:
+    if forgets == "nothing" and not keeps_equations and network.has_equations:
+        forgets = "equations"
+    known = {} if network.fittings is None else network.fittings
+    if forgets not in known:
+        known[forgets] = Fitting(network, forgets, network.listener)
+        known[forgets].require_suitable()
+    return known[forgets]

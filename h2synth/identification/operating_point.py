@@ -8,10 +8,7 @@ import numpy as np
 from h2synth.agents.wiring import Relay, interleave
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import block_matrix, nonzero, spans
-from h2synth.identification.armax.estimate import Estimate
 from h2synth.identification.fitting import Fitting
-from h2synth.identification.multiscale.models import ModelPart, Models
-from h2synth.identification.multiscale.posterior import Posterior
 from h2synth.model.network import Network
 from h2synth.model.options import FIT
 
@@ -39,12 +36,6 @@ class Balance(NamedTuple):
     static: Array
     offset: Array
     doubt: Array
-
-    @classmethod
-    def of(cls, estimate: Estimate, signals: int) -> "Balance":
-        n = len(estimate.nominal)
-        static = np.eye(n, signals) - estimate.nominal.reshape(n, -1, signals).sum(axis=1)
-        return cls(static, estimate.offset(), np.zeros(n))
 
 
 def operating_points(fitting: Fitting, balances: Mapping[str, Balance]) -> dict[str, dict[str, float]]:
@@ -113,26 +104,21 @@ def operating_points(fitting: Fitting, balances: Mapping[str, Balance]) -> dict[
     }
 
 
-def fitted_levels(models: Models) -> dict[str, dict[str, float]]:
-    """Return an equilibrium near the log's means, as far as the log tells one from another."""
-    balances = list(map(_balance, models.parts, models.posteriors()))
-    if not models.joint:
-        return operating_points(models.fitting, {s.name: own for s, own in zip(models.network, balances)})
-    (part,), ((static, offset, doubt),) = models.parts, balances
-    freedom = [OUTPUT_FREEDOM if x in part.outputs else float(x in part.inputs) for x in part.signals]
-    G = static * part.log.sizes * freedom / doubt[:, None]
-    moves = part.log.sizes * freedom * (G.T @ np.linalg.solve(G @ G.T + np.eye(len(G)), offset / doubt))
-    moved, levels = dict(zip(part.signals, moves.tolist())), {}
-    for s in models.network:
-        log = s.resampled_data
-        assert log is not None
-        means = dict(zip(s.signal_names, log.mean.tolist()))
-        levels[s.name] = {x: means[x] + moved[x] for x in (*s.states, *s.inputs, *s.disturbances)}
+def joint_operating_point(network: Network, balance: Balance) -> dict[str, dict[str, float]]:
+    """Return the same from one balance of all signals, as far as the log tells equilibria apart."""
+    (static, offset, doubt), log = balance, network.design_data
+    freedom = [OUTPUT_FREEDOM if x in network.states else float(x in network.inputs) for x in log.names]
+    reach = nonzero(log.deviation) * freedom
+    G = static * reach / doubt[:, None]
+    moves = reach * (G.T @ np.linalg.solve(G @ G.T + np.eye(len(G)), offset / doubt))
+    return mean_levels(network, dict(zip(log.names, moves.tolist())))
+
+
+def mean_levels(network: Network, moves: Mapping[str, float]) -> dict[str, dict[str, float]]:
+    """Return the log's mean of each subsystem's own signals, plus any moves."""
+    levels = {}
+    for s in network:
+        assert s.resampled_data is not None
+        means = dict(zip(s.signal_names, s.resampled_data.mean.tolist()))
+        levels[s.name] = {x: means[x] + moves.get(x, 0.0) for x in (*s.states, *s.inputs, *s.disturbances)}
     return levels
-
-
-def _balance(part: ModelPart, posterior: Posterior) -> Balance:
-    outputs, bank = len(part.outputs), posterior.bank
-    at_rest = bank.response(np.ones(1))[0] @ posterior.mean.reshape(outputs, bank.size, -1)
-    doubt = np.linalg.norm(posterior.root, axis=1) / np.sqrt(posterior.samples)
-    return Balance(np.eye(*at_rest.shape) - at_rest, posterior.offset, doubt)

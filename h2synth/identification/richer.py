@@ -1,9 +1,12 @@
 """A model with more lags than a design assumes, to test that design against."""
 
+from collections.abc import Mapping
+
 import attrs
 import numpy as np
 
 from h2synth.core.arrays import Array
+from h2synth.core.errors import listing
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import row_rms
 from h2synth.data.dataset import Dataset
@@ -60,6 +63,15 @@ class Finding:
     regression: Regression | None = None
 
 
+def describe_causes(causes: Mapping[str, str]) -> str:
+    """Group the subsystems by their cause."""
+    groups: dict[str, list[str]] = {}
+    for name, cause in causes.items():
+        if cause:
+            groups.setdefault(cause, []).append(name)
+    return " ".join(f"Likely cause, in {listing(names)}: {cause}." for cause, names in groups.items())
+
+
 @remembered
 def affordable_lags(log: Dataset) -> list[int]:
     steps, width = len(log.steps(1)), len(log.signals) + len(log.within)
@@ -69,20 +81,20 @@ def affordable_lags(log: Dataset) -> list[int]:
 
 def richer_for_outputs(log: Dataset, inputs: Array, offset: bool, risk: float) -> Finding:
     """Take the lags and the filter that Akaike's criterion prefers, and then some more lags."""
-    ladder = affordable_lags(log)
-    if not ladder:
+    orders = affordable_lags(log)
+    if not orders:
         return Finding(None)
-    plain = log.regression(ladder[-1], True)
-    fitted = log.regression(max(lags for lags in ladder if lags <= HIGHEST_DEGREE), True)
+    plain = log.regression(orders[-1], True)
+    fitted = log.regression(max(lags for lags in orders if lags <= HIGHEST_DEGREE), True)
     degree = len(fitted.past) // len(log.signals)
     (C,) = fit_filters([fitted], [WHITE], degree, np.asarray, bool)
     options = []
     for colour in (WHITE, C):
         white = plain.whitened(colour)
-        for rung, lags in enumerate(ladder):
+        for place, lags in enumerate(orders):
             count = len(plain.nuisance) + lags * len(log.signals)
             score = _akaike(white, count, len(colour) - 1)
-            options.append((score, ladder[min(rung + 1, len(ladder) - 1)], colour))
+            options.append((score, orders[min(place + 1, len(orders) - 1)], colour))
     _, lags, C = min(options, key=lambda option: option[0])
     best = log.regression(lags, True).whitened(C)
     root = best.fit.residual_root() * np.sqrt(len(best.steps) / (len(best.steps) - best.unknowns))
@@ -103,17 +115,17 @@ def richer_for_states(
     log: Dataset, inputs: Array, stated: Array, B_d: Array, to_noise: Array, offset: bool, risk: float
 ) -> Finding:
     """Test whether the past explains the noise that the ``stated`` [A B] leaves over."""
-    ladder = affordable_lags(log)
-    if not ladder or not to_noise.any():
+    orders = affordable_lags(log)
+    if not orders or not to_noise.any():
         return Finding(None)
-    width, plain = len(log.signals), log.regression(ladder[-1], True)
+    width, plain = len(log.signals), log.regression(orders[-1], True)
     noise = to_noise @ (plain.after - stated @ plain.past[:width])
     size = NEGLIGIBLE * np.abs(to_noise) @ row_rms(plain.after)
     # The class allows all of the nuisance but, unless the offset is fitted, the constant.
     nuisance = np.concatenate([plain.nuisance[1:], plain.nuisance[:1]])
     allowed = len(nuisance) - (not offset)
     fits = NestedFits(np.concatenate([nuisance, plain.past]), noise, size + 1e-100)
-    counts = [len(nuisance) + lags * width for lags in ladder]
+    counts = [len(nuisance) + lags * width for lags in orders]
     if fits.least_surprise(allowed, [len(nuisance), *counts]) >= risk / (1 + len(counts)):
         return Finding(RicherModel(stated, WHITE, B_d))
     count = min(counts, key=lambda count: plain.after.shape[1] * fits.misfit(count) + 2 * len(noise) * count)
@@ -138,17 +150,17 @@ def richer_for_states(
         < -0.2
     ):
         return Finding(model, SENSOR_NOISE)
-    earlier = plain.past.reshape(ladder[-1], width, -1)[1 : (count - len(nuisance)) // width, inputs]
+    earlier = plain.past.reshape(orders[-1], width, -1)[1 : (count - len(nuisance)) // width, inputs]
     delayed = NestedFits(np.vstack([present, *earlier]), noise, size + 1e-100)
     return Finding(model, DELAY if explains(delayed.misfit()) else HIDDEN_STATES)
 
 
 def acts_in_same_row(log: Dataset, inputs: Array, risk: float) -> bool:
     """Tell whether the next inputs explain the next outputs, although they are not fed back from them."""
-    ladder = [lags for lags in affordable_lags(log) if lags <= 3]
-    if not ladder or not len(inputs):
+    orders = [lags for lags in affordable_lags(log) if lags <= 3]
+    if not orders or not len(inputs):
         return False
-    plain = log.regression(ladder[-1], True)
+    plain = log.regression(orders[-1], True)
     coming = log.signals[inputs][:, plain.steps + 1]
     kept = ~np.isnan(coming).any(axis=0)
     if kept.sum() < SAMPLES_PER_UNKNOWN * plain.unknowns / 2:
@@ -163,7 +175,7 @@ def acts_in_same_row(log: Dataset, inputs: Array, risk: float) -> bool:
     if not any(map(_is_white_or_held, log.signals[inputs])):
         return False
     own = np.append(
-        np.zeros(len(plain.nuisance), bool), np.tile(np.arange(len(log.signals)) < log.predicted, ladder[-1])
+        np.zeros(len(plain.nuisance), bool), np.tile(np.arange(len(log.signals)) < log.predicted, orders[-1])
     )
     feedback = NestedFits(np.vstack([regressors[~own], regressors[own]]), coming)
     return feedback.surprise(int((~own).sum())) > FEEDBACK_LEVEL

@@ -62,7 +62,7 @@ def consistent_plants(
     prior: UncertaintySet | None,
 ) -> ConsistentPlants:
     """Describe the plants that fit, or raise InconsistentDataError if there are none."""
-    prior = None if prior is None or lft.is_known else prior._restricted(lft.pattern)
+    prior = None if prior is None or lft.is_known else prior.restricted_to(lft.pattern)
     evidence = (
         recording.evidence(recording.data.rounding[:, 0]) if isinstance(recording, Recording) else recording
     )
@@ -170,7 +170,7 @@ def _coarse_enough(
     assert plants.evidence is not None and plants.noise is not None
     guesses = [np.where(recording.measured, grids[0], 0), *grids]
     # The numbers may hide their rounding altogether, but that may explain only what no noise can.
-    if plants.unexplained(plants.member).any() or plants.noise._radius(plants.evidence.noise_shape) == 0:
+    if plants.unexplained(plants.member).any() or plants.noise.largest_norm(plants.evidence.noise_shape) == 0:
         guesses += _hidden_roundings(recording.data)
     tried = [covered]
     for guess in sorted(

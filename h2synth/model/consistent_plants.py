@@ -158,7 +158,7 @@ class ConsistentPlants:
         _, directions, effects = self.chart
         lengths = np.divide(noise_size, effects, out=np.full(len(effects), np.inf), where=effects > 0)
         if self.prior is not None:
-            radius = self.prior._radius(self.lft.pattern.shape)
+            radius = self.prior.largest_norm(self.lft.pattern.shape)
             lengths = np.minimum(lengths, radius / np.linalg.norm(directions, axis=(1, 2)))
         return directions[np.isfinite(lengths)] * lengths[np.isfinite(lengths), None, None]
 
@@ -195,7 +195,7 @@ class ConsistentPlants:
     @cached_property
     def sampling_axes(self) -> Array:
         noisy = self.evidence is not None and self.noise is not None
-        axes = self.axes(self.noise._radius(self.evidence.noise_shape) if noisy else np.inf)  # type: ignore[union-attr]
+        axes = self.axes(self.noise.largest_norm(self.evidence.noise_shape) if noisy else np.inf)  # type: ignore[union-attr]
         if len(axes) < len(self.chart[1]):
             raise UnboundedUncertaintyError("The data leave some directions free, and there is no prior.")
         return axes

@@ -1,6 +1,6 @@
 """What the black-box methods forget, before anything is fitted."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import attrs
 import numpy as np
@@ -19,6 +19,12 @@ from h2synth.sets.samplewise import PerSampleBound
 from h2synth.sets.uncertainty import UncertaintySet
 
 Forgotten = Literal["nothing", "equations", "model", "graph"]
+
+
+def as_forgotten(value: Any) -> Forgotten:
+    if value not in get_args(Forgotten):
+        raise InputError(f"What is forgotten is one of {get_args(Forgotten)}, not {value!r:.40}.")
+    return value  # type: ignore[no-any-return]
 
 
 def forgetting(network: Network, what: Forgotten) -> Network:
@@ -86,7 +92,7 @@ def forget_model(subsystem: Subsystem) -> Subsystem:
     if not spherical and isinstance(noise, UncertaintySet):
         shape = (subsystem.B_d.shape[1], len(subsystem.data.steps(1)))
         noise = subsystem.recorded_noise
-        noise = round_bound(noise._radius(shape), noise._sample_radius(shape), shape[1])
+        noise = round_bound(noise.largest_norm(shape), noise.largest_sample_norm(shape), shape[1])
     identities = np.array_equal(lft.B_w, np.eye(n)) and np.array_equal(
         lft.uncertain_input, np.eye(lft.uncertain_input.shape[1])
     )
@@ -108,7 +114,7 @@ def model_radius(subsystem: Subsystem) -> float:
     """Bound the 2-norm of [A B] by the known part and the prior."""
     lft = subsystem.lft
     assert subsystem.prior is not None
-    radius = subsystem.prior._restricted(lft.pattern)._radius(lft.pattern.shape)
+    radius = subsystem.prior.restricted_to(lft.pattern).largest_norm(lft.pattern.shape)
     return norm2(lft.known_part) + norm2(lft.B_w) * radius * norm2(lft.uncertain_input)
 
 

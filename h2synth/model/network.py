@@ -1,8 +1,9 @@
 """A network of subsystems: the problem that a method is given."""
 
+import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -13,8 +14,9 @@ from h2synth.agents.host import Host
 from h2synth.agents.messenger import Listener, Messenger
 from h2synth.agents.wiring import Wiring
 from h2synth.core.arrays import Array, as_names, as_number
-from h2synth.core.errors import InputError, did_you_mean, input_error, require_among
+from h2synth.core.errors import InputError, did_you_mean, input_error, listing, require_among
 from h2synth.core.linalg import block_matrix, selection
+from h2synth.data.dataset import Dataset, joint_recording
 from h2synth.data.episodes import PERIOD_TOLERANCE
 from h2synth.model.equations.subsystem import EquationSubsystem, require_matching_equations
 from h2synth.model.kinds import with_model
@@ -52,6 +54,9 @@ class Network:
 
     subsystems: tuple[Subsystem, ...] = attrs.field(converter=_subsystems)
     dt: float | None = None
+    # On the copies that a design hands out: the PlantModel in use, any method that is paired with its
+    # estimator, the fits so far, and who hears the agents.
+    model = paired = fittings = listener = cast(Any, None)
 
     def __attrs_post_init__(self) -> None:
         if self.dt is not None:
@@ -105,6 +110,26 @@ class Network:
     def inputs(self) -> tuple[str, ...]:
         """The names of all inputs, in order."""
         return tuple(name for subsystem in self for name in subsystem.inputs)
+
+    @cached_property
+    def design_data(self) -> Dataset:
+        """All subsystems' ``design_data`` as one dataset: the outputs, the inputs and the disturbances."""
+        self.host.require_all("One log of all signals")
+        if lacking := [s.name for s in self if s.data is None]:
+            raise InputError(f"There are no data for {listing(lacking)}.")
+        log = joint_recording({s.name: cast(Dataset, s.design_data) for s in self})
+        signals = (*self.states, *self.inputs, *self.disturbances)
+        return log.select(signals).altered(predicted=len(self.states))
+
+    @cached_property
+    def disturbances(self) -> tuple[str, ...]:
+        """The names of all measured disturbances, in order."""
+        return tuple(dict.fromkeys(w for subsystem in self for w in subsystem.disturbances))
+
+    def attached(self, **values: Any) -> "Network":
+        twin = copy.copy(self)
+        vars(twin).update(values)
+        return twin
 
     @cached_property
     def graph(self) -> Graph:

@@ -53,7 +53,8 @@ class RoundedFit:
         least = norm2(to_noise @ (evidence.M - evidence.least_squares() @ evidence.Z))
         blur = np.linalg.norm(np.abs(to_noise) @ evidence.slack(self.B_w @ nearest))
         return bool(
-            least > CLEARLY * (self.noise._radius(evidence.noise_shape) + blur * evidence.Z.shape[1] ** 0.5)
+            least
+            > CLEARLY * (self.noise.largest_norm(evidence.noise_shape) + blur * evidence.Z.shape[1] ** 0.5)
         )
 
     def _descend(self, start: Array, directions: Array) -> Array | None:

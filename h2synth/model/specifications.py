@@ -99,7 +99,7 @@ def has_disturbance_terms(specifications: Specifications) -> bool:
     return bool(specifications.hinf or specifications.input_rms or specifications.objective == "hinf")
 
 
-def sharing_obstacle(specifications: Specifications, network: Network) -> str:
+def sharing_refusal_reason(specifications: Specifications, network: Network) -> str:
     """Say why agents cannot prove these, if they cannot. Each takes its disturbance as its own.
 
     A process that does not see the whole network must suspect every named channel.

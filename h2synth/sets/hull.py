@@ -75,7 +75,7 @@ class ConvexHull(BuiltInSet):
         equations = Qhull(points).equations
         return equations[:, :-1] / -equations[:, -1:]
 
-    def _shape(self) -> tuple[int | None, int | None]:
+    def required_shape(self) -> tuple[int | None, int | None]:
         return len(self._middle), None if self._samplewise else self._middle.shape[1]
 
     def _center(self, shape: Shape) -> Array:
@@ -84,7 +84,7 @@ class ConvexHull(BuiltInSet):
     def _directions(self, shape: Shape) -> Array | None:
         return None if self._samplewise else self._axes[1].reshape(-1, *shape)
 
-    def _random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
+    def random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
         mix = rng.dirichlet(np.full(len(self.vertices), 0.1), shape[1] if self._samplewise else None)
         return (mix @ self._offsets[..., 0]).T if self._samplewise else np.tensordot(mix, self._offsets, 1)
 
@@ -149,10 +149,10 @@ class ConvexHull(BuiltInSet):
         entries = Entries.join([(index[:, None, None], every[:, None], every, free)])
         return make_cone(rows + columns, entries, weights, center=self._middle)
 
-    def _sample_radius(self, shape: Shape) -> float | None:
+    def largest_sample_norm(self, shape: Shape) -> float | None:
         return float(np.linalg.norm(self.vertices, axis=1).max())
 
-    def _radius(self, shape: Shape) -> float:
+    def largest_norm(self, shape: Shape) -> float:
         largest = max(map(norm2, np.atleast_3d(self.vertices)))
         return largest * float(np.sqrt(shape[1])) if self._samplewise else largest
 

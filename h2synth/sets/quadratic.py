@@ -77,7 +77,7 @@ class EnergyBound(BuiltInSet):
     def _cone(self, shape: Shape) -> Cone:
         return ball_cone(np.zeros(shape), self.energy)
 
-    def _radius(self, shape: Shape) -> float:
+    def largest_norm(self, shape: Shape) -> float:
         return float(np.sqrt(self.energy))
 
     def scaled(self, factor: float) -> "EnergyBound":
@@ -112,7 +112,7 @@ class NormBound(BuiltInSet):
     def __attrs_post_init__(self) -> None:
         as_matrix(self.nominal, "nominal")
 
-    def _shape(self) -> tuple[int | None, int | None]:
+    def required_shape(self) -> tuple[int | None, int | None]:
         return self.nominal.shape or (None, None)
 
     def _center(self, shape: Shape) -> Array:
@@ -129,10 +129,10 @@ class NormBound(BuiltInSet):
         # The slack covers the rounding of the centre.
         return ball_cone(center, self.norm**2 + 1e-14 * float(np.vdot(center, center)))
 
-    def _radius(self, shape: Shape) -> float:
+    def largest_norm(self, shape: Shape) -> float:
         return norm2(self._center(shape)) + self.norm
 
-    def _restricted(self, pattern: Array) -> "NormBound":
+    def restricted_to(self, pattern: Array) -> "NormBound":
         """A nominal at a known entry may or may not be meant to count in the norm. This covers both.
 
         Zeroing entries can raise a 2-norm, so the radius grows, unless no block could be that near to them.
@@ -199,7 +199,7 @@ class QuadraticBound(BuiltInSet):
     def _spread(self) -> Array:
         return symmetrize(self.R if self.S is None else self.R + symmetrize(self._middle @ self.S))
 
-    def _shape(self) -> tuple[int | None, int | None]:
+    def required_shape(self) -> tuple[int | None, int | None]:
         return len(self.R), len(self.Q) if self.Q.ndim else None if self.S is None else len(self.S)
 
     def _center(self, shape: Shape) -> Array:
@@ -222,7 +222,7 @@ class QuadraticBound(BuiltInSet):
         entries = [(0, k[:, None] if self.Q.ndim == 2 else k, k, self.Q), (0, r[:, None], r, spread)]
         return make_cone(sum(shape), Entries.join(entries), 1, center=self._center(shape))
 
-    def _radius(self, shape: Shape) -> float:
+    def largest_norm(self, shape: Shape) -> float:
         least = np.linalg.eigvalsh(-self.Q)[0] if self.Q.ndim == 2 else -self.Q.max()
         return norm2(self._middle) + float(np.sqrt(norm2(self._spread) / least))
 
@@ -294,10 +294,10 @@ class Uncorrelated(BuiltInSet):
         entries = [(0, k[:, None], k, -R.T @ R), (0, r, r, self.bound**2)]
         return make_cone(sum(shape), Entries.join(entries), 1)
 
-    def _shape(self) -> tuple[int | None, int | None]:
+    def required_shape(self) -> tuple[int | None, int | None]:
         return None, self.R.shape[1]
 
-    def _radius(self, shape: Shape) -> float:
+    def largest_norm(self, shape: Shape) -> float:
         return np.inf
 
     def scaled(self, factor: float) -> "Uncorrelated":

@@ -79,10 +79,10 @@ class PerSampleBound(BuiltInSet):
         entries = [(k, k, k, -1.0), (k[:, None], rows, rows, self.bound**2)]
         return make_cone(sum(shape), Entries.join(entries), shape[1])
 
-    def _sample_radius(self, shape: Shape) -> float:
+    def largest_sample_norm(self, shape: Shape) -> float:
         return self.bound
 
-    def _radius(self, shape: Shape) -> float:
+    def largest_norm(self, shape: Shape) -> float:
         return self.bound * float(np.sqrt(shape[1]))
 
     def scaled(self, factor: float) -> "PerSampleBound":
@@ -102,21 +102,21 @@ class PerChannelBound(BuiltInSet):
         if (self.energies < 0).any():
             raise InputError("per_channel holds energies, which must be at least 0.")
 
-    def _shape(self) -> tuple[int | None, int | None]:
+    def required_shape(self) -> tuple[int | None, int | None]:
         return len(self.energies) if self.energies.ndim else None, None
 
     def _gauge(self, X: Array) -> Array:
         return np.linalg.norm(X, axis=1) / np.maximum(np.sqrt(self.energies), NO_WIDTH)
 
-    def _random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
-        draw = BuiltInSet._random_direction(self, shape, rng)
+    def random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
+        draw = BuiltInSet.random_direction(self, shape, rng)
         return draw * (np.sqrt(self.energies) / np.linalg.norm(draw, axis=1))[:, None]
 
     def _cone(self, shape: Shape) -> Cone:
         energies = np.broadcast_to(self.energies, shape[0])
         return _channelwise_cone(np.zeros(shape[1], int), np.zeros(shape), energies)
 
-    def _radius(self, shape: Shape) -> float:
+    def largest_norm(self, shape: Shape) -> float:
         return float(np.sqrt(np.broadcast_to(self.energies, shape[0]).sum()))
 
     def scaled(self, factor: float) -> "PerChannelBound":
@@ -159,7 +159,7 @@ class BoxBound(Between):
     def _width(self) -> Array:
         return np.reshape(self.upper - self.lower, (-1, 1)) / 2
 
-    def _shape(self) -> tuple[int | None, int | None]:
+    def required_shape(self) -> tuple[int | None, int | None]:
         return len(self._width) if self.lower.ndim or self.upper.ndim else None, None
 
     def _center(self, shape: Shape) -> Array:
@@ -168,8 +168,8 @@ class BoxBound(Between):
     def _gauge(self, X: Array) -> Array:
         return np.abs(X - self._middle) / np.maximum(self._width, NO_WIDTH)
 
-    def _random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
-        return BuiltInSet._random_direction(self, shape, rng) * self._width
+    def random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
+        return BuiltInSet.random_direction(self, shape, rng) * self._width
 
     def _cone(self, shape: Shape) -> Cone:
         width = np.broadcast_to(self._width[:, 0], shape[0])
@@ -177,11 +177,11 @@ class BoxBound(Between):
         width = width + (width > 0) * np.spacing(np.abs(self._middle[:, 0]))
         return _channelwise_cone(np.arange(shape[1]), self._center(shape), width**2)
 
-    def _sample_radius(self, shape: Shape) -> float:
+    def largest_sample_norm(self, shape: Shape) -> float:
         return norm2(np.broadcast_to(np.abs(self._middle) + self._width, (shape[0], 1)))
 
-    def _radius(self, shape: Shape) -> float:
-        return self._sample_radius(shape) * float(np.sqrt(shape[1]))
+    def largest_norm(self, shape: Shape) -> float:
+        return self.largest_sample_norm(shape) * float(np.sqrt(shape[1]))
 
     def scaled(self, factor: float) -> "BoxBound":
         middle, width = (self.upper + self.lower) / 2, np.maximum((self.upper - self.lower) / 2, NO_WIDTH)

@@ -31,7 +31,7 @@ class IntervalBound(Between):
     def _width(self, shape: Shape) -> Array:
         return np.broadcast_to((self.upper - self.lower) / 2, shape)
 
-    def _shape(self) -> tuple[int | None, int | None]:
+    def required_shape(self) -> tuple[int | None, int | None]:
         return self.lower.shape or self.upper.shape or (None, None)
 
     def _center(self, shape: Shape) -> Array:
@@ -62,10 +62,10 @@ class IntervalBound(Between):
         weights = Weights(np.arange(count) < shape[1], tuple(constraints), np.array(interior))
         return make_cone(sum(shape), Entries.join(entries), weights, center=center)
 
-    def _radius(self, shape: Shape) -> float:
+    def largest_norm(self, shape: Shape) -> float:
         return norm2(self._center(shape)) + norm2(self._width(shape))
 
-    def _restricted(self, pattern: Array) -> "IntervalBound":
+    def restricted_to(self, pattern: Array) -> "IntervalBound":
         return IntervalBound(self.lower * pattern, self.upper * pattern)
 
     def __str__(self) -> str:
@@ -101,7 +101,7 @@ class RepeatedScalar(Between):
         cone = Cone([np.kron(H, entry) for entry in free], range(len(free)), [free], interior)
         return make_cone(cone.size, cone.entries, cone.weights, center=self._center(shape))
 
-    def _radius(self, shape: Shape) -> float:
+    def largest_norm(self, shape: Shape) -> float:
         return max(abs(self.lower), abs(self.upper))
 
     def __str__(self) -> str:
@@ -140,7 +140,7 @@ class BlockDiagonal(BuiltInSet):
         sets, shapes = zip(*self.blocks)
         return zip(sets, shapes, spans(shape[0] for shape in shapes), spans(shape[1] for shape in shapes))
 
-    def _shape(self) -> tuple[int | None, int | None]:
+    def required_shape(self) -> tuple[int | None, int | None]:
         return sum(shape[0] for _, shape in self.blocks), sum(shape[1] for _, shape in self.blocks)
 
     def _center(self, shape: Shape) -> Array:
@@ -171,8 +171,8 @@ class BlockDiagonal(BuiltInSet):
             cones.append(congruent(cone, np.eye(sum(shape))[:, place]))
         return add_cones(cones)
 
-    def _radius(self, shape: Shape) -> float:
-        return max(block._radius(size) for block, size in self.blocks)
+    def largest_norm(self, shape: Shape) -> float:
+        return max(block.largest_norm(size) for block, size in self.blocks)
 
     def scaled(self, factor: float) -> "BlockDiagonal":
         return BlockDiagonal([(block.scaled(factor), size) for block, size in self.blocks])

@@ -73,15 +73,15 @@ class UncertaintySet(Extensible, ABC):
         """Return a stack of matrices that span a flat set from its centre; None if it is not flat."""
         return None
 
-    def _shape(self) -> tuple[int | None, int | None]:
+    def required_shape(self) -> tuple[int | None, int | None]:
         """Return the rows and columns that X must have; None where any number will do."""
         return None, None
 
-    def _sample_radius(self, shape: Shape) -> float | None:
+    def largest_sample_norm(self, shape: Shape) -> float | None:
         """Return a bound on the norm of each column, if the set bounds columns one by one."""
         return None
 
-    def _radius(self, shape: Shape) -> float:
+    def largest_norm(self, shape: Shape) -> float:
         """Return a bound on the 2-norm of every member; inf if the multiplier gives none."""
         cone, columns = self.multiplier.cone(shape), shape[1]
         P = cone.matrix(cone.weights.interior)
@@ -91,7 +91,7 @@ class UncertaintySet(Extensible, ABC):
         center = np.linalg.solve(-P[:columns, :columns], P[:columns, columns:]).T
         return norm2(center) + np.sqrt(norm2(P[columns:, columns:] + center @ P[:columns, columns:]) / least)
 
-    def _restricted(self, pattern: Array) -> "UncertaintySet":
+    def restricted_to(self, pattern: Array) -> "UncertaintySet":
         """Return the set for a block that is zero wherever ``pattern`` is false."""
         return self
 
@@ -128,12 +128,12 @@ class UncertaintySet(Extensible, ABC):
         """Draw a member of the set, from its boundary if ``edge``. ``rng`` is a seed or a generator."""
         require_shape(self, shape)
         rng = np.random.default_rng(rng)
-        center, direction = self._center(shape), self._random_direction(shape, rng)
+        center, direction = self._center(shape), self.random_direction(shape, rng)
         return (
             center + distance_to_edge(self, center, direction) * (1.0 if edge else rng.random()) * direction
         )
 
-    def _random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
+    def random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
         """Mix the kinds of direction that lead to the corners of the usual sets."""
         directions = self._directions(shape)
         kind = rng.integers(4)
@@ -195,21 +195,21 @@ class Redescribed(UncertaintySet):
     def _directions(self, shape: Shape) -> Array | None:
         return self.base._directions(shape)
 
-    def _shape(self) -> tuple[int | None, int | None]:
-        return self.base._shape()
+    def required_shape(self) -> tuple[int | None, int | None]:
+        return self.base.required_shape()
 
-    def _sample_radius(self, shape: Shape) -> float | None:
-        return self.base._sample_radius(shape)
+    def largest_sample_norm(self, shape: Shape) -> float | None:
+        return self.base.largest_sample_norm(shape)
 
-    def _radius(self, shape: Shape) -> float:
-        return self.base._radius(shape)
+    def largest_norm(self, shape: Shape) -> float:
+        return self.base.largest_norm(shape)
 
-    def _restricted(self, pattern: Array) -> UncertaintySet:
+    def restricted_to(self, pattern: Array) -> UncertaintySet:
         # The replacement describes the set as it was given.
         return self
 
-    def _random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
-        return self.base._random_direction(shape, rng)
+    def random_direction(self, shape: Shape, rng: np.random.Generator) -> Array:
+        return self.base.random_direction(shape, rng)
 
     def __str__(self) -> str:
         return str(self.base)
@@ -229,21 +229,21 @@ class Intersection(UncertaintySet):
     parts: tuple[UncertaintySet, ...] = attrs.field(converter=_parts)
 
     def __attrs_post_init__(self) -> None:
-        rows, columns = self._shape()
+        rows, columns = self.required_shape()
         if depends_on_data(self):
             return
         # Built-in sets that take any size and have nothing in common at one size have nothing at any.
         if (rows and columns) or is_built_in(self.parts):
             square = any(
-                part._directions((1, 1)) is not None for part in self.parts if not any(part._shape())
+                part._directions((1, 1)) is not None for part in self.parts if not any(part.required_shape())
             )
             shape = (rows or (square and columns) or 1, columns or (square and rows) or 1)
             for part in self.parts:
                 require_shape(part, shape)
             self._center(shape)
 
-    def _shape(self) -> tuple[int | None, int | None]:
-        rows, columns = zip(*(part._shape() for part in self.parts))
+    def required_shape(self) -> tuple[int | None, int | None]:
+        rows, columns = zip(*(part.required_shape() for part in self.parts))
         return max(filter(None, rows), default=None), max(filter(None, columns), default=None)
 
     def _gauge(self, X: Array) -> Array:
@@ -273,7 +273,7 @@ class Intersection(UncertaintySet):
             directions = np.array([part._center(shape) - point for part in self.parts])
         else:
             directions = entry_directions(np.ones(shape, bool)) if directions is None else directions
-            directions = directions * self._radius(shape)
+            directions = directions * self.largest_norm(shape)
         steps = minimax(
             lambda x: self._gauge(point + np.tensordot(x, directions, 1)), len(directions), enough=0.5
         )
@@ -282,20 +282,20 @@ class Intersection(UncertaintySet):
             raise self._empty()
         return center
 
-    def _sample_radius(self, shape: Shape) -> float | None:
-        radii = [part._sample_radius(shape) for part in self.parts]
+    def largest_sample_norm(self, shape: Shape) -> float | None:
+        radii = [part.largest_sample_norm(shape) for part in self.parts]
         return min((radius for radius in radii if radius is not None), default=None)
 
-    def _radius(self, shape: Shape) -> float:
-        least = min(part._radius(shape) for part in self.parts)
-        return least if least < np.inf else UncertaintySet._radius(self, shape)
+    def largest_norm(self, shape: Shape) -> float:
+        least = min(part.largest_norm(shape) for part in self.parts)
+        return least if least < np.inf else UncertaintySet.largest_norm(self, shape)
 
     def _given(self, samples: Mapping[str, Array], inputs: Sequence[str]) -> UncertaintySet:
         parts = [given_data(part, samples, inputs) for part in self.parts]
         return self if all(map(operator.is_, parts, self.parts)) else Intersection(parts)
 
-    def _restricted(self, pattern: Array) -> "Intersection":
-        return Intersection([part._restricted(pattern) for part in self.parts])
+    def restricted_to(self, pattern: Array) -> "Intersection":
+        return Intersection([part.restricted_to(pattern) for part in self.parts])
 
     def scaled(self, factor: float) -> "Intersection":
         return Intersection([part.scaled(factor) for part in self.parts])
@@ -321,7 +321,7 @@ def depends_on_data(uncertainty: UncertaintySet) -> bool:
 
 
 def require_bounded(uncertainty: UncertaintySet, shape: Shape) -> None:
-    if uncertainty._radius(shape) == np.inf:
+    if uncertainty.largest_norm(shape) == np.inf:
         raise InputError(
             f"The multiplier of {uncertainty} does not bound the set: Q must be negative definite. "
             "Intersect it with a bounded set, as in `a & EnergyBound(...)`."
@@ -345,7 +345,7 @@ def distance_to_edge(uncertainty: UncertaintySet, start: Array, direction: Array
 
 def require_shape(uncertainty: UncertaintySet, shape: tuple[int, ...]) -> None:
     """Refuse a set that is made for matrices of another shape."""
-    wanted = uncertainty._shape()
+    wanted = uncertainty.required_shape()
     if any(size not in (None, actual) for size, actual in zip(wanted, shape)):
         sizes = " x ".join("any" if size is None else str(size) for size in wanted)
         raise InputError(

@@ -1,7 +1,7 @@
 """Trying a controller on plants drawn from the richest model that the log supports."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Protocol
 
@@ -9,21 +9,12 @@ import attrs
 import numpy as np
 
 from h2synth.controllers.controller import Controller
-from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
-from h2synth.identification.multiscale.low_frequencies import least_shares
-from h2synth.identification.multiscale.models import Models
-from h2synth.validation.frequency import BATCH, FrequencyLoop
+from h2synth.identification.multiscale.frequency import BATCH, FrequencyLoop
+from h2synth.identification.multiscale.models import FEW_OUTPUTS, MultiscaleModel
+from h2synth.identification.predictors import LocalPredictor
 from h2synth.validation.replay import Replay
 
-DRAWS, FEWEST_DRAWS = 200, 60
-# Up to so many outputs, all of the draws are made; beyond, fewer in proportion.
-FEW_OUTPUTS = 4
-# Like a confidence set, the draws leave out the most extreme plants: this share by their gain at rest, and as
-# many by their sharpest resonance. That does not depend on the controller.
-EXTREME_SHARE = 0.01
-# If this share of the draws is stable with no control, the log is taken to show a stable plant.
-STABLE_SHARE = 0.2
 # In radians for each length of the log. A log cannot show where a spectrum that climbs between these levels
 # off, so a bound allows for a disturbance whose time constant is this many lengths of the log.
 DRIFT_FREQUENCIES, CLIMBING, LONGEST_DRIFT = (10.0, 30.0), 1.5, 8.0
@@ -57,11 +48,8 @@ class Trial:
     @property
     def typical(self) -> float:
         """The same with the highest tenth capped, since a few barely stable plants can swamp it."""
-        return (
-            float(np.minimum(self.costs, np.quantile(self.costs, 0.9)).mean())
-            if len(self.costs)
-            else math.inf
-        )
+        costs = self.costs
+        return float(np.minimum(costs, np.quantile(costs, 0.9)).mean()) if len(costs) else math.inf
 
     @property
     def _drift(self) -> float:
@@ -97,19 +85,9 @@ def _beyond(squares: Array) -> float:
 
 
 class Draws(Protocol):
-    bank: Bank
-
     @property
-    def likeliest(self) -> list[Array]:
-        """For each part, the coefficients to design for."""
-
-    @property
-    def drawn(self) -> list[Array]:
-        """For each part, the coefficients of all draws."""
-
-    @property
-    def idle(self) -> float:
-        """The mean squared cost with no control; inf if the plant is not stable."""
+    def open_loop_cost(self) -> float:
+        """The mean squared H2 norm with no control; inf if the plant is not stable."""
 
     def trial(self, controller: Controller, peaks: bool = False) -> Trial: ...
 
@@ -120,57 +98,21 @@ class Draws(Protocol):
 class JointDraws:
     """Draws of a whole network's plant, in one process."""
 
-    def __init__(self, models: Models, bank: Bank | None = None) -> None:
-        (self.part,), (self.posterior,) = models.parts, models.posteriors(bank)
-        self.bank, mean = self.posterior.bank, self.posterior.mean
-        self._open = FrequencyLoop(self.part, self.bank, mean, None)
-        self._replay = Replay(self.part, self.posterior)
-        count = max(DRAWS * FEW_OUTPUTS // max(len(mean), FEW_OUTPUTS), FEWEST_DRAWS)
-        rng, extreme = np.random.default_rng(0), math.ceil(EXTREME_SHARE * count)
-        wanted = count + 2 * extreme
-        plants, roots = self.posterior.draw(wanted, rng)
-        kept = self._open.stable(plants)
-        self.is_stable = bool(kept.mean() >= STABLE_SHARE)
-        if self.is_stable and not kept.all():
-            more = self.posterior.draw(math.ceil(wanted / kept.mean()) - wanted, rng)
-            kept = np.append(kept, self._open.stable(more[0]))
-            plants, roots = (np.vstack(pair)[kept] for pair in zip((plants, roots), more))
-        inputs = np.isin(self.part.signals, self.part.inputs)
-        ranks = [
-            np.argsort(own)
-            for own in (least_shares(plants, mean, self.bank, inputs), -self._open.dips(plants))
-        ]
-        dropped = np.concatenate([own[:extreme] for own in ranks])
-        self.coefficients, self.roots = (np.delete(own, dropped, axis=0)[:count] for own in (plants, roots))
+    def __init__(self, model: MultiscaleModel, predictors: Sequence[LocalPredictor], replays: bool) -> None:
+        (self.part,), (self.own,) = model.parts, predictors
+        self.bank, self.nominal, self.coefficients, self.roots = (
+            self.own.bank,
+            self.own.mean,
+            self.own.draws,
+            self.own.roots,
+        )
+        self._replay = Replay(self.part, self.own.root, *model.innovations[0]) if replays else None
 
     @cached_property
-    def nominal(self) -> Array:
-        """The plant to design for: the mean, or if only that is unstable, the mean of the stable draws."""
-        mean = self.posterior.mean
-        return (
-            self.coefficients.mean(axis=0)
-            if self.is_stable and not self._open.stable(mean[None])[0]
-            else mean
-        )
-
-    @property
-    def likeliest(self) -> list[Array]:
-        return [self.nominal]
-
-    @property
-    def drawn(self) -> list[Array]:
-        return [self.coefficients]
-
-    @cached_property
-    def idle(self) -> float:
-        loop = FrequencyLoop(self.part, self.bank, self.nominal, None)
-        return (
-            self._figures(
-                loop, len(self.roots) if len(self.nominal) <= FEW_OUTPUTS else 3 * BATCH, False
-            ).typical
-            if self.is_stable
-            else math.inf
-        )
+    def open_loop_cost(self) -> float:
+        loop, count = FrequencyLoop(self.part, self.bank, self.nominal, None), len(self.roots)
+        count = count if len(self.nominal) <= FEW_OUTPUTS else 3 * BATCH
+        return self._figures(loop, count, False).typical if self.own.is_stable else math.inf
 
     def loop(self, controller: Controller) -> FrequencyLoop:
         return FrequencyLoop(self.part, self.bank, self.nominal, controller)
@@ -188,14 +130,11 @@ class JointDraws:
         )
 
     def decays(self, controller: Controller, rate: float) -> bool:
-        return bool(
-            FrequencyLoop(self.part, self.bank, self.nominal, controller, rate)
-            .stable(self.coefficients)
-            .all()
-        )
+        loop = FrequencyLoop(self.part, self.bank, self.nominal, controller, rate)
+        return bool(loop.stable(self.coefficients).all())
 
     def _figures(self, loop: FrequencyLoop, count: int, peaks: bool) -> Trial:
-        spectra, norms, squares, steps = [], [], [], self.posterior.samples
+        spectra, norms, squares, steps = [], [], [], self.own.samples
         for start in range(0, min(count, len(self.roots)), BATCH):
             batch = slice(start, min(start + BATCH, count))
             signals = loop.signals(self.coefficients[batch], self.roots[batch])
@@ -204,7 +143,7 @@ class JointDraws:
             squares += loop.mean(np.sum(np.abs(signals) ** 2, axis=3), 1).tolist()
             if peaks:
                 norms += np.linalg.svd(weighted, compute_uv=False).max(axis=(1, 2)).tolist()
-        replayed, factors = self._replay.factors(loop)
+        replayed, factors = self._replay.factors(loop) if self._replay else (1.0, 1.0)
         spreads = np.sqrt(factors * np.max(squares, axis=0)) * self.part.log.sizes
         sizes = dict(zip(self.part.signals, spreads))
         slower, faster = np.interp(

@@ -24,6 +24,7 @@ from h2synth.identification.richer import (
     SENSOR_NOISE,
     Finding,
     RicherModel,
+    describe_causes,
     richer_for_outputs,
     richer_for_states,
 )
@@ -156,15 +157,6 @@ def _is_determined(plants: ConsistentPlants) -> bool:
     return (
         own is not None and callable(own.source) and not plants.lft.is_known and own.rank == len(own.Z_error)
     )
-
-
-def describe_causes(causes: Mapping[str, str]) -> str:
-    """Group the subsystems by their cause."""
-    groups: dict[str, list[str]] = {}
-    for name, cause in causes.items():
-        if cause:
-            groups.setdefault(cause, []).append(name)
-    return " ".join(f"Likely cause, in {listing(names)}: {cause}." for cause, names in groups.items())
 
 
 def check_model(fitting: Fitting, fit: Fit | None, gains: Gains, bound: float) -> ModelCheck | None:

@@ -1,43 +1,46 @@
 """The check of a claim about outputs: it must also hold on draws from the richest model of the log."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
 
-from h2synth.certificates.kinds import CentralizedCertificate, Certificate
+from h2synth.certificates.kinds import SampledCertificate
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
-from h2synth.core.errors import listing, sentences
+from h2synth.core.errors import CertificateError, listing, sentences
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import nonzero
 from h2synth.data.regression import NestedFits, without
-from h2synth.identification import excitation
 from h2synth.identification.armax.estimate import Estimate, lagged_rows
-from h2synth.identification.equations.models import EquationModels
-from h2synth.identification.fitting import Fit, Fitting
+from h2synth.identification.armax.structures import Structure
+from h2synth.identification.fitting import Fit
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM, LOW_PRICE
-from h2synth.identification.multiscale.models import ModelPart, Models, can_be_joint
-from h2synth.identification.multiscale.network import plant_network
-from h2synth.identification.multiscale.sets import BankSet, BankStructure
-from h2synth.identification.richer import OFFSET, SAME_ROW, acts_in_same_row, is_displaced
-from h2synth.model.equations.subsystem import EquationSubsystem
-from h2synth.model.network import Network
+from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
+from h2synth.identification.multiscale.sets import BankStructure
+from h2synth.identification.plant_model import PlantModel
+from h2synth.identification.predictors import LocalPredictor
+from h2synth.identification.projected import ProjectedModel
+from h2synth.identification.richer import OFFSET, describe_causes, is_displaced
 from h2synth.model.specifications import Specifications, rms_limits
 from h2synth.validation.draws import Draws, JointDraws, Trial
 from h2synth.validation.model_check import (
     LEEWAY,
     ModelCheck,
-    describe_causes,
     on_correlation,
     on_disturbances,
 )
+from h2synth.validation.sampled import PlantDraws
 from h2synth.validation.simulated import AgentDraws
 
 # The range that is shown beside the expected cost holds this share of the draws.
 RANGE = 0.9
+# This many draws are enough for a hundred attempts. A Lyapunov equation is solved to about the second.
+MOST_DRAWS, ROUNDING = 7500, 1e-9
 DRIFT = (
     "The log drifts, and is too short to show how far. The bound allows for a disturbance whose time "
     "constant is several times the length of the log. Integral action rejects a drift of any size."
@@ -59,54 +62,22 @@ class Checked:
 
 
 class DrawCheck:
-    """What one network's logs allow, for any number of controllers."""
+    """One model's draws, for any number of controllers.
 
-    def __init__(self, models: Models) -> None:
-        self.models = models
+    A stored result is held to its claims alone. A new one must clear them with ``margins``: for the draws
+    that were not made, and for the noise that the log itself shows.
+    """
+
+    def __init__(self, model: MultiscaleModel, margins: bool = True, plants: Draws | None = None) -> None:
+        self.model, self.margins, self._plants = model, margins, plants
         self._trials: dict[tuple[int, ...], tuple[object, Trial]] = {}
 
-    def _draws_on(self, bank: Bank | None) -> Draws:
-        return (JointDraws if self.models.joint else AgentDraws)(self.models, bank)
+    def _draws_of(self, predictors: Sequence[LocalPredictor]) -> Draws:
+        return (JointDraws if self.model.joint else AgentDraws)(self.model, predictors, self.margins)
 
     @cached_property
     def draws(self) -> Draws:
-        return self._draws_on(None)
-
-    def plant(self, number: int) -> Network:
-        """Return one of the draws as a network, whose model is the known part of each subsystem."""
-        bank, roots = self.draws.bank, [own.root for own in self.models.posteriors()]
-        return plant_network(
-            self.models, [BankSet(bank, own[number], root) for own, root in zip(self.draws.drawn, roots)]
-        )
-
-    @cached_property
-    def obstacle(self) -> str:
-        """Why no claim can rest on these logs; empty if one can."""
-        causes = [
-            cause for part in self.models.parts if (cause := self._obstacle(part, self.models.survey.banks))
-        ]
-        if not self.models.anywhere(bool(causes)):
-            return ""
-        return f"The log cannot tell what the plant is. {' '.join(list(dict.fromkeys(causes))[:2])}".strip()
-
-    def _obstacle(self, part: ModelPart, banks: list[Bank]) -> str:
-        log, risk = part.log.log, FALSE_ALARM / self.models.count
-        owners = {part.signals.index(u): s for s in part.members for u in s.inputs}
-        if acts_in_same_row(log.excerpt(EXCERPT), np.array(list(owners), int), risk):
-            return describe_causes({s.name: SAME_ROW for s in part.members})
-        inputs = np.array([part.signals.index(u) for u in part.inputs], int)
-        found = excitation.unexcited_inputs(log, inputs, list(owners))
-        for cause in (excitation.PURE_FEEDBACK, excitation.READBACK):
-            vouched = [row for row, s in owners.items() if s.dither and cause == excitation.READBACK]
-            if names := [
-                part.signals[row] for row, own in found.items() if own == cause and row not in vouched
-            ]:
-                return f"Cause: {cause.format(listing(names))}."
-        # A fit of equations estimates the state in which each episode starts.
-        forgetful = len(inputs) and not all(isinstance(s, EquationSubsystem) for s in part.members)
-        if forgetful and excitation.forgets_too_slowly(part.log, banks, inputs):
-            return f"Cause: {excitation.SHORT_EPISODES.format(excitation.typical_run(part.log))}."
-        return ""
+        return self._plants or self._draws_of(self.model.predictors)
 
     def trial(self, controller: Controller, claims: Specifications) -> Trial:
         """A design tries its controller before the check does, so the outcome is kept."""
@@ -117,118 +88,106 @@ class DrawCheck:
 
     def broken(self, controller: Controller, claims: Specifications) -> str:
         """Say which claim fails on the draws, other than a bound that can be raised; empty if none does."""
-        trial = self.trial(controller, claims)
+        trial, model = self.trial(controller, claims), self.model
+        plants = f"plants drawn from {model.description}"
         if trial.unstable:
-            return f"is unstable on {trial.unstable} of {trial.draws}"
-        if claims.hinf and claims.objective != "hinf" and trial.covered_peak > claims.hinf:
-            return "exceeds the H-infinity level on some"
-        limits = rms_limits(claims, trial.input_rms)
-        if limits_broken := [u for u, limit in limits.items() if trial.covered_rms[u] > limit]:
-            broken = f"exceeds the limit of {listing(limits_broken)} on some"
-        if claims.input_rms and self.models.anywhere(bool(limits_broken)):
-            return broken if limits_broken else "exceeds an input's limit on some"
-        drift = max(own.drift_pole for own in self.models.posteriors())
-        if claims.decay and self.models.anywhere(drift > claims.decay):
-            return "keeps a drift, slower than the decay rate and beyond the inputs' reach, on all"
-        # The richest model has modes as slow as the log is long, though it gives them next to no weight.
+            return f"is unstable on {trial.unstable} of {trial.draws} {plants}"
+        if claims.hinf and claims.objective != "hinf" and self._peak(trial) > claims.hinf:
+            return f"exceeds the H-infinity level on some {plants}"
+        sizes = trial.covered_rms if self.margins else trial.input_rms
+        beyond = [u for u, limit in rms_limits(claims, sizes).items() if sizes[u] > limit]
+        if claims.input_rms and model.anywhere(bool(beyond)):
+            return f"exceeds the limit of {listing(beyond) if beyond else 'an input'} on some {plants}"
+        if claims.decay and model.anywhere(max(own.drift_pole for own in model.predictors) > claims.decay):
+            return f"keeps a drift, slower than the decay rate and beyond the inputs' reach, on all {plants}"
         if claims.decay and not self._decay_draws.decays(controller, claims.decay):
-            return "has a pole beyond the decay rate on some"
+            return f"has a pole beyond the decay rate on some {plants}"
         return ""
+
+    def _peak(self, trial: Trial) -> float:
+        return trial.covered_peak if self.margins else float(trial.peaks.max())
 
     @cached_property
     def _decay_draws(self) -> Draws:
-        return self._draws_on(self.models.likeliest_bank)
+        # The richest model has modes as slow as the log is long, though it gives them next to no weight.
+        return self._plants or self._draws_of(self.model.likeliest)
 
     def is_simpler(self, fit: Fit) -> bool:
         """Tell whether the data refute the class that a certificate is for, or it is no confidence set."""
-        flags, bank = [], self.models.survey.best(LOW_PRICE)
-        for part in self.models.parts:
+        flags, bank = [], self.model.order_selection.best(LOW_PRICE)
+        for part in self.model.parts:
             for s in part.members:
                 structure = fit.structures[s.name]
                 if isinstance(structure, BankStructure):
-                    flags.append(not (structure.is_whole and self.models.supports(structure.bank)))
-                else:
+                    flags.append(not (structure.is_whole and self.model.supports(structure.bank)))
+                elif isinstance(structure, Structure):
                     rows = lagged_rows(s, structure.lags, structure.direct)
                     chance = _chance_of_residual(fit.estimates[s.name], rows, part, bank)
-                    flags.append(chance < FALSE_ALARM / len(self.models.fitting.network.graph))
-        return self.models.anywhere(any(flags))
+                    flags.append(chance < FALSE_ALARM / len(self.model.fitting.network.graph))
+        return self.model.anywhere(any(flags))
 
     def check(self, fit: Fit, controller: Controller, bound: float, claims: Specifications) -> Checked:
         """``bound`` is this process's share of what the certificate proves."""
-        if self.obstacle:
-            return Checked(ModelCheck("failed", self.obstacle), bound, claims.hinf)
+        model, fitting = self.model, self.model.fitting
+        if model.refusal_reason:
+            return Checked(ModelCheck("failed", model.refusal_reason), bound, claims.hinf)
         simpler, trial = self.is_simpler(fit), self.trial(controller, claims)
-        plants = f"plants drawn from {self.models.description}"
         if broken := self.broken(controller, claims):
-            check = ModelCheck("failed", f"The loop {broken} {plants}.", simpler=simpler, draws=trial.draws)
+            check = ModelCheck("failed", f"The loop {broken}.", simpler=simpler, draws=trial.draws)
             return Checked(check, bound, claims.hinf)
         low, high = np.sqrt(np.quantile(trial.costs, [(1 - RANGE) / 2, (1 + RANGE) / 2])).tolist()
-        integrates = self.models.network.integrates
-        idle = math.sqrt(self.draws.idle) if self.draws.idle < math.inf and not integrates else None
-        causes = describe_causes(
-            {
-                s.name: ((OFFSET) if (self._is_displaced(part)) else "")
-                for part in self.models.parts
-                for s in part.members
-            }
-        )
-        doubted = self.models.anywhere(bool(causes))
-        models, fitting = self.models, self.models.fitting
+        integrates, uncontrolled = model.network.integrates, self.draws.open_loop_cost
+        displaced = [part for part in model.parts if self._is_displaced(part)]
+        causes = describe_causes({s.name: OFFSET for part in displaced for s in part.members})
+        doubted = model.anywhere(bool(causes))
         message = sentences(
-            f"All claims hold on {trial.draws} {plants}.",
-            models.remarks,
+            f"All claims hold on {trial.draws} plants drawn from {model.description}.",
+            model.remarks,
             DRIFT if trial.drifts and not integrates else "",
-            BLIND if models.anywhere(any(own.is_blind for own in models.posteriors())) else "",
-            "" if models.joint else on_correlation(fitting, covered=True),
-            UNEXPECTED if not models.joint and fitting.correlation.factor > 1 else "",
-            on_disturbances(models.network, replayed=models.joint),
+            BLIND if model.anywhere(any(own.is_blind for own in model.predictors)) else "",
+            "" if model.joint else on_correlation(fitting, covered=True),
+            UNEXPECTED if not model.joint and fitting.correlation.factor > 1 else "",
+            on_disturbances(model.network, replayed=model.joint),
             causes,
         )
         check = ModelCheck(
             "doubtful" if doubted else "passed",
             message,
             math.sqrt(trial.typical),
-            idle,
+            math.sqrt(uncontrolled) if uncontrolled < math.inf and not integrates else None,
             h2_range=(low, high),
             simpler=simpler or doubted,
             draws=trial.draws,
         )
-        whole, level = self._whole(bound), claims.hinf and max(claims.hinf, trial.covered_peak)
+        whole, level = self._whole(bound), claims.hinf and max(claims.hinf, self._peak(trial))
         return Checked(check, bound * max(trial.covered_h2 / whole, 1) if whole else trial.covered_h2, level)
 
-    def recheck(
-        self, fit: Fit, controller: Controller, stated: float, claims: Specifications, strict: bool
-    ) -> Checked:
-        """Check a stored result. Unless ``strict``, it predates the draws and fails only if likely false."""
-        checked = self.check(fit, controller, 0.0, claims)
-        check, trial = checked.check, self.trial(controller, claims)
-        likely = trial.unstable > trial.draws / 2 or (
-            not trial.unstable and trial.expected > LEEWAY * stated**2
+    def recheck(self, fit: Fit, controller: Controller, stated: float, claims: Specifications) -> ModelCheck:
+        """Check a stored result. If these are not the draws that it stored, it fails only if likely false."""
+        check, trial = self.check(fit, controller, 0.0, claims).check, self.trial(controller, claims)
+        exceeded = trial.costs.max(initial=0.0) > stated**2 or trial.peaks.max(initial=0.0) > (
+            claims.hinf or 0.0
         )
-        if check.status != "failed" and (
-            trial.costs.max() > stated**2 or trial.peaks.max(initial=0.0) > (claims.hinf or 0.0)
-        ):
-            check = attrs.evolve(
-                check,
-                status="failed",
-                message="The loop exceeds its bound on some plants drawn from the richest model.",
-            )
-        if check.status == "failed" and not (strict or likely):
-            check = attrs.evolve(
+        if check.status != "failed" and exceeded:
+            message = f"The loop exceeds its bound on some plants drawn from {self.model.description}."
+            check = attrs.evolve(check, status="failed", message=message)
+        likely = trial.unstable > trial.draws / 2 or math.inf > trial.expected > LEEWAY * stated**2
+        if check.status == "failed" and not (self.model.record or likely or self.model.refusal_reason):
+            return attrs.evolve(
                 check, status="doubtful", message=f"{check.message} Design again.", simpler=True
             )
-        return Checked(check, min(checked.h2_bound, stated), claims.hinf)
+        return check
 
     def _whole(self, share: float) -> float:
-        shares = share**2 * (np.arange(len(self.models.parts)) == 0)
-        return math.sqrt(self.models.total(shares[:, None])[0])
+        shares = share**2 * (np.arange(len(self.model.parts)) == 0)
+        return math.sqrt(self.model.total(shares[:, None])[0])
 
     def _is_displaced(self, part: ModelPart) -> bool:
         if part.log.offset:
             return False
-        lags = max(bank.lags for bank in self.models.survey.banks if bank.lags <= 4)
+        lags = max(bank.lags for bank in self.model.order_selection.banks if bank.lags <= 4)
         return is_displaced(
-            part.log.log.excerpt(EXCERPT).regression(lags, True), FALSE_ALARM / self.models.count
+            part.log.log.excerpt(EXCERPT).regression(lags, True), FALSE_ALARM / self.model.count
         )
 
 
@@ -247,21 +206,29 @@ def _chance_of_residual(estimate: Estimate, rows: Array, part: ModelPart, bank: 
     return fits.surprise(used.unknowns)
 
 
-def draw_check(fitting: Fitting, central: bool) -> DrawCheck | None:
-    """Return the check, for one process that sees all or for the agents. None unless it suits the network."""
-    if not fitting.rests_on_outputs:
-        return None
-    joint = (central or len(fitting.network.graph) == 1) and can_be_joint(fitting.network)
-    return _draw_check(fitting, joint)
+@remembered
+def draw_check(model: MultiscaleModel) -> DrawCheck:
+    return DrawCheck(model)
 
 
 @remembered
-def _draw_check(fitting: Fitting, joint: bool) -> DrawCheck | None:
-    models = (EquationModels if fitting.network.has_equations else Models)(fitting, joint)
-    return DrawCheck(models) if models.survey.banks else None
+def sampled_check(model: ProjectedModel, count: int) -> DrawCheck:
+    return DrawCheck(model, False, PlantDraws(model.part, model.test_plants(count)))
 
 
-def is_central(certificate: Certificate | None, fit: Fit) -> bool:
-    """Tell whether a result's check may use all the data at once."""
-    joint = [one.joint for one in fit.structures.values() if isinstance(one, BankStructure)]
-    return all(joint) if joint else isinstance(certificate, CentralizedCertificate)
+def sampled_bound(model: Any, controller: Controller, certificate: SampledCertificate) -> float:
+    """Return the largest H2 norm on the test draws. Raises CertificateError if a claim fails on one."""
+    count, claims = certificate.draws, certificate.specifications
+    if not isinstance(model, ProjectedModel) or count > MOST_DRAWS or len(model.test_plants(count)) < count:
+        raise CertificateError(f"its model does not have the {count} draws that its guarantee needs")
+    check = sampled_check(model, count)
+    if broken := check.broken(controller, attrs.evolve(claims, objective="h2")):
+        raise CertificateError(f"the loop {broken}")
+    return math.sqrt(check.trial(controller, claims).costs.max()) * (1 + ROUNDING)
+
+
+def with_misfit(check: ModelCheck, model: PlantModel) -> ModelCheck:
+    """Add the warning that the log refutes a user's model."""
+    if check.status == "failed" or not (isinstance(model, ProjectedModel) and model.remarks):
+        return check
+    return attrs.evolve(check, status="doubtful", message=sentences(model.remarks, check.message))

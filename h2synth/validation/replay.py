@@ -9,9 +9,8 @@ import numpy as np
 
 from h2synth.core.arrays import Array
 from h2synth.identification.disturbances import innovations
+from h2synth.identification.multiscale.frequency import FrequencyLoop
 from h2synth.identification.multiscale.models import ModelPart
-from h2synth.identification.multiscale.posterior import Posterior
-from h2synth.validation.frequency import FrequencyLoop
 
 # An excess over white noise counts from so many standard errors on.
 SIGNIFICANT = 2.0
@@ -20,10 +19,8 @@ SIGNIFICANT = 2.0
 class Replay:
     """The Fourier transform of a model's noises in the log. If the model is true, they have unit variance."""
 
-    def __init__(self, part: ModelPart, posterior: Posterior) -> None:
-        self.root, log, p = posterior.root, part.log, len(part.outputs)
-        steps, residual = posterior.held_out(log)
-        places = steps - steps[0]
+    def __init__(self, part: ModelPart, root: Array, steps: Array, residual: Array) -> None:
+        self.root, log, p, places = root, part.log, len(part.outputs), steps - steps[0]
         series = np.zeros((p + len(part.disturbances), places[-1] + 2))
         series[:p, places + 1] = np.linalg.solve(self.root, residual)
         for row, (name, model) in zip(series[p:], part.disturbances.items()):

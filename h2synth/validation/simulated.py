@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
@@ -11,19 +11,16 @@ from scipy import linalg, sparse
 
 from h2synth.agents.messenger import Poll
 from h2synth.controllers.controller import Controller
-from h2synth.controllers.filter_bank import Bank
 from h2synth.controllers.gains import Gain, simulated_gain
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import block_matrix, nonzero, spans
-from h2synth.identification.multiscale.models import ModelPart, Models
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.multiscale.network import plant_network, with_dynamics
-from h2synth.identification.multiscale.posterior import Posterior
 from h2synth.identification.multiscale.sets import BankSet
+from h2synth.identification.predictors import LocalPredictor
 from h2synth.model.network import Network
-from h2synth.validation.draws import DRIFT_FREQUENCIES, STABLE_SHARE, Trial
+from h2synth.validation.draws import DRIFT_FREQUENCIES, Trial
 
-# Each draw is one plant for every agent, so a large network needs fewer.
-DRAWS, FEWER_DRAWS, MANY_AGENTS = 32, 16, 20
 STEPS_PER_POLL, MOST_POLLS = 50, 60
 # A response has died out, or blown up, at these multiples of its first energy per agent.
 DEAD, BLOWN_UP = 1e-7, 1e16
@@ -36,35 +33,23 @@ class AgentDraws:
     figures are then raised to cover the correlation that the logs show.
     """
 
-    def __init__(self, models: Models, bank: Bank | None = None) -> None:
-        self.models, self.posteriors = models, models.posteriors(bank)
-        self.bank, self.count = self.posteriors[0].bank, DRAWS if models.count <= MANY_AGENTS else FEWER_DRAWS
-        self.errors = [
-            _draw(part, own, self.count) - own.mean for part, own in zip(models.parts, self.posteriors)
-        ]
-        self.plant = plant_network(
-            models, [BankSet(self.bank, own.mean, own.root) for own in self.posteriors]
-        )
-
-    @property
-    def likeliest(self) -> list[Array]:
-        return [own.mean for own in self.posteriors]
-
-    @property
-    def drawn(self) -> list[Array]:
-        return [own.mean + errors for own, errors in zip(self.posteriors, self.errors)]
+    def __init__(self, model: MultiscaleModel, predictors: Sequence[LocalPredictor], replays: bool) -> None:
+        self.model, self.predictors, self.replays = model, predictors, replays
+        self.bank, self.count = predictors[0].bank, len(predictors[0].draws)
+        self.errors = [own.draws - own.mean for own in predictors]
+        self.plant = plant_network(model, [BankSet(self.bank, own.mean, own.root) for own in predictors])
 
     @cached_property
-    def idle(self) -> float:
-        if self.models.network.integrates:
+    def open_loop_cost(self) -> float:
+        if self.model.network.integrates:
             return math.inf
-        gains = {s.name: Gain(s.inputs, (), []) for s in self.models.network}
-        loop = _Loop(self, Controller.of(gains, self.models.memories, {}), spread=0.0)
+        gains = {s.name: Gain(s.inputs, (), []) for s in self.model.network}
+        loop = _Loop(self, Controller.of(gains, self.model.memories, {}), spread=0.0)
         return loop.trial().typical
 
     def trial(self, controller: Controller, peaks: bool = False) -> Trial:
         loop = _Loop(self, controller)
-        trial, factor = loop.trial(), self.models.fitting.correlation.factor
+        trial, factor = loop.trial(), self.model.fitting.correlation.factor if self.replays else 1.0
         sizes = {name: factor * size for name, size in trial.input_rms.items()}
         trial = attrs.evolve(trial, replayed=factor**2, input_rms=sizes)
         return attrs.evolve(trial, peaks=loop.peaks()) if peaks and not trial.unstable else trial
@@ -74,31 +59,14 @@ class AgentDraws:
         return self.bank.poles.max() < rate and not _Loop(self, controller, rate=rate).trial().unstable
 
 
-def _draw(part: ModelPart, posterior: Posterior, count: int) -> Array:
-    """If the log shows that the subsystem is stable by itself, keep to such plants."""
-    rng = np.random.default_rng(zlib.crc32(part.holder.name.encode("utf-8", "replace")))
-    drawn = posterior.draw(math.ceil(count / STABLE_SHARE), rng)[0]
-    n, bank = len(part.outputs), posterior.bank
-    depth = bank.depth(False)
-    filters = np.kron(bank.rows(depth), np.eye(n))
-
-    def is_stable(coefficients: Array) -> bool:
-        own = coefficients.reshape(n, bank.size, -1)[:, :depth, :n].reshape(n, -1)
-        return bool(np.abs(np.linalg.eigvals(np.vstack([filters, own @ filters]))).max() < 1)
-
-    stable: Iterator[Array] = filter(is_stable, drawn)
-    kept = [one for one, _ in zip(stable, range(count))]
-    return np.array(kept) if len(kept) == count else drawn[:count]
-
-
 class _Loop:
     """Half of the columns follow the mean plant and then half the draws, from the same impulses."""
 
     def __init__(
         self, draws: AgentDraws, controller: Controller, spread: float = 1.0, rate: float = 1.0
     ) -> None:
-        models, self.count, self.rate = draws.models, draws.count, rate
-        fitting, self.samples = models.fitting, min(own.samples for own in draws.posteriors)
+        model, self.count, self.rate = draws.model, draws.count, rate
+        fitting, self.samples = model.fitting, min(own.samples for own in draws.predictors)
         self.network = network = with_dynamics(draws.plant, controller.filters, fitting)
         self.wiring = network.wiring(fitting.messenger.listener)
         self.poll = Poll(self.wiring.messenger, [s.name for s in network])

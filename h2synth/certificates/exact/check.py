@@ -26,7 +26,7 @@ from h2synth.controllers.gains import Gain, Gains
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError
 from h2synth.model.network import Network, disturbance_matrix
-from h2synth.model.specifications import UNIT_GAIN, Specifications, rms_limits, sharing_obstacle
+from h2synth.model.specifications import UNIT_GAIN, Specifications, rms_limits, sharing_refusal_reason
 
 NOT_DISSIPATIVE = "the dissipation inequality does not hold"
 Edge = tuple[str, str]
@@ -49,8 +49,8 @@ def exact_bound(network: Network, gains: Gains, certificate: Certificate) -> flo
         members = [Knowledge.of(subsystem, certificate.forgets != "nothing") for subsystem in network]
         prove: Any = _centralized if isinstance(certificate, CentralizedCertificate) else _distributed
         claims, second = certificate.specifications, certificate.covariance
-        if prove is _distributed and (obstacle := sharing_obstacle(claims, network)):
-            raise CertificateError(obstacle)
+        if prove is _distributed and (refusal_reason := sharing_refusal_reason(claims, network)):
+            raise CertificateError(refusal_reason)
         blocks = prove(network, members, gains, certificate, Claim(claims))
         if claims.input_rms is not None:
             if second is None or (isinstance(second, DistributedCertificate) and second.edge_P):

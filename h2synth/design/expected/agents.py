@@ -12,8 +12,8 @@ from h2synth.controllers.links import first_heard
 from h2synth.core.arrays import Array
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.linalg import doubling, symmetrize
-from h2synth.design.expected.ladder import CAUTIONS, Caution
-from h2synth.identification.multiscale.models import Models
+from h2synth.design.expected.detuning import DETUNINGS, Detuning
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.multiscale.network import (
     CONTROLLER,
     PLANT,
@@ -33,15 +33,15 @@ DOUBLINGS = 8
 LEAST_WEIGHT = 1e-9
 # Over fewer steps, the descent could not see a slow instability that it brings about.
 HORIZON = 128
-# Nor can it see the slowest doubts. Against those, each input is lowered by a multiple of its own running
-# mean.
+# The horizon is too short to show uncertainty at low frequencies. Against that, each input is lowered by a
+# multiple of its own running mean.
 MEAN_POLE, LEAKS = 0.992, (0.0, 1.0, 3.0)
 
 
-def controller_banks(models: Models, bank: Bank) -> dict[str, Dynamics]:
+def controller_banks(model: MultiscaleModel, bank: Bank) -> dict[str, Dynamics]:
     """Each subsystem filters its own signals, and its neighbours read the filters' states."""
     found = {}
-    for name, near in layouts(models, bank).items():
+    for name, near in layouts(model, bank).items():
         own, inputs = near[name], near[name].memory.inputs
         means, one = list(map(_mean_state, inputs)), np.eye(len(inputs))
         slow = Dynamics(means, (*means, *inputs), np.hstack([MEAN_POLE * one, (1 - MEAN_POLE) * one]))
@@ -55,12 +55,12 @@ def _mean_state(signal: str) -> str:
 
 
 def agent_candidates(
-    models: Models, bank: Bank, budget: Budget, kept: Mapping[str, Gain]
+    model: MultiscaleModel, bank: Bank, budget: Budget, kept: Mapping[str, Gain]
 ) -> Iterator[Controller]:
     """The agents in ``kept`` stay with the gains given there."""
-    posteriors, fitting, near = models.posteriors(bank), models.fitting, layouts(models, bank)
-    dynamics = controller_banks(models, bank)
-    plant = plant_network(models, [BankSet(bank, own.mean, own.root) for own in posteriors])
+    posteriors, fitting, near = model.posteriors(bank), model.fitting, layouts(model, bank)
+    dynamics = controller_banks(model, bank)
+    plant = plant_network(model, [BankSet(bank, own.mean, own.root) for own in posteriors])
     network = with_dynamics(plant, dynamics, fitting)
     agents = {s.name: _Agent(s, near[s.name], own, kept.get(s.name)) for s, own in zip(network, posteriors)}
     K = {name: agent.start for name, agent in agents.items()}
@@ -68,22 +68,22 @@ def agent_candidates(
     starts = [K, {name: own * (name in kept) for name, own in K.items()}]
     costs = [
         simulated_costs(
-            {name: one.simulated(CAUTIONS[0], start[name]) for name, one in agents.items()},
+            {name: one.simulated(DETUNINGS[0], start[name]) for name, one in agents.items()},
             fitting.messenger,
         )
         for start in starts
     ]
     K = {name: starts[int(not alone < idle)][name] for name, alone, idle in zip(agents, *costs)}
-    integrates = models.network.integrates
-    for caution in CAUTIONS[1:]:
-        simulated = {name: one.simulated(caution, K[name]) for name, one in agents.items()}
+    integrates = model.network.integrates
+    for detuning in DETUNINGS[1:]:
+        simulated = {name: one.simulated(detuning, K[name]) for name, one in agents.items()}
         with np.errstate(all="ignore"):
             K = improve_gains(simulated, fitting.messenger, budget, HORIZON)
-        if models.anywhere(not all(np.isfinite(own).all() for own in K.values())):
+        if model.anywhere(not all(np.isfinite(own).all() for own in K.values())):
             return
-        for leak in LEAKS if caution in CAUTIONS[1::3] and not integrates else LEAKS[:1]:
+        for leak in LEAKS if detuning in DETUNINGS[1::3] and not integrates else LEAKS[:1]:
             gains = {name: kept.get(name) or agent.gain(K[name], leak) for name, agent in agents.items()}
-            yield Controller.of(FrozenMapping(gains), models.memories, dynamics)
+            yield Controller.of(FrozenMapping(gains), model.memories, dynamics)
 
 
 class _Agent:
@@ -131,22 +131,22 @@ class _Agent:
         K = np.linalg.solve(weight[n:, n:] + B.T @ P @ B, B.T @ P @ A)
         return P / np.outer(units[:n], units[:n]), units[n:, None] * K / units[:n]
 
-    def simulated(self, caution: Caution, K: Array) -> SimulatedAgent:
+    def simulated(self, detuning: Detuning, K: Array) -> SimulatedAgent:
         s, posterior, width = self.s, self.posterior, len(self.s.neighborhood)
         lasting = np.repeat(
             (1 - posterior.bank.poles) ** -0.5, len(s.lft.uncertain_input) // posterior.bank.size
         )
-        prices = np.sqrt(caution.weight * np.diag(self.P)[: len(posterior.mean), None, None])
-        doubt = (
+        prices = np.sqrt(detuning.weight * np.diag(self.P)[: len(posterior.mean), None, None])
+        uncertainty = (
             np.vstack(prices * posterior.spread.swapaxes(1, 2))
-            * lasting**caution.persistent
+            * lasting**detuning.persistent
             @ s.lft.uncertain_input
         )
         output = s.performance_map.copy()
-        output[:, width:] *= caution.effort**0.5
+        output[:, width:] *= detuning.effort**0.5
         return SimulatedAgent(
             s.lft.known_part,
-            np.vstack([output, doubt]),
+            np.vstack([output, uncertainty]),
             s.B_d,
             self.P,
             K,

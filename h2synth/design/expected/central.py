@@ -9,58 +9,58 @@ from h2synth.controllers.filter_bank import Bank, bank_dynamics, bank_states
 from h2synth.controllers.gains import Gain
 from h2synth.controllers.links import first_heard, with_lags
 from h2synth.core.arrays import Array
-from h2synth.design.expected.ladder import CAUTIONS, Caution
+from h2synth.design.expected.detuning import DETUNINGS, Detuning
 from h2synth.design.expected.lqg import Regulator
-from h2synth.identification.multiscale.models import Models
+from h2synth.identification.multiscale.frequency import BATCH
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.multiscale.network import CONTROLLER
 from h2synth.model.specifications import Specifications, rms_limits
 from h2synth.solvers.sparse_regulator import sparse_regulator
 from h2synth.validation.draws import JointDraws
-from h2synth.validation.frequency import BATCH
 
-# A pattern is first tried on a small bank, with so many degrees of caution.
-FEW_RUNGS = 2
+# A pattern is first tried on a small bank, with so many detunings.
+FEW_DETUNINGS = 2
 # For a decay rate, the nominal poles are placed at these shares of the way from a lower radius up to it.
 DECAY_SHARES = (0.8, 0.4)
 # For limits on the inputs, the draws' inputs are held to these shares of them.
 RMS_SHARES, REWEIGHTINGS = (0.9, 0.7, 0.5), 12
 
 
-def has_pattern(models: Models, seen: Mapping[str, Collection[str]]) -> bool:
-    return bool(models.network.link_delay) or any(
-        len(seen[s.name]) < len(models.network) for s in models.network if s.inputs
+def has_pattern(model: MultiscaleModel, seen: Mapping[str, Collection[str]]) -> bool:
+    return bool(model.network.link_delay) or any(
+        len(seen[s.name]) < len(model.network) for s in model.network if s.inputs
     )
 
 
 def central_candidates(
-    models: Models, draws: JointDraws, seen: Mapping[str, Collection[str]], wanted: Specifications
+    model: MultiscaleModel, draws: JointDraws, seen: Mapping[str, Collection[str]], wanted: Specifications
 ) -> Iterator[Controller]:
     """``seen`` has, for each subsystem, those whose signals it may read."""
-    is_sparse = has_pattern(models, seen)
-    banks = [models.small_bank] if is_sparse and not wanted.decay else []
-    for bank in dict.fromkeys([*banks, models.design_bank(wanted.decay)]):
-        rungs = CAUTIONS[:FEW_RUNGS] if bank in banks and bank != draws.bank else CAUTIONS
+    is_sparse = has_pattern(model, seen)
+    banks = [model.small_bank] if is_sparse and not wanted.decay else []
+    for bank in dict.fromkeys([*banks, model.design_bank(wanted.decay)]):
+        detunings = DETUNINGS[:FEW_DETUNINGS] if bank in banks and bank != draws.bank else DETUNINGS
         yield from _on_bank(
-            models,
+            model,
             draws,
-            with_lags(bank, models.network.link_delay),
-            rungs,
+            with_lags(bank, model.network.link_delay),
+            detunings,
             seen if is_sparse else None,
             wanted,
         )
 
 
 def _on_bank(
-    models: Models,
+    model: MultiscaleModel,
     draws: JointDraws,
     bank: Bank,
-    rungs: Sequence[Caution],
+    detunings: Sequence[Detuning],
     seen: Mapping[str, Collection[str]] | None,
     wanted: Specifications,
 ) -> Iterator[Controller]:
-    (posterior,) = models.posteriors(bank)
+    (posterior,) = model.posteriors(bank)
     regulator = Regulator(
-        models, bank, draws.nominal if bank == draws.bank else posterior.mean, posterior.root
+        model, bank, draws.nominal if bank == draws.bank else posterior.mean, posterior.root
     )
     discounts = [1.0]
     if wanted.decay:
@@ -69,8 +69,8 @@ def _on_bank(
     if (plain := regulator.solve(regulator.weight(), discounts[0])) is None:
         return
 
-    def designed(effort: Array | float, caution: Array, discount: float) -> Controller | None:
-        weight = regulator.weight(effort, caution)
+    def designed(effort: Array | float, penalty: Array, discount: float) -> Controller | None:
+        weight = regulator.weight(effort, penalty)
         if (solved := regulator.solve(weight, discount)) is None:
             return None
         if seen is None:
@@ -82,11 +82,13 @@ def _on_bank(
         )
 
     limits = rms_limits(wanted, regulator.part.inputs)
-    for rung in rungs:
-        caution = rung.weight * regulator.caution(posterior.spread, plain[1], rung.persistent)
+    for detuning in detunings:
+        penalty = detuning.weight * regulator.uncertainty_penalty(
+            posterior.spread, plain[1], detuning.persistent
+        )
         for discount in discounts:
-            effort = np.full(len(regulator.part.inputs), rung.effort)
-            controller = designed(effort, caution, discount)
+            effort = np.full(len(regulator.part.inputs), detuning.effort)
+            controller = designed(effort, penalty, discount)
             for share in RMS_SHARES if limits else RMS_SHARES[:1]:
                 for _ in range(REWEIGHTINGS if limits else 0):
                     sizes = controller and draws.trial_of(draws.loop(controller), BATCH).covered_rms
@@ -96,13 +98,13 @@ def _on_bank(
                     if excess.max() <= 1:
                         break
                     effort = effort * np.where(excess > 1, np.minimum(1.03 * excess, 10) ** 3, 1)
-                    controller = designed(effort, caution, discount)
+                    controller = designed(effort, penalty, discount)
                 if controller is not None:
                     yield controller
 
 
 def _pattern(regulator: Regulator, seen: Mapping[str, Collection[str]]) -> Array:
-    network, rows, delay = regulator.models.network, [], regulator.models.network.link_delay
+    network, rows, delay = regulator.model.network, [], regulator.model.network.link_delay
     heard = {
         x
         for signal, own in regulator.banks.items()

@@ -15,13 +15,13 @@ from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError
 from h2synth.core.linalg import doubling, symmetrize
 from h2synth.design.whole_network import WholeNetwork
-from h2synth.identification.multiscale.models import Models
+from h2synth.identification.multiscale.frequency import FrequencyLoop
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.multiscale.sets import BankSet
 from h2synth.lmi.variation import Variation
 from h2synth.model.network import Network
 from h2synth.model.specifications import PLAIN, UNIT_GAIN, Specifications, rms_limits
 from h2synth.solvers.riccati.game import solve_game
-from h2synth.validation.frequency import FrequencyLoop
 
 # A loop gain through the uncertainty above this gives a bound of no use.
 LARGEST_GAIN = 0.98
@@ -43,9 +43,9 @@ class Prospect(NamedTuple):
     multiplier: float = 0.0
 
 
-def prospect(models: Models, controller: Controller, plants: BankSet) -> Prospect:
+def prospect(model: MultiscaleModel, controller: Controller, plants: BankSet) -> Prospect:
     """This only guides the search: a grid of frequencies proves nothing."""
-    (part,), (F, W) = models.parts, plants.ellipsoid
+    (part,), (F, W) = model.parts, plants.ellipsoid
     loop = FrequencyLoop(part, plants.bank, plants.center, controller)
     if not loop.stable(plants.center[None])[0]:
         return Prospect(math.inf)
@@ -53,13 +53,13 @@ def prospect(models: Models, controller: Controller, plants: BankSet) -> Prospec
     levels = plants.bank.response(np.exp(1j * loop.frequencies))
     regressors = levels[:, :, None, None] * (signals * part.log.sizes[:, None])[:, None]
     z, y = W @ regressors.reshape(len(signals), W.shape[1], -1), loop.weighted(signals)
-    doubt, cost = (np.swapaxes(x, 1, 2).conj() @ x for x in (z, y))
-    if not (gain := math.sqrt(np.linalg.eigvalsh(doubt).max())) < LARGEST_GAIN:
+    uncertainty, cost = (np.swapaxes(x, 1, 2).conj() @ x for x in (z, y))
+    if not (gain := math.sqrt(np.linalg.eigvalsh(uncertainty).max())) < LARGEST_GAIN:
         return Prospect(gain)
-    room = np.linalg.inv(np.linalg.cholesky(np.eye(len(F)) - doubt))
+    room = np.linalg.inv(np.linalg.cholesky(np.eye(len(F)) - uncertainty))
     relative = np.linalg.eigvalsh(room @ cost @ np.swapaxes(room, 1, 2).conj())
     multipliers = (relative.max() or 1.0) * MULTIPLIERS
-    base = np.linalg.slogdet(np.eye(len(F)) - doubt)[1]
+    base = np.linalg.slogdet(np.eye(len(F)) - uncertainty)[1]
     entropies = [-loop.mean(base + np.log1p(-relative / one).sum(axis=1)) for one in multipliers]
     bounds = multipliers * entropies * np.sum(plants.root**2) / np.sum(F**2)
     loaded = loop.mean(np.sum(np.abs(loop.weighted(loads)) ** 2, axis=(1, 2))) / (1 - gain)

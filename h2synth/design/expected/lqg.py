@@ -10,7 +10,7 @@ from h2synth.controllers.gains import split_gain
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import doubling, symmetrize
 from h2synth.identification.armax.realization import integral_weights
-from h2synth.identification.multiscale.models import Models
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.multiscale.network import CONTROLLER, keepers, layouts
 
 # Relative to the largest weight, every state and input has at least this one, so that a solution exists.
@@ -23,11 +23,11 @@ class Regulator:
     The bank of an input holds what the plant felt, load and all. A Kalman filter estimates that.
     """
 
-    def __init__(self, models: Models, bank: Bank, coefficients: Array, root: Array) -> None:
-        (part,) = models.parts
-        self.models, self.part, self.root = models, part, root / part.log.sizes[: len(root), None]
+    def __init__(self, model: MultiscaleModel, bank: Bank, coefficients: Array, root: Array) -> None:
+        (part,) = model.parts
+        self.model, self.part, self.root = model, part, root / part.log.sizes[: len(root), None]
         self.bank = bank
-        self.keeper = keepers(layouts(models, bank)[part.holder.name])
+        self.keeper = keepers(layouts(model, bank)[part.first_member.name])
         weights = {y: w for s in part.members for y, w in integral_weights(s).items()}
         self.banks = {x: self.keeper[x].levels(x, CONTROLLER) for x in part.signals}
         measured = [self.keeper[x].present(x) for x in (*part.outputs, *part.disturbances)]
@@ -69,8 +69,8 @@ class Regulator:
         """Carry rows over the regressors to the banks' states, in their units."""
         return rows[..., self.order] * self.units[self.first : len(self.states)]
 
-    def caution(self, spread: Array, P: Array, persistent: bool) -> Array:
-        """Return the weight on the banks' next state by which the coefficients' doubt adds to the cost.
+    def uncertainty_penalty(self, spread: Array, P: Array, persistent: bool) -> Array:
+        """Return the weight on the banks' next state by which the coefficients' errors add to the cost.
 
         That is exact if their errors were new in each step. Being constant, they add up along a slow mode,
         which a ``persistent`` weight allows for.
@@ -80,11 +80,11 @@ class Regulator:
         stacked = np.vstack(factors * np.sqrt(np.diag(P)[: len(spread), None, None])) * lasting**persistent
         return stacked.T @ stacked
 
-    def weight(self, effort: Array | float = 1.0, caution: Array | None = None) -> Array:
-        """Return the cost's matrix, with the inputs weighed ``effort`` times and ``caution`` on the banks."""
+    def weight(self, effort: Array | float = 1.0, penalty: Array | None = None) -> Array:
+        """Return the cost's matrix, with the inputs weighed ``effort`` times and ``penalty`` on the banks."""
         output = self.output.copy()
         output[:, len(self.states) :] *= np.sqrt(effort)
-        weight = output.T @ output + (0 if caution is None else self.filters.T @ caution @ self.filters)
+        weight = output.T @ output + (0 if penalty is None else self.filters.T @ penalty @ self.filters)
         return weight + LEAST_WEIGHT * (weight.max() or 1.0) * np.eye(len(weight))
 
     def solve(self, weight: Array, discount: float = 1.0) -> tuple[Array, Array] | None:
@@ -135,8 +135,8 @@ class Regulator:
             (*self.states, *inputs),
             self.units[self.first : n, None] * rows / self.units,
         )
-        dynamics, network = {}, self.models.network
+        dynamics, network = {}, self.model.network
         for s in network:
             kept = (own for x, own in self.banks.items() if self.keeper[x].memory.name == s.name)
             dynamics[s.name] = everything.only({state for own in kept for state in own})
-        return Controller.of(split_gain(network.subsystems, K, self.states), self.models.memories, dynamics)
+        return Controller.of(split_gain(network.subsystems, K, self.states), self.model.memories, dynamics)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from h2synth.certificates.kinds import LONGEST_HORIZON, MOST_HOPS, LocalizedCertificate
+from h2synth.certificates.kinds import LONGEST_HORIZON, MOST_HOPS, LocalizedCertificate, SampledCertificate
 from h2synth.certificates.localized import LEFT_OVER, UNCERTAIN, localized_costs, responses
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank
@@ -18,13 +18,14 @@ from h2synth.core.errors import CertificateError, UnboundedUncertaintyError
 from h2synth.design.expected.joint_proof import Prospect, joint_certificate, prospect
 from h2synth.design.fixed_gain import certify_gain
 from h2synth.design.proposal import Proposal
-from h2synth.identification.equations.models import EquationModels, covered_sets
-from h2synth.identification.multiscale.network import closed_fit
+from h2synth.identification.equations.models import EquationModel
+from h2synth.identification.multiscale.models import FEW_OUTPUTS
+from h2synth.identification.multiscale.network import closed_fit, nominal_fit
 from h2synth.identification.multiscale.sets import BankSet, BankStructure
+from h2synth.identification.projected import ProjectedModel
 from h2synth.model.network import Network
 from h2synth.model.specifications import PLAIN, Specifications
-from h2synth.validation.draws import FEW_OUTPUTS, JointDraws
-from h2synth.validation.on_draws import DrawCheck
+from h2synth.validation.on_draws import DrawCheck, sampled_bound
 
 # If no bank that the data allow can be certified, only so many levels of the richest are left uncertain.
 # With none, the uncertainty acts on the signals' changes, and so leaves a drift alone.
@@ -47,11 +48,22 @@ Structures = Mapping[str, BankStructure]
 def prove(
     check: DrawCheck, controller: Controller, wanted: Specifications, whole_only: bool = False
 ) -> Proposal | None:
-    """Certify the loop on the widest set that allows it."""
-    search, (whole, simpler) = _jointly if check.models.joint else _by_agents, _choices(check, wanted.decay)
+    """Certify the loop on the widest set that allows it, or by sampling if the model has no sets."""
+    if isinstance(model := check.model, ProjectedModel):
+        return None if whole_only else _by_sampling(model, controller, wanted)
+    search, (whole, simpler) = _jointly if check.model.joint else _by_agents, _choices(check, wanted.decay)
     if (found := search(check, controller, wanted, _sets(check, whole), False)) or whole_only:
         return found
     return search(check, controller, wanted, _sets(check, simpler), True)
+
+
+def _by_sampling(model: ProjectedModel, controller: Controller, wanted: Specifications) -> Proposal:
+    certificate = SampledCertificate(next(model.attempts), specifications=wanted)
+    try:
+        sampled_bound(model, controller, certificate)
+    except CertificateError as error:
+        return Proposal.none(f"{str(error)[0].upper()}{str(error)[1:]}.")
+    return Proposal(controller.gains, certificate, fit=nominal_fit(model, controller.filters))
 
 
 class _Class(NamedTuple):
@@ -61,27 +73,27 @@ class _Class(NamedTuple):
 
 def _choices(check: DrawCheck, decay: float | None) -> tuple[Iterable[Structures], Iterable[Structures]]:
     """Return the confidence sets to try, and the simpler models that come after them."""
-    models, survey = check.models, check.models.survey
-    if isinstance(models, EquationModels):
-        return [models.structures(1.0)], map(models.structures, NARROWER)
-    allowed = models.fast_banks(decay)
-    standing = [bank for bank in allowed if not survey.refutes(bank)]
+    model, order_selection = check.model, check.model.order_selection
+    if isinstance(model, EquationModel):
+        return [model.structures(1.0)], map(model.structures, NARROWER)
+    allowed = model.fast_banks(decay)
+    standing = [bank for bank in allowed if not order_selection.refutes(bank)]
     # Slow poles widen a set the most, and more lags can often stand in for them.
     shortest = {bank.slow: bank for bank in reversed(standing)}
-    others = sorted(shortest.values(), key=lambda bank: bank.size) if models.joint else []
-    whole = [one for one in dict.fromkeys([survey.best(among=allowed), *others]) if one in standing]
-    bank, levels = models.design_bank(decay), FREE_LEVELS if models.joint else FREE_LEVELS[-2:]
+    others = sorted(shortest.values(), key=lambda bank: bank.size) if model.joint else []
+    whole = [one for one in dict.fromkeys([order_selection.best(among=allowed), *others]) if one in standing]
+    bank, levels = model.design_bank(decay), FREE_LEVELS if model.joint else FREE_LEVELS[-2:]
     held = [free for free in levels if (free or 2) <= bank.lags and free < bank.size] or [bank.size]
     return (_on_bank(check, one, one.size) for one in whole), (_on_bank(check, bank, free) for free in held)
 
 
 def _on_bank(check: DrawCheck, bank: Bank, free: int) -> Structures:
-    models = check.models
+    model = check.model
     return {
         s.name: BankStructure(
-            models.memories[s.name], bank, free, models.joint, held if s is part.holder else None
+            model.memories[s.name], bank, free, model.joint, held if s is part.first_member else None
         )
-        for part, held in zip(models.parts, _held(check, bank, free))
+        for part, held in zip(model.parts, _held(check, bank, free))
         for s in part.members
     }
 
@@ -91,8 +103,8 @@ def _sets(check: DrawCheck, choices: Iterable[Structures]) -> Iterator[_Class]:
     for structures in choices:
         sets = None
         with contextlib.suppress(UnboundedUncertaintyError, np.linalg.LinAlgError):
-            sets = covered_sets(check.models, structures)
-        if not check.models.anywhere(sets is None) and sets is not None:
+            sets = check.model.uncertainty_sets(structures)
+        if not check.model.anywhere(sets is None) and sets is not None:
             yield _Class(structures, sets)
 
 
@@ -102,7 +114,7 @@ def _jointly(
     """Take the confidence set with the least bound, or the widest simpler model with a fair one."""
     ranked = []
     for one in classes:
-        found = prospect(check.models, controller, one.sets[0])
+        found = prospect(check.model, controller, one.sets[0])
         ranked.append((max(found.gain, FAIR_GAIN) if simpler else found.bound, found, one))
         if (
             found.gain <= FAIR_GAIN
@@ -122,7 +134,7 @@ def _certified(
     _, found, (structures, sets) = entry
     if found.bound == math.inf:
         return None
-    fit = closed_fit(check.models, structures, controller.filters, sets)
+    fit = closed_fit(check.model, structures, controller.filters, sets)
     certificate = joint_certificate(fit.network, controller.gains, sets[0], found.multiplier, wanted)
     return None if certificate is None else Proposal(controller.gains, certificate, fit=fit)
 
@@ -131,9 +143,9 @@ def _by_agents(
     check: DrawCheck, controller: Controller, wanted: Specifications, classes: Iterator[_Class], simpler: bool
 ) -> Proposal | None:
     """Take the first class with a fair bound; of simpler models, failing that, the one with the least."""
-    models, loose, reach = check.models, [], FIRST_REACH
+    model, loose, reach = check.model, [], FIRST_REACH
     for structures, sets in classes:
-        fit = closed_fit(models, structures, controller.filters, sets)
+        fit = closed_fit(model, structures, controller.filters, sets)
         if wanted != PLAIN or any(
             {*controller.gains[s.name].states} - {*s.neighborhood} for s in fit.network
         ):
@@ -142,7 +154,7 @@ def _by_agents(
                 return attrs.evolve(dense, fit=fit)
         elif found := _localized(fit.network, controller.gains, reach):
             reach = found
-            (bound,) = models.total(np.array(localized_costs(fit.network, controller.gains, found))[:, None])
+            (bound,) = model.total(np.array(localized_costs(fit.network, controller.gains, found))[:, None])
             loose.append((bound, Proposal(controller.gains, reach, fit=fit)))
             if bound <= LOOSEST * check.trial(controller, wanted).expected:
                 return loose[-1][1]
@@ -150,12 +162,12 @@ def _by_agents(
 
 
 def _held(check: DrawCheck, bank: Bank, free: int) -> list[Array | None]:
-    models, draws = check.models, check.draws
+    model = check.model
     if free == bank.size:
-        return [None] * len(models.parts)
-    if isinstance(draws, JointDraws) and bank == draws.bank:
-        return [draws.nominal]
-    return [own.mean for own in models.posteriors(bank)]
+        return [None] * len(model.parts)
+    if bank == model.richest_bank:
+        return [own.mean for own in model.predictors]
+    return [own.mean for own in model.posteriors(bank)]
 
 
 def _localized(network: Network, gains: Gains, reach: LocalizedCertificate) -> LocalizedCertificate | None:

@@ -10,17 +10,20 @@ from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank
 from h2synth.controllers.gains import Gain
 from h2synth.controllers.links import with_lags
+from h2synth.core.errors import UnsuitedModelError
 from h2synth.design.expected.agents import agent_candidates
-from h2synth.design.expected.central import FEW_RUNGS, central_candidates, has_pattern
+from h2synth.design.expected.central import FEW_DETUNINGS, central_candidates, has_pattern
 from h2synth.design.expected.proof import prove
 from h2synth.design.proposal import Proposal
 from h2synth.design.retries import limits_of
-from h2synth.identification.equations.models import EquationModels
+from h2synth.identification.equations.models import TunedModel
+from h2synth.identification.multiscale.models import MultiscaleModel
+from h2synth.identification.projected import ProjectedModel
 from h2synth.model.kinds import AUTO
 from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.solvers.interface import Budget, Solver, Stop
 from h2synth.validation.draws import JointDraws
-from h2synth.validation.on_draws import DrawCheck
+from h2synth.validation.on_draws import DrawCheck, draw_check
 
 # More caution is worth a trial if the mean over the draws exceeds their median by this factor for each
 # output.
@@ -29,55 +32,50 @@ SKEWED = 1.01
 EQUAL = 1.005
 # What a result names as its solver: centrally, and by the agents.
 SOLVERS_ON_MODELS = ("lqg", "simulation")
-NOT_ON_DRAWS = (
-    "No controller holds for all the plants that the log leaves open: even the most cautious {} plants drawn "
-    "from {}."
-)
+NOT_TAKEN = "A design on {} does not take these specifications, this pattern or stated lags."
+NOT_ON_DRAWS = "No controller holds for all the plants that the log leaves open: even the most cautious {}."
 UNPROVEN = "Some controllers hold on plants drawn from the fitted model, but none could be certified."
 NO_CANDIDATE = "No controller with this pattern stabilises the plant that fits the log best."
 
 
-def takes(check: DrawCheck, wanted: Specifications) -> bool:
-    """Tell whether this route can serve a problem. The worst-case designs serve the others."""
-    models = check.models
-    stated = any(s.lags != AUTO for s in models.network)
-    if models.anywhere(stated) or not models.anywhere(bool(models.network.inputs)):
-        return False
-    if isinstance(models, EquationModels) and models.richest_bank.poles.max() >= (wanted.decay or 1.0):
-        return False
-    return wanted.objective == "h2" if models.joint else wanted == PLAIN
-
-
 def expected_design(
-    check: DrawCheck,
+    model: MultiscaleModel,
     seen: Mapping[str, Collection[str]],
     wanted: Specifications,
     solver: Solver,
     kept: tuple[Bank, Mapping[str, Gain]] | None = None,
 ) -> Proposal:
-    """``seen`` has the subsystems that each may read; ``kept`` a bank, and the gains on it that must stay."""
-    models, draws = check.models, check.draws
+    """``seen`` has the subsystems that each may read; ``kept`` a bank, and gains on it that must stay."""
+    stated = not isinstance(model, ProjectedModel) and any(s.lags != AUTO for s in model.network)
+    if (
+        model.anywhere(stated)
+        or not model.anywhere(bool(model.network.inputs))
+        or (isinstance(model, TunedModel) and model.richest_bank.poles.max() >= (wanted.decay or 1.0))
+        or (wanted.objective != "h2" if model.joint else wanted != PLAIN)
+    ):
+        raise UnsuitedModelError(NOT_TAKEN.format(model.description))
+    draws = (check := draw_check(model)).draws
     with Budget(limits_of(solver), "gain") as budget:
         if isinstance(draws, JointDraws):
-            candidates = central_candidates(models, draws, seen, wanted)
+            candidates = central_candidates(model, draws, seen, wanted)
         else:
-            bank, gains = kept or (with_lags(models.design_bank(), models.network.link_delay), {})
-            candidates = agent_candidates(models, bank, budget, gains)
-        # A small bank hides some of the doubt, so with a pattern caution can pay even if the draws agree.
-        fewest = FEW_RUNGS if models.joint and has_pattern(models, seen) else 1
+            bank, gains = kept or (with_lags(model.design_bank(), model.network.link_delay), {})
+            candidates = agent_candidates(model, bank, budget, gains)
+        # A small bank hides some uncertainty, so with a pattern caution can pay even if the draws agree.
+        fewest = FEW_DETUNINGS if model.joint and has_pattern(model, seen) else 1
         proposal = best_certified(check, _within(budget, check, candidates), wanted, fewest)
     solution = attrs.evolve(proposal.solution, history=budget.history, interrupted=budget.interrupted)
-    if models.anywhere(budget.spent) and (proposal.gains is None or not models.joint):
+    if model.anywhere(budget.spent) and (proposal.gains is None or not model.joint):
         stop = budget.reason
         message = f"{stop.in_words}. " + (solution.message or "This is the best controller so far.")
         solution = attrs.evolve(solution, status="not_converged", message=message, stopped_by=stop)
-    return attrs.evolve(proposal, solution=solution, solver=SOLVERS_ON_MODELS[not models.joint])
+    return attrs.evolve(proposal, solution=solution, solver=SOLVERS_ON_MODELS[not model.joint])
 
 
 def _within(budget: Budget, check: DrawCheck, candidates: Iterable[Controller]) -> Iterator[Controller]:
     for controller in candidates:
         yield controller
-        if check.models.anywhere(budget.spent):
+        if check.model.anywhere(budget.spent):
             return
 
 
@@ -86,23 +84,26 @@ def best_certified(
 ) -> Proposal:
     """Go on while caution lowers the expected cost, and then until some candidate is certified."""
     waiting, reason = list[tuple[float, Controller]](), NO_CANDIDATE
-    skewed = SKEWED ** len(check.models.network.states)
+    skewed = SKEWED ** len(check.model.network.states)
 
     def proven() -> Proposal | None:
         ranked = sorted(waiting, key=lambda entry: entry[0])
         waiting.clear()
         equals = [one for cost, one in ranked if cost <= EQUAL * ranked[0][0]]
         tries = [(one, True) for one in equals if len(equals) > 1] + [(one, False) for _, one in ranked]
-        return next(filter(None, (prove(check, one, wanted, whole_only) for one, whole_only in tries)), None)
+        found = filter(None, (prove(check, one, wanted, whole_only) for one, whole_only in tries))
+        return next((proposal for proposal in found if proposal.certificate), None)
 
     for number, controller in enumerate(candidates, 1):
-        if broken := check.broken(controller, wanted):
-            reason = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken, check.models.description)
+        if broken := check.broken(controller, wanted) or draw_check(check.model.reference).broken(
+            controller, wanted
+        ):
+            reason = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken)
             continue
         trial, reason = check.trial(controller, wanted), UNPROVEN
         improving = trial.typical < min((cost for cost, _ in waiting), default=math.inf)
         waiting.append((trial.typical, controller))
-        wary = improving and check.models.joint and trial.typical > skewed * np.median(trial.costs)
+        wary = improving and check.model.joint and trial.typical > skewed * np.median(trial.costs)
         if number >= fewest and not wary and (proposal := proven()):
             return proposal
     return proven() or Proposal.none(reason, Stop.NO_CANDIDATE)

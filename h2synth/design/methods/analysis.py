@@ -1,4 +1,4 @@
-"""The worst case of a given gain, over all plants that fit the data."""
+"""Certifying a controller that was designed elsewhere, and finding a plant on which it does badly."""
 
 import contextlib
 import math
@@ -10,30 +10,36 @@ import numpy as np
 from attrs.setters import NO_OP
 
 from h2synth.controllers.closed_loop import OpenLoop, close_loop
-from h2synth.controllers.controller import Controller
-from h2synth.controllers.gains import Gains, as_gains, dense_gain
-from h2synth.controllers.pid import Loop, as_loops, is_table, pid_law
-from h2synth.controllers.systems import gains_of_system, is_system
+from h2synth.controllers.controller import Controller, Memory
+from h2synth.controllers.gains import Gains, dense_gain
+from h2synth.controllers.pid import Loop, as_loops, is_table
+from h2synth.controllers.systems import is_system
 from h2synth.core.arrays import Array
-from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError
+from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError, require_type
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.linalg import gramian
 from h2synth.core.storage import PathLike
 from h2synth.core.threads import single_threaded_blas
-from h2synth.design.fixed_gain import certify_gain
-from h2synth.design.given_system import closed_with, on_models
-from h2synth.design.method import SynthesisMethod, Traits
+from h2synth.design.given import as_controller, closed_with, find_certificate
+from h2synth.design.method import SynthesisMethod, Traits, specifications_field
+from h2synth.design.pairs import Pair, as_estimators, usual_pairs
 from h2synth.design.proposal import Proposal
 from h2synth.design.results.result import Result
-from h2synth.design.selection import ranked_fits
+from h2synth.design.selection import ARMAXEstimator
+from h2synth.identification.armax_model import ARMAXModel
+from h2synth.identification.estimator import Estimator
 from h2synth.identification.fitting import Fit, Fitting
-from h2synth.identification.multiscale.network import with_dynamics
-from h2synth.model.network import Network, require_network
+from h2synth.identification.multiscale.models import MultiscaleModel
+from h2synth.identification.multiscale.network import known_plant, plant_network, with_dynamics
+from h2synth.identification.plant_model import PlantModel
+from h2synth.identification.projected import ProjectedModel
+from h2synth.identification.restoring import WorkingModel
+from h2synth.model.network import Network
 from h2synth.model.problem_file.writing import save_problem
-from h2synth.model.specifications import PLAIN
+from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.solvers.riccati.solver import RiccatiSolver
 from h2synth.validation.draws import JointDraws
-from h2synth.validation.on_draws import DrawCheck, draw_check
+from h2synth.validation.on_draws import draw_check
 
 ASCENT_STEPS = 6
 OTHER_PROBLEM = "This dynamic controller is for other signals, lags or neighbours."
@@ -67,10 +73,37 @@ class Analysis:
         save_problem(self._network, path)
 
 
+def certify(
+    network: Network,
+    controller: Any,
+    *,
+    model: PlantModel | None = None,
+    specifications: Specifications | None = None,
+) -> Result:
+    """Certify a controller by the check that every design passes through.
+
+    ``controller`` is any of the forms that :func:`analyze` takes. By default the built-in estimators give the
+    ``model``. One that has sets of plants gets a proof, and one that only has draws a sampled guarantee.
+
+    Examples
+    --------
+    >>> network = h2.swing_plant([(1, 2)]).experiment(0.01)
+    >>> h2.certify(network, h2.LeastSquaresLQR().design(network).K, model=h2.identify(network)).status
+    'certified'
+    """
+    estimators = [] if model is None else [_Ready(model)]
+    return _Given(controller, estimators=estimators, specifications=specifications or PLAIN).design(network)
+
+
 def analyze(
-    network: Network, gains: Any, *, bad_plant: bool = True, solver: RiccatiSolver | None = None
+    network: Network,
+    gains: Any,
+    *,
+    bad_plant: bool = True,
+    solver: RiccatiSolver | None = None,
+    estimators: Any = (),
 ) -> Analysis:
-    r"""Certify a controller that was designed elsewhere.
+    r"""Certify a controller that was designed elsewhere, and search for a bad plant.
 
     .. math::
        \max_{\text{plants that fit}} \|T_{d \to y}\|_2^2 \le \min_\Pi \operatorname{tr}(B_d^\top P B_d)
@@ -78,7 +111,7 @@ def analyze(
     Parameters
     ----------
     network : Network
-    gains : matrix, mapping, Result, python-control system or table of PID gains
+    gains : matrix, mapping, Result, Controller, python-control system or table of PID gains
         The network's K, with u = -K x; or per subsystem a Gain, or a matrix over its neighbourhood. A system
         is any discrete-time controller from the measured signals to the inputs, with the minus sign in it,
         like :meth:`Result.controller`. Its signals are matched by their names, or else by their order.
@@ -87,6 +120,8 @@ def analyze(
         Also search for a bad plant, which shows the bound's slack.
     solver : RiccatiSolver, optional
         Sets the tolerance and the limits.
+    estimators : sequence of Estimator, optional
+        In place of the built-in ones.
 
     Returns
     -------
@@ -99,121 +134,103 @@ def analyze(
     >>> analysis.bad_h2_norm <= analysis.result.h2_bound
     True
     """
-    require_network(network)
     if not isinstance(solver, RiccatiSolver | None):
         raise InputError("The analysis needs a RiccatiSolver.")
-    solver = solver or RiccatiSolver()
-    if is_table(gains):
-        method = _Given(None, solver, loops=as_loops(gains, network))
-    elif isinstance(gains, Result) and (gains.dynamics or (gains.pid and gains.structures)):
-        method = _Given(None, solver, gains)
-    elif isinstance(gains, Result) and gains.structures:
-        method = _Given(gains.offered_gains, solver, gains)
-    else:
-        offered = gains.offered_gains if isinstance(gains, Result) else gains
-        method = _Given(offered if is_system(offered) else as_gains(network, offered), solver)
+    method = _Given(gains, solver or RiccatiSolver(), estimators=estimators)
     result = method.design(network)
-    if isinstance(gains, Result) and result.certified:
-        result = attrs.evolve(result, pid=gains.pid)
-    if not (bad_plant and (method.tried or method.unproven)):
+    if not (bad_plant and method.tried):
         return Analysis(result)
+    model, controller = next((one for one in method.tried if one[0] in result.models), method.tried[-1])
     with contextlib.suppress(UnboundedUncertaintyError), single_threaded_blas():
-        if result.gains or method.tried:
-            fitted, tried = (result.fitted(network), result.gains) if result.gains else method.tried[-1]
-            plant, norm = _bad_plant(fitted, tried)
+        if isinstance(model, ARMAXModel) or (result.gains and not isinstance(model, ProjectedModel)):
+            fitted = result.fitted(network) if result.gains else closed_with(controller, model).network
+            plant, norm = _bad_plant(fitted, controller.gains)
         else:
-            fitted, plant, norm = _worst_draw(*method.unproven[0])
+            fitted, plant, norm = _worst_draw(model.reference, controller)
         # A plant that fits and makes the loop unstable is the witness that no certificate exists.
-        result = (
-            attrs.evolve(result, status="infeasible") if norm == math.inf and not result.certified else result
-        )
+        if norm == math.inf and not result.certified:
+            result = attrs.evolve(result, status="infeasible")
         return Analysis(result, plant, norm, network=fitted.with_models(map(np.hstack, plant.values())))
     return Analysis(result)
 
 
 @attrs.define(eq=False, slots=False, on_setattr=NO_OP)
-class _Given(SynthesisMethod):
-    """Gains, a python-control system, PID loops, or with none the dynamic controller of ``source``."""
+class _Ready(Estimator):
+    model: PlantModel
 
-    gains: Any
-    solver: RiccatiSolver
-    # The result that they came from, whose structures they are about.
-    source: Result | None = None
-    # Each ordinary network that the controller has been tried on, with its gains there.
-    tried: list[tuple[Network, Gains]] = attrs.field(factory=list)
-    loops: tuple[Loop, ...] = ()
-    # The draws on which it could not be certified.
-    unproven: list[tuple[DrawCheck, Controller]] = attrs.field(factory=list)
-    traits = Traits(name="analysis", always_proves=False, takes_equations=True, takes_link_delay=True)
+    def _fit(self, network: Network) -> PlantModel:
+        require_type(self.model, PlantModel, "model")
+        return self.model
 
-    def _on_models(self, fitting: Fitting) -> Proposal | None:
-        check = draw_check(fitting, central=True)
-        if check is None or not (self.gains is None or is_system(self.gains)):
-            return None
-        memories = check.models.memories
-        if self.source is None:
-            network = fitting.network
-            gains, dynamics = (
-                pid_law(self.loops, network) if self.loops else gains_of_system(self.gains, network, memories)
-            )
-            controller = Controller.of(gains, memories, dynamics)
-        else:
-            controller = self.source.feedback
-            stated = {
-                name: attrs.evolve(one, depth=0, filter=[1.0]) for name, one in controller.memories.items()
-            }
-            if stated != memories:
-                raise InputError(OTHER_PROBLEM)
-        proposal = on_models(check, controller, PLAIN)
-        self.tried.extend([(proposal.fit.network, controller.gains)] if proposal.fit else [])
-        self.unproven.extend([] if proposal.fit else [(check, controller)])
-        return attrs.evolve(proposal, pid=self.loops)
 
-    def _tries_worst_case(self, network: Network, succeeded: bool) -> bool:
-        return False
+@attrs.define(eq=False, slots=False, on_setattr=NO_OP)
+class _AsBefore(ARMAXEstimator):
+    """The structures that a result's gains are about."""
 
-    def _fits(self, fitting: Fitting) -> Iterator[Fit]:
-        if self.source is None or not self.source.structures:
-            return ranked_fits(fitting)
+    structures: Any
+
+    def fits(self, fitting: Fitting) -> Iterator[Fit]:
         try:
-            return iter([fitting.refit(self.source.structures)])
+            return iter([fitting.refit(self.structures)])
         except (CertificateError, KeyError, AttributeError):
             raise InputError(OTHER_PROBLEM) from None
 
-    def _propose(self, fit: Fit, fitting: Fitting | None) -> Proposal:
-        gains = self.gains
-        if is_system(gains):
-            controller, fit = closed_with(gains, fit)
-            gains = controller.gains
-        elif self.loops or (self.source is not None and gains is None):
-            stated = Network([s.stated for s in fit.network], fit.network.dt)
-            gains, dynamics = (
-                (self.source.offered_gains, self.source.dynamics)
-                if self.source
-                else pid_law(self.loops, stated)
-            )
-            fit = attrs.evolve(fit, network=with_dynamics(fit.network, dynamics), dynamics=dynamics)
-        self.tried.append((fit.network, gains))
-        return attrs.evolve(certify_gain(fit.network, gains, PLAIN, self.solver), fit=fit, pid=self.loops)
+
+@attrs.define(eq=False, slots=False, on_setattr=NO_OP)
+class _Given(SynthesisMethod):
+    """Proposes one controller, on whichever model it is handed."""
+
+    given: Any
+    solver: RiccatiSolver = attrs.field(factory=RiccatiSolver)
+    estimators: tuple[Estimator, ...] = attrs.field(default=(), kw_only=True, converter=as_estimators)
+    specifications: Specifications = specifications_field()
+    # Each model that the controller has been tried on, with its form there.
+    tried: list[tuple[WorkingModel, Controller]] = attrs.field(factory=list)
+    traits = Traits(name="analysis", takes_link_delay=True)
+
+    def usual_estimators(self, network: Network) -> list[Pair]:
+        given, armax = self.given, ARMAXEstimator()
+        if isinstance(given, Result):
+            armax = _AsBefore(given.structures) if given.structures else armax
+        dynamic = isinstance(given, Result) and (given.dynamics or (given.pid and given.structures))
+        if dynamic or is_table(given) or is_system(given) or isinstance(given, Controller):
+            return usual_pairs(network, armax, "if none suits")
+        return [Pair(armax)]
 
     def _design(self, network: Network) -> Proposal:
-        return self._propose(Fit(network), None)
+        given, model, loops = self.given, network.model, tuple[Loop, ...]()
+        if is_table(given):
+            given = loops = as_loops(given, model.network)
+        elif isinstance(given, Result):
+            loops = as_loops(given.pid)
+            dynamic = given.dynamics or (given.structures and model.memories)
+            given = given.feedback if dynamic else given.offered_gains
+        if (
+            isinstance(given, Controller)
+            and given.memories
+            and _signals(given.memories) != _signals(model.memories)
+        ):
+            raise InputError(OTHER_PROBLEM)
+        self.tried.append((model, controller := as_controller(given, model)))
+        return attrs.evolve(find_certificate(controller, model, self.specifications, self.solver), pid=loops)
+
+
+def _signals(memories: Mapping[str, Memory]) -> dict[str, Memory]:
+    return {name: attrs.evolve(one, depth=0, filter=[1.0]) for name, one in memories.items()}
 
 
 def _worst_draw(
-    check: DrawCheck, controller: Controller
+    model: MultiscaleModel, controller: Controller
 ) -> tuple[Network, Mapping[str, tuple[Array, Array]], float]:
     """Return the first draw whose loop is unstable, or else the one on which it costs the most."""
-    draws, found = check.draws, []
-    controller = Controller.of(controller.gains, check.models.memories, controller.filters)
-    numbers = list(range(len(draws.drawn[0])))
-    if isinstance(draws, JointDraws):
+    check, found, numbers = draw_check(model), [], list(range(len(model.predictors[0].draws)))
+    controller = Controller.of(controller.gains, model.memories, controller.filters)
+    if isinstance(draws := check.draws, JointDraws):
         failed = np.flatnonzero(~draws.loop(controller).stable(draws.coefficients)).tolist()
         numbers = failed or [int(np.argmax(check.trial(controller, PLAIN).costs))]
     for number in numbers:
-        plant = with_dynamics(check.plant(number), controller.filters)
-        loop = OpenLoop.of(plant, (s.lft.known_part for s in plant))
-        norm = float(close_loop(loop, Controller.static(plant, controller.gains)).h2_norm())
+        plant = with_dynamics(plant_network(model, known_plant(model, number)), controller.filters)
+        norm = float(close_loop(OpenLoop.of(plant), Controller.static(plant, controller.gains)).h2_norm())
         found.append((norm, plant))
         if norm == math.inf:
             break

@@ -1,42 +1,35 @@
 """The method that chooses: the lowest expected cost that can be certified."""
 
-import contextlib
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import attrs
 from attrs.setters import NO_OP
 
-from h2synth.certificates.check import check_certificate
-from h2synth.controllers.closed_loop import OpenLoop, close_loop
-from h2synth.controllers.controller import Controller
-from h2synth.controllers.gains import as_gains
-from h2synth.core.arrays import Array
-from h2synth.core.errors import CertificateError
-from h2synth.design.expected.route import expected_design, takes
-from h2synth.design.fixed_gain import certify_gain
-from h2synth.design.method import Traits
+from h2synth.core.errors import InputError, UnsuitedModelError, require_type
+from h2synth.design.method import SynthesisMethod, Traits
+from h2synth.design.methods.auto_designs import ExpectedCost, WorstCase, computed_by_agents
 from h2synth.design.methods.distributed import AgentMethod
-from h2synth.design.methods.refined import DistributedRefined
-from h2synth.design.methods.structured import Structured, allowed_entries
+from h2synth.design.pairs import Pair, as_estimators, usual_pairs, when_worst_case
+from h2synth.design.pipeline import expected_norm
 from h2synth.design.proposal import Proposal
-from h2synth.design.retries import DefaultRiccati, is_chosen, limits_of, with_limits_of
-from h2synth.design.whole_network import WholeNetwork
-from h2synth.identification.fitting import Fit, Fitting
-from h2synth.identification.multiscale.models import can_be_joint
-from h2synth.model.kinds import OutputSubsystem
+from h2synth.design.results.result import Result
+from h2synth.design.selection import ARMAXEstimator
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.model.network import Network
-from h2synth.model.specifications import has_disturbance_terms
-from h2synth.solvers.interface import IterativeSolver, Stop
-from h2synth.solvers.riccati.solver import RiccatiSolver
-from h2synth.solvers.sparse_regulator import sparse_regulator
-from h2synth.validation.on_draws import draw_check
 
-# With measured states, one process designs for up to so many.
-CENTRAL_STATES = 120
-# How far to go from the worst-case gain towards the nominal one, in the order tried.
-SHARES = (1.0, 0.75, 0.5, 0.25)
-# At the edge of what can be certified, a bound grows without limit. It may be this many times the least.
-LOOSEST = 3.0
-COSTLIER = "The best controller that can be certified is expected to cost more than no control."
+
+def _as_pairs(value: Any) -> tuple[Pair, ...]:
+    listed = [
+        one if isinstance(one, tuple) else (one,)
+        for one in (value if isinstance(value, Iterable) else as_estimators(value))
+    ]
+    if not all(
+        isinstance(one, Pair) or len(one) == 1 or (len(one) == 2 and isinstance(one[1], SynthesisMethod))
+        for one in listed
+    ):
+        raise InputError("Each of estimators must be an Estimator, or a pair (Estimator, SynthesisMethod).")
+    return tuple(Pair(as_estimators(one[:1])[0], *one[1:]) for one in listed)
 
 
 @attrs.define(eq=False, slots=False, on_setattr=NO_OP)
@@ -46,8 +39,9 @@ class Auto(AgentMethod):
     .. math::
        \min_K \; \mathbb{E}\, \|T_{d \to y}\|_2^2 \quad \text{subject to a certificate for } K
 
-    For outputs, it designs on a model with many time scales, and certifies the closed loop afterwards. The
-    worst-case designs are its further candidates. One process computes for a small network, and the agents
+    It is a list of (estimator, method) pairs and a rule to choose among their certified controllers. By
+    default, a cautious LQG is designed on any equations, and failing that on a model with many time scales;
+    a worst-case design on ARMAX models comes last. One process computes for a small network, and the agents
     for a large one and under MPI. It returns no controller that it expects to be worse than none. Set points
     act through shaped feedforward as well as through their integrators.
 
@@ -58,6 +52,10 @@ class Auto(AgentMethod):
     listener : function, optional
     specifications : Specifications, optional
         As for :class:`DistributedGrayBox`.
+    estimators : sequence of Estimator or of (Estimator, SynthesisMethod), optional
+        In place of the default pairs. All of them are tried.
+    choose_by : function, optional
+        From a certified Result to a number, the least of which wins. By default the expected H2 norm.
 
     References
     ----------
@@ -75,85 +73,31 @@ class Auto(AgentMethod):
     True
     """
 
-    traits = Traits(
-        name="auto", distributed=True, serves_plant=True, takes_equations=True, takes_link_delay=True
+    estimators: tuple[Pair, ...] = attrs.field(default=(), kw_only=True, converter=_as_pairs)
+    choose_by: Callable[[Result], float] = attrs.field(
+        default=expected_norm, kw_only=True, validator=attrs.validators.is_callable()
     )
+    traits = Traits(name="auto", distributed=True, serves_plant=True, takes_link_delay=True)
 
-    def _by_agents(self, network: Network) -> bool:
-        if network.host.keeps_data_apart:
-            return True
-        if all(isinstance(s, OutputSubsystem) for s in network):
-            return not can_be_joint(network)
-        return sum(len(s.stated.states) for s in network) > CENTRAL_STATES
-
-    def _on_models(self, fitting: Fitting) -> Proposal | None:
-        check = draw_check(fitting, central=True)
-        if check is None or self.overridden_hooks or not takes(check, self.specifications):
-            return None
-        seen = {s.name: {s.name, *s.neighbors} for s in fitting.network}
-        return expected_design(check, seen, self.specifications, self.solver)
-
-    def _propose(self, fit: Fit, fitting: Fitting | None) -> Proposal:
-        if not fit.network.link_delay or self.overridden_hooks:
-            return super()._propose(fit, fitting)
-        solver = with_limits_of(limits_of(self.solver), DefaultRiccati)
-        proposal = Structured(solver=solver, specifications=self.specifications)._propose(fit, fitting)
-        return attrs.evolve(proposal, method="structured", solver=solver.name)
-
-    def _tries_worst_case(self, network: Network, succeeded: bool) -> bool:
+    def usual_estimators(self, network: Network) -> list[Pair]:
+        armax = ARMAXEstimator(local=computed_by_agents(network))
+        if "_constrain" in self.overridden_hooks:
+            return [Pair(armax)]
         # With late links the worst-case design is central.
         apart = network.link_delay and not network.host.holds_all
-        return not apart and super()._tries_worst_case(network, succeeded)
+        pairs = usual_pairs(network, armax, "if none suits" if apart else when_worst_case(self, network))
+        return [pair._replace(method=self._method_for(pair.estimator is armax)) for pair in pairs]
 
     def _design(self, network: Network) -> Proposal:
-        wanted, solver = self.specifications, self.solver
-        if self.lmi_variation.needs_lmi:
+        if "_constrain" in self.overridden_hooks:
+            if isinstance(network.model, MultiscaleModel):
+                raise UnsuitedModelError("_constrain needs an LMI, and so the sets of an ARMAXEstimator.")
             return attrs.evolve(self.solve_theorem_one(network)[0], method="distributed-gray-box")
-        if isinstance(solver, RiccatiSolver):
-            network.host.require_all("riccati")
-        if isinstance(solver, RiccatiSolver) or not (is_chosen(solver) or self._by_agents(network)):
-            if not isinstance(solver, RiccatiSolver) and isinstance(solver, IterativeSolver):
-                solver = with_limits_of(solver, DefaultRiccati)
-            assert isinstance(solver, RiccatiSolver)
-            worst = Structured(solver=solver, specifications=wanted)._design(network)
-            worst = attrs.evolve(
-                worst, method=worst.method or "structured", solver=worst.solver or solver.name
-            )
-            return (
-                worst
-                if worst.gains is None or worst.solution.interrupted or wanted.objective != "h2"
-                else self._towards_nominal(network, worst, solver)
-            )
-        if has_disturbance_terms(wanted):
-            return attrs.evolve(self.solve_theorem_one(network)[0], method="distributed-gray-box")
-        refined = DistributedRefined(solver, listener=self.listener, specifications=wanted)._design(network)
-        return attrs.evolve(refined, method=refined.method or "distributed-refined")
+        method = network.paired or self._method_for(not isinstance(network.model, MultiscaleModel))
+        proposal = method._design(network.attached(paired=None))
+        require_type(proposal, Proposal, f"What {method.name}._design returns")
+        return attrs.evolve(proposal, method=proposal.method or method.name)
 
-    def _towards_nominal(self, network: Network, worst: Proposal, solver: RiccatiSolver) -> Proposal:
-        """Move the worst-case gain towards the best for the central plant, as far as can be certified."""
-        whole, pattern = WholeNetwork(network, "separate"), allowed_entries(network, 1)
-        model, gains, plant = whole.model, as_gains(network, worst.gains), OpenLoop.of(network)
-        start = whole.scaled_gain(gains)
-        weight = model.output.T @ model.output
-        source = model.B_d @ model.B_d.T
-        best = sparse_regulator(model.nominal, weight, source, pattern, start) if pattern.any() else None
-
-        def cost(K: Array) -> float:
-            return close_loop(plant, Controller.static(network, whole.gains(K, pattern))).h2_norm() ** 2
-
-        assert worst.certificate is not None
-        ceiling, chosen = LOOSEST * check_certificate(network, gains, worst.certificate), (worst, start)
-        for share in SHARES if best is not None else ():
-            if cost(K := start + share * (best - start)) < cost(start):
-                found = certify_gain(network, whole.gains(K, pattern), self.specifications, solver)
-                with contextlib.suppress(CertificateError):
-                    if (
-                        found.certificate
-                        and check_certificate(network, found.gains, found.certificate) <= ceiling
-                    ):
-                        chosen = attrs.evolve(found, solver=solver.name), K
-                        break
-        # A fitted network is judged later, on its richer model.
-        if all(s.stated is s for s in network) and cost(chosen[1]) > (1 + 1e-6) * cost(0 * start):
-            return Proposal.none(COSTLIER, Stop.NO_GAIN)
-        return chosen[0]
+    def _method_for(self, has_sets: bool) -> SynthesisMethod:
+        kind = WorstCase if has_sets else ExpectedCost
+        return kind(self.solver, listener=self.listener, specifications=self.specifications)

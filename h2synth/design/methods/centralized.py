@@ -9,9 +9,10 @@ from attrs.setters import NO_OP
 from h2synth.core.arrays import Array
 from h2synth.core.errors import input_error, listing, sentences
 from h2synth.design.method import LMIMethod, SynthesisMethod, Traits
+from h2synth.design.pairs import Pair
 from h2synth.design.proposal import Proposal
 from h2synth.design.retries import DefaultRiccati
-from h2synth.design.selection import best_fit
+from h2synth.design.selection import ARMAXEstimator, best_fit
 from h2synth.design.whole_network import WholeNetwork
 from h2synth.model.data_matrices import DataMatrices
 from h2synth.model.network import Network
@@ -99,7 +100,10 @@ class CentralizedBlackBox(LMIMethod):
     True
     """
 
-    traits = Traits(name="centralized-black-box", forgets="graph")
+    traits = Traits(name="centralized-black-box")
+
+    def usual_estimators(self, network: Network) -> list[Pair]:
+        return [Pair(ARMAXEstimator(forgets="graph"))]
 
     def _design(self, network: Network) -> Proposal:
         return WholeNetwork(network, "unstructured", self.lmi_variation).solve(self.solver)
@@ -157,7 +161,10 @@ class LeastSquaresLQR(SynthesisMethod):
     'no_guarantee'
     """
 
-    traits = Traits(name="least-squares-lqr", robust=False, always_proves=False, takes_constraints=False)
+    traits = Traits(name="least-squares-lqr")
+
+    def usual_estimators(self, network: Network) -> list[Pair]:
+        return [Pair(ARMAXEstimator(robust=False))]
 
     def _design(self, network: Network) -> Proposal:
         proposal = WholeNetwork(least_squares_network(network), "separate").solve(DefaultRiccati())

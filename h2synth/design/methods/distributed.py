@@ -8,8 +8,10 @@ from attrs.setters import NO_OP
 
 from h2synth.certificates.kinds import CentralizedCertificate, DistributedCertificate
 from h2synth.design.method import LMIMethod, Traits, specifications_field
+from h2synth.design.pairs import Pair
 from h2synth.design.proposal import Proposal
 from h2synth.design.retries import DefaultADMM, Remedies, solve_with_retries
+from h2synth.design.selection import ARMAXEstimator
 from h2synth.design.theorem import TheoremOne
 from h2synth.design.whole_network import WholeNetwork
 from h2synth.lmi.variation import Variation
@@ -152,10 +154,13 @@ class DistributedBlackBox(AgentMethod):
     True
     """
 
-    traits = Traits(name="distributed-black-box", distributed=True, forgets="model")
+    traits = Traits(name="distributed-black-box", distributed=True)
+
+    def usual_estimators(self, network: Network) -> list[Pair]:
+        return [Pair(ARMAXEstimator(local=True, forgets="model"))]
 
     def _design(self, network: Network) -> Proposal:
-        proposal = self.solve_theorem_one(forgetting(network, self.traits.forgets))[0]
+        proposal = self.solve_theorem_one(forgetting(network, "model"))[0]
         return attrs.evolve(proposal, certificate=_as_black_box(proposal.certificate))
 
 

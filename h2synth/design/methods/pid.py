@@ -9,19 +9,21 @@ import numpy as np
 from attrs.setters import NO_OP
 
 from h2synth.controllers.controller import Controller
-from h2synth.controllers.pid import Loop, pid_law
+from h2synth.controllers.pid import Loop
 from h2synth.core.arrays import as_names
 from h2synth.core.errors import InputError
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.limits import require_at_most
 from h2synth.design.expected.route import best_certified
-from h2synth.design.fixed_gain import certify_gain
+from h2synth.design.given import as_controller, find_certificate
 from h2synth.design.method import SynthesisMethod, Traits
+from h2synth.design.pairs import Pair, as_estimators, usual_pairs
 from h2synth.design.pid.candidates import allowed_outputs, cautious_loops, likeliest_loops
 from h2synth.design.pid.plants import Plants, of_states, on_bank
 from h2synth.design.proposal import Proposal
-from h2synth.identification.fitting import Fit, Fitting
-from h2synth.identification.multiscale.network import with_dynamics
+from h2synth.design.selection import ARMAXEstimator
+from h2synth.identification.armax_model import ARMAXModel
+from h2synth.identification.estimator import Estimator
 from h2synth.model.network import Network
 from h2synth.model.specifications import PLAIN
 from h2synth.solvers.interface import Stop
@@ -61,6 +63,8 @@ class PID(SynthesisMethod):
         The other inputs are paired from the data, each with an output of its own or a neighbour's.
     derivative : bool, optional
         By default the loops get derivative terms if that lowers the expected cost by a twentieth.
+    estimators : sequence of Estimator, optional
+        In place of the built-in ones. The loops with the lowest expected cost win.
 
     References
     ----------
@@ -79,7 +83,8 @@ class PID(SynthesisMethod):
 
     pairs: Any = attrs.field(factory=dict, converter=_pairs)
     derivative: bool | None = attrs.field(default=None, kw_only=True)
-    traits = Traits(name="pid", takes_constraints=False, takes_equations=True, takes_link_delay=True)
+    estimators: tuple[Estimator, ...] = attrs.field(default=(), kw_only=True, converter=as_estimators)
+    traits = Traits(name="pid", takes_link_delay=True)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.derivative, bool | None):
@@ -91,53 +96,43 @@ class PID(SynthesisMethod):
         require_at_most("For pid, the number of outputs", len(network.states), MOST_OUTPUTS, "Use auto.")
         return allowed_outputs(network, self.pairs)
 
-    def _on_models(self, fitting: Fitting) -> Proposal | None:
-        network, allowed = fitting.network, self._allowed(fitting.network)
-        if (check := draw_check(fitting, central=True)) is None or self.overridden_hooks:
-            return None
-        draws, tables = check.draws, dict[Any, tuple[Loop, ...]]()
-        likeliest = on_bank(check.models, draws.bank, [own[None] for own in draws.likeliest])
-        if (found := likeliest_loops(likeliest, network, allowed, self.derivative)) is None:
-            return Proposal.none(NO_LOOPS, Stop.NO_GAIN)
-        offered: list[Controller] = []
-
-        def candidates() -> Iterator[Controller]:
-            for loops in cautious_loops(*found, _widening(check, offered), network.dt or 1.0):
-                gains, dynamics = pid_law(loops, network)
-                offered.append(Controller.of(gains, check.models.memories, dynamics))
-                tables[id(gains)] = loops
-                yield offered[-1]
-
-        proposal = best_certified(check, candidates(), PLAIN, 1)
-        return attrs.evolve(proposal, pid=tables.get(id(proposal.gains), ()))
-
-    def _tries_worst_case(self, network: Network, succeeded: bool) -> bool:
-        return False
-
-    def _propose(self, fit: Fit, fitting: Fitting | None) -> Proposal:
-        return super()._propose(fit, fitting) if self.overridden_hooks else self._on_fit(fit)
+    def usual_estimators(self, network: Network) -> list[Pair]:
+        self._allowed(network)
+        return usual_pairs(network, ARMAXEstimator(), "if none suits")
 
     def _design(self, network: Network) -> Proposal:
-        return self._on_fit(Fit(network))
+        model = network.model or ARMAXModel(network)
+        if isinstance(model, ARMAXModel):
+            stated, likeliest = Network([s.stated for s in network], network.dt), of_states(network)
+        else:
+            stated, likeliest = model.network, on_bank(model, [own.mean[None] for own in model.predictors])
+        if (found := likeliest_loops(likeliest, stated, self._allowed(stated), self.derivative)) is None:
+            return Proposal.none(NO_LOOPS, Stop.NO_GAIN)
+        if isinstance(model, ARMAXModel):
+            for loops in cautious_loops(*found, itertools.repeat(likeliest), stated.dt or 1.0):
+                if (proposal := find_certificate(as_controller(loops, model), model, PLAIN)).certificate:
+                    return attrs.evolve(proposal, pid=loops)
+            return proposal
+        check, offered = draw_check(model), dict[Controller, tuple[Loop, ...]]()
 
-    def _on_fit(self, fit: Fit) -> Proposal:
-        stated, plants = Network([s.stated for s in fit.network], fit.network.dt), of_states(fit.network)
-        proposal = Proposal.none(NO_LOOPS, Stop.NO_GAIN)
-        found = likeliest_loops(plants, stated, self._allowed(stated), self.derivative)
-        for loops in cautious_loops(*found, itertools.repeat(plants), stated.dt or 1.0) if found else ():
-            gains, dynamics = pid_law(loops, stated)
-            closed = attrs.evolve(fit, network=with_dynamics(fit.network, dynamics), dynamics=dynamics)
-            if (proposal := certify_gain(closed.network, gains)).certificate is not None:
-                return attrs.evolve(proposal, fit=closed, pid=loops)
-        return proposal
+        def candidates() -> Iterator[Controller]:
+            for loops in cautious_loops(*found, _widening(check, offered), stated.dt or 1.0):
+                offered[controller := as_controller(loops, model)] = loops
+                yield controller
+
+        proposal = best_certified(check, candidates(), PLAIN, 1)
+        return attrs.evolve(
+            proposal, pid=next((offered[one] for one in offered if one.gains is proposal.gains), ())
+        )
 
 
-def _widening(check: DrawCheck, offered: list[Controller]) -> Iterator[Plants]:
+def _widening(check: DrawCheck, offered: Mapping[Controller, Any]) -> Iterator[Plants]:
     """Yield the plants to tune on, each time with some on which the last controller has failed."""
-    draws, picked = check.draws, list(range(TUNED_DRAWS if check.models.joint else 1))
+    draws, picked = check.draws, list(range(TUNED_DRAWS if check.model.joint else 1))
     while True:
         if offered and isinstance(draws, JointDraws):
-            failed = np.flatnonzero(~draws.loop(offered[-1]).stable(draws.coefficients)).tolist()
+            failed = np.flatnonzero(~draws.loop([*offered][-1]).stable(draws.coefficients)).tolist()
             picked += [k for k in failed if k not in picked][:FAILED_DRAWS]
-        stacks = [np.vstack([first[None], own[picked]]) for first, own in zip(draws.likeliest, draws.drawn)]
-        yield on_bank(check.models, draws.bank, stacks)
+        yield on_bank(
+            check.model, [np.vstack([own.mean[None], own.draws[picked]]) for own in check.model.predictors]
+        )

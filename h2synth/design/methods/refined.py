@@ -15,13 +15,15 @@ from h2synth.core.deadline import seconds_left
 from h2synth.core.errors import CertificateError, UnsupportedProgramError, sentences
 from h2synth.core.extensible import replace
 from h2synth.core.linalg import nonzero, psd_factor, symmetrize
-from h2synth.design.expected.route import expected_design, takes
+from h2synth.design.expected.route import expected_design
 from h2synth.design.method import Traits
 from h2synth.design.methods.distributed import AgentMethod
+from h2synth.design.pairs import Pair, usual_pairs, when_worst_case
 from h2synth.design.proposal import Proposal
 from h2synth.design.retries import limits_of, with_few_rounds
+from h2synth.design.selection import ARMAXEstimator
 from h2synth.design.theorem import TheoremOne
-from h2synth.identification.fitting import Fitting
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.lmi.edge_certificate import edge_certificate_part, edge_of, variable_count
 from h2synth.lmi.program import Program, Values
 from h2synth.lmi.scaling import in_user_units
@@ -31,7 +33,6 @@ from h2synth.model.specifications import has_disturbance_terms
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.interface import Budget, Round, Solver, Stop
 from h2synth.solvers.simulation import SimulatedAgent, improve_gains, simulated_costs
-from h2synth.validation.on_draws import draw_check
 
 # How far to go from Theorem 1's gain towards the improved one, in the order tried.
 SHARES = (1.0, 0.5, 0.0)
@@ -78,21 +79,19 @@ class DistributedRefined(AgentMethod):
 
     traits = Traits(name="distributed-refined", distributed=True)
 
-    def _on_models(self, fitting: Fitting) -> Proposal | None:
-        check = draw_check(fitting, central=False)
-        if check is None or self.overridden_hooks or not takes(check, self.specifications):
-            return None
-        if has_disturbance_terms(self.specifications):
-            return None
-        return expected_design(
-            check, {s.name: {s.name} for s in fitting.network}, self.specifications, self.solver
-        )
+    def usual_estimators(self, network: Network) -> list[Pair]:
+        pairs = usual_pairs(network, ARMAXEstimator(local=True), when_worst_case(self, network), local=True)
+        return pairs[-2:]
 
     def _design(self, network: Network) -> Proposal:
         if self.lmi_variation.constrain is not None or has_disturbance_terms(self.specifications):
             raise UnsupportedProgramError(
                 "distributed-refined changes the gain after the LMI is solved, so it takes a decay rate "
                 "and no other constraint. Use distributed-gray-box."
+            )
+        if isinstance(model := network.model, MultiscaleModel):
+            return expected_design(
+                model, {s.name: {s.name} for s in network}, self.specifications, self.solver
             )
         kept, theorem = self.solve_theorem_one(network)
         first = kept.solution

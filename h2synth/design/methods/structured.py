@@ -13,15 +13,19 @@ from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.controllers.gains import as_gains
 from h2synth.controllers.links import delay_lines, late_state
 from h2synth.core.arrays import Array, as_count, as_matrix, as_names
-from h2synth.core.errors import UnsupportedProgramError, require_among
-from h2synth.design.expected.route import expected_design, takes
+from h2synth.core.errors import UnsuitedModelError, UnsupportedProgramError, require_among
+from h2synth.design.expected.route import NOT_TAKEN, expected_design
 from h2synth.design.method import SynthesisMethod, Traits, specifications_field
 from h2synth.design.methods.distributed import DistributedGrayBox
+from h2synth.design.pairs import Pair, as_estimators, usual_pairs, when_worst_case
 from h2synth.design.proposal import Proposal
 from h2synth.design.retries import DefaultRiccati, Remedies, solve_with_retries
+from h2synth.design.selection import ARMAXEstimator
 from h2synth.design.theorem import TheoremOne
 from h2synth.design.whole_network import WholeNetwork, roughly
-from h2synth.identification.fitting import Fit, Fitting
+from h2synth.identification.estimator import Estimator
+from h2synth.identification.fitting import Fit
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.multiscale.network import with_dynamics
 from h2synth.lmi.variation import Variation
 from h2synth.model.network import Network
@@ -32,7 +36,6 @@ from h2synth.solvers.riccati.descent import FIRST_GAP
 from h2synth.solvers.riccati.hinf import least_hinf
 from h2synth.solvers.riccati.nearby import solve_nearby
 from h2synth.solvers.riccati.solver import Outcome, RiccatiSolver, search
-from h2synth.validation.on_draws import draw_check
 
 NAMED_HOPS = {"own": 0, "neighbors": 1}
 # If cutting the full gain raises its bound by less than this factor, its weights need no new search.
@@ -70,6 +73,7 @@ class Structured(SynthesisMethod):
         Sets the tolerance and the limits.
     specifications : Specifications, optional
         Any but ``input_rms``.
+    estimators : sequence of Estimator, optional
 
     References
     ----------
@@ -86,7 +90,8 @@ class Structured(SynthesisMethod):
     pattern: Any = attrs.field(default="neighbors", converter=_pattern)
     solver: RiccatiSolver = attrs.field(factory=DefaultRiccati)
     specifications: Specifications = specifications_field()
-    traits = Traits(name="structured", takes_constraints=False, takes_equations=True, takes_link_delay=True)
+    estimators: tuple[Estimator, ...] = attrs.field(default=(), kw_only=True, converter=as_estimators)
+    traits = Traits(name="structured", takes_link_delay=True)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.solver, RiccatiSolver):
@@ -96,42 +101,47 @@ class Structured(SynthesisMethod):
                 "structured is no LMI, and cannot take input_rms. Use distributed-gray-box."
             )
 
-    def _on_models(self, fitting: Fitting) -> Proposal | None:
-        check, network = draw_check(fitting, central=True), fitting.network
-        if check is None or self.overridden_hooks or not takes(check, self.specifications):
-            return None
-        if isinstance(self.pattern, np.ndarray) or not (check.models.joint or self.pattern == 1):
-            return None
-        seen = _seen(network, self.pattern)
-        if any(s.inputs and s.name not in seen.get(s.name, ()) for s in network):
-            return None
-        return expected_design(
-            check, dict.fromkeys(network.by_name, ()) | seen, self.specifications, self.solver
+    def usual_estimators(self, network: Network) -> list[Pair]:
+        return usual_pairs(network, ARMAXEstimator(), when_worst_case(self, network))
+
+    def _design(self, network: Network) -> Proposal:
+        if isinstance(model := network.model, MultiscaleModel):
+            return self._for_expected_cost(model)
+        return (
+            self._with_late_links(network)
+            if network.link_delay
+            else self._for_worst_case(network, self.pattern)
         )
 
-    def _propose(self, fit: Fit, fitting: Fitting | None) -> Proposal:
-        if not (delay := fit.network.link_delay) or self.overridden_hooks:
-            return super()._propose(fit, fitting)
+    def _for_expected_cost(self, model: MultiscaleModel) -> Proposal:
+        if not isinstance(self.pattern, np.ndarray) and (model.joint or self.pattern == 1):
+            seen = dict.fromkeys(model.network.by_name, ()) | _seen(model.network, self.pattern)
+            if all(s.name in seen[s.name] for s in model.network if s.inputs):
+                return expected_design(model, seen, self.specifications, self.solver)
+        raise UnsuitedModelError(NOT_TAKEN.format(model.description))
+
+    def _with_late_links(self, network: Network) -> Proposal:
         if isinstance(self.pattern, np.ndarray):
             raise UnsupportedProgramError(
                 "With link_delay, the pattern must name subsystems, and be no matrix."
             )
-        fit.network.host.require_all("A worst-case design with link_delay")
-        lines, seen = delay_lines(fit.network, delay), _seen(fit.network, self.pattern)
-        closed, rows = with_dynamics(fit.network, lines), []
-        for s in fit.network:
-            others = [fit.network[j] for j in seen.get(s.name, ()) if j != s.name]
-            read = [
-                *s.states * (s.name in seen.get(s.name, ())),
-                *(late_state(x, delay) for j in others for x in j.states),
+        network.host.require_all("A worst-case design with link_delay")
+        delay, seen, rows = network.link_delay, _seen(network, self.pattern), []
+        closed = with_dynamics(network, lines := delay_lines(network, delay))
+        for s in network:
+            late = [
+                late_state(x, delay) for j in seen.get(s.name, ()) if j != s.name for x in network[j].states
             ]
-            rows += [np.isin(closed.states, read)] * len(s.inputs)
-        proposal = attrs.evolve(self, pattern=np.reshape(rows, (-1, len(closed.states))))._design(closed)
+            rows += [np.isin(closed.states, [*s.states * (s.name in seen.get(s.name, ())), *late])] * len(
+                s.inputs
+            )
+        proposal = self._for_worst_case(closed, np.reshape(rows, (-1, len(closed.states))))
+        fit = network.model.fit if network.model else Fit(network)
         return attrs.evolve(proposal, fit=attrs.evolve(fit, network=closed, dynamics=lines))
 
-    def _design(self, network: Network) -> Proposal:
+    def _for_worst_case(self, network: Network, stated: Any) -> Proposal:
         whole = WholeNetwork(network, "separate", Variation(self.specifications))
-        pattern = allowed_entries(network, self.pattern)
+        pattern = allowed_entries(network, stated)
         fallback = (
             "by distributed-gray-box, whose gain has this pattern",
             partial(_theorem_one, network, self.specifications),

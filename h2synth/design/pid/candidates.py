@@ -20,7 +20,7 @@ FOREIGN, TRACKED = 2.0, 1e6
 # A derivative term, a pairing other than the first, and gains of mixed signs must each lower the cost so.
 WORTH_DERIVATIVE, WORTH_PAIRING, WORTH_MIXED_SIGNS = 1.05, 1.02, 1.25
 # The inputs' weights are multiplied by the first of each pair, and the sums' divided by the second.
-CAUTIONS = ((1, 1), (3, 3), (10, 20), (40, 300), (300, 1e4), (3000, 1e6))
+DETUNINGS = ((1, 1), (3, 3), (10, 20), (40, 300), (300, 1e4), (3000, 1e6))
 
 
 def allowed_outputs(network: Network, stated: Mapping[str, str]) -> dict[str, list[str]]:
@@ -118,8 +118,8 @@ def _signed(task: Task, ceiling: float) -> Iterator[tuple[Task, Tuned, float]]:
 def cautious_loops(
     task: Task, tuned: Tuned, plants: Iterator[Plants], dt: float
 ) -> Iterator[tuple[Loop, ...]]:
-    """Tune anew for each degree of caution, on the next of ``plants``."""
-    for (effort, slack), own in zip(CAUTIONS, plants):
+    """Tune anew for each detuning, on the next of ``plants``."""
+    for (effort, slack), own in zip(DETUNINGS, plants):
         wary = attrs.evolve(
             task, plants=own, effort=effort, sums={y: w / slack for y, w in task.sums.items()}
         )

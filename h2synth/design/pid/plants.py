@@ -6,10 +6,9 @@ import attrs
 import numpy as np
 
 from h2synth.controllers.controller import sum_state
-from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import block_diagonal, nonzero, selection
-from h2synth.identification.multiscale.models import Models
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.model.network import Network, disturbance_matrix
 
 
@@ -28,22 +27,22 @@ class Plants:
     at: Callable[[Array], tuple[Array, Array, Array]]
 
 
-def on_bank(models: Models, bank: Bank, coefficients: Sequence[Array]) -> Plants:
+def on_bank(model: MultiscaleModel, coefficients: Sequence[Array]) -> Plants:
     """``coefficients`` has, for each part, a stack of plants."""
-    network = models.network
-    sizes = {x: size for part in models.parts for x, size in zip(part.signals, part.log.sizes.tolist())}
-    weather = {w: model for part in models.parts for w, model in part.disturbances.items()}
+    network, bank = model.network, model.richest_bank
+    sizes = {x: size for part in model.parts for x, size in zip(part.signals, part.log.sizes.tolist())}
+    weather = {w: model for part in model.parts for w, model in part.disturbances.items()}
     names, (p, m) = [*network.states, *network.inputs, *weather], map(len, (network.states, network.inputs))
     units, (poles, pushes) = (
         np.array([sizes[x] for x in names]),
         np.reshape(list(weather.values()), (-1, 2)).T,
     )
     loads = np.array([s.load.get(u, 0.0) for s in network for u in s.inputs]) / units[p : p + m]
-    root = block_diagonal([own.root for own in models.posteriors()]) / units[:p, None]
+    root = block_diagonal([own.root for own in model.predictors]) / units[:p, None]
 
     def at(z: Array) -> tuple[Array, Array, Array]:
         whole = np.zeros((len(coefficients[0]), len(z), p, len(names)), complex)
-        for part, own in zip(models.parts, coefficients):
+        for part, own in zip(model.parts, coefficients):
             rows, columns = network.locate(part.outputs), [names.index(x) for x in part.signals]
             whole[:, :, rows[:, None], columns] = bank.predictor(z, own)
         fed, B, measured = np.split(whole * units / units[:p, None], [p, p + m], axis=3)

@@ -14,11 +14,13 @@ from h2synth.design.methods.auto import Auto
 from h2synth.design.methods.catalog import METHODS
 from h2synth.design.methods.distributed import DistributedGrayBox
 from h2synth.design.methods.refined import DistributedRefined, refine
+from h2synth.design.pairs import Pair
 from h2synth.design.plug_and_play.region import Region, RegionalRefinement, RegionalTheorem
 from h2synth.design.plug_and_play.renewal import Renewal, Successor
 from h2synth.design.proposal import Proposal
 from h2synth.design.results.result import Result
 from h2synth.design.retries import with_few_rounds
+from h2synth.design.selection import ARMAXEstimator
 from h2synth.identification.fitting import Fit, Fitting
 from h2synth.model.fingerprint import fingerprint
 from h2synth.model.kinds import FittedSubsystem
@@ -121,14 +123,21 @@ def _require_same_variant(previous: Result, method: Any) -> None:
 
 
 @attrs.define(eq=False, slots=False, on_setattr=NO_OP)
+class _OldStructuresFirst(ARMAXEstimator):
+    structures: Any
+
+    def fits(self, fitting: Fitting) -> Iterator[Fit]:
+        if kept := fitting.refit_changed(self.structures, KEPT):
+            yield kept
+        yield from super().fits(fitting)
+
+
+@attrs.define(eq=False, slots=False, on_setattr=NO_OP)
 class _Redesign(Successor):
     old: DistributedCertificate
 
-    def _fits(self, fitting: Fitting) -> Iterator[Fit]:
-        """The old structures are tried first."""
-        if kept := fitting.refit_changed(self.previous.structures, KEPT):
-            yield kept
-        yield from self.method._fits(fitting)
+    def usual_estimators(self, network: Network) -> list[Pair]:
+        return [Pair(_OldStructuresFirst(self.previous.structures, local=True))]
 
     def _design(self, network: Network) -> Proposal:
         host, history = network.host, list[Round]()

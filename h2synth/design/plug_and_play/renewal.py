@@ -1,6 +1,5 @@
 """Standing in for a method after a change, and doing so on the model with many time scales."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import attrs
@@ -11,18 +10,20 @@ from h2synth.controllers.filter_bank import Bank
 from h2synth.controllers.gains import Gain
 from h2synth.controllers.links import with_lags
 from h2synth.design.expected.agents import controller_banks
-from h2synth.design.expected.route import expected_design, takes
+from h2synth.design.expected.route import expected_design
 from h2synth.design.method import SynthesisMethod, Traits
 from h2synth.design.methods.distributed import AgentMethod
+from h2synth.design.pairs import Pair
+from h2synth.design.pipeline import Options
 from h2synth.design.proposal import Proposal
 from h2synth.design.results.result import Result
 from h2synth.identification.equations.band import EquationStructure
-from h2synth.identification.equations.models import EquationModels
-from h2synth.identification.fitting import Fit, Fitting
-from h2synth.identification.multiscale.models import Models
+from h2synth.identification.equations.models import EquationModel
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.model.fingerprint import fingerprint
 from h2synth.model.network import Network
-from h2synth.validation.on_draws import draw_check
+
+SHARED = (*Options._fields, "lmi_variation")
 
 
 @attrs.define(eq=False, slots=False, on_setattr=NO_OP)
@@ -40,17 +41,9 @@ class Successor(SynthesisMethod):
     def traits(self) -> Traits:  # type: ignore[override]
         return self.method.traits
 
-    @property
-    def solver(self) -> Any:
-        return self.method.solver
-
-    @property
-    def listener(self) -> Any:
-        return self.method.listener
-
-    @property
-    def specifications(self) -> Any:
-        return self.method.specifications
+    def __getattr__(self, name: str) -> Any:
+        """Its solver and its other options are the method's."""
+        return getattr(self.method, name) if name in SHARED else object.__getattribute__(self, name)
 
     @property
     def overridden_hooks(self) -> tuple[str, ...]:
@@ -61,46 +54,35 @@ class Successor(SynthesisMethod):
 class Renewal(Successor):
     """First only the agents next to a change compute. If that cannot be certified, all do."""
 
-    def _by_agents(self, network: Network) -> bool:
-        return self.method._by_agents(network)
-
-    def _fits(self, fitting: Fitting) -> Iterator[Fit]:
-        return self.method._fits(fitting)
-
-    def _propose(self, fit: Fit, fitting: Fitting | None) -> Proposal:
-        return attrs.evolve(self.method._propose(fit, fitting), changed=tuple(fit.network.by_name))
+    def estimators_for(self, network: Network) -> list[Pair]:
+        return self.method.estimators_for(network)
 
     def _design(self, network: Network) -> Proposal:
+        if (
+            isinstance(model := network.model, MultiscaleModel)
+            and not model.joint
+            and (kept := self._kept(model))
+        ):
+            proposal = expected_design(model, {}, self.specifications, self.solver, kept)
+            if proposal.gains is not None or model.anywhere(proposal.solution.interrupted):
+                return attrs.evolve(proposal, changed=tuple(s.name for s in network if s.name not in kept[1]))
         return attrs.evolve(self.method._design(network), changed=tuple(network.by_name))
 
-    def _on_models(self, fitting: Fitting) -> Proposal | None:
-        network = fitting.network
-        check = draw_check(fitting, central=not self._by_agents(network))
-        local = check and not check.models.joint and takes(check, self.specifications)
-        if check and local and (kept := self._kept(check.models)):
-            proposal = expected_design(check, {}, self.specifications, self.solver, kept)
-            if proposal.gains is not None or check.models.anywhere(proposal.solution.interrupted):
-                return attrs.evolve(proposal, changed=tuple(s.name for s in network if s.name not in kept[1]))
-        afresh = self.method._on_models(fitting)
-        return afresh and attrs.evolve(afresh, changed=tuple(network.by_name))
-
-    def _kept(self, models: Models) -> tuple[Bank, dict[str, Gain]] | None:
+    def _kept(self, model: MultiscaleModel) -> tuple[Bank, dict[str, Gain]] | None:
         """Return the old controller's bank, and the gains of the agents here that are far from any change."""
-        previous, graph = self.previous, models.network.graph
+        previous, graph = self.previous, model.network.graph
         touched = [
-            s.name for s in models.network if previous.fingerprints.get(s.name, [""])[0] != fingerprint(s)
+            s.name for s in model.network if previous.fingerprints.get(s.name, [""])[0] != fingerprint(s)
         ]
-        region = graph.around(models.fitting.messenger.host.spread(dict.fromkeys(touched)), 1)
-        far = [s.name for s in models.network if s.name not in region]
+        region = graph.around(model.fitting.messenger.host.spread(dict.fromkeys(touched)), 1)
+        far = [s.name for s in model.network if s.name not in region]
         # Equations can be written on the old controller's bank, whichever that is.
         tuned = {one.bank for one in previous.structures.values() if isinstance(one, EquationStructure)}
-        for bank in (
-            [*tuned, *models.survey.banks] if isinstance(models, EquationModels) else models.survey.banks
-        ):
-            bank = with_lags(bank, models.network.link_delay)
-            banks, old = controller_banks(models, bank), previous.dynamics
+        for bank in [*(tuned if isinstance(model, EquationModel) else ()), *model.order_selection.banks]:
+            bank = with_lags(bank, model.network.link_delay)
+            banks, old = controller_banks(model, bank), previous.dynamics
             same = (name in old and np.array_equal(old[name].rows, banks[name].rows) for name in far)
-            if not models.anywhere(not all(same)):
+            if not model.anywhere(not all(same)):
                 gains = {name: previous.offered_gains[name] for name in far}
-                return (bank, gains) if models.anywhere(bool(far)) else None
+                return (bank, gains) if model.anywhere(bool(far)) else None
         return None

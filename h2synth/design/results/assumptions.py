@@ -5,7 +5,7 @@ from collections.abc import Collection
 from h2synth.core.errors import listing
 from h2synth.identification.armax.structures import Structure
 from h2synth.identification.equations.band import EquationStructure
-from h2synth.identification.multiscale.sets import BankStructure
+from h2synth.identification.multiscale.sets import BankStructure, NominalStructure
 from h2synth.model.network import Network
 from h2synth.model.specifications import Specifications
 from h2synth.sets.confidence import ConfidenceSet
@@ -25,7 +25,8 @@ def assumptions(
     tested = UNTESTED if check is None or check.status == "untested" else TESTED
     lagged = [structure for structure in structures if structure.lags]
     banks = [structure for structure in structures if isinstance(structure, BankStructure)]
-    graph = "" if any(structure.joint for structure in banks) else ", with the stated graph"
+    sampled = any(isinstance(structure, NominalStructure) for structure in structures)
+    graph = "" if sampled or any(structure.joint for structure in banks) else ", with the stated graph"
     stated = [(f"The plant is linear and time-invariant{graph}, and no input saturates.", UNTESTED)]
     if len(lagged) < max(len(structures), 1):
         stated += [
@@ -35,7 +36,12 @@ def assumptions(
         ]
     if lagged:
         stated += [
-            (_model_class(lagged, banks, check), tested),
+            (
+                "The plant is like those drawn from its model."
+                if sampled
+                else _model_class(lagged, banks, check),
+                tested,
+            ),
             ("The noise in closed-loop operation is as in the log.", UNTESTED),
         ]
         if claims.decay:
@@ -53,6 +59,8 @@ def assumptions(
     )
     if confidence is None:
         stated.append(("The noise of any recording stayed within its stated bound.", UNTESTED))
+    elif sampled:
+        stated.append(("The model's draws are independent.", UNTESTED))
     elif confidence.asymptotic or (banks and not banks[0].is_whole):
         stated += [
             ("The noise in the log is white.", tested),

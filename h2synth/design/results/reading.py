@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any, get_args
+from typing import Any
 
 import attrs
 
@@ -11,9 +11,10 @@ from h2synth.certificates.kinds import (
     Certificate,
     DistributedCertificate,
     LocalizedCertificate,
+    SampledCertificate,
 )
 from h2synth.controllers.controller import Dynamics, Memory
-from h2synth.controllers.filter_bank import Bank, TunedBank
+from h2synth.controllers.filter_bank import Bank, as_bank
 from h2synth.controllers.gains import Gain, Gains
 from h2synth.controllers.pid import as_loops
 from h2synth.core import limits
@@ -22,11 +23,12 @@ from h2synth.core.errors import InputError, located
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.storage import PathLike, read_bytes
 from h2synth.design.results.result import Result
-from h2synth.design.results.writing import FORMATS, PLAIN_FIELDS
+from h2synth.design.results.writing import FORMATS, MODEL_KEYS, PLAIN_FIELDS
 from h2synth.identification.armax.structures import Structure
 from h2synth.identification.equations.band import Band, EquationStructure
-from h2synth.identification.multiscale.sets import BankStructure
-from h2synth.model.forgetting import Forgotten
+from h2synth.identification.multiscale.sets import BankStructure, NominalStructure
+from h2synth.identification.stored import read_model
+from h2synth.model.forgetting import as_forgotten
 from h2synth.model.specifications import UNIT_GAIN, Specifications
 from h2synth.sets.confidence import ConfidenceSet
 from h2synth.solvers.interface import Round, Stop
@@ -46,7 +48,7 @@ def load_result(path: PathLike) -> Result:
         if version not in FORMATS or isinstance(version, bool):
             newer = isinstance(version, int) and version > max(FORMATS)
             remedy = "Upgrade h2synth." if newer else "Is this a result file?"
-            raise InputError(f"format must be 1 or 2, not {version!r}. {remedy}")
+            raise InputError(f"format must be 1, 2 or 3, not {version!r}. {remedy}")
         try:
             return _result(content)
         except InputError:
@@ -110,7 +112,7 @@ def _result(content: dict[str, Any]) -> Result:
         "structures": lambda table: {name: _structure(one) for name, one in table.items()},
         "dynamics": lambda table: {name: Dynamics(**one) for name, one in table.items()},
         "feedforward": _gains,
-        "forgotten": _forgotten,
+        "forgotten": as_forgotten,
         "stopped_by": Stop,
         "operating_point": lambda table: {
             name: {signal: as_number(level, "operating_point", signed=True) for signal, level in own.items()}
@@ -120,6 +122,8 @@ def _result(content: dict[str, Any]) -> Result:
     }
     fields = {key: read(content[key]) for key, read in readers.items() if content.get(key) is not None}
     fields["levels"] = fields.pop("operating_point", {})
+    with located("model"):
+        fields["models"] = tuple(read_model(content[key]) for key in MODEL_KEYS if content.get(key))
     gains = fields.get("gains") or fields.get("uncertified_gains") or {}
     if "fingerprints" in fields and fields["fingerprints"] and set(fields["fingerprints"]) != set(gains):
         raise InputError("gains and fingerprints name different subsystems. Write the file again.")
@@ -148,24 +152,22 @@ def _model_check(content: dict[str, Any]) -> ModelCheck:
     )
 
 
-def _structure(content: dict[str, Any]) -> Structure | BankStructure:
+def _structure(content: dict[str, Any]) -> Structure | BankStructure | NominalStructure:
     with located("structures"):
         if "band" in content:
-            memory, bank = Memory(**content["memory"]), TunedBank(sections=content["bank"]["sections"])
+            memory, bank = Memory(**content["memory"]), as_bank(content["bank"])
             stated = {key: content[key] for key in ("free", "joint", "held", "share", "parameters")}
             return EquationStructure(memory, bank, band=content["band"] and Band(**content["band"]), **stated)
+        if "bank" in content and "free" not in content:
+            return NominalStructure(
+                Memory(**content["memory"]), as_bank(content["bank"]), bool(content["joint"])
+            )
         if "bank" in content:
             choices = (content[key] for key in ("free", "joint", "held"))
             return BankStructure(Memory(**content["memory"]), Bank(**content["bank"]), *choices)
         stated = {key: content[key] for key in ("lags", "noise_filter", "direct")}
         later = {"covered": content.get("covered", False), "places": content.get("places", 0)}
         return Structure(Memory(**content["memory"]), **stated, **later)
-
-
-def _forgotten(value: Any) -> Any:
-    if value not in get_args(Forgotten):
-        raise InputError(f"forgotten is one of {get_args(Forgotten)}, not {value!r:.40}.")
-    return value
 
 
 def _round(entry: dict[str, Any]) -> Round:
@@ -194,8 +196,12 @@ def _certificate(content: dict[str, Any]) -> Certificate:
             )
         if content["kind"] == "localized":
             return LocalizedCertificate(content["hops"], content["horizon"])
+        if content["kind"] == "sampled":
+            return SampledCertificate(content["attempt"])
         if content["kind"] != "distributed":
-            raise InputError(f"kind is 'centralized', 'distributed' or 'localized', not {content['kind']!r}.")
+            raise InputError(
+                f"kind is centralized, distributed, localized or sampled, not {content['kind']!r}."
+            )
         supply, edge_P = ({(str(i), str(j)): m for i, j, m in content[key]} for key in ("supply", "edge_P"))
         return DistributedCertificate(
             content["P"], content["weights"], supply, edge_P, content["black_box"], covariance=second

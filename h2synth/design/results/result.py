@@ -4,20 +4,20 @@ from typing import Any, Literal, get_args
 
 import attrs
 
-from h2synth.certificates.kinds import Certificate
+from h2synth.certificates.kinds import Certificate, SampledCertificate
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.feedforward import with_feedforward
 from h2synth.controllers.gains import Gains, gain_matrix
-from h2synth.controllers.systems import as_system
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.storage import PathLike
 from h2synth.core.text import round_up
-from h2synth.design.results import verification
+from h2synth.design.results import verification, wording
 from h2synth.design.results.assumptions import assumptions
 from h2synth.design.results.writing import save_result
 from h2synth.identification.equations.band import EquationStructure, merged_intervals
+from h2synth.identification.plant_model import PlantModel
 from h2synth.model.forgetting import Forgotten
 from h2synth.model.network import Network, require_network
 from h2synth.model.specifications import PLAIN, Specifications
@@ -112,6 +112,8 @@ class Result:
     feedforward: Any = attrs.field(factory=dict, converter=FrozenMapping)
     # Per subsystem, the operating point of its own signals.
     levels: Any = attrs.field(factory=dict, converter=FrozenMapping)
+    # The model that the gains are for, and then any other on whose draws they were checked.
+    models: tuple[Any, ...] = ()
     # The hooks that the method's class had overridden.
     hooks: tuple[str, ...] = ()
     # The assumptions that come from the problem.
@@ -129,6 +131,21 @@ class Result:
     def certified(self) -> bool:
         """Whether the independent check accepted a certificate."""
         return self.status == "certified"
+
+    @property
+    def model(self) -> PlantModel | None:
+        """For outputs, the model that the controller is for. With measured states, the problem holds it."""
+        return getattr(self.models[0], "given", self.models[0]) if self.models else None
+
+    @property
+    def guarantee(self) -> dict[str, Any] | None:
+        """The ``kind``, ``proof`` or ``sampled``; and the latter's draws, probability and confidence."""
+        if isinstance(own := self.certificate, SampledCertificate):
+            return {
+                "kind": "sampled",
+                **{key: getattr(own, key) for key in ("draws", "probability", "confidence")},
+            }
+        return {"kind": "proof"} if own and not (self.model_check and self.model_check.simpler) else None
 
     @property
     def specifications(self) -> Specifications:
@@ -182,10 +199,7 @@ class Result:
         It reads the states, or the outputs and then any disturbances, all measured from the operating
         point. Its signals have the network's names, so that ``control.interconnect`` closes the loop.
         """
-        own = self.feedback
-        return as_system(
-            own.matrices, self.dt, inputs=list(own.measured), outputs=list(own.inputs), name=name
-        )
+        return self.feedback.system(self.dt, name)
 
     def fitted(self, network: Network) -> Network:
         """Return the ordinary network that the gains and the certificate are about.
@@ -193,12 +207,8 @@ class Result:
         That is the network itself, unless it has outputs, a confidence set, integrators or the like.
         """
         require_network(network)
-        fit = (
-            verification.refit(self, network)[1]
-            if self.structures or self.dynamics or network.needs_fitting
-            else None
-        )
-        return network if fit is None else fit.network
+        changed = self.structures or self.dynamics or network.needs_fitting
+        return verification.restored(self, network).fit.network if changed else network
 
     def verify(self, network: Network, *, exact: bool = False) -> float:
         """Check the certificate again, with no solver, and return the bound that it proves.
@@ -235,6 +245,9 @@ class Result:
         if gains is None:
             raise InputError(f"This result has no gains: its status is {self.status}. {self.message}".strip())
         return gains
+
+    def _repr_html_(self) -> str:
+        return wording.as_html(self)
 
     def __repr__(self) -> str:
         bound = "" if self.h2_bound is None else f", h2_bound={round_up(self.h2_bound)}"

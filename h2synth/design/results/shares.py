@@ -15,6 +15,7 @@ from h2synth.certificates.kinds import (
 from h2synth.core.errors import InputError
 from h2synth.core.immutable import FrozenMapping
 from h2synth.design.results.result import Result
+from h2synth.identification.stored import joined_shares
 from h2synth.sets.confidence import weakest
 
 
@@ -52,6 +53,9 @@ def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
         taken_on_trust=tuple(dict.fromkeys(text for share in shares for text in share.taken_on_trust)),
         confidence=weakest(share.confidence for share in shares),
         structures={name: structures[name] for name in names if name in structures},
+        models=tuple(
+            map(joined_shares, zip(*([model.stored() for model in share.models] for share in shares)))
+        ),
         levels={name: own for share in shares for name, own in share.levels.items()},
         dynamics={name: own for share in shares for name, own in share.dynamics.items()},
         feedforward={name: own for share in shares for name, own in share.feedforward.items()},

@@ -1,7 +1,7 @@
 """Checking a stored result against its problem again: its digests, its certificate and its model class."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -12,7 +12,10 @@ from h2synth.certificates.kinds import (
     Certificate,
     DistributedCertificate,
     LocalizedCertificate,
+    Proof,
+    SampledCertificate,
 )
+from h2synth.compat.neglected_noise import neglected_noise, refit
 from h2synth.controllers.gains import Gains, as_gains, dense_gain
 from h2synth.controllers.links import require_late_enough
 from h2synth.controllers.pid import as_loops, pid_law
@@ -26,21 +29,24 @@ from h2synth.core.errors import (
 from h2synth.core.threads import single_threaded_blas
 from h2synth.design.results.assumptions import taken_on_trust
 from h2synth.identification.armax.structures import Structure
-from h2synth.identification.equations.models import covered_sets
+from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.fitting import Fit, Fitting
-from h2synth.identification.multiscale.network import closed_fit, with_dynamics
-from h2synth.identification.multiscale.sets import BankStructure
+from h2synth.identification.multiscale.models import MultiscaleModel
+from h2synth.identification.multiscale.network import closed_fit, nominal_fit, with_dynamics
+from h2synth.identification.multiscale.sets import NominalStructure
+from h2synth.identification.projected import ProjectedModel
+from h2synth.identification.reference import reference_model
+from h2synth.identification.restoring import WorkingModel, restored_model
 from h2synth.lmi.scaling import in_log_units, in_user_units
 from h2synth.model.fingerprint import digest, fingerprint
 from h2synth.model.network import Network, require_network
 from h2synth.model.options import FIT
-from h2synth.model.specifications import sharing_obstacle
+from h2synth.model.specifications import sharing_refusal_reason
 from h2synth.model.uncertain.central import separate_model
 from h2synth.solvers.riccati.game import solve_game
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
-from h2synth.validation.model_check import ModelCheck, check_model
-from h2synth.validation.on_draws import draw_check, is_central
-from h2synth.validation.released import false_claim, neglected
+from h2synth.validation.model_check import check_model
+from h2synth.validation.on_draws import DrawCheck, sampled_bound, with_misfit
 
 if TYPE_CHECKING:
     from h2synth.design.results.result import Result
@@ -56,44 +62,47 @@ SINGLE_ROUNDING = 1e-7
 OTHER_SIGNALS = "the result is for other subsystems or signals (or is one rank's share)"
 
 
+class Restored(NamedTuple):
+    """What a result is about: the ordinary network of its gains, its model, and that of its draws."""
+
+    fitting: Fitting
+    fit: Fit
+    model: WorkingModel
+    reference: MultiscaleModel | None
+
+
 def verified(
     result: "Result", network: Network, exact: bool = False, always_check_model: bool = True
 ) -> tuple[float, "Result"]:
     """Return the bound, and the result with the grounds that it has today."""
-    bound, fitting, fit = proven_bound(result, network, exact_check() if exact else check_certificate)
+    bound, (fitting, fit, model, reference) = proven_bound(result, network, exact)
     assert result.gains is not None and result.h2_bound is not None
-    if left_out := neglected(fitting) if _is_of_0_2(result) else "":
-        with single_threaded_blas():
-            false = false_claim(
-                fitting, result.structures, result.gains, result.h2_bound, result.specifications
-            )
-        if false:
-            raise CertificateError(f"version 0.2.0 left out {left_out}, and with that {false}. Design again")
-    if result.confidence is None and not always_check_model:
-        return bound, result
     with single_threaded_blas():
-        if fit is not None and (draws := draw_check(fitting, is_central(result.certificate, fit))):
-            strict = result.model_check is not None and result.model_check.draws > 0
-            checked = draws.recheck(fit, result.feedback, result.h2_bound, result.specifications, strict)
-            check: ModelCheck | None = checked.check
-            bound = max(bound, checked.h2_bound)
+        warning = neglected_noise(
+            fitting, result.structures, result.gains, result.h2_bound, result.specifications
+        )
+        if result.confidence is None and not always_check_model:
+            return bound, result
+        if reference:
+            draws, bound = DrawCheck(reference, margins=False), max(bound, result.h2_bound)
+            check: Any = with_misfit(
+                draws.recheck(fit, result.feedback, result.h2_bound, result.specifications), model
+            )
         else:
-            check = check_model(fitting, fit, result.gains, bound)
+            check = check_model(fitting, fit if fit.structures or fit.dynamics else None, result.gains, bound)
     if result.confidence is not None and check is not None and check.status == "failed":
         raise CertificateError(f"it fails the check of the model class. {check.message.rstrip('.')}")
-    if left_out and check is not None and check.status != "failed":
-        message = (
-            f"Version 0.2.0 left out {left_out}, so some plants that fit may exceed the bound. Design again."
-        )
-        check = attrs.evolve(check, status="doubtful", message=message, simpler=True)
+    if warning and check is not None and check.status != "failed":
+        check = attrs.evolve(check, status="doubtful", message=warning, simpler=True)
     return bound, attrs.evolve(result, model_check=check, taken_on_trust=taken_on_trust(network))
 
 
-def proven_bound(
-    result: "Result", network: Network, prove: Callable[[Network, Gains, Certificate], float]
-) -> tuple[float, Fitting, Fit | None]:
+def proven_bound(result: "Result", network: Network, exact: bool) -> tuple[float, Restored]:
     """Return the bound that the certificate proves, and what it is about."""
     require_network(network)
+    if exact and isinstance(result.certificate, SampledCertificate):
+        raise BeyondExactCheckError("A sampled guarantee has no proof for it to check.")
+    prove = exact_check() if exact else check_certificate
     if result.gains is None or result.certificate is None or result.h2_bound is None:
         raise CertificateError(f"the result has no certificate (its status is {result.status})")
     if set(result.gains) != set(network.by_name) or result.inputs != network.inputs:
@@ -106,51 +115,77 @@ def proven_bound(
     if result.confidence != network.confidence:
         raise CertificateError("the result states another confidence than the problem")
     if isinstance(result.certificate, DistributedCertificate) and (
-        obstacle := sharing_obstacle(result.specifications, network)
+        refusal_reason := sharing_refusal_reason(result.specifications, network)
     ):
-        raise CertificateError(obstacle)
+        raise CertificateError(refusal_reason)
     try:
-        fitting, fit = refit(result, network)
-        if result.states != (network if fit is None else fit.network).states:
+        fit = (basis := restored(result, network)).fit
+        if result.states != fit.network.states:
             raise CertificateError(OTHER_SIGNALS)
         require_late_enough(result.feedback, network)
         if result.pid:
             _require_same_loops(result, network)
-        bound = prove(
-            network if fit is None else fit.network, as_gains(network, result.gains), result.certificate
-        )
+        gains = as_gains(network, result.gains)
+        if isinstance(result.certificate, SampledCertificate):
+            with single_threaded_blas():
+                bound = sampled_bound(basis.model, result.feedback, result.certificate)
+        else:
+            bound = prove(fit.network, gains, result.certificate)
     except BeyondExactCheckError:
         raise
     except (InputError, UnboundedUncertaintyError) as error:
         raise CertificateError(str(error)) from None
-    if not bound <= result.h2_bound * (1 + BOUND_ROUNDING * (1 if fit is None else FIT_ROUNDING)):
+    if not bound <= result.h2_bound * (1 + BOUND_ROUNDING * (1 if fit.network is network else FIT_ROUNDING)):
         raise CertificateError(
             f"the certificate proves only {bound:.9g}, not the stated {result.h2_bound:.9g}"
         )
-    return bound, fitting, fit
+    return bound, basis
 
 
-def refit(result: "Result", network: Network) -> tuple[Fitting, Fit | None]:
-    """Return the network that the certificate is about; None if that is the stated one."""
-    structures, dynamics = result.structures, result.dynamics
-    if not structures and not network.needs_fitting:
-        fit = Fit(with_dynamics(network, dynamics), dynamics=dynamics) if dynamics else None
-        return Fitting(network, result.certificate.forgets if result.certificate else "nothing"), fit
-    if set(structures) != set(network.by_name):
+def restored(result: "Result", network: Network) -> Restored:
+    """Check the result's model against the log. One that has stored none gets today's."""
+    structures, dynamics, records = (
+        result.structures,
+        result.dynamics,
+        [one.stored() for one in result.models],
+    )
+    if (structures or network.needs_fitting) and set(structures) != set(network.by_name):
         raise CertificateError(OTHER_SIGNALS)
+    if not all(record.is_intact for record in records):
+        raise CertificateError("its stored model has changed since the design")
+    forgotten = result.forgotten if structures or not result.certificate else result.certificate.forgets
     with single_threaded_blas():
-        fitting = Fitting(network, result.forgotten)
-        banks = [one for one in structures.values() if isinstance(one, BankStructure)]
-        if not banks:
-            fit = (fitting.refit_as_released if _is_of_0_2(result) else fitting.refit)(structures)
+        fitting, kinds = Fitting(network, forgotten), {type(one) for one in structures.values()}
+        if records and records[-1].kind not in (ARMAXModel.kind, ProjectedModel.kind):
+            reference: Any = restored_model(fitting, records[-1])
+        else:
+            central = isinstance(result.certificate, CentralizedCertificate | None)
+            reference = reference_model(
+                fitting, all(getattr(one, "joint", central) for one in structures.values())
+            )
+        if kinds <= {Structure}:
+            fit = refit(fitting, structures) if structures else Fit(network)
+            model: Any = ARMAXModel(network, fit, fitting if structures else None)
             closed = with_dynamics(fit.network, dynamics) if dynamics else fit.network
-            return fitting, attrs.evolve(fit, network=closed, dynamics=dynamics)
-        check = len(banks) == len(structures) and draw_check(fitting, banks[0].joint)
-        if not check:
+            return Restored(fitting, attrs.evolve(fit, network=closed, dynamics=dynamics), model, reference)
+        if len(kinds) > 1 or not reference:
             raise CertificateError(
                 "its model is for outputs with a confidence set, and this problem's is not"
             )
-        return fitting, closed_fit(check.models, structures, dynamics, covered_sets(check.models, structures))
+        given = records and records[0].kind == ProjectedModel.kind
+        model = ProjectedModel(records[0], reference, records[0]) if given else reference
+        if kinds != {NominalStructure}:
+            return Restored(
+                fitting,
+                closed_fit(reference, structures, dynamics, reference.uncertainty_sets(structures)),
+                reference,
+                reference,
+            )
+        if {name: one.memory for name, one in structures.items()} != model.memories or isinstance(
+            result.certificate, Proof
+        ):
+            raise CertificateError(OTHER_SIGNALS)
+        return Restored(fitting, nominal_fit(model, dynamics), model, reference)
 
 
 def _require_same_loops(result: "Result", network: Network) -> None:
@@ -161,10 +196,6 @@ def _require_same_loops(result: "Result", network: Network) -> None:
         same = gain.states == own.states and np.allclose(gain.K, own.K, rtol=SINGLE_ROUNDING, atol=0)
         if not same or len({one and digest(attrs.astuple(one, recurse=False)) for one in rows}) > 1:
             raise CertificateError("its table of PID gains is not the controller that is certified")
-
-
-def _is_of_0_2(result: "Result") -> bool:
-    return any(isinstance(one, Structure) and not one.covered for one in result.structures.values())
 
 
 def exact_check() -> Callable[[Network, Gains, Certificate], float]:

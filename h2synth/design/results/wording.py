@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from h2synth.controllers.pid import as_loops
 from h2synth.core.errors import listing
+from h2synth.core.markup import table, tag
 from h2synth.core.text import round_up, text_table
-from h2synth.design.results.result import Result
+
+if TYPE_CHECKING:
+    from h2synth.design.results.result import Result
 
 PARAMETER_HEADER = ("parameter", "estimate", "low", "high")
 PID_HEADER = ("input", "output", "kp", "ki", "kd", "integral time", "derivative time")
@@ -23,19 +27,21 @@ FAILURE_WORDS = {
 }
 
 
-def verdict(result: Result) -> str:
+def verdict(result: "Result") -> str:
     if result.h2_bound is None:
         return FAILURE_WORDS[result.status]
     return f"Certified{scope(result)}: {claim(result.h2_bound, result)}"
 
 
-def scope(result: Result) -> str:
+def scope(result: "Result") -> str:
     """Return what must follow the word "certified" if no probability can be given."""
+    if (result.guarantee or {}).get("kind") == "sampled":
+        return " by sampling"
     simpler = result.confidence and result.model_check and result.model_check.simpler
     return " for a simpler model than the data support" if simpler else ""
 
 
-def claim(bound: float, result: Result) -> str:
+def claim(bound: float, result: "Result") -> str:
     proven, confidence = result.specifications, result.confidence
     shown = (" that the log can show") if (result.lags) else ""
     promises = [f"the H2 norm is at most {round_up(bound)}"]
@@ -45,6 +51,11 @@ def claim(bound: float, result: Result) -> str:
     promise = " and ".join(promises)
     if confidence is None:
         return f"{promise} for every plant that fits the data."
+    if (own := result.guarantee) and own["kind"] == "sampled":
+        return (
+            f"{promise} with probability {own['probability']:.0%} under the model's uncertainty. That is "
+            f"no proof: it held on {own['draws']} new draws, for a confidence of {own['confidence']:.0%}."
+        )
     if result.model_check and result.model_check.simpler:
         draws = result.model_check.draws
         tested = (
@@ -58,8 +69,8 @@ def claim(bound: float, result: Result) -> str:
     return f"{promise} for every plant in {kind} confidence set."
 
 
-def expectation(result: Result, baseline: float | None = None) -> str:
-    """Put the expected cost beside the bound and the cost of no control, or failing that of a baseline."""
+def expectation(result: "Result", baseline: float | None = None) -> str:
+    """Put the expected norm beside the bound and that of no control, or failing that of a baseline."""
     check = result.model_check
     if result.h2_bound is None or check is None or check.h2_range is None:
         return ""
@@ -77,11 +88,11 @@ def expectation(result: Result, baseline: float | None = None) -> str:
     )
 
 
-def grounds(result: Result, baseline: float | None = None) -> list[str]:
+def grounds(result: "Result", baseline: float | None = None) -> list[str]:
     return [expectation(result, baseline), *basis(result)] if result.certified else []
 
 
-def basis(result: Result) -> list[str]:
+def basis(result: "Result") -> list[str]:
     """Say how the model class fared, unless a warning does, and what the claims assume."""
     check = result.model_check
     quiet = check is not None and check.status in ("passed", "untested")
@@ -89,20 +100,20 @@ def basis(result: Result) -> list[str]:
     return [*lines, "It assumes:", *(f"  {assumption}" for assumption in result.assumptions)]
 
 
-def effort(result: Result) -> str:
+def effort(result: "Result") -> str:
     solver = f" by {result.solver}" if result.solver else ""
     rounds = f"{result.rounds} rounds, " if result.rounds else ""
     return f"{result.ran or result.method}{solver}, {rounds}{result.seconds:.2f} s"
 
 
-def who_computed(result: Result) -> str:
+def who_computed(result: "Result") -> str:
     if result.changed is None:
         return ""
     names = listing(result.changed, 12) or "nothing has changed"
     return f"{len(result.changed)} of {len(result.gains or ())} agents computed: {names}."
 
 
-def control_laws(result: Result, most: int) -> list[str]:
+def control_laws(result: "Result", most: int) -> list[str]:
     """Write out the first few inputs as sums of states."""
     laws = []
     if result.pid:
@@ -137,7 +148,7 @@ def parameter_rows(intervals: Mapping[str, Mapping[str, float]]) -> list[tuple[s
     return [(name, *(f"{value:.5g}" for value in own.values())) for name, own in intervals.items()]
 
 
-def pid_rows(result: Result) -> list[tuple[str, ...]]:
+def pid_rows(result: "Result") -> list[tuple[str, ...]]:
     def ratio(a: float, b: float) -> str:
         return f"{a / b:.5g}" if a and b else "-"
 
@@ -151,3 +162,17 @@ def pid_rows(result: Result) -> list[tuple[str, ...]]:
         )
         for one in as_loops(result.pid)
     ]
+
+
+def as_html(result: "Result") -> str:
+    lines = [
+        tag("p", line)
+        for line in (verdict(result), result.message, expectation(result), effort(result))
+        if line
+    ]
+    lines += [table(PID_HEADER, pid_rows(result))] if result.pid else []
+    lines += [table(PARAMETER_HEADER, parameter_rows(result.parameters))] if result.parameters else []
+    assumed = "".join(tag("li", text) for text in result.assumptions)
+    return "".join(
+        [*lines, f"<details><summary>It assumes</summary><ul>{assumed}</ul></details>" * result.certified]
+    )

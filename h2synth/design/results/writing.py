@@ -6,24 +6,30 @@ from typing import Any
 
 import attrs
 
-from h2synth.certificates.kinds import CentralizedCertificate, Certificate, LocalizedCertificate
+from h2synth.certificates.kinds import (
+    CentralizedCertificate,
+    Certificate,
+    LocalizedCertificate,
+    SampledCertificate,
+)
 from h2synth.controllers.gains import Gains
 from h2synth.core.storage import PathLike, write_atomically
 from h2synth.model.specifications import Specifications
 from h2synth.version import __version__
 
-# Every result has keys that the first reader of format 1 would skip, its assumptions among them.
-FORMATS = (1, 2)
+# Every result has keys that the first reader of format 1 would skip, and one with a model those of format 3.
+FORMATS, MODEL_KEYS = (1, 2, 3), ("model", "reference_model")
 PLAIN_FIELDS = {"ran": str, "solver": str, "message": str, "converged": bool, "interrupted": bool}
 
 
 def save_result(result: Any, path: PathLike) -> None:
     """Write one top-level key per line, with the verdict first."""
     content = {
-        "format": FORMATS[-1],
+        "format": 3 if result.models or isinstance(result.certificate, SampledCertificate) else 2,
         "status": result.status,
         "method": result.method,
         "h2_bound": result.h2_bound,
+        "guarantee": result.guarantee,
         **_claims_content(result.specifications),
         **{
             field: getattr(result, field)
@@ -45,6 +51,7 @@ def save_result(result: Any, path: PathLike) -> None:
             attrs.asdict(entry, filter=lambda field, value: field.name != "note" or value)
             for entry in result.history
         ],
+        **{key: model.stored().record() for key, model in zip(MODEL_KEYS, result.models)},
     }
     lines = [
         f"{json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}"
@@ -86,6 +93,8 @@ def _gains_content(gains: Gains | None) -> dict[str, Any] | None:
 def _certificate_content(certificate: Certificate | None) -> dict[str, Any] | None:
     if certificate is None:
         return None
+    if isinstance(certificate, SampledCertificate):
+        return {"kind": "sampled", "attempt": certificate.attempt}
     if isinstance(certificate, LocalizedCertificate):
         return {"kind": "localized", "hops": certificate.hops, "horizon": certificate.horizon}
     second = (

@@ -10,6 +10,7 @@ from typing import Any
 import attrs
 
 from h2synth.core.errors import InputError
+from h2synth.core.markup import table, tag
 from h2synth.core.storage import PathLike, write_atomically
 from h2synth.core.text import inert, printable, round_up, text_table
 
@@ -155,6 +156,17 @@ class Comparison:
         return list(shown.values()), [
             [None if row[key] == math.inf else row[key] for key in shown] for row in rows
         ]
+
+    def as_html(self) -> str:
+        medians, notes = self.summary_table(), (*self.notes(), f"Measured on {self.machine}.")
+        first = (
+            [tag("h2", "Medians over the seeds"), table(*medians), tag("h2", "All attempts")]
+            if medians
+            else []
+        )
+        return "\n".join([*first, table(*self.table()), *(tag("p", note, "note") for note in notes)])
+
+    _repr_html_ = as_html
 
     def __repr__(self) -> str:
         lines = [text_table(*self.table(), left=2), ""]

@@ -71,7 +71,7 @@ def check_uncertainty_set(
             raise ConformanceError(f"{name} does not hold its centre. Override _center.", {"X": center})
         members = [uncertainty.sample(shape, rng, edge=True) for _ in range(as_count(trials, "trials"))]
         for X, other in zip(members, members[::-1]):
-            if not max(np.abs(X).max(), uncertainty._radius(shape)) < 1e50:
+            if not max(np.abs(X).max(), uncertainty.largest_norm(shape)) < 1e50:
                 raise ConformanceError(f"{name} is unbounded: its gauge ignores some direction.", {"X": X})
             if not uncertainty.contains(X):
                 raise ConformanceError(f"{name} does not contain its own sample.", {"X": X})
@@ -87,8 +87,8 @@ def check_uncertainty_set(
                 )
         check_multiplier(uncertainty.multiplier, uncertainty, shape, trials=4 * trials, seed=seed)
         largest = max(members, key=norm2)
-        if norm2(largest) > uncertainty._radius(shape) * (1 + 1e-7):
-            raise ConformanceError(f"{name}._radius is below the norm of a member.", {"X": largest})
+        if norm2(largest) > uncertainty.largest_norm(shape) * (1 + 1e-7):
+            raise ConformanceError(f"{name}.largest_norm is below the norm of a member.", {"X": largest})
 
 
 @contextmanager

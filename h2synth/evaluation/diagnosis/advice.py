@@ -18,8 +18,10 @@ from h2synth.design.selection import asymptotic, best_fit
 from h2synth.evaluation.diagnosis.data import diagnose
 from h2synth.evaluation.diagnosis.shortfall import describe_shortfall, needed_factor
 from h2synth.identification.equations.band import merged_intervals
-from h2synth.identification.equations.models import EquationModels
+from h2synth.identification.equations.models import EquationModel
 from h2synth.identification.fitting import Fitting
+from h2synth.identification.reference import reference_model
+from h2synth.identification.richer import describe_causes
 from h2synth.lmi.scaling import scaled_alone
 from h2synth.model.forgetting import forgetting
 from h2synth.model.network import Network, require_network
@@ -28,8 +30,7 @@ from h2synth.model.uncertain.local import UncertainModel, local_model
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.interface import USERS_LIMITS, Stop
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
-from h2synth.validation.model_check import describe_causes, finding
-from h2synth.validation.on_draws import draw_check
+from h2synth.validation.model_check import finding
 
 # Beyond this factor on the amplitude, the data no longer count and the priors carry the design.
 LARGEST_FACTOR = 1e8
@@ -60,22 +61,21 @@ def model_class_causes(network: Network) -> str:
     return describe_causes({s.name: finding(s, len(network)).cause for s in network})
 
 
-def log_obstacle(network: Network) -> str:
+def log_refusal_reason(network: Network) -> str:
     """Say why no design can rest on a network's logs of outputs; empty if one can."""
     with single_threaded_blas():
-        check = draw_check(Fitting(network), central=True)
-        return check.obstacle if check else ""
+        model = reference_model(Fitting(network), central=True)
+        return model.refusal_reason if model else ""
 
 
 def describe_equations(network: Network) -> list[str]:
     """Fit a network's equations. Say why they cannot be used, or what the log tells of their parameters."""
     with single_threaded_blas():
-        check = draw_check(Fitting(network), central=True)
-        if check is None or not isinstance(models := check.models, EquationModels):
+        if not isinstance(model := reference_model(Fitting(network), central=True), EquationModel):
             return []
-        if models.objection:
-            return [models.objection]
-        return [models.remarks, *parameter_lines(merged_intervals(models.intervals().values()))]
+        if model.misfit_reason:
+            return [model.misfit_reason]
+        return [model.remarks, *parameter_lines(merged_intervals(model.intervals().values()))]
 
 
 def wants_advice(result: Result) -> bool:
@@ -90,16 +90,15 @@ def advice_on(result: Result, network: Network) -> str:
     if result.stopped_by is Stop.UNINFORMATIVE_DATA:
         return ""
     with single_threaded_blas():
-        check = draw_check(Fitting(network), central=True)
-        if check and check.obstacle:
-            return check.obstacle
+        if (model := reference_model(Fitting(network), central=True)) and model.refusal_reason:
+            return model.refusal_reason
     if result.stopped_by is Stop.NO_CANDIDATE:
         return "\n".join([*describe_shortfall(network, None), MORE_EXCITATION])
     if result.stopped_by is Stop.NO_GAIN:
         return "\n".join(describe_shortfall(network, None) or [ASK_FOR_MORE])
-    if check and check.models.joint and result.method != "auto" and Auto().design(network).certified:
+    if model and model.joint and result.method != "auto" and Auto().design(network).certified:
         return AUTO_SUCCEEDS
-    if result.method in METHODS and METHODS[result.method]().traits.forgets != "nothing":
+    if result.method in METHODS and result.method.endswith("black-box"):
         network = forgetting(network, "model")
     # A failed check on one richer model has named the causes already.
     named = result.stopped_by is Stop.MODEL_CHECK and result.model_check and not result.model_check.draws
@@ -109,8 +108,8 @@ def advice_on(result: Result, network: Network) -> str:
 def explain_infeasible(network: Network) -> str:
     """Say which subsystems are the likely cause of an infeasible design, and what would help."""
     require_network(network)
-    if obstacle := log_obstacle(network):
-        return obstacle
+    if refusal_reason := log_refusal_reason(network):
+        return refusal_reason
     if causes := model_class_causes(network):
         return f"The data contradict the model class. {causes}"
     if not network.needs_fitting:

@@ -239,7 +239,7 @@ def _least_noise(
     subsystem: Subsystem, evidence: DataMatrices, stated: UncertaintySet | None
 ) -> dict[str, Any]:
     lft, noise = subsystem.lft, stated or EnergyBound(1.0)
-    prior = None if subsystem.prior is None or lft.is_known else subsystem.prior._restricted(lft.pattern)
+    prior = None if subsystem.prior is None or lft.is_known else subsystem.prior.restricted_to(lft.pattern)
     plants = ConsistentPlants(lft, evidence, noise, prior)
     best = plants.closest()
     if plants.unexplained(best).any():

@@ -115,7 +115,7 @@ def needed_factor(network: Network, least: int = 1, most: int = FACTORS[-1]) -> 
         fitting, tries = Fitting(network), 0
         listed = fitting.candidates()
         # A filter with a slow root asks for far more data than the plain regression beside it.
-        plain = [one for one in listed if one.rung == listed[0].rung and not one.filtered][:1]
+        plain = [one for one in listed if one.order == listed[0].order and not one.filtered][:1]
         for factor in FACTORS:
             if not least <= factor <= most or factor * longest_log(network) > MOST_STEPS:
                 continue

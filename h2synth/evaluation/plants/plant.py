@@ -12,12 +12,13 @@ from scipy import sparse
 from h2synth.controllers.closed_loop import EXACT_STATES, ClosedLoop, H2Norm, OpenLoop, close_loop
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.gains import as_gains
-from h2synth.controllers.systems import as_system, controller_from_system, is_system
+from h2synth.controllers.systems import controller_from_system, is_system
 from h2synth.core.arrays import as_count, as_number
 from h2synth.core.errors import InputError, input_error, require_among
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.limits import require_at_most
 from h2synth.core.linalg import spectral_radius
+from h2synth.core.systems import as_system
 from h2synth.data.dataset import Dataset
 from h2synth.design.methods.centralized import ModelBased
 from h2synth.design.results.result import Result

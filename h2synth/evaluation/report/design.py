@@ -9,6 +9,7 @@ import numpy as np
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError, sentences
+from h2synth.core.markup import MOST_ROWS, as_label, figure, table, tag
 from h2synth.core.text import round_up
 from h2synth.design.results.result import Result
 from h2synth.design.results.wording import (
@@ -24,11 +25,9 @@ from h2synth.design.results.wording import (
 )
 from h2synth.evaluation.diagnosis import data
 from h2synth.evaluation.diagnosis.advice import advice_on, wants_advice
-from h2synth.evaluation.predictions import Prediction
 from h2synth.evaluation.report.context import Context
-from h2synth.evaluation.report.findings import EDGE_PLANTS, MOST_STATES, Findings
-from h2synth.evaluation.report.markup import MOST_ROWS, figure, table, tag
-from h2synth.evaluation.report.plots import as_label, plot_convergence, plot_gain, plot_network
+from h2synth.evaluation.report.findings import EDGE_PLANTS, MOST_STATES, Findings, Prediction
+from h2synth.evaluation.report.plots import plot_convergence, plot_gain, plot_network
 from h2synth.evaluation.saturation import saturation_test
 from h2synth.identification.operating_point import stated_levels
 from h2synth.model.subsystem import Subsystem
@@ -152,7 +151,7 @@ def _signal_rows(s: Subsystem, levels: Mapping[str, float], context: Context) ->
 def _performance(findings: Findings, context: Context) -> Iterator[str]:
     if predictions := findings.predictions():
         yield from _fit(predictions, context)
-    yield tag("h2", "Cost")
+    yield tag("h2", "H2 norms")
     costs = [
         (case, "unbounded" if norm == math.inf else f"{norm:.4g}")
         for case, norm in findings.costs().items()
@@ -179,7 +178,7 @@ def _performance(findings: Findings, context: Context) -> Iterator[str]:
             _finite(degrees),
             _finite(dt * steps),
         )
-        for name, least, most, degrees, steps in zip(findings.result.inputs, *margins)
+        for name, (least, most, degrees, steps) in margins.items()
     ]
     yield table(
         (
@@ -208,7 +207,7 @@ def _fit(predictions: list[Prediction], context: Context) -> Iterator[str]:
 
     def draw(axes: Any) -> None:
         for ax, one in zip(np.atleast_1d(axes), worst):
-            time = (one.steps[:SHOWN_SAMPLES] + 1) * (context.network.dt or 1)
+            time = one.rows[:SHOWN_SAMPLES] * (context.network.dt or 1)
             ax.plot(time, one.recorded[:SHOWN_SAMPLES], ".", color="0.5", markersize=4, label="recorded")
             ax.plot(time, one.predicted[:SHOWN_SAMPLES], linewidth=1, label="predicted")
             ax.set_ylabel(as_label(context.label(one.name)))
@@ -216,7 +215,7 @@ def _fit(predictions: list[Prediction], context: Context) -> Iterator[str]:
         ax.legend(fontsize="small", ncols=2)
 
     yield tag("h2", "Fit to the data")
-    caption = "The central model's prediction one step ahead, for the signals that fit worst."
+    caption = "The model's prediction one step ahead, for the signals that fit worst."
     yield figure(caption, draw, WIDE, 1.0 + 1.4 * len(worst), (len(worst), 1))
     rows = [
         (

@@ -1,20 +1,35 @@
 """The figures behind a design's report."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from h2synth.core.arrays import Array
+from h2synth.core.errors import require_type
+from h2synth.core.limits import CENTRALIZED_STATES, require_at_most
 from h2synth.design.installed import installed_controller
 from h2synth.design.results.result import Result
-from h2synth.design.results.verification import refit
+from h2synth.design.results.verification import restored
 from h2synth.evaluation.plants.plant import Plant
-from h2synth.evaluation.predictions import Prediction, models_of, predictions_of
 from h2synth.evaluation.report.loops import DrivenLoop, Margins
-from h2synth.model.network import Network
+from h2synth.model.network import Network, require_network
+from h2synth.model.options import FIT
 
 EDGE_PLANTS = 8
 # Above so many states, dense matrices would take minutes.
 MOST_STATES = 400
+
+
+class Prediction(NamedTuple):
+    """Rows of one signal in the log's own units, with the errors of the model and of guessing no change."""
+
+    name: str
+    rows: Array
+    recorded: Array
+    predicted: Array
+    error: float
+    naive_error: float
 
 
 class Findings:
@@ -22,8 +37,8 @@ class Findings:
 
     def __init__(self, result: Result, network: Network) -> None:
         self.result, self.network = result, network
-        self.fitting, self.fit = refit(result, network)
-        self.fitted = network if self.fit is None else self.fit.network
+        basis = restored(result, network)
+        self.model, self.fitted = basis.model, basis.fit.network
         self.installed = installed_controller(result, network)
         self.outputs = [name for s in network for name in s.states]
         self.tracked = [y for memory in self.installed.memories.values() for y in memory.integral]
@@ -58,9 +73,10 @@ class Findings:
             "No control, on the richer model": check.uncontrolled_h2_norm if check else None,
         }
 
-    def worst_margins(self) -> Margins:
-        least, most, degrees, delay = np.array([loop.margins() for loop in self.loops]).swapaxes(0, 1)
-        return Margins(least.max(axis=0), most.min(axis=0), degrees.min(axis=0), delay.min(axis=0))
+    def worst_margins(self) -> dict[str, Margins]:
+        every = np.array([loop.margins() for loop in self.loops])
+        worst = np.column_stack([every[..., 0].max(axis=0), every[..., 1:].min(axis=0)])
+        return {u: Margins(*own) for u, own in zip(self.result.inputs, worst.tolist())}
 
     def spreads(self) -> dict[str, float]:
         """Return each signal's standard deviation in the log."""
@@ -70,4 +86,25 @@ class Findings:
         }
 
     def predictions(self) -> list[Prediction]:
-        return predictions_of(self.network, self.fit, models_of(self.result, self.fitting, self.fit))
+        found, residuals = [], self.model.residuals()
+        for s in self.network:
+            for name, row in zip(s.states, s.resampled_data.signals if s.resampled_data else ()):
+                rows = np.flatnonzero(~np.isnan(residuals[name]))
+                row = row + (0.0 if s.operating_point == FIT else s.operating_point.get(name, 0.0))
+                errors = (
+                    float(np.sqrt(np.nanmean(own**2))) for own in (residuals[name], row[rows] - row[rows - 1])
+                )
+                found.append(Prediction(name, rows, row[rows], (row - residuals[name])[rows], *errors))
+        return found
+
+
+def margins(result: Result, network: Network) -> dict[str, Margins]:
+    """Return each input's gain, phase and delay margins, with the other loops closed.
+
+    They are the worst over the central plant and some from the edge of those that fit, and are not certified.
+    """
+    require_type(result, Result, "result")
+    require_network(network)
+    findings = Findings(result, network)
+    require_at_most("For margins, the number of states", len(findings.fitted.states), CENTRALIZED_STATES, "")
+    return findings.worst_margins()

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from h2synth.controllers.closed_loop import OpenLoop, Sensors, close_loop
 from h2synth.controllers.controller import Controller, sum_state
 from h2synth.controllers.feedforward import setpoint_state
 from h2synth.core.arrays import Array
-from h2synth.core.linalg import selection, spectral_radius
+from h2synth.core.linalg import frequency_response, selection, spectral_radius
 from h2synth.design.results.result import Result
 from h2synth.evaluation.plants.plant import Plant
 
@@ -24,10 +24,10 @@ NO_GAIN = 1e-4
 class Margins(NamedTuple):
     """For one input, with all other loops closed. The loop is stable for gains between the two factors."""
 
-    least_gain: Array
-    most_gain: Array
-    degrees: Array
-    delay_steps: Array
+    least_gain: float
+    most_gain: float
+    degrees: float
+    delay_steps: float
 
 
 @attrs.frozen(eq=False)
@@ -55,8 +55,8 @@ class DrivenLoop:
         kept, count = selection(states, result.states), len(result.inputs)
         system = kept @ whole.system @ sparse.block_diag([kept.T, sparse.eye_array(count)], format="csr")
         # The loads enter as disturbances, and the set points as the noise of sensors that read nothing else.
-        holder = {signal: state for state, signal in reversed(controller.sources.items())}
-        reads = selection([holder[signal] for signal in controller.measured], states, strict=False)
+        state_of = {signal: state for state, signal in reversed(controller.sources.items())}
+        reads = selection([state_of[signal] for signal in controller.measured], states, strict=False)
         V = selection(controller.measured, setpoints, strict=False)
         sensors = Sensors(controller.measured, reads, V, V[:0])
         output = selection(outputs, [*states, *result.inputs])
@@ -89,16 +89,10 @@ class DrivenLoop:
             size * self.direct[:, :1] if of_setpoint else 0
         )
 
-    def margins(self) -> Margins:
+    def margins(self) -> list[Margins]:
         """Break the loop at each input in turn. With T from its load to its command, 1 + L = 1 / (1 + T)."""
-        upper, basis = linalg.schur(self.A, "complex")
-        B, C, one = basis.conj().T @ self.load, self.commanded @ basis, np.eye(len(upper))
-        responses = (
-            linalg.solve_triangular(z * one - upper, B, check_finite=False) for z in np.exp(1j * FREQUENCIES)
-        )
-        return Margins(
-            *np.array(list(map(_margins, np.array([np.sum(C * X.T, axis=1) for X in responses]).T))).T
-        )
+        responses = frequency_response(self.A, self.load, self.commanded, np.exp(1j * FREQUENCIES))
+        return [Margins(*map(float, _margins(T))) for T in np.einsum("fii->if", responses)]
 
 
 def _margins(T: Array) -> tuple[float, float, float, float]:

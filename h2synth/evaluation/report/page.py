@@ -5,16 +5,17 @@ from datetime import datetime
 from functools import partial
 from typing import Any
 
-from h2synth.controllers.pid import as_loops
 from h2synth.core.errors import InputError
+from h2synth.core.markup import figure, tag
 from h2synth.core.storage import PathLike, write_atomically
 from h2synth.design.results.result import Result
 from h2synth.evaluation.baseline import Baseline, compare_with_baseline
 from h2synth.evaluation.comparison.table import Comparison
 from h2synth.evaluation.report.context import Context
 from h2synth.evaluation.report.design import design_sections
-from h2synth.evaluation.report.markup import figure, table, tag
+from h2synth.evaluation.report.model_plots import plot_bode, plot_residuals, plot_step
 from h2synth.evaluation.report.plots import plot_comparison
+from h2synth.identification.plant_model import PlantModel
 from h2synth.model.network import Network
 from h2synth.version import __version__
 
@@ -42,14 +43,14 @@ figcaption, .note { color: #556070; font-size: .9rem }
 
 def write_report(
     path: PathLike,
-    outcome: Result | Comparison,
+    outcome: Result | Comparison | PlantModel,
     network: Network | None = None,
     *,
     files: Sequence[PathLike] = (),
     units: Mapping[str, str] | None = None,
     baseline: Any = None,
 ) -> None:
-    """Write the verdict, tables and plots of a comparison, or of a result and its network.
+    """Write the verdict, tables and plots of a comparison, a model, or a result and its network.
 
     A certified result is checked again first. ``files`` lists where the problem came from, and the page has
     their digests. ``units`` has that of each signal and of ``dt``. ``baseline`` is a table of PID gains to
@@ -57,13 +58,15 @@ def write_report(
     """
     if isinstance(outcome, Comparison):
         title, body = "Comparison of methods", _comparison(outcome)
+    elif isinstance(outcome, PlantModel):
+        title, body = "Model of the plant", _model(outcome)
     elif isinstance(outcome, Result) and isinstance(network, Network):
         if baseline is not None and not isinstance(baseline, Baseline):
-            baseline = compare_with_baseline(outcome, network, as_loops(baseline, network))
+            baseline = compare_with_baseline(outcome, network, baseline)
         context = Context(network, files, units or {}, baseline)
         title, body = "Controller design", list(design_sections(outcome, context))
     else:
-        raise InputError("write_report needs a Comparison, or a Result and its Network.")
+        raise InputError("write_report needs a Comparison, a PlantModel, or a Result and its Network.")
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
@@ -79,21 +82,26 @@ def write_report(
     )
 
 
+def _model(model: PlantModel) -> list[str]:
+    band = "Line: the nominal plant. Band: nine in ten of the plants drawn."
+    figures = [
+        figure(f"Frequency responses. {band}", partial(plot_bode, model), 9.0, 5.5, (2,)),
+        figure(f"Step responses. {band}", partial(plot_step, model), 9.0),
+    ]
+    if model.network is not None and model.residuals():
+        caption = "One-step prediction errors. If the model is good, their correlations lie in the grey band."
+        figures.append(figure(caption, partial(plot_residuals, model), 9.0, 5.0, (2,)))
+    return [model.as_html(), *figures]
+
+
 def _comparison(comparison: Comparison) -> list[str]:
     certified = [row for row in comparison if row.status == "certified"]
     broken = [row for row in certified if not row.estimated and not (row.h2_norm or 0) <= (row.h2_bound or 0)]
     held = f"{len(broken)} of their bounds fail" if broken else "No certified bound is exceeded"
-    medians = comparison.summary_table()
     summary = f"{len(certified)} of {len(comparison)} attempts are certified."
     summary += (f" {held} on the true plant.") if (any(row.h2_norm is not None for row in comparison)) else ""
     return [
         tag("p", summary, "verdict good" if certified and not broken else "verdict"),
         figure("True cost and certified bound.", partial(plot_comparison, comparison), width=8.5),
-        *(
-            [tag("h2", "Medians over the seeds"), table(*medians), tag("h2", "All attempts")]
-            if medians
-            else []
-        ),
-        table(*comparison.table()),
-        *(tag("p", note, "note") for note in (*comparison.notes(), f"Measured on {comparison.machine}.")),
+        comparison.as_html(),
     ]

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import shortest_path
 from h2synth.agents.graph import Graph
 from h2synth.controllers.gains import gain_matrix
 from h2synth.core.arrays import Array, as_count
-from h2synth.core.text import printable
+from h2synth.core.markup import as_axes, as_label
 from h2synth.design.results.result import Result
 from h2synth.design.selection import best_fit
 from h2synth.evaluation.comparison.table import Comparison
@@ -50,7 +50,7 @@ def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = Tr
     A median is drawn where most seeds gave a stable loop. With one noise level, it is a dot chart. A
     comparison of lengths is plotted against those.
     """
-    ax = _axes(ax)
+    ax = as_axes(ax)
     relative = any(row.cost_ratio is not None for row in comparison)
     label = "squared H2 norm" + ((" / optimum") if (relative) else "")
     summary, across = comparison.summary(), "noise_energy"
@@ -125,7 +125,7 @@ def _styles(curves: list[tuple[str, str]]) -> Iterator[dict[str, str]]:
 
 def plot_convergence(result: Result, ax: Any = None) -> Any:
     """Plot the solver's estimate and its best bound against the rounds."""
-    ax, rounds, offset = _axes(ax), [], 0
+    ax, rounds, offset = as_axes(ax), [], 0
     for before, entry in zip((None, *result.history), result.history):
         offset += before.number if before is not None and before.stage != entry.stage else 0
         rounds.append(offset + entry.number)
@@ -142,7 +142,7 @@ def plot_network(network: Network, ax: Any = None) -> Any:
     """Draw the coupling graph, with an arrow where the coupling runs one way."""
     from matplotlib.collections import LineCollection
 
-    ax, graph = _axes(ax), network.graph
+    ax, graph = as_axes(ax), network.graph
     place = dict(zip(graph.neighbors, positions(graph)))
     arcs = [(j, i) for i, neighbors in graph.neighbors.items() for j in neighbors]
     ax.add_collection(LineCollection([[place[j], place[i]] for j, i in arcs], colors="0.7", linewidths=1))
@@ -169,7 +169,7 @@ def plot_network(network: Network, ax: Any = None) -> Any:
 
 def plot_gain(result: Result, ax: Any = None) -> Any:
     """Draw the entries of K that are in use, coloured by value."""
-    ax, K = _axes(ax), gain_matrix(result.offered_gains, result.states, result.inputs).tocoo()
+    ax, K = as_axes(ax), gain_matrix(result.offered_gains, result.states, result.inputs).tocoo()
     limit, size = np.abs(K.data).max(initial=1e-12), np.clip((230 / max(K.shape)) ** 2, 0.3, 900)
     style = {"marker": "s", "cmap": "coolwarm", "vmin": -limit, "vmax": limit, "linewidths": 0}
     ax.figure.colorbar(ax.scatter(K.col, K.row, s=size, c=K.data, **style), ax=ax, label="K in u = -K x")
@@ -194,7 +194,7 @@ def plot_response(plant: Plant | Network, gain: Any, ax: Any = None, *, steps: i
         plant = best_fit(plant)
         hidden = {x for s in plant for x in s.states[len(s.stated.states) :]}
         plant = Plant.from_network(plant.with_models(s.central_model for s in plant))
-    ax, loop = _axes(ax), plant.loop_with(gain)
+    ax, loop = as_axes(ax), plant.loop_with(gain)
     A, B_d = loop.A, loop.B
     states = [B_d @ np.eye(B_d.shape[1], 1, -int(np.argmax(abs(B_d).sum(axis=0) > 0)))[:, 0]]
     for _ in range(as_count(steps, "steps")):
@@ -206,14 +206,6 @@ def plot_response(plant: Plant | Network, gain: Any, ax: Any = None, *, steps: i
     ax.legend(lines, [as_label(plant.model.states[k]) for k in largest], fontsize="small", ncols=2)
     ax.set(xlabel="time" if dt else "step", ylabel="state")
     ax.grid(alpha=0.3)
-    return ax
-
-
-def _axes(ax: Any) -> Any:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
     return ax
 
 
@@ -229,10 +221,3 @@ def _readable_scale(ax: Any, axis: str, values: Array) -> None:
     else:
         scale.set_major_locator(ticker.MaxNLocator(6))
     scale.set_major_formatter(ticker.FormatStrFormatter("%g"))
-
-
-def as_label(name: str) -> str:
-    """Keep a name from being read as mathematics, or from swamping the figure."""
-    shown = printable(name if len(name) <= 30 else name[:29] + "\u2026").replace("$", r"\$")
-    # A legend hides labels that start with an underscore.
-    return f" {shown}" if shown.startswith("_") else shown

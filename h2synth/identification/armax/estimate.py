@@ -149,7 +149,9 @@ def _stated_set(subsystem: Subsystem, channels: int, regression: Regression) -> 
             "A fitted offset, or inputs that move within a downsampled step, leave only the energy of a "
             "noise bound, so a set or multiplier of your own would not be used. State an EnergyBound."
         )
-    return EnergyBound(subsystem.noise._radius(shape) ** 2) if len(regression.nuisance) else subsystem.noise
+    return (
+        EnergyBound(subsystem.noise.largest_norm(shape) ** 2) if len(regression.nuisance) else subsystem.noise
+    )
 
 
 def _of_outputs(
@@ -170,7 +172,7 @@ def _of_outputs(
         evidence = _data_matrices(without(used.nuisance, stacked), size, np.eye(n), units)
         noise = _stated_set(s, n, used)
         # The log may have had as much noise as the bound allows, and its residual does not show that.
-        root = np.eye(n) * noise._radius(used.after.shape) / np.sqrt(len(used.steps))
+        root = np.eye(n) * noise.largest_norm(used.after.shape) / np.sqrt(len(used.steps))
     if evidence.rank < len(rows):
         raise UnboundedUncertaintyError(
             f"{s.mention}: the signals are not persistently exciting of order {lags}."

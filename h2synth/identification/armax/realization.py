@@ -63,7 +63,7 @@ def _ellipsoid(plants: ConsistentPlants) -> tuple[Array, Array, Array]:
     if evidence is not None and plants.noise is not None and evidence.rank == len(evidence.Z):
         center, samples = evidence.least_squares(), evidence.Z.shape[1]
         residual = evidence.M - center @ evidence.Z
-        allowed = plants.noise._radius(evidence.noise_shape) ** 2 * evidence.B_d @ evidence.B_d.T
+        allowed = plants.noise.largest_norm(evidence.noise_shape) ** 2 * evidence.B_d @ evidence.B_d.T
         # Rounding and sensor errors widen it, by Young's inequality again.
         errors = len(center) * samples * np.diag(evidence.slack(center) ** 2)
         t = np.sqrt((np.trace(errors) + 1e-300) / (np.trace(allowed) + 1e-300))
@@ -75,7 +75,7 @@ def _ellipsoid(plants: ConsistentPlants) -> tuple[Array, Array, Array]:
         )
     if plants.prior is None:
         raise InputError("load needs a B that is known, bounded by a prior, or determined by the data.")
-    size = plants.prior._radius(lft.pattern.shape)
+    size = plants.prior.largest_norm(lft.pattern.shape)
     return np.zeros((len(lft.A), len(lft.C_z))), size**2 * lft.B_w @ lft.B_w.T, np.eye(len(lft.C_z))
 
 

@@ -18,7 +18,7 @@ from h2synth.model.options import FIT
 from h2synth.model.subsystem import Subsystem
 from h2synth.sets.confidence import ConfidenceSet
 
-LADDER = (1, 2, 3, 4, 6, 8)
+ORDERS = (1, 2, 3, 4, 6, 8)
 # Beyond one lag, "auto" keeps to this many samples for each unknown, and this many states a subsystem.
 SAMPLES_PER_UNKNOWN, MOST_STATES = 4, 32
 # An agent's work grows with the sixth power of the states that it shares with neighbours.
@@ -36,14 +36,14 @@ class Candidate:
     direct: bool
     score: float = 0.0
     # The lags of the agents that leave them to the design; 0 if nothing is to be chosen.
-    rung: int = 0
+    order: int = 0
     filtered: bool = False
 
     @property
     def label(self) -> str:
         return (
-            f"{self.rung}{' filtered' if self.filtered else ''}{' direct' if self.direct else ''}"
-            if self.rung
+            f"{self.order}{' filtered' if self.filtered else ''}{' direct' if self.direct else ''}"
+            if self.order
             else ""
         )
 
@@ -75,10 +75,10 @@ def candidates(subsystems: Sequence[Subsystem], poll: Poll) -> list[Candidate]:
     filters = [WHITE] * len(stated)
     if not lagged:
         return [Candidate([0] * len(stated), filters, True)]
-    for rung in LADDER if automatic else LADDER[:1]:
-        lags = [rung if p == AUTO else int(p) for p in stated]
-        if rung > 1 and poll.host.anywhere(
-            any(p == AUTO and not _affordable(s, rung) for s, p in zip(subsystems, stated))
+    for order in ORDERS if automatic else ORDERS[:1]:
+        lags = [order if p == AUTO else int(p) for p in stated]
+        if order > 1 and poll.host.anywhere(
+            any(p == AUTO and not _affordable(s, order) for s, p in zip(subsystems, stated))
         ):
             break
         regressions = [_regression(s, p) for s, p in zip(subsystems, lags)]
@@ -96,7 +96,7 @@ def candidates(subsystems: Sequence[Subsystem], poll: Poll) -> list[Candidate]:
             for direct, score in zip(
                 (True, False), poll.network_totals(*scores.T)[: 2 if acted_on and not bounded else 1]
             ):
-                found.append(Candidate(lags, chosen, direct, float(score), rung, filtered))
+                found.append(Candidate(lags, chosen, direct, float(score), order, filtered))
     return sorted(found, key=lambda candidate: candidate.score)
 
 

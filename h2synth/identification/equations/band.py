@@ -85,7 +85,7 @@ def confidence_band(tangent: Tangent, bank: Bank, freedom: float, risk: float) -
     return band.scaled(ROOM * _needed(tangent, bank, band, risk))
 
 
-def require_covering(tangent: Tangent, structure: EquationStructure, freedom: float, risk: float) -> Band:
+def require_covering(structure: EquationStructure, tangent: Tangent, freedom: float, risk: float) -> Band:
     """Return the band of a result, after checking it against the fit."""
     band, (_, outputs, signals) = structure.band, tangent.center.shape
     width = structure.bank.size * signals

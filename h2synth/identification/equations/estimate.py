@@ -1,7 +1,9 @@
 """The likeliest parameters from several starts, the noise that goes with them, and their intervals."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -9,7 +11,7 @@ from scipy import special
 from scipy.sparse.csgraph import connected_components
 
 from h2synth.core import limits
-from h2synth.core.arrays import Array
+from h2synth.core.arrays import Array, as_array
 from h2synth.core.linalg import psd_factor
 from h2synth.identification.equations.likelihood import Errors, descend, errors_at
 from h2synth.identification.equations.misfit import chances
@@ -30,6 +32,8 @@ FLAT, LEVEL = 0.1, 0.5
 INVOLVED = 0.03
 # A coordinate is at an end within the first of these, and two maxima are distinct beyond the second.
 AT_END, APART = 0.01, 0.1
+# A stored maximum may lose this much misfit in so many steps, since a search can end on a slow ridge.
+CHECKED_STEPS, LEFT_TO_GAIN = 2, 6.0
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -43,6 +47,11 @@ class EquationFit:
     @property
     def system(self) -> System:
         return self.best.model.system
+
+    @property
+    def maxima(self) -> dict[str, Any]:
+        points = [one.point.tolist() for one in (self.best, *self.others)]
+        return {"drifts": list(self.best.model.drifts), "points": points}
 
     @cached_property
     def covariance(self) -> Array:
@@ -151,8 +160,8 @@ def _definite(covariance: Array) -> Array:
     return root @ root.T + 1e-12 * np.diag(np.diag(covariance))
 
 
-def fit_equations(part: ModelPart, system: System, parts: int) -> EquationFit:
-    """Fit one of so many parts of a network."""
+def fit_equations(part: ModelPart, system: System, parts: int, stored: Any = None) -> EquationFit:
+    """Fit one of so many parts of a network, or check the ``stored`` maxima of an earlier fit."""
     if len(system.names) > limits.PARAMETERS:
         raise UnfitEquationsError(f"one fit takes at most {limits.PARAMETERS} unknown parameters")
     recording, rng = Recording(part, system), np.random.default_rng(0)
@@ -166,6 +175,8 @@ def fit_equations(part: ModelPart, system: System, parts: int) -> EquationFit:
     def is_suspicious(fit: EquationFit) -> bool:
         return bool(fit.chances.min() * len(fit.chances) * parts < SUSPICIOUS)
 
+    if stored is not None:
+        return tested(_stored_maxima(system, recording, offsets, stored))
     if not (maxima := _maxima(model, _starts(model, rng, central=True), offsets)):
         raise UnfitEquationsError("they are not finite, or no filter follows them, anywhere in the ranges")
     fit = tested(maxima)
@@ -174,6 +185,17 @@ def fit_equations(part: ModelPart, system: System, parts: int) -> EquationFit:
     while is_suspicious(fit) and (drifting := _with_drift(fit.best, offsets)):
         fit = tested([drifting])
     return fit
+
+
+def _stored_maxima(system: System, recording: Recording, offsets: bool, stored: Any) -> list[Errors]:
+    with contextlib.suppress(LookupError, TypeError, ValueError):
+        model = NoisySystem(system, recording, stored["drifts"])
+        found = list(
+            filter(None, (errors_at(model, as_array(x, "point"), offsets) for x in stored["points"]))
+        )
+        if found[0].misfit < descend(found[0], CHECKED_STEPS).misfit + LEFT_TO_GAIN:
+            return found
+    raise UnfitEquationsError("the stored parameters are not the likeliest for this log")
 
 
 def _starts(model: NoisySystem, rng: np.random.Generator, central: bool) -> Iterator[Array]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
+import attrs
 import numpy as np
 
 from h2synth.controllers.filter_bank import Bank
@@ -12,13 +13,21 @@ from h2synth.core.immutable import remembered
 from h2synth.core.linalg import selection, triangular_factor
 from h2synth.identification.equations.band import Band, EquationStructure, confidence_band, require_covering
 from h2synth.identification.equations.estimate import EquationFit, fit_equations
-from h2synth.identification.equations.posterior import EquationPosterior
 from h2synth.identification.equations.system import System, UnfitEquationsError
+from h2synth.identification.equations.tangent_plane import TangentPosterior
 from h2synth.identification.equations.tuning import FREQUENCIES, Tangent, tuned_bank
 from h2synth.identification.multiscale.banks import FALSE_ALARM
-from h2synth.identification.multiscale.models import Models
+from h2synth.identification.multiscale.models import (
+    LEAST_SPREAD,
+    MOST_MISFIT,
+    MOST_NOISE,
+    ModelPart,
+    MultiscaleModel,
+)
 from h2synth.identification.multiscale.posterior import Posterior
-from h2synth.identification.multiscale.sets import BankSet, BankStructure, plant_sets, require_own_signals
+from h2synth.identification.multiscale.sets import BankSet, BankStructure, require_own_signals
+from h2synth.identification.predictors import LocalPredictor
+from h2synth.identification.stored import StoredModel
 from h2synth.model.equations.laws import Laws, as_parameters
 from h2synth.model.equations.subsystem import EquationSubsystem
 
@@ -33,8 +42,23 @@ FAR = 3.0
 DRIFTING = "The fit needs a drifting disturbance beside them; a slow state that they lack can look the same."
 
 
-class EquationModels(Models):
+class TunedModel(MultiscaleModel):
+    """A model from elsewhere, written on one bank whose poles are chosen for it."""
+
+    def design_bank(self, decay: float | None = None) -> Bank:
+        return self.richest_bank
+
+    @property
+    def small_bank(self) -> Bank:
+        return self.richest_bank
+
+    likeliest_bank = small_bank
+
+
+class EquationModel(TunedModel):
     """The model with many time scales tests the equations, and stands in for those that a subsystem lacks."""
+
+    kind = "equations"
 
     @cached_property
     def _written(self) -> dict[str, EquationSubsystem]:
@@ -46,7 +70,7 @@ class EquationModels(Models):
 
     @cached_property
     def _probability(self) -> float:
-        return float(self.parts[0].holder.noise.probability)
+        return float(self.parts[0].first_member.noise.probability)
 
     @cached_property
     def _outcomes(self) -> list[EquationFit | str | None]:
@@ -54,13 +78,14 @@ class EquationModels(Models):
         borrowed, outcomes = {} if self.joint else self._borrowed(), list[EquationFit | str | None]()
         for part in self.parts:
             own = [self._written[s.name] for s in part.members if s.name in self._written]
-            laws = {s.name: s.laws for s in own} | borrowed.get(part.holder.name, {})
+            laws = {s.name: s.laws for s in own} | borrowed.get(part.first_member.name, {})
             outputs = [y for s in own for y in s.outputs]
             signals = list(dict.fromkeys((*outputs, *part.signals)))
-            dt = self.network.dt or (part.log.log.period or 1.0) * part.holder.downsample
+            dt = self.network.dt or (part.log.log.period or 1.0) * part.first_member.downsample
             try:
                 system = own and System(laws, {s.name: list(s.neighbors) for s in own}, outputs, signals, dt)
-                outcomes.append(fit_equations(part, system, self.count) if system else None)
+                stored = self.record and self.record.maxima.get(part.first_member.name, {})
+                outcomes.append(fit_equations(part, system, self.count, stored) if system else None)
             except UnfitEquationsError as error:
                 outcomes.append(str(error))
         return outcomes
@@ -94,7 +119,8 @@ class EquationModels(Models):
         return [one if isinstance(one, EquationFit) else None for one in self._outcomes]
 
     @cached_property
-    def objection(self) -> str:
+    def misfit_reason(self) -> str:
+        """Why no claim can rest on the equations; empty if one can."""
         reasons = [one for one in self._outcomes if isinstance(one, str)]
         fits = list(filter(None, self.fits))
         tests = [
@@ -115,11 +141,13 @@ class EquationModels(Models):
         )
 
     @property
-    def description(self) -> str:
+    def description(self) -> str:  # type: ignore[override]
         return "the fit of the equations" + " and the richest model of the other outputs" * self.is_mixed
 
     @property
-    def remarks(self) -> str:
+    def remarks(self) -> str:  # type: ignore[override]
+        if self.record:
+            return self.record.remarks
         fits = list(filter(None, self.fits))
         groups = list(dict.fromkeys(tuple(group) for fit in fits for group in fit.undetermined))
         alone = [group[0] for group in groups if len(group) == 1]
@@ -155,7 +183,7 @@ class EquationModels(Models):
     @cached_property
     def _plain(self) -> list[tuple[Array, Posterior | None]]:
         """For each part, which outputs have no equations, and if there are any the richest model."""
-        richest = super().fitted(self.survey.richest) if self.is_mixed else [None] * len(self.parts)
+        richest = super().fitted(self.order_selection.richest) if self.is_mixed else [None] * len(self.parts)
         rows = [
             ~np.isin(part.outputs, fit.system.outputs if fit else ())
             for part, fit in zip(self.parts, self.fits)
@@ -216,22 +244,10 @@ class EquationModels(Models):
             )
         return found
 
-    @cached_property
-    def richest_bank(self) -> Bank:
+    def _richest_bank(self) -> Bank:
         # Agents must agree on the poles to choose from, so they cannot add their own.
         poles = self._poles(self.fits[0]).tolist() if self.joint else []
         return tuned_bank(self._tangents, self.total, poles)
-
-    def design_bank(self, decay: float | None = None) -> Bank:
-        return self.richest_bank
-
-    @property
-    def small_bank(self) -> Bank:
-        return self.richest_bank
-
-    @property
-    def likeliest_bank(self) -> Bank:
-        return self.richest_bank
 
     @remembered
     def fitted(self, bank: Bank) -> list[Posterior]:
@@ -251,13 +267,13 @@ class EquationModels(Models):
             moments = mean, offset, tangent.root, np.stack(errors, 2), len(own[0])
             blind = richest is not None and richest.is_blind
             found.append(
-                EquationPosterior(
+                TangentPosterior(
                     bank, *moments, blind, 1 / tangent.floor, plain, richest, carried, innovations=own
                 )
             )
         return found
 
-    @property
+    @cached_property
     def _evidence(self) -> list[tuple[Tangent, float, float]]:
         """Each part's tangent plane, the degrees of freedom of its noise, and its share of the risk."""
         return [
@@ -278,7 +294,7 @@ class EquationModels(Models):
             s.name: EquationStructure(
                 *(self.memories[s.name], bank, free, self.joint, None),
                 share=share,
-                band=band.scaled(share) if s is part.holder else None,
+                band=band.scaled(share) if s is part.first_member else None,
                 parameters=intervals[s.name],
             )
             for part, band in zip(self.parts, self._bands)
@@ -288,19 +304,46 @@ class EquationModels(Models):
     def supports(self, bank: Bank) -> bool:
         return not self.is_mixed
 
-    def sets(self, structures: Mapping[str, BankStructure]) -> Sequence[BankSet]:
+    def stored(self) -> StoredModel:
+        if self.record:
+            return self.record
+        maxima = {part.first_member.name: fit.maxima for part, fit in zip(self.parts, self.fits) if fit}
+        return attrs.evolve(super().stored(), maxima=maxima)
+
+    def _fault(self, part: ModelPart, stored: LocalPredictor) -> str:
+        if self.misfit_reason or self.is_mixed:
+            return self.misfit_reason and f"does not fit the log. {self.misfit_reason.rstrip('.')}"
+        number = self.parts.index(part)
+        own, tangent = self.posteriors(stored.bank)[number], self._tangents[number]
+
+        def size(coefficients: Array) -> Array:
+            """Return the squared response of each output's row, in units of the statistical error."""
+            response = stored.bank.predictor(tangent.z, coefficients) / tangent.floor
+            scale = np.sum(np.abs(tangent.errors / tangent.floor) ** 2, axis=(0, 3)) + 1
+            return np.mean(np.sum(np.abs(response) ** 2, axis=-1) / scale, axis=-2)
+
+        if (size(stored.mean - own.mean) > MOST_MISFIT).any():
+            return "does not fit the log"
+        if (MOST_NOISE * np.sum(stored.roots**2, axis=2).mean(axis=0) < np.sum(own.root**2, axis=1)).any():
+            return "has less noise than the log"
+        spread = size(np.moveaxis(own.spread, 2, 0)).sum(axis=0)
+        return "is surer than the log allows" * bool(
+            (size(stored.draws - stored.mean).mean(axis=0) < LEAST_SPREAD * spread).any()
+        )
+
+    def uncertainty_sets(self, structures: Mapping[str, BankStructure]) -> Sequence[BankSet]:
         require_own_signals(self, structures)
-        if self.objection:
-            raise CertificateError(self.objection.rstrip("."))
+        if self.misfit_reason:
+            raise CertificateError(self.misfit_reason.rstrip("."))
         found = []
-        for part, (tangent, freedom, risk) in zip(self.parts, self._evidence):
-            if not isinstance(one := structures[part.holder.name], EquationStructure):
-                raise CertificateError(f"{part.holder.mention}: its model is not one from equations")
-            band = require_covering(tangent, one, freedom, risk)
+        for k, part in enumerate(self.parts):
+            if not isinstance(one := structures[part.first_member.name], EquationStructure):
+                raise CertificateError(f"{part.first_member.mention}: its model is not one from equations")
+            # No probability is claimed for a band about a mixed model, whose other rows need a new search.
+            band = (
+                one.band
+                if self.record and self.is_mixed and one.band
+                else require_covering(one, *self._evidence[k])
+            )
             found.append(band.plants(one.bank, part.log.sizes[: len(part.outputs)]))
         return found
-
-
-def covered_sets(models: Models, structures: Mapping[str, BankStructure]) -> Sequence[BankSet]:
-    """Return each part's set. Raises CertificateError unless a design could have chosen these structures."""
-    return models.sets(structures) if isinstance(models, EquationModels) else plant_sets(models, structures)

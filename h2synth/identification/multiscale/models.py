@@ -1,22 +1,38 @@
-"""The regressions on filter banks behind a network of outputs: one for all, or one for each agent."""
+"""The model with many time scales: regressions on filter banks, one for all or one for each agent."""
 
-from collections.abc import Sequence
+import zlib
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
 
 from h2synth.controllers.controller import Memory, signal_lists
-from h2synth.controllers.filter_bank import Bank
+from h2synth.controllers.filter_bank import Bank, TunedBank
 from h2synth.core.arrays import Array
-from h2synth.core.errors import InputError
+from h2synth.core.errors import CertificateError, InputError
 from h2synth.core.immutable import remembered
+from h2synth.core.linalg import triangular_factor
 from h2synth.data.dataset import Dataset, joint_recording
 from h2synth.identification.disturbances import FirstOrder, likeliest
 from h2synth.identification.fitting import Fitting
 from h2synth.identification.multiscale import posterior as roles
-from h2synth.identification.multiscale.banks import LOW_PRICE, SAMPLES_PER_UNKNOWN, BankLog, OrderSelection
+from h2synth.identification.multiscale.banks import (
+    EXCERPT,
+    FALSE_ALARM,
+    LOW_PRICE,
+    SAMPLES_PER_UNKNOWN,
+    BankLog,
+    OrderSelection,
+)
+from h2synth.identification.multiscale.drawing import joint_draws, local_draws
+from h2synth.identification.multiscale.excitation import uninformative
 from h2synth.identification.multiscale.posterior import Posterior, fit_posteriors
+from h2synth.identification.multiscale.sets import BankSet, BankStructure, require_own_signals
+from h2synth.identification.operating_point import Balance, joint_operating_point, operating_points
+from h2synth.identification.predictors import LocalPredictor, at_rows, noise_names
+from h2synth.identification.stored import PredictorModel, StoredModel
 from h2synth.model.equations.subsystem import EquationSubsystem
 from h2synth.model.network import Network
 from h2synth.model.options import FIT
@@ -28,6 +44,13 @@ JOINT_SIGNALS, JOINT_LEVELS = 40, 3
 JOINT_EQUATIONS = 24
 # A gain with a pattern is found by descent, whose work and whose chance fits grow with the bank.
 FEW_LAGS, FEW_SLOW = 4, 3
+# A joint model has all of the draws up to so many outputs; beyond, fewer in proportion.
+DRAWS, FEWEST_DRAWS, FEW_OUTPUTS = 200, 60, 4
+# Each of the agents' draws is one plant for every agent, so a large network needs fewer.
+AGENT_DRAWS, FEWER_DRAWS, MANY_AGENTS = 32, 16, 20
+# In noise variances, a prior adds about 1 for each coefficient to the squared errors of least squares, and
+# each fitted one spreads the draws' predictions by 1. A stored model that is so far off is not from this log.
+MOST_MISFIT, LEAST_SPREAD, MOST_NOISE = 5.0, 0.3, 1.25
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -43,7 +66,7 @@ class ModelPart:
         return self.log.log.names
 
     @property
-    def holder(self) -> Subsystem:
+    def first_member(self) -> Subsystem:
         return self.members[0]
 
     @property
@@ -69,31 +92,40 @@ class ModelPart:
         )
 
 
-class Models:
-    """What a network's logs say of its plant. Unless ``joint``, each agent uses its own log alone."""
+class MultiscaleModel(PredictorModel):
+    """What a network's logs say of its plant. Unless ``joint``, each agent uses its own log alone.
 
-    def __init__(self, fitting: Fitting, joint: bool) -> None:
-        self.fitting, self.network, self.joint = fitting, fitting.network, joint
+    With a ``record`` from a result, it keeps to the draws in that.
+    """
+
+    kind = "multiscale"
+
+    def __init__(self, fitting: Fitting, joint: bool, record: StoredModel | None = None) -> None:
+        self.fitting, self.network, self.joint, self.record = fitting, fitting.network, joint, record
         self.parts = [_joint_part(self.network)] if joint else [_own_part(s) for s in self.network]
-        self.anywhere = self.network.anywhere
+        self.anywhere, self.origin = self.network.anywhere, fitting.stated
 
     def total(self, rows: Array) -> Array:
         """Add up one row for each part, over all the agents that must agree."""
         return rows.sum(axis=0) if self.joint else self.fitting.poll.network_totals(*rows.T)
 
     @property
-    def objection(self) -> str:
-        """Why no claim can rest on what the user has stated; empty if one can."""
-        return ""
-
-    @property
-    def description(self) -> str:
+    def description(self) -> str:  # type: ignore[override]
         return f"the richest model that the log supports ({self.richest_bank})"
 
     @property
-    def remarks(self) -> str:
-        """What the user should know of the fit."""
-        return ""
+    def reference(self) -> "MultiscaleModel":
+        """The model on whose draws its claims must hold."""
+        return self
+
+    @cached_property
+    def refusal_reason(self) -> str:
+        """Why no claim can rest on these logs; empty if one can."""
+        banks, risk = self.order_selection.banks, FALSE_ALARM / self.count
+        causes = [cause for part in self.parts if (cause := uninformative(part, banks, risk))]
+        if not self.anywhere(bool(causes)):
+            return ""
+        return f"The log cannot tell what the plant is. {' '.join(list(dict.fromkeys(causes))[:2])}".strip()
 
     @cached_property
     def count(self) -> int:
@@ -101,34 +133,37 @@ class Models:
         return 1 if self.joint else len(self.fitting.network.graph)
 
     @cached_property
-    def survey(self) -> OrderSelection:
+    def order_selection(self) -> OrderSelection:
         return OrderSelection([part.log for part in self.parts], self.total, local=not self.joint)
 
-    @property
+    @cached_property
     def richest_bank(self) -> Bank:
-        return self.survey.richest
+        return self.record.predictors[0].bank if self.record else self._richest_bank()
+
+    def _richest_bank(self) -> Bank:
+        return self.order_selection.richest
 
     @property
     def likeliest_bank(self) -> Bank:
-        return self.survey.best()
+        return self.order_selection.best()
 
     @property
     def small_bank(self) -> Bank:
-        few = [bank for bank in self.survey.banks if bank.lags <= FEW_LAGS and bank.slow <= FEW_SLOW]
-        return self.survey.best(LOW_PRICE, few)
+        few = [bank for bank in self.order_selection.banks if bank.lags <= FEW_LAGS and bank.slow <= FEW_SLOW]
+        return self.order_selection.best(LOW_PRICE, few)
 
     def fast_banks(self, decay: float | None) -> list[Bank]:
         """A bank's poles are poles of the loop, so none may lie beyond a decay rate."""
-        return [bank for bank in self.survey.banks if bank.poles.max() < (decay or 1.0)]
+        return [bank for bank in self.order_selection.banks if bank.poles.max() < (decay or 1.0)]
 
     def design_bank(self, decay: float | None = None) -> Bank:
         if not self.joint:
             return self.small_bank
-        return self.survey.best(among=self.fast_banks(decay)) if decay else self.richest_bank
+        return self.order_selection.best(among=self.fast_banks(decay)) if decay else self.richest_bank
 
     def supports(self, bank: Bank) -> bool:
         """Tell whether a confidence set on this bank holds the plant with its probability."""
-        return bank in self.survey.banks and not self.survey.refutes(bank)
+        return bank in self.order_selection.banks and not self.order_selection.refutes(bank)
 
     def posteriors(self, bank: Bank | None = None) -> list[Posterior]:
         """Return each part's richest model, or its model on another bank."""
@@ -139,6 +174,105 @@ class Models:
         return fit_posteriors(
             [part.log for part in self.parts], [part.roles for part in self.parts], bank, self.total
         )
+
+    @cached_property
+    def innovations(self) -> list[tuple[Array, Array]]:
+        """For each part, some steps and the errors with which it predicts the outputs after them."""
+        return [own.held_out(part.log) for part, own in zip(self.parts, self.posteriors())]
+
+    @cached_property
+    def fit_residuals(self) -> dict[str, Array]:
+        return {
+            y: at_rows(own, steps, len(part.log.place))
+            for part, (steps, errors) in zip(self.parts, self.innovations)
+            for y, own in zip(part.outputs, errors)
+        }
+
+    @cached_property
+    def predictors(self) -> Sequence[LocalPredictor]:  # type: ignore[override]
+        return self.record.predictors if self.record else self._drawn(self.richest_bank)
+
+    @cached_property
+    def likeliest(self) -> Sequence[LocalPredictor]:
+        """The parts on the bank that fits best, whose slowest mode is one that the log shows."""
+        return (self.record and self.record.likeliest) or self._drawn(self.likeliest_bank)
+
+    def draw_predictors(self, count: int, rng: np.random.Generator) -> Sequence[LocalPredictor]:
+        # A small batch could not tell whether the plant is stable, nor which draws are extreme.
+        parts = self._drawn(self.richest_bank, max(count + count // 4, FEWEST_DRAWS), rng)
+        picks = np.arange(count) % len(parts[0].draws)
+        return [attrs.evolve(one, draws=one.draws[picks], roots=one.roots[picks]) for one in parts]
+
+    def _drawn(
+        self, bank: Bank, count: int = 0, rng: np.random.Generator | None = None
+    ) -> list[LocalPredictor]:
+        found, draw = [], joint_draws if self.joint else local_draws
+        for part, own in zip(self.parts, self.posteriors(bank)):
+            name, usual = part.first_member.name, AGENT_DRAWS if self.count <= MANY_AGENTS else FEWER_DRAWS
+            if self.joint:
+                usual = max(DRAWS * FEW_OUTPUTS // max(len(part.outputs), FEW_OUTPUTS), FEWEST_DRAWS)
+            seed = 0 if self.joint else zlib.crc32(name.encode("utf-8", "replace"))
+            drawn = draw(part, own, count or usual, rng or np.random.default_rng(seed))
+            names: Any = {
+                "outputs": part.outputs,
+                "signals": part.signals,
+                "noises": noise_names(part.outputs),
+            }
+            facts = {key: getattr(own, key) for key in ("root", "samples", "is_blind", "drift_pole")}
+            found.append(LocalPredictor(name=name, bank=bank, **names, **facts, **drawn._asdict()))
+        return found
+
+    def stored(self) -> StoredModel:
+        return self.record or attrs.evolve(super().stored(), likeliest=vars(self).get("likeliest", ()))
+
+    def require_fit_to_log(self) -> None:
+        """Raise CertificateError unless the stored draws are what this log could have given."""
+        for stored in filter(None, [self.predictors, self.stored().likeliest]):
+            same = [(one.outputs, one.signals) for one in stored] == [
+                (x.outputs, x.signals) for x in self.parts
+            ]
+            if not same or len({(one.bank, len(one.draws)) for one in stored}) > 1:
+                raise CertificateError("its stored model is for other signals")
+            for part, one in zip(self.parts, stored):
+                if fault := self._fault(part, one):
+                    raise CertificateError(f"{part.first_member.mention}: its stored model {fault}")
+
+    def _fault(self, part: ModelPart, stored: LocalPredictor) -> str:
+        if isinstance(stored.bank, TunedBank):
+            return "is not one with many time scales"
+        steps = part.log.regression(stored.bank, part.log.steps(stored.bank)[:EXCERPT]).projected()
+        noise, (width, count) = np.sum(stored.root**2, axis=1), steps.past.shape
+        misfit = np.sum((steps.after - stored.mean @ steps.past) ** 2, axis=1) / noise
+        least = np.sum(steps.fit.residual_root() ** 2, axis=1) * count / noise
+        moved = np.sum(((stored.draws - stored.mean) @ triangular_factor(steps.past)) ** 2, axis=2) / noise
+        if (misfit - least > MOST_MISFIT * (width + 10) + count * (count == EXCERPT) / 10).any():
+            return "does not fit the log"
+        if (least > MOST_NOISE * count).any() or (
+            np.sum(stored.roots**2, axis=2).mean(axis=0) * MOST_NOISE < noise
+        ).any():
+            return "has less noise than the log"
+        return "is surer than the log allows" * bool(
+            (moved.mean(axis=0) * stored.samples / count < LEAST_SPREAD).any()
+        )
+
+    def uncertainty_sets(self, structures: Mapping[str, BankStructure]) -> Sequence[BankSet]:
+        """Return each part's set. Raises CertificateError unless a design could have chosen it."""
+        require_own_signals(self, structures)
+        firsts = [structures[part.first_member.name] for part in self.parts]
+        return [
+            BankSet.fitted(part, one.bank, one.free, one.held, self.count)
+            for part, one in zip(self.parts, firsts)
+        ]
+
+    def _fitted_levels(self) -> dict[str, dict[str, float]]:
+        balances = {}
+        for part, own in zip(self.parts, self.posteriors()):
+            at_rest = own.bank.response(np.ones(1))[0] @ own.mean.reshape(len(own.mean), own.bank.size, -1)
+            error = np.linalg.norm(own.root, axis=1) / np.sqrt(own.samples)
+            balances[part.first_member.name] = Balance(np.eye(*at_rest.shape) - at_rest, own.offset, error)
+        if self.joint:
+            return joint_operating_point(self.network, *balances.values())
+        return operating_points(self.fitting, balances)
 
     @cached_property
     def memories(self) -> dict[str, Memory]:
@@ -178,13 +312,9 @@ def _own_part(s: Subsystem) -> ModelPart:
 
 
 def _joint_part(network: Network) -> ModelPart:
-    members: Sequence[Subsystem] = network.subsystems
-    if len(members) == 1:
-        return _own_part(members[0])
-    signals = (*network.states, *network.inputs, *dict.fromkeys(w for s in members for w in s.disturbances))
-    log = (
-        joint_recording({s.name: _log(s) for s in members})
-        .select(signals)
-        .altered(predicted=len(network.states))
+    first, *others = network.subsystems
+    if not others:
+        return _own_part(first)
+    return ModelPart(
+        network.subsystems, network.inputs, BankLog(network.design_data, first.operating_point == FIT)
     )
-    return ModelPart(tuple(members), network.inputs, BankLog(log, members[0].operating_point == FIT))

@@ -15,8 +15,8 @@ from h2synth.core.arrays import Array
 from h2synth.core.linalg import nonzero, selection
 from h2synth.identification.armax.realization import integral_weights
 from h2synth.identification.fitting import Fit, Fitting
-from h2synth.identification.multiscale.models import ModelPart, Models
-from h2synth.identification.multiscale.sets import BankSet, BankStructure
+from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
+from h2synth.identification.multiscale.sets import BankSet, NominalStructure
 from h2synth.model.consistent_plants import ConsistentPlants
 from h2synth.model.kinds import fitted_subsystem
 from h2synth.model.lft import LFT
@@ -60,24 +60,24 @@ class Layout:
         return (*self.outputs, *own, *loads, *(state for x in self.banked for state in self.levels(x)))
 
 
-def layouts(models: Models, bank: Bank) -> dict[str, dict[str, Layout]]:
+def layouts(model: MultiscaleModel, bank: Bank) -> dict[str, dict[str, Layout]]:
     """Return, for each subsystem, its own layout and those of the subsystems that it reads."""
-    if not models.joint:
-        heard, found = models.fitting.layouts, {}
-        for s in models.network:
+    if not model.joint:
+        heard, found = model.fitting.layouts, {}
+        for s in model.network:
             near = {
                 j: (Memory.of(j, heard[s.name, j]["names"]), heard[s.name, j]["load"]) for j in s.neighbors
             }
             found[s.name] = {
                 j: Layout(memory, tuple(load), memory.outputs, memory.signals, bank)
-                for j, (memory, load) in ({s.name: (models.memories[s.name], s.load)} | near).items()
+                for j, (memory, load) in ({s.name: (model.memories[s.name], s.load)} | near).items()
             }
         return found
-    (part,), own, taken = models.parts, {}, set[str]()
-    for s in models.network:
-        banked = tuple(x for x in models.memories[s.name].signals if x not in taken)
-        outputs = part.outputs if s is part.holder else ()
-        own[s.name] = Layout(models.memories[s.name], tuple(s.load), outputs, banked, bank)
+    (part,), own, taken = model.parts, {}, set[str]()
+    for s in model.network:
+        banked = tuple(x for x in model.memories[s.name].signals if x not in taken)
+        outputs = part.outputs if s is part.first_member else ()
+        own[s.name] = Layout(model.memories[s.name], tuple(s.load), outputs, banked, bank)
         taken.update(banked)
     return {name: {name: layout} | own for name, layout in own.items()}
 
@@ -87,15 +87,15 @@ def keepers(near: Mapping[str, Layout]) -> dict[str, Layout]:
     return {x: layout for layout in reversed(list(near.values())) for x in layout.banked}
 
 
-def plant_network(models: Models, sets: Sequence[BankSet]) -> Network:
+def plant_network(model: MultiscaleModel, sets: Sequence[BankSet]) -> Network:
     """Return the plants of one set for each part, with their loads, disturbances and integrators."""
-    known = {bank: layouts(models, bank) for bank in {plants.bank for plants in sets}}
+    known = {bank: layouts(model, bank) for bank in {plants.bank for plants in sets}}
     subsystems = [
-        _plant(s, part, plants, known[plants.bank][s.name], models.joint)
-        for part, plants in zip(models.parts, sets)
+        _plant(s, part, plants, known[plants.bank][s.name], model.joint)
+        for part, plants in zip(model.parts, sets)
         for s in part.members
     ]
-    return attrs.evolve(models.network, subsystems=subsystems)
+    return attrs.evolve(model.network, subsystems=subsystems)
 
 
 def _plant(
@@ -132,7 +132,7 @@ def _plant(
     B_d[list(map(own.states.index, driven)), n + np.arange(len(driven))] = list(driven.values())
     names = [*(f"{y}[noise]" for y in own.outputs), *s.disturbances, *(f"{u}[load]" for u in s.load)]
     evidence = plants.evidence if n else None
-    z = plants.span @ regressors if evidence else regressors[: None if n else 0]
+    z = regressors[: None if n else 0] if plants.span is None or not n else plants.span @ regressors
     named = {state: x for layout in near.values() for state, x in layout.sources.items()}
     lft = LFT.from_rows(len(states), np.array(rows), np.eye(count, n), z)
     sizes = np.array([spread.get(named.get(name, name), 1.0) for name in columns])
@@ -212,16 +212,32 @@ def _extended(s: Subsystem, own: Dynamics | None, neighbors: Mapping[str, Any], 
 
 
 def closed_fit(
-    models: Models,
-    structures: Mapping[str, BankStructure],
+    model: MultiscaleModel,
+    structures: Mapping[str, Any],
     dynamics: Mapping[str, Dynamics],
     sets: Sequence[BankSet],
 ) -> Fit:
     """Return the network that a certificate is about."""
-    network = plant_network(models, sets)
+    network = plant_network(model, sets)
     return Fit(
-        with_dynamics(network, dynamics, None if models.joint else models.fitting), structures, {}, dynamics
+        with_dynamics(network, dynamics, None if model.joint else model.fitting), structures, {}, dynamics
     )
+
+
+def known_plant(model: MultiscaleModel, draw: int | None = None) -> list[BankSet]:
+    """Return the sets that hold just the nominal plant, or just one of the draws."""
+    return [
+        BankSet(one.bank, one.mean if draw is None else one.draws[draw], one.root, span=one.mean[:0])
+        for one in model.predictors
+    ]
+
+
+def nominal_fit(model: MultiscaleModel, dynamics: Mapping[str, Dynamics]) -> Fit:
+    """Return the nominal plant with a controller's states, for a result that has no proof."""
+    structures = {
+        name: NominalStructure(own, model.richest_bank, model.joint) for name, own in model.memories.items()
+    }
+    return closed_fit(model, structures, dynamics, known_plant(model))
 
 
 def _typical_sizes(A: Array, B: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -14,13 +15,28 @@ from h2synth.core.errors import CertificateError, ShortLogError, UnboundedUncert
 from h2synth.core.linalg import nonzero
 from h2synth.identification.armax.estimate import confidence_matrices
 from h2synth.identification.multiscale.banks import BANKS, FITTED_POLES
-from h2synth.identification.multiscale.models import ModelPart, Models
 from h2synth.model.data_matrices import DataMatrices
 from h2synth.sets.confidence import finite_sample_radius, largest_root_radius
+
+if TYPE_CHECKING:
+    from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
 
 # No probability is claimed for a set with held coefficients. The smallest of them spans about a standard
 # error.
 LAST_RISK = 0.3
+
+
+@attrs.frozen(eq=False)
+class NominalStructure:
+    """A subsystem's share of a model on a bank, with no set of plants."""
+
+    memory: Memory
+    bank: Bank
+    joint: bool
+
+    @property
+    def lags(self) -> int:
+        return int(self.bank.lags)
 
 
 @attrs.frozen(eq=False)
@@ -71,9 +87,9 @@ class BankSet:
     span: Array | None = None
 
     @classmethod
-    def fitted(cls, part: ModelPart, bank: Bank, free: int, held: Array | None, parts: int) -> "BankSet":
+    def fitted(cls, part: "ModelPart", bank: Bank, free: int, held: Array | None, parts: int) -> "BankSet":
         """Return the confidence set of one of so many parts, for the coefficients that are not held."""
-        n, count, noise = len(part.outputs), len(part.signals), part.holder.noise
+        n, count, noise = len(part.outputs), len(part.signals), part.first_member.noise
         known, levels = np.zeros((n, bank.size * count)), np.eye(bank.size)
         if free == bank.size and bank in BANKS and held is None:
             # As logs grow, the choice settles on the few banks that a design tries.
@@ -82,7 +98,9 @@ class BankSet:
         elif (free or 2) <= bank.lags and free < bank.size and held is not None and held.shape == known.shape:
             known, risk, asymptotic = np.array(held), 1 - noise.probability if free else LAST_RISK, True
         else:
-            raise CertificateError(f"{part.holder.mention}: its model is not one that a design can choose")
+            raise CertificateError(
+                f"{part.first_member.mention}: its model is not one that a design can choose"
+            )
         span = np.kron(levels[:free] if free else levels[:1] - levels[1:2], np.eye(count))
         regression, width = part.log.regression(bank), len(span)
         stacked = np.vstack([span @ regression.past, regression.after - known @ regression.past])
@@ -91,13 +109,13 @@ class BankSet:
         radius = enough and (largest_root_radius if asymptotic else finite_sample_radius)(regressors, n, risk)
         if not radius:
             raise ShortLogError(
-                f"{part.holder.mention}: {len(regression.steps)} steps are too few for {bank}."
+                f"{part.first_member.mention}: {len(regression.steps)} steps are too few for {bank}."
             )
         size = nonzero(np.sqrt(np.mean(np.vstack([stacked[:width], regression.after]) ** 2, axis=1)))
         evidence, root = confidence_matrices(stacked, regression.nuisance, size, part.log.sizes[:n], radius)
         if evidence.rank < width:
             raise UnboundedUncertaintyError(
-                f"{part.holder.mention}: the signals are not persistently exciting."
+                f"{part.first_member.mention}: the signals are not persistently exciting."
             )
         return cls(bank, known, root, evidence, span)
 
@@ -117,20 +135,11 @@ class BankSet:
         return F, linalg.solve_triangular(Z[:, : len(Z)], self.span, lower=True)
 
 
-def require_own_signals(models: Models, structures: Mapping[str, BankStructure]) -> None:
-    for s in models.network:
+def require_own_signals(model: "MultiscaleModel", structures: Mapping[str, BankStructure]) -> None:
+    for s in model.network:
         own = structures[s.name]
-        near = [structures[j] for j in (structures if models.joint else s.neighbors) if j in structures]
-        if (own.memory, own.joint) != (models.memories[s.name], models.joint) or any(
+        near = [structures[j] for j in (structures if model.joint else s.neighbors) if j in structures]
+        if (own.memory, own.joint) != (model.memories[s.name], model.joint) or any(
             (other.bank, other.free) != (own.bank, own.free) for other in near
         ):
             raise CertificateError(f"{s.mention}: its model or its signals are not those of this problem")
-
-
-def plant_sets(models: Models, structures: Mapping[str, BankStructure]) -> list[BankSet]:
-    require_own_signals(models, structures)
-    firsts = [structures[part.holder.name] for part in models.parts]
-    return [
-        BankSet.fitted(part, one.bank, one.free, one.held, models.count)
-        for part, one in zip(models.parts, firsts)
-    ]

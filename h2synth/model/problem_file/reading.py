@@ -1,5 +1,6 @@
 """Reading a problem file."""
 
+import os
 import re
 import tomllib
 from collections.abc import Collection, Mapping
@@ -26,7 +27,7 @@ from h2synth.model.options import FIT
 from h2synth.model.problem_file.sets import read_noise, read_prior
 from h2synth.model.subsystem import Subsystem
 
-FORMATS = (1, 2)
+FORMATS = (1, 2, 3)
 READING_KEYS = ("time", "decimal", "encoding", "sheet", "time_unit", "date_order", "columns", "missing")
 DATA_KEYS = ("data", "resolution", "resample", *READING_KEYS)
 TOP_KEYS = (
@@ -188,8 +189,12 @@ class ProblemFile:
             or not all(self._find(file).exists() for files in source["data"] for file in files)
         ):
             return {}
-        levels = self.levels(inputs)
-        return {u: row + levels.get(u, 0.0) for u, row in zip(inputs, self._read(source, inputs).signals)}
+        return dict(zip(inputs, self.recording(name, inputs).signals))
+
+    def recording(self, name: str, signals: list[str], path: PathLike | None = None) -> Dataset:
+        """Return a subsystem's log in its own units, or another file that is read in the same way."""
+        source = self._source(name) | ({"data": [[os.path.abspath(path)]]} if path else {})
+        return self._read(source, signals).centered({x: -level for x, level in self.levels(signals).items()})
 
     def signal_names(self, name: str) -> list[str]:
         table = self.tables[name]
@@ -343,7 +348,7 @@ def _parse(path: PathLike) -> dict[str, Any]:
     version = top.get("format")
     if isinstance(version, int) and version > max(FORMATS):
         raise InputError(
-            f"format {version} is newer than this h2synth, which reads formats 1 and 2. Upgrade h2synth."
+            f"format {version} is newer than this h2synth, which reads formats 1 to 3. Upgrade h2synth."
         )
     require_keys(top, TOP_KEYS, "the top level")
     if version not in FORMATS or isinstance(version, bool):

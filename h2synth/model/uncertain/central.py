@@ -57,8 +57,8 @@ def unstructured_evidence(network: Network) -> tuple[DataMatrices, UncertaintySe
     for subsystem in network:
         plants = subsystem.consistent_plants
         assert plants.noise is not None and plants.evidence is not None
-        radii.append(plants.noise._radius(plants.evidence.noise_shape))
-        sample_radii.append(plants.noise._sample_radius(plants.evidence.noise_shape))
+        radii.append(plants.noise.largest_norm(plants.evidence.noise_shape))
+        sample_radii.append(plants.noise.largest_sample_norm(plants.evidence.noise_shape))
     sample_radius = None if None in sample_radii else float(np.linalg.norm(np.array(sample_radii)))
     return evidence, round_bound(float(np.linalg.norm(radii)), sample_radius, evidence.Z.shape[1])
 
@@ -149,7 +149,9 @@ def pooled_evidence(network: Network) -> tuple[DataMatrices, EnergyBound, Array,
         block_diagonal([part.B_d for part in parts]),
         np.concatenate([part.state_size for part in parts]),
     )
-    energy = sum(one.noise._radius(part.noise_shape) ** 2 for one, part in zip(plants, parts) if one.noise)
+    energy = sum(
+        one.noise.largest_norm(part.noise_shape) ** 2 for one, part in zip(plants, parts) if one.noise
+    )
     return evidence, EnergyBound(energy), copies, z[kept]
 
 

@@ -123,7 +123,7 @@ def data_cone(evidence: DataMatrices, noise: UncertaintySet) -> Cone:
 
 def young_factors(evidence: DataMatrices, noise: UncertaintySet) -> tuple[float, float]:
     """Any alpha and beta are valid; these balance the two costs. Powers of two reproduce everywhere."""
-    size, radius = len(evidence.Z) + len(evidence.M), noise._radius(evidence.noise_shape)
+    size, radius = len(evidence.Z) + len(evidence.M), noise.largest_norm(evidence.noise_shape)
     beta = _power_of_two(np.sqrt(size) * np.linalg.norm(np.abs(evidence.split[0]) @ evidence.M_error))
     alpha = _power_of_two(np.sqrt(evidence.Z.shape[1]) * beta / radius) if radius > 0 else 0.5
     return min(max(alpha, 2.0**-30), 0.5), beta
@@ -137,7 +137,9 @@ def sensor_cone(evidence: DataMatrices, noise: UncertaintySet) -> Cone:
     """
     assert evidence.sensors is not None
     samples, sensors = evidence.M.shape[1], evidence.sensors[:, evidence.sensors.any(axis=0)]
-    disturbance = np.pad(noise._radius(evidence.noise_shape) * evidence.B_d, ((len(evidence.Z), 0), (0, 0)))
+    disturbance = np.pad(
+        noise.largest_norm(evidence.noise_shape) * evidence.B_d, ((len(evidence.Z), 0), (0, 0))
+    )
     terms = [*(np.sqrt(samples) * sensors).T[..., None], *([disturbance] if disturbance.any() else [])]
     G = triangular_factor(np.vstack([-evidence.Z, evidence.M]))
     owner = np.repeat(np.arange(len(terms) + 1), [block.shape[1] for block in (G, *terms)])

@@ -1,0 +1,180 @@
+"""The one road to a guarantee: the check of a certificate, and then that of the model class."""
+
+import math
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from h2synth.certificates.check import check_certificate
+from h2synth.certificates.kinds import CentralizedCertificate, SampledCertificate
+from h2synth.controllers.controller import Controller
+from h2synth.controllers.gains import as_gains
+from h2synth.controllers.links import require_late_enough
+from h2synth.controllers.systems import is_system
+from h2synth.core.deadline import TimeUp
+from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError, sentences
+from h2synth.design.given import as_controller, closed_with, find_certificate
+from h2synth.design.proposal import Proposal
+from h2synth.design.results.result import Result
+from h2synth.design.retries import rejected
+from h2synth.identification.armax_model import ARMAXModel
+from h2synth.identification.fitting import Fit, Fitting
+from h2synth.identification.reference import reference_model
+from h2synth.identification.restoring import WorkingModel
+from h2synth.model.forgetting import forgetting
+from h2synth.model.specifications import PLAIN, Specifications
+from h2synth.solvers.interface import Stop
+from h2synth.validation.model_check import ModelCheck, check_model, model_warning
+from h2synth.validation.on_draws import draw_check, sampled_bound, with_misfit
+
+# Errors that mean "no controller", which is a result and not a fault of the input.
+FAILURES = (UnboundedUncertaintyError, CertificateError, np.linalg.LinAlgError)
+OUT_OF_TIME = "Stopped by the time limit, before any controller was found and checked."
+
+
+class Outcome(NamedTuple):
+    """A result, with the ordinary network that its gains are about, and its model."""
+
+    result: Result
+    fit: Fit
+    model: WorkingModel
+
+
+def certify(proposal: Proposal, model: WorkingModel, wanted: Specifications) -> Outcome:
+    """Check a proposal. Nothing else makes a result certified."""
+    try:
+        if is_system(proposal.gains) or isinstance(proposal.gains, Controller):
+            proposal, model = _with_certificate(proposal, model, wanted)
+        fit = proposal.fit or (model.fit if isinstance(model, ARMAXModel) else Fit(model.network))
+        result = _proven(proposal, fit, model, wanted)
+    except model.network.host.recoverable(*FAILURES) as error:
+        return certify(failure(error), model, wanted)
+    if result.certified:
+        result = _with_model_check(result, fit, model)
+    elif not isinstance(model, ARMAXModel) and proposal.gains is None:
+        result = attrs.evolve(result, model_check=ModelCheck("failed", result.message))
+    if model.fitting and model.network.anywhere((result.hinf_bound or 0.0) > (wanted.hinf or math.inf)):
+        message = "The loop exceeds the H-infinity level on plants that the log allows."
+        result = withdrawn(result, Stop.MODEL_CHECK, message)
+    return Outcome(result, fit, model)
+
+
+def failure(error: BaseException) -> Proposal:
+    """Turn one of the FAILURES, or the end of the time limit, into a proposal with no gains."""
+    if isinstance(error, UnboundedUncertaintyError):
+        return Proposal.none(str(error), status="infeasible")
+    return Proposal.none(OUT_OF_TIME, Stop.TIME_LIMIT) if isinstance(error, TimeUp) else rejected(error)
+
+
+def withdrawn(result: Result, reason: Stop, message: str) -> Result:
+    nothing: dict[str, Any] = dict.fromkeys(["h2_bound", "gains", "certificate"]) | {"pid": (), "models": ()}
+    return attrs.evolve(
+        result, status="not_converged", message=message, stopped_by=reason, converged=False, **nothing
+    )
+
+
+def _with_certificate(
+    proposal: Proposal, model: WorkingModel, wanted: Specifications
+) -> tuple[Proposal, WorkingModel]:
+    """Turn a proposed system into gains. For outputs, its certificate is for the richest model."""
+    model.network.host.require_all("Certifying a python-control system")
+    if proposal.certificate is not None:
+        raise InputError(
+            "A Proposal with a python-control system takes no certificate: the design finds one."
+        )
+    controller, basis = as_controller(proposal.gains, model), model
+    if isinstance(model, ARMAXModel) and model.fitting:
+        basis = reference_model(model.fitting, central=True) or model
+    if (found := find_certificate(controller, basis, wanted)).certificate is not None:
+        return attrs.evolve(proposal, gains=found.gains, certificate=found.certificate, fit=found.fit), basis
+    message = sentences(proposal.solution.message, "No certificate was found.", found.solution.message)
+    return attrs.evolve(
+        proposal.with_solution(message=message), gains=controller.gains, fit=closed_with(controller, model)
+    ), model
+
+
+def _proven(proposal: Proposal, fit: Fit, model: WorkingModel, wanted: Specifications) -> Result:
+    network, solution, certificate = fit.network, proposal.solution, proposal.certificate
+    result = Result(
+        status="solver_failed" if solution.status == "solved" else solution.status,
+        method="",
+        **{field: getattr(solution, field) for field in ("message", "history", "interrupted", "stopped_by")},
+        **{field: getattr(network, field) for field in ("states", "inputs", "dt")},
+        ran=proposal.method,
+        solver=proposal.solver,
+        changed=proposal.changed,
+        dynamics=fit.dynamics,
+        structures=fit.structures,
+        forgotten=model.fitting.forgotten if model.fitting else "nothing",
+    )
+    if proposal.gains is None:
+        too_much = (solution.status == "infeasible" or solution.doubts_feasibility) and wanted != PLAIN
+        return attrs.evolve(
+            result, message=sentences("The specifications may ask for too much." * too_much, result.message)
+        )
+    gains, table = as_gains(network, proposal.gains), tuple(loop._asdict() for loop in proposal.pid)
+    result = attrs.evolve(
+        result, converged=solution.status == "solved", pid=table, models=(model,) * bool(result.lags)
+    )
+    offered = attrs.evolve(result, status="no_guarantee", uncertified_gains=gains)
+    if network.host.holds_all:
+        require_late_enough(offered.feedback, model.network)
+    if certificate is None:
+        return offered
+    if isinstance(certificate, SampledCertificate):
+        bound = sampled_bound(model, offered.feedback, certificate)
+    else:
+        bound = check_certificate(network, gains, certificate)
+    proven = certificate.specifications
+    level = wanted.hinf is None or (proven.hinf or math.inf) <= wanted.hinf
+    if wanted != PLAIN and not (level and attrs.evolve(proven, hinf=wanted.hinf) == wanted):
+        raise CertificateError("it does not prove the specifications")
+    caveats = [s.consistent_plants.caveat for s in forgetting(network, certificate.forgets)]
+    if caveats := list(filter(None, caveats)):
+        others = "The same holds for other subsystems." if len(caveats) > 1 else ""
+        result = attrs.evolve(result, message=sentences(result.message, f"Warning: {caveats[0]}", others))
+    return attrs.evolve(result, status="certified", h2_bound=bound, gains=gains, certificate=certificate)
+
+
+def _with_model_check(result: Result, fit: Fit, model: WorkingModel) -> Result:
+    """Attach the check, raise a bound that the draws exceed, and withdraw a result that fails."""
+    assert result.gains is not None and result.h2_bound is not None and result.certificate is not None
+    network, certificate, gains, bound, check = (
+        model.network,
+        result.certificate,
+        result.gains,
+        result.h2_bound,
+        None,
+    )
+    if not isinstance(model, ARMAXModel):
+        reference: Any = model.reference
+    else:
+        reference = model.fitting and reference_model(
+            model.fitting, isinstance(certificate, CentralizedCertificate)
+        )
+    if reference:
+        checked = draw_check(reference).check(fit, result.feedback, bound, result.specifications)
+        # A certificate for one H-infinity level holds for any larger one.
+        certificate = attrs.evolve(
+            certificate, specifications=attrs.evolve(result.specifications, hinf=checked.hinf_bound)
+        )
+        check, models = with_misfit(checked.check, model), tuple(dict.fromkeys((model, reference)))
+        result = attrs.evolve(result, h2_bound=checked.h2_bound, certificate=certificate, models=models)
+    elif model.fitting:
+        check = check_model(model.fitting, fit, gains, bound)
+    elif network.anywhere(any(s.data is not None for s in network)):
+        try:
+            fitting = Fitting(network, certificate.forgets, network.listener)
+            check = check_model(fitting, fit if fit.dynamics else None, gains, bound)
+        except TimeUp:
+            message = "The time limit left no time for this check. Run `h2synth verify` to have it made."
+            check = ModelCheck("untested", message)
+    result = attrs.evolve(result, model_check=check)
+    if check is None or check.status in ("passed", "untested"):
+        return result
+    if check.status == "failed" and network.anywhere(network.confidence is not None):
+        return withdrawn(
+            result, Stop.MODEL_CHECK, f"The controller fails the check of the model class. {check.message}"
+        )
+    return attrs.evolve(result, message=sentences(result.message, model_warning(check)))

@@ -1,0 +1,131 @@
+"""The problem file for measured outputs: a confidence set, a fitted operating point, and weights by size."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from h2synth.core.errors import DataWarning, InputError, listing, located
+from h2synth.core.linalg import nonzero
+from h2synth.core.text import six_digits
+from h2synth.core.threads import caught_warnings, single_threaded_blas
+from h2synth.data.dataset import Dataset
+from h2synth.data.resampling import Resampling
+from h2synth.drafting.columns import GIVEN, Columns
+from h2synth.drafting.coupling import guess_neighbors, pair_signals
+from h2synth.drafting.evidence import is_switch_signal
+from h2synth.identification.armax.estimate import require_enough_steps, require_movement
+from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
+from h2synth.identification.richer import SAME_ROW, acts_in_same_row
+from h2synth.model.kinds import AUTO, OutputSubsystem
+from h2synth.model.options import FIT
+from h2synth.model.problem_file.writing import assignments
+from h2synth.sets.confidence import ConfidenceSet
+
+CONFIDENCE = 0.99
+# Each signal is weighed by one over its variance in the log, and the inputs by this much less.
+INPUT_WEIGHT = 0.1
+# Relative to an input's spread in the log. With no load, the best answer to sensor noise is to do nothing.
+LOAD = 0.1
+MOST_OUTPUTS = 12
+HEADING = """\
+# A first guess, from the data alone. Check each line, then run `h2synth design` on this file.
+# Q and R weigh the outputs and inputs by their size in the log: raise R for a gentler controller.
+# load is the size of an unmeasured disturbance at an input: raise it for a more alert controller."""
+
+
+def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], list[str]]:
+    """Return the file's lines, and what its user should know of the choices in it."""
+    groups, notes = pair_signals(columns.dataset, columns.measured, columns.inputs), []
+    room = max(min(MOST_OUTPUTS, len(columns.dataset.steps(1)) // 10), 2)
+    surplus = [y for outputs, _ in groups.values() for y in outputs[room:] if columns.roles[y].why != GIVEN]
+    if surplus:
+        groups = {
+            name: ([y for y in own if y not in surplus], inputs) for name, (own, inputs) in groups.items()
+        }
+        notes.append(
+            f"Warning: {listing(surplus)} are left out, since a subsystem keeps the {room} outputs that its "
+            "inputs move most."
+        )
+    tables = _tables(columns, groups)
+    if top["resample"]:
+        used = {
+            name for table in tables for key in ("outputs", "inputs", "disturbances") for name in table[key]
+        }
+        top = top | {"resample": Resampling.from_table(top["resample"]).only(used).as_table()}
+    part = columns.dataset.excerpt(EXCERPT)
+    part = part if part.deviation.all() else columns.dataset
+    by_name, misaligned = {table["name"]: table for table in tables}, False
+    with caught_warnings(), single_threaded_blas():
+        warnings.simplefilter("ignore", DataWarning)
+        try:
+            misaligned = sum(_is_misaligned(part, table, by_name) for table in tables) > 0
+        except InputError as error:
+            notes.append(
+                "Warning: design will refuse this problem until you edit it: "
+                f"{' '.join(str(error).splitlines())}"
+            )
+    notes += [f"Warning: {SAME_ROW}."] if misaligned else []
+    lines = [HEADING, *(f"# {note}" for note in notes), *assignments(top | {"operating_point": FIT})]
+    lines += ["# input_shift = 1"] if misaligned else []
+    return [*lines, *(line for table in tables for line in _table_lines(columns.dataset, table))], notes
+
+
+def _is_misaligned(dataset: Dataset, table: dict[str, Any], tables: dict[str, Any]) -> bool:
+    """Build a subsystem, which refuses what a design would, and test the timing of its inputs."""
+    s = OutputSubsystem(
+        **{key: value for key, value in table.items() if key != "neighbors"},
+        neighbors={j: tables[j]["outputs"] for j in table["neighbors"]},
+        neighbor_inputs={j: tables[j]["inputs"] for j in table["neighbors"]},
+        data=dataset,
+        operating_point=FIT,
+        noise=ConfidenceSet(CONFIDENCE),
+    )
+    log = s.design_data
+    assert log is not None
+    with located(s.mention):
+        require_movement(s, log)
+        require_enough_steps(s, log, 1, len(s.signal_names))
+    return acts_in_same_row(log.excerpt(EXCERPT), s.input_rows[: len(s.inputs)], FALSE_ALARM / len(tables))
+
+
+def _tables(columns: Columns, groups: dict[str, Any]) -> list[dict[str, Any]]:
+    dataset = columns.dataset
+    spread = dict(zip(dataset.names, nonzero(dataset.deviation)))
+    neighbors = guess_neighbors(dataset, groups, columns.disturbances)
+    return [
+        {
+            "name": name,
+            "outputs": outputs,
+            "inputs": inputs,
+            "disturbances": list(columns.disturbances),
+            "neighbors": neighbors[name],
+            "lags": AUTO,
+            "Q": np.diag([six_digits(spread[y] ** -2) for y in outputs]),
+            "R": np.diag([six_digits(INPUT_WEIGHT * spread[u] ** -2) for u in inputs]),
+            "load": {u: six_digits(LOAD * spread[u]) for u in inputs},
+        }
+        for name, (outputs, inputs) in groups.items()
+    ]
+
+
+def _table_lines(dataset: Dataset, table: dict[str, Any]) -> list[str]:
+    stated = {key: value for key, value in table.items() if key != "disturbances" or value}
+    # The draws that every claim must pass are approximate too, and this set is far smaller on a short log.
+    noise = {"confidence": CONFIDENCE, "asymptotic": True}
+    rows = dataset.signals[dataset.rows(table["inputs"])]
+    seen = {
+        u: [six_digits(np.nanmin(row)), six_digits(np.nanmax(row))] for u, row in zip(table["inputs"], rows)
+    }
+    switches = [u for u, row in zip(table["inputs"], rows) if is_switch_signal(row)]
+    seen = {u: span for u, span in seen.items() if u not in switches}
+    stated["limits"] = dict.fromkeys(switches, (0, 1))
+    options = assignments({"integral": table["outputs"][: len(table["inputs"])], "limits": seen})
+    hint = "# To follow set points, and to clip the inputs (here to what the log shows):"
+    return [
+        "",
+        "[[subsystem]]",
+        *assignments(stated | {"noise": noise}),
+        hint,
+        *(f"# {line}" for line in options),
+    ]
