@@ -35,11 +35,11 @@ from .design.methods.structured import Structured as Structured
 from .design.mpi import design_with_mpi as design_with_mpi
 from .design.plug_and_play.redesign import redesign as redesign
 from .design.proposal import Proposal as Proposal
+from .design.results.baseline import Baseline as Baseline
 from .design.results.reading import load_result as load_result
 from .design.results.result import Result as Result
 from .design.selection import ARMAXEstimator as ARMAXEstimator
 from .drafting.problem import init as init
-from .evaluation.baseline import Baseline as Baseline
 from .evaluation.baseline import compare_with_baseline as compare_with_baseline
 from .evaluation.comparison.harness import compare as compare
 from .evaluation.comparison.table import Attempt as Attempt

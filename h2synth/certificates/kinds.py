@@ -1,6 +1,5 @@
 """The kinds of certificate. docs/mathematics.md proves what each one implies."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -151,24 +150,11 @@ class LocalizedCertificate:
 
 @attrs.frozen
 class SampledCertificate:
-    """The claims held on so many independent draws, which is no proof.
+    """No proof: the claims rest on the test on new draws alone, which the result's ``sampling`` records."""
 
-    The ``attempt``-th controller to be tested takes 2^-attempt of the risk, so that all together keep to it.
-    """
-
-    attempt: int = checked(as_count, "attempt")
     specifications: Specifications = attrs.field(default=PLAIN, kw_only=True)
     covariance: None = attrs.field(default=None, init=False, repr=False)
     forgets: ClassVar[Forgotten] = "nothing"
-    probability: ClassVar[float] = 0.99
-    confidence: ClassVar[float] = 0.99
-
-    @property
-    def draws(self) -> int:
-        """A claim that holds with a lower probability would pass so many draws with less than that risk."""
-        return math.ceil(
-            (math.log(1 - self.confidence) - self.attempt * math.log(2)) / math.log(self.probability)
-        )
 
 
 Proof = CentralizedCertificate | DistributedCertificate | LocalizedCertificate

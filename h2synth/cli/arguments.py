@@ -6,6 +6,7 @@ from collections.abc import Callable
 from h2synth.core.errors import InputError
 from h2synth.data.files.dates import DATE_ORDERS
 from h2synth.data.files.times import SECONDS
+from h2synth.design.method import GUARANTEES
 from h2synth.design.methods.catalog import METHODS, SOLVERS
 from h2synth.evaluation.comparison.harness import DEFAULT_NOISE_ENERGY
 from h2synth.evaluation.plants.plant import NOISE_MODELS
@@ -73,6 +74,8 @@ def parser() -> argparse.ArgumentParser:
         if problem:
             one.add_argument("problem", metavar="PROBLEM.toml")
         one.add_argument("--quiet", action="store_true", help="show no progress")
+        if name in ("design", "analyze"):
+            one.add_argument("--verbose", action="store_true", help="show all figures and assumptions")
         if name not in ("verify", "check", "init"):
             one.add_argument("--force", action="store_true", help="replace a file of another kind")
         return one
@@ -147,7 +150,8 @@ def parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="for pid: PID or PI loops; by default as it pays",
     )
-    add("--baseline", metavar="PID.csv", help="compare with the PID loops that the plant runs today")
+    add("--baseline", metavar="FILE", help="compare with today's controller: PID loops as CSV, or a result")
+    add("--guarantee", choices=GUARANTEES, default="any", help="with proof, accept no sampled guarantee")
     _add_specifications(add)
     add("--tolerance", type=float, help="the relative gap at which to stop")
     add("--max-rounds", type=int, metavar="COUNT")
@@ -182,7 +186,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "gain",
         metavar="GAIN",
-        help="a result file; a CSV with input, output, kp, ki and kd; or K (u = -K x) by the states' names",
+        help="a result file; a CSV of input, output, kp, ki, kd and any tf; or K (u = -K x) by its names",
     )
     add("--out", metavar="RESULT.json")
     add("--bad-plant", metavar="PLANT.toml", help="write the worst plant found as a problem file")

@@ -31,7 +31,7 @@ from h2synth.design.results.reading import load_gains, load_result, read_json
 from h2synth.design.results.result import Result
 from h2synth.design.results.shares import join_shares
 from h2synth.design.results.verification import verified
-from h2synth.design.results.wording import basis, claim, grounds, scope, verdict
+from h2synth.design.results.wording import basis, claims, grounds, scope, verdict
 from h2synth.design.selection import least_bound_alone
 from h2synth.drafting.inputs import InputsInDoubt
 from h2synth.drafting.problem import OPTIONS, problem_template
@@ -140,7 +140,7 @@ def run_verify(arguments: Namespace, console: Console) -> int:
     how = ", exactly" if scope(result) else " exactly"
     how += ", given the fitted set of plants" if result.structures else ""
     console.say(
-        f"Verified{scope(result)}{how if arguments.exact else ''}: {claim(bound, result)}",
+        f"Verified{scope(result)}{how if arguments.exact else ''}: {' '.join(claims(bound, result))}",
         check and doubted and model_warning(check),
         *basis(result),
     )
@@ -205,12 +205,10 @@ def run_analyze(arguments: Namespace, console: Console) -> int:
         analysis = analyze(network, gains)
     result, worst = analysis.result, analysis.bad_h2_norm
     with saved(result, arguments.out, console):
-        console.say(
-            verdict(result) if result.certified else "Not certified: no bound was found for this gain.",
-            result.message,
-            *grounds(result),
-        )
-        if worst is not None:
+        first, *rest = verdict(result)
+        console.say(first if result.certified else "Not certified: no bound was found for this gain.", *rest)
+        console.say(*(grounds(result) if arguments.verbose else ()))
+        if worst is not None and (arguments.verbose or not result.sampling):
             effect = "makes the loop unstable" if worst == float("inf") else f"has the H2 norm {worst:.6g}"
             console.say(f"The worst plant found among those that fit {effect}.")
     if arguments.bad_plant and analysis.bad_plant is not None:

@@ -28,7 +28,7 @@ class Console:
         self._first_bound_due = time.monotonic() + FIRST_BOUND_SECONDS
 
     def say(self, *lines: Any) -> None:
-        if self.speaks:
+        if self.speaks and any(lines):
             error = self._write(sys.stdout, "\n".join(str(line) for line in lines if line))
             self.failure = self.failure or (None if isinstance(error, BrokenPipeError) else error)
 

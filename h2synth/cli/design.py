@@ -11,17 +11,16 @@ from h2synth.agents.mpi import on_all_ranks, world
 from h2synth.cli.arguments import pid_options, specification_options
 from h2synth.cli.console import CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.saving import beside, problem_files, require_destinations, saved
-from h2synth.controllers.pid import Loop, as_loops
 from h2synth.core.deadline import TimeUp, alarm, deadline
 from h2synth.core.errors import InconsistentDataError, InputError, located
 from h2synth.core.extensible import replace
-from h2synth.data.pid_table import load_pid_table
 from h2synth.design.certification import failure
 from h2synth.design.method import SynthesisMethod
 from h2synth.design.methods.catalog import make_method, make_solver
 from h2synth.design.mpi import design_with_mpi
 from h2synth.design.pipeline import Design, options_of
 from h2synth.design.plug_and_play.redesign import starting_from
+from h2synth.design.results.baseline import Baseline
 from h2synth.design.results.reading import load_result
 from h2synth.design.results.result import Result
 from h2synth.design.results.wording import (
@@ -32,7 +31,7 @@ from h2synth.design.results.wording import (
     verdict,
     who_computed,
 )
-from h2synth.evaluation.baseline import Baseline, compare_with_baseline
+from h2synth.evaluation.baseline import compare_with_baseline, load_baseline
 from h2synth.evaluation.diagnosis.advice import ASK_FOR_MORE, advice_on, log_refusal_reason, wants_advice
 from h2synth.evaluation.diagnosis.roles import doubts_of_roles
 from h2synth.evaluation.diagnosis.shortfall import describe_shortfall
@@ -83,7 +82,7 @@ def run_design(arguments: Namespace, console: Console) -> int:
     try:
         with alarm(clock.until_abort()):
             network = load_problem(arguments.problem)
-            loops = _baseline_loops(arguments.baseline, network)
+            today = arguments.baseline and load_baseline(arguments.baseline, network)
     except TimeUp:
         console.say("Not converged: stopped by the time limit, while the problem was being read.")
         return NO_CERTIFICATE
@@ -91,19 +90,19 @@ def run_design(arguments: Namespace, console: Console) -> int:
     with deferred_interrupt():
         try:
             with located(arguments.problem), deadline(clock.until_stop()), alarm(clock.until_abort()):
-                result = _designed(method, network)
+                result = _designed(method, network, arguments.guarantee)
         except TimeUp:
             result = Design(method, network).refused(failure(TimeUp())).result
         out = arguments.out if result.certified or not arguments.previous else None
         with saved(result, out, console) as diverted:
             baseline = None
             with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
-                if loops and not result.interrupted:
-                    baseline = compare_with_baseline(result, network, [loop._asdict() for loop in loops])
-            show(result, console, baseline)
+                if today and not result.interrupted:
+                    baseline = compare_with_baseline(result, network, today)
+            show(result, console, arguments, baseline)
     with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
         if not result.interrupted:
-            say_limits(result, network, console)
+            say_limits(result, network, console, arguments.verbose)
         if advice := _advice(result, network, bool(specification_options(arguments))):
             console.say(*advice)
     if arguments.report and not diverted:
@@ -117,20 +116,16 @@ def _inputs(arguments: Namespace) -> list[Any]:
     return [*problem_files(arguments.problem), *filter(None, [arguments.baseline])]
 
 
-def _baseline_loops(path: str | None, network: Network) -> tuple[Loop, ...]:
-    with located(str(path)):
-        return () if path is None else as_loops(load_pid_table(path), network)
-
-
-def say_limits(result: Result, network: Network, console: Console) -> None:
+def say_limits(result: Result, network: Network, console: Console, always: bool = True) -> None:
     if result.certified and any(s.limits for s in network):
-        console.say(saturation_test(result, network))
+        test = saturation_test(result, network)
+        console.say(test if always or test.recovered < test.plants else "")
 
 
-def _designed(method: SynthesisMethod, network: Network) -> Result:
+def _designed(method: SynthesisMethod, network: Network, guarantee: str) -> Result:
     # The base class's design runs the check, even if a subclass has overridden it.
     try:
-        return SynthesisMethod.design(method, network)
+        return SynthesisMethod.design(method, network, guarantee=guarantee)
     except InconsistentDataError as error:
         if causes := describe_causes(
             {error.subsystem: finding(network[error.subsystem], len(network)).cause}
@@ -167,7 +162,13 @@ def _run_on_ranks(arguments: Namespace, console: Console) -> int:
         comm, lambda: _prepare(arguments, console, writes=arguments.per_rank or comm.rank == 0)
     )
     with located(arguments.problem), deadline(Clock(arguments).until_stop()):
-        result = design_with_mpi(arguments.problem, method, comm=comm, collect=not arguments.per_rank)
+        result = design_with_mpi(
+            arguments.problem,
+            method,
+            comm=comm,
+            collect=not arguments.per_rank,
+            guarantee=arguments.guarantee,
+        )
 
     def write() -> None:
         out = arguments.out if comm.rank == 0 else None
@@ -177,7 +178,7 @@ def _run_on_ranks(arguments: Namespace, console: Console) -> int:
             out = beside(arguments.out, f"rank{comm.rank}of{comm.size}")
             require_destinations({"result": out}, (), arguments.force)
         with saved(result, out, console):
-            show(result, console)
+            show(result, console, arguments)
 
     on_all_ranks(comm, write)
     return CERTIFIED if result.certified else NO_CERTIFICATE
@@ -229,14 +230,11 @@ def _method(
     return make_method(name, **options, solver=solver) if arguments.solver else method
 
 
-def show(result: Result, console: Console, baseline: Baseline | None = None) -> None:
-    console.say(
-        verdict(result),
-        result.message,
-        *grounds(result, baseline and baseline.norm),
-        baseline,
-        *parameter_lines(result.parameters),
-        effort(result),
-        who_computed(result),
-        *(f"  {law}" for law in control_laws(result, SHOWN_LAWS)),
-    )
+def show(result: Result, console: Console, arguments: Namespace, baseline: Baseline | None = None) -> None:
+    """Beside the verdict, print only what the user has asked for, unless that is everything."""
+    console.say(*verdict(result, baseline), baseline)
+    if arguments.verbose:
+        console.say(*grounds(result, baseline), *parameter_lines(result.parameters), effort(result))
+    console.say(who_computed(result))
+    if arguments.verbose or result.pid or not (arguments.out or result.dynamics):
+        console.say(*(f"  {law}" for law in control_laws(result, SHOWN_LAWS)))

@@ -197,6 +197,19 @@ class Controller:
         gain, update = Gain(inputs, states, -np.hstack([C, D])), Dynamics(own, states, np.hstack([A, B]))
         return cls({"": gain}, states, tuple(inputs), {}, {"": update})
 
+    def alone(self, name: str) -> "Controller":
+        """Return one subsystem's part, as it acts while its neighbours' signals are zero."""
+        memory, gain, own = (
+            self.memories[name],
+            self.gains[name],
+            self.dynamics.get(name, Dynamics((), (), [])),
+        )
+        states = (*memory.states, *own.states)
+        K = gain.K @ selection(gain.states, states, strict=False)
+        rows = own.rows @ selection(own.columns, (*states, *memory.inputs), strict=False)
+        dynamics = Dynamics(own.states, (*states, *memory.inputs), rows)
+        return Controller.of({name: Gain(gain.inputs, states, K)}, {name: memory}, {name: dynamics})
+
     def system(self, dt: float | None = None, name: str = "controller") -> Any:
         """Return the python-control system from what is measured to the inputs, with the minus sign in it."""
         return as_system(self.matrices, dt, inputs=self.measured, outputs=self.inputs, name=name)

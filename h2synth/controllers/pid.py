@@ -1,6 +1,6 @@
-"""PID loops:  u = u0 + kp e + ki dt sum(e) + kd (e - previous e) / dt,  where e is the set point minus y.
+"""PID loops:  u = u0 + kp e + ki dt sum(e) + kd d,  where e is the set point minus y.
 
-The sum includes the present error.
+The sum includes the present error, and the derivative is  d = (tf previous d + e - previous e) / (tf + dt).
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from h2synth.controllers.controller import Controller, Dynamics, Memory, signal_lists, sum_state
-from h2synth.controllers.feedforward import setpoint_states
+from h2synth.controllers.feedforward import setpoint_state, setpoint_states
 from h2synth.controllers.gains import Gain, Gains
 from h2synth.core.arrays import Array, as_names, as_number, require_keys
 from h2synth.core.errors import InputError, listing, located, require_among
@@ -24,10 +24,27 @@ class Loop(NamedTuple):
     kp: float
     ki: float
     kd: float
+    tf: float = 0.0
+
+    @property
+    def row(self) -> dict[str, Any]:
+        """A loop with no filter has the fields that it always had."""
+        return {key: value for key, value in self._asdict().items() if key != "tf" or value}
+
+    @property
+    def lagged(self) -> str:
+        """The state that the derivative is taken against: the last output, after any filter."""
+        return f"{self.output}[lagged for {self.input}]" if self.tf else f"{self.output}[previous]"
+
+    def lag(self, signal: str, state: str, dt: float) -> Dynamics:
+        if not self.tf:
+            return Dynamics([state], [signal], 1)
+        return Dynamics([state], [signal, state], np.array([[dt, self.tf]]) / (self.tf + dt))
 
     def weights(self, dt: float) -> Array:
-        """Return the input's gains on the present error, the sum of the earlier ones, and the last one."""
-        return np.array([self.kp + self.ki * dt + self.kd / dt, self.ki * dt, -self.kd / dt])
+        """Return the input's gains on the present error, the sum of the earlier ones, and the lagged one."""
+        derivative = self.kd / (self.tf + dt)
+        return np.array([self.kp + self.ki * dt + derivative, self.ki * dt, -derivative])
 
 
 def is_table(value: object) -> bool:
@@ -47,7 +64,7 @@ def as_loops(table: Any, network: Network | None = None) -> tuple[Loop, ...]:
                 require_among(u, network.inputs, f"{u!r} is no input.")
                 require_among(y, network.states, f"{y!r} is no measured output.")
             loops.append(
-                Loop(u, y, *(as_number(row.get(key, 0), key, signed=True) for key in Loop._fields[2:]))
+                Loop(u, y, *(as_number(row.get(key, 0), key, signed=key != "tf") for key in Loop._fields[2:]))
             )
     as_names([loop.input for loop in loops], "The table of PID gains, which has one row for each input,")
     return tuple(loops)
@@ -71,7 +88,7 @@ def pid_law(loops: Sequence[Loop], network: Network) -> tuple[Gains, dict[str, D
         terms: dict[str, Array] = {}
         for loop in (loop for loop in loops if loop.input in s.inputs):
             y, row = loop.output, np.equal(s.inputs, loop.input)
-            for state, weight in zip((y, sum_state(y), f"{y}[previous]"), loop.weights(network.dt or 1.0)):
+            for state, weight in zip((y, sum_state(y), loop.lagged), loop.weights(network.dt or 1.0)):
                 terms |= {state: terms.get(state, 0) + weight * row} if weight else {}
         gains[s.name] = Gain(s.inputs, list(terms), np.transpose(list(terms.values())))
         for y in s.states:
@@ -79,8 +96,8 @@ def pid_law(loops: Sequence[Loop], network: Network) -> tuple[Gains, dict[str, D
                 dynamics[s.name] = Dynamics([sum_state(y)], [sum_state(y), y], [[1, 1]]).joined(
                     dynamics.get(s.name)
                 )
-            if any(loop.kd for loop in loops if loop.output == y):
-                dynamics[s.name] = Dynamics([f"{y}[previous]"], [y], 1).joined(dynamics.get(s.name))
+            for loop in {loop.lagged: loop for loop in loops if loop.kd and loop.output == y}.values():
+                dynamics[s.name] = loop.lag(y, loop.lagged, network.dt or 1.0).joined(dynamics.get(s.name))
     return FrozenMapping(gains), dynamics
 
 
@@ -100,6 +117,10 @@ def with_setpoints(feedback: Controller, loops: Sequence[Loop], network: Network
             for loop in loops
             for x, twin in zip((loop.output, f"{loop.output}[previous]"), setpoint_states(loop.output))
         }
+        for loop in (loop for loop in loops if loop.kd and loop.tf and loop.input in s.inputs):
+            twins[loop.lagged] = state = f"{setpoint_state(loop.output)}[lagged for {loop.input}]"
+            lag = loop.lag(setpoint_state(loop.output), state, network.dt or 1.0)
+            dynamics[s.name] = lag.joined(dynamics.get(s.name))
         read = [k for k, x in enumerate(gain.states) if x in twins]
         feedforward[s.name] = Gain(s.inputs, [twins[gain.states[k]] for k in read], -gain.K[:, read])
     return Controller.of(feedback.gains, memories, dynamics), feedforward

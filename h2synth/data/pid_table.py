@@ -44,7 +44,7 @@ def is_pid_table(path: PathLike) -> bool:
 
 
 def load_pid_table(path: PathLike) -> list[dict[str, Any]]:
-    """Read a CSV file with the columns input, output, kp, ki and kd. A blank gain is zero."""
+    """Read a CSV file with the columns input, output, kp, ki, kd and perhaps tf. A blank is zero."""
     with located(str(path)):
         rows, separator = _rows(read_bytes(path, limits.PID_TABLE_BYTES))
         header = [fold(title) for title in rows[0][1]] if rows else []
@@ -53,13 +53,15 @@ def load_pid_table(path: PathLike) -> list[dict[str, Any]]:
                 f"a table of PID gains needs the header {HEADER}, and a row for each loop. From integral and "
                 "derivative times, ki = kp / Ti and kd = kp Td."
             )
-        table = []
+        table, numbers = [], (*GAINS, *["tf"] * ("tf" in header))
+        if header.count("tf") > 1:
+            raise InputError("the column tf, the time constant of the derivative's filter, stands twice.")
         for line, cells in rows[1:]:
             if len(cells) != len(header) and (len(cells) < len(header) or any(cells[len(header) :])):
                 raise InputError(f"line {line} has {len(cells)} cells, and the header {len(header)}.")
-            row: dict[str, Any] = {title: cells[header.index(title)] for title in (*NAMES, *GAINS)}
+            row: dict[str, Any] = {title: cells[header.index(title)] for title in (*NAMES, *numbers)}
             table.append(
-                row | {title: _gain(row[title], separator, f"line {line}, {title}") for title in GAINS}
+                row | {title: _gain(row[title], separator, f"line {line}, {title}") for title in numbers}
             )
         return table
 

@@ -19,6 +19,7 @@ from h2synth.design.proposal import Proposal
 from h2synth.design.results.result import Result
 from h2synth.design.retries import rejected
 from h2synth.identification.armax_model import ARMAXModel
+from h2synth.identification.equations.models import TunedModel
 from h2synth.identification.fitting import Fit, Fitting
 from h2synth.identification.reference import reference_model
 from h2synth.identification.restoring import WorkingModel
@@ -26,11 +27,15 @@ from h2synth.model.forgetting import forgetting
 from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.solvers.interface import Stop
 from h2synth.validation.model_check import ModelCheck, check_model, model_warning
-from h2synth.validation.on_draws import draw_check, sampled_bound, with_misfit
+from h2synth.validation.on_draws import HIDDEN_POLES, draw_check
 
 # Errors that mean "no controller", which is a result and not a fault of the input.
 FAILURES = (UnboundedUncertaintyError, CertificateError, np.linalg.LinAlgError)
 OUT_OF_TIME = "Stopped by the time limit, before any controller was found and checked."
+NO_PROOF = (
+    "No proof was found for the whole confidence set of a class that the data do not refute. The controller "
+    "passes the test on new draws, so without asking for a proof you get a sampled guarantee."
+)
 
 
 class Outcome(NamedTuple):
@@ -41,8 +46,11 @@ class Outcome(NamedTuple):
     model: WorkingModel
 
 
-def certify(proposal: Proposal, model: WorkingModel, wanted: Specifications) -> Outcome:
-    """Check a proposal. Nothing else makes a result certified."""
+def certify(proposal: Proposal, model: WorkingModel, wanted: Specifications, attempt: int = 1) -> Outcome:
+    """Check a proposal. Nothing else makes a result certified.
+
+    It is the ``attempt``-th controller of its design to be tested on new draws.
+    """
     try:
         if is_system(proposal.gains) or isinstance(proposal.gains, Controller):
             proposal, model = _with_certificate(proposal, model, wanted)
@@ -51,12 +59,17 @@ def certify(proposal: Proposal, model: WorkingModel, wanted: Specifications) -> 
     except model.network.host.recoverable(*FAILURES) as error:
         return certify(failure(error), model, wanted)
     if result.certified:
-        result = _with_model_check(result, fit, model)
+        result = _with_model_check(result, fit, model, attempt)
     elif not isinstance(model, ARMAXModel) and proposal.gains is None:
         result = attrs.evolve(result, model_check=ModelCheck("failed", result.message))
     if model.fitting and model.network.anywhere((result.hinf_bound or 0.0) > (wanted.hinf or math.inf)):
         message = "The loop exceeds the H-infinity level on plants that the log allows."
         result = withdrawn(result, Stop.MODEL_CHECK, message)
+    if result.certified and result.guarantee != {"kind": "proof"}:
+        if model.origin.guarantee == "proof":
+            result = withdrawn(result, Stop.MODEL_CHECK, NO_PROOF)
+        elif wanted.decay and result.sampling and not isinstance(model, TunedModel):
+            result = withdrawn(result, Stop.MODEL_CHECK, f"The log refutes the stated lags. {HIDDEN_POLES}")
     return Outcome(result, fit, model)
 
 
@@ -68,7 +81,10 @@ def failure(error: BaseException) -> Proposal:
 
 
 def withdrawn(result: Result, reason: Stop, message: str) -> Result:
-    nothing: dict[str, Any] = dict.fromkeys(["h2_bound", "gains", "certificate"]) | {"pid": (), "models": ()}
+    nothing: dict[str, Any] = dict.fromkeys(["h2_bound", "gains", "certificate", "sampling"]) | {
+        "pid": (),
+        "models": (),
+    }
     return attrs.evolve(
         result, status="not_converged", message=message, stopped_by=reason, converged=False, **nothing
     )
@@ -95,7 +111,7 @@ def _with_certificate(
 
 
 def _proven(proposal: Proposal, fit: Fit, model: WorkingModel, wanted: Specifications) -> Result:
-    network, solution, certificate = fit.network, proposal.solution, proposal.certificate
+    network, solution, certificate, bound = fit.network, proposal.solution, proposal.certificate, 0.0
     result = Result(
         status="solver_failed" if solution.status == "solved" else solution.status,
         method="",
@@ -113,7 +129,7 @@ def _proven(proposal: Proposal, fit: Fit, model: WorkingModel, wanted: Specifica
         return attrs.evolve(
             result, message=sentences("The specifications may ask for too much." * too_much, result.message)
         )
-    gains, table = as_gains(network, proposal.gains), tuple(loop._asdict() for loop in proposal.pid)
+    gains, table = as_gains(network, proposal.gains), tuple(loop.row for loop in proposal.pid)
     result = attrs.evolve(
         result, converged=solution.status == "solved", pid=table, models=(model,) * bool(result.lags)
     )
@@ -122,10 +138,10 @@ def _proven(proposal: Proposal, fit: Fit, model: WorkingModel, wanted: Specifica
         require_late_enough(offered.feedback, model.network)
     if certificate is None:
         return offered
-    if isinstance(certificate, SampledCertificate):
-        bound = sampled_bound(model, offered.feedback, certificate)
-    else:
+    if not isinstance(certificate, SampledCertificate):
         bound = check_certificate(network, gains, certificate)
+    elif isinstance(model, ARMAXModel):
+        raise CertificateError("its model has no draws for a sampled guarantee")
     proven = certificate.specifications
     level = wanted.hinf is None or (proven.hinf or math.inf) <= wanted.hinf
     if wanted != PLAIN and not (level and attrs.evolve(proven, hinf=wanted.hinf) == wanted):
@@ -137,30 +153,31 @@ def _proven(proposal: Proposal, fit: Fit, model: WorkingModel, wanted: Specifica
     return attrs.evolve(result, status="certified", h2_bound=bound, gains=gains, certificate=certificate)
 
 
-def _with_model_check(result: Result, fit: Fit, model: WorkingModel) -> Result:
+def _with_model_check(result: Result, fit: Fit, model: WorkingModel, attempt: int) -> Result:
     """Attach the check, raise a bound that the draws exceed, and withdraw a result that fails."""
     assert result.gains is not None and result.h2_bound is not None and result.certificate is not None
-    network, certificate, gains, bound, check = (
-        model.network,
-        result.certificate,
-        result.gains,
-        result.h2_bound,
-        None,
-    )
-    if not isinstance(model, ARMAXModel):
-        reference: Any = model.reference
-    else:
-        reference = model.fitting and reference_model(
-            model.fitting, isinstance(certificate, CentralizedCertificate)
-        )
-    if reference:
-        checked = draw_check(reference).check(fit, result.feedback, bound, result.specifications)
-        # A certificate for one H-infinity level holds for any larger one.
-        certificate = attrs.evolve(
-            certificate, specifications=attrs.evolve(result.specifications, hinf=checked.hinf_bound)
-        )
-        check, models = with_misfit(checked.check, model), tuple(dict.fromkeys((model, reference)))
-        result = attrs.evolve(result, h2_bound=checked.h2_bound, certificate=certificate, models=models)
+    network, certificate, gains, bound = model.network, result.certificate, result.gains, result.h2_bound
+    drawn: Any = model
+    if isinstance(model, ARMAXModel):
+        central = isinstance(certificate, CentralizedCertificate)
+        drawn = model.fitting and reference_model(model.fitting, central)
+    check = None
+    if drawn:
+        claims = result.specifications
+        check, sampling, norm, peak = draw_check(drawn, True).check(fit, result.feedback, claims, attempt)
+        if sampling:
+            # Each process states its share of a bound. One for an H-infinity level holds for any larger one.
+            firsts = np.arange(len(drawn.parts)) == 0
+            proven, parts = drawn.total(np.column_stack([bound**2 * firsts, np.ones(len(firsts))]))
+            share = math.sqrt(len(firsts) / parts)
+            claims = attrs.evolve(claims, hinf=claims.hinf and max(claims.hinf, peak))
+            result = attrs.evolve(
+                result,
+                h2_bound=bound * max(norm / math.sqrt(proven), 1) if proven else norm * share,
+                sampling=attrs.evolve(sampling, h2_bound=sampling.h2_bound * share),
+                certificate=attrs.evolve(certificate, specifications=claims),
+                models=tuple(dict.fromkeys((model, drawn.reference))),
+            )
     elif model.fitting:
         check = check_model(model.fitting, fit, gains, bound)
     elif network.anywhere(any(s.data is not None for s in network)):

@@ -9,13 +9,13 @@ from typing import Any
 from h2synth.controllers.export.c import c_source
 from h2synth.controllers.export.python import python_source
 from h2synth.controllers.export.tables import for_device
-from h2synth.core.errors import BeyondExactCheckError, DataWarning, input_error, require_type
+from h2synth.core.errors import BeyondExactCheckError, DataWarning, input_error, require_type, sentences
 from h2synth.core.storage import PathLike, require_writable, write_atomically
 from h2synth.core.text import round_up
 from h2synth.design.installed import in_single_precision, installed_controller, installed_tables
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import proven_bound, verified
-from h2synth.design.results.wording import claim, scope
+from h2synth.design.results.wording import claims, scope
 from h2synth.model.network import Network
 from h2synth.validation.model_check import is_doubted, model_warning
 from h2synth.version import __version__
@@ -72,7 +72,9 @@ def write_controller(
     check, how = result.model_check, _exactly(result, network)
     how = f"{SINGLE.format(round_up(bound))} {how}" if single else how
     remarks = [
-        f"Verified by h2synth {__version__}{scope(result)}: {claim(bound, result)} {how} It assumes:",
+        sentences(
+            f"Verified by h2synth {__version__}{scope(result)}:", *claims(bound, result), how, "It assumes:"
+        ),
         *result.assumptions,
     ]
     if is_doubted(check):

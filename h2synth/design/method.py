@@ -6,7 +6,7 @@ from typing import Any, ClassVar, final
 import attrs
 from attrs.setters import NO_OP
 
-from h2synth.core.errors import require_type
+from h2synth.core.errors import require_among, require_type
 from h2synth.core.extensible import Extensible, is_ours
 from h2synth.design import pipeline
 from h2synth.design.pairs import Pair
@@ -20,6 +20,8 @@ from h2synth.lmi.variation import Variation
 from h2synth.model.network import Network, require_network
 from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.solvers.interface import Solver
+
+GUARANTEES = ("any", "proof")
 
 
 @attrs.frozen(kw_only=True)
@@ -65,19 +67,22 @@ class SynthesisMethod(Extensible, ABC):
         return tuple(hook for hook in ("_constrain", "_design") if any(hook in vars(kind) for kind in kinds))
 
     @final
-    def design(self, network: Network) -> Result:
+    def design(self, network: Network, *, guarantee: str = "any") -> Result:
         """Design a controller. Bad input raises InputError; finding no controller is a status.
 
         Parameters
         ----------
         network : Network
+        guarantee : {"any", "proof"}
+            By default a controller for outputs that has no proof may get a sampled guarantee.
 
         Returns
         -------
         Result
         """
         require_network(network)
-        return pipeline.run(self, network)
+        require_among(guarantee, GUARANTEES, f"guarantee is one of {GUARANTEES}, not {guarantee!r:.40}.")
+        return pipeline.run(self, network.attached(guarantee=guarantee))
 
     @abstractmethod
     def _design(self, network: Network) -> Proposal:

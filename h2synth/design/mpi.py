@@ -29,6 +29,7 @@ from h2synth.model.specifications import require_known_inputs
 from h2synth.model.subsystem import Subsystem
 from h2synth.sets.confidence import weakest
 from h2synth.validation.model_check import severity
+from h2synth.validation.sampling import weakest_sampling
 
 # What a rank tells all others of its result. None of it holds data, a model or a gain.
 PUBLIC_FIELDS = (*PLAIN_FIELDS, "method", "stopped_by", "dt", "confidence", "model_check", "history", "hooks")
@@ -49,6 +50,7 @@ def design_with_mpi(
     comm: Any = None,
     collect: bool = True,
     previous: Result | None = None,
+    guarantee: str = "any",
 ) -> Result:
     """Design with the agents spread over MPI ranks. Every rank must call this.
 
@@ -68,21 +70,26 @@ def design_with_mpi(
         and bound of the whole with only its own gains and its part of the certificate.
     previous : Result, optional
         The whole result for the network before a change, as for :func:`redesign`.
+    guarantee : {"any", "proof"}
+        As for :meth:`SynthesisMethod.design`.
     """
     if previous is not None:
         method = starting_from(previous, method)
     # A rank that only waits must not leave at Ctrl-C, or the others would wait for it for ever.
     with deferred_interrupt():
-        return _design(problem, method or DistributedGrayBox(), world() if comm is None else comm, collect)
+        comm = world() if comm is None else comm
+        return _design(problem, method or DistributedGrayBox(), comm, collect, guarantee)
 
 
-def _design(problem: Any, method: SynthesisMethod, comm: Any, collect: bool) -> Result:
+def _design(problem: Any, method: SynthesisMethod, comm: Any, collect: bool, guarantee: str) -> Result:
     started = time.perf_counter()
     layout = _layout(problem, comm)
     busy = comm.rank in layout.ranks.values()
     working = comm.Split(int(not busy))
     try:
-        share = on_all_ranks(comm, lambda: _design_share(method, layout, working) if busy else None)
+        share = on_all_ranks(
+            comm, lambda: _design_share(method, layout, working, guarantee) if busy else None
+        )
     finally:
         working.Free()
     verdicts = [one for one in comm.allgather(share and _verdict(share)) if one is not None]
@@ -111,6 +118,16 @@ def _design(problem: Any, method: SynthesisMethod, comm: Any, collect: bool) -> 
     share = attrs.evolve(
         share or attrs.evolve(lead, status="certified", h2_bound=bound, gains={}), h2_bound=bound
     )
+    # A rank's own signals stay with it.
+    tests = list(filter(None, comm.allgather(share.sampling and attrs.evolve(share.sampling, signals={}))))
+    if tests:
+        early, signals = (
+            math.hypot(*(one.h2_bound for one in tests)),
+            share.sampling.signals if share.sampling else {},
+        )
+        share = attrs.evolve(
+            share, sampling=attrs.evolve(weakest_sampling(tests), h2_bound=early, signals=signals)
+        )
     share = attrs.evolve(
         share,
         seconds=seconds,
@@ -172,7 +189,7 @@ def _whole(problem: Any, ranks: int) -> tuple[_Layout, str] | None:
     return layout, digest([graph.neighbors, states])
 
 
-def _design_share(method: SynthesisMethod, layout: _Layout, comm: Any) -> Result:
+def _design_share(method: SynthesisMethod, layout: _Layout, comm: Any, guarantee: str) -> Result:
     host = MPIHost(comm, layout.graph, layout.ranks)
     try:
         own = layout.build([name for name in layout.graph.neighbors if layout.ranks[name] == comm.rank])
@@ -181,7 +198,7 @@ def _design_share(method: SynthesisMethod, layout: _Layout, comm: Any) -> Result
         if not method.traits.distributed:
             raise InputError(f"{method.name} cannot run on MPI. Use a distributed method.")
         try:
-            return SynthesisMethod.design(method, share)
+            return SynthesisMethod.design(method, share, guarantee=guarantee)
         except FAILURES as error:
             return Design(method, share).refused(failure(error)).result
     except PeerStoppedError:

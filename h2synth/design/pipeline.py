@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import attrs
 
 from h2synth.agents.messenger import Listener
-from h2synth.certificates.kinds import DistributedCertificate, LocalizedCertificate
+from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.feedforward import shaped_feedforward
 from h2synth.controllers.gains import Gain
@@ -40,6 +40,7 @@ from h2synth.model.network import Network
 from h2synth.model.specifications import PLAIN, Specifications, require_known_inputs, sharing_refusal_reason
 from h2synth.solvers.interface import IterativeSolver, Solver, Stop
 from h2synth.validation.model_check import ModelCheck, does_harm, share_left
+from h2synth.validation.on_draws import decay_refusal_reason
 
 if TYPE_CHECKING:
     from h2synth.design.method import SynthesisMethod
@@ -102,6 +103,8 @@ class Design:
         self.time_limit = self.solver.time_limit if isinstance(self.solver, IterativeSolver) else None
         # Why the data can support no claim, and why the network's equations have not been used.
         self.refusal_reason, self.set_aside = "", NO_EQUATIONS
+        # The controllers that have met test draws so far.
+        self.tested = 0
 
     def try_estimators(self) -> None:
         pairs, unsuited = self.method.estimators_for(self.network), None
@@ -170,6 +173,8 @@ class Design:
 
     def _attempt(self, model: WorkingModel, pair: Pair, written: bool) -> Outcome:
         """Ask the method for a controller, and certify it."""
+        if reason := decay_refusal_reason(model, self.wanted):
+            return self.refused(Proposal.none(reason, Stop.MODEL_CHECK))
         ordinary = model if isinstance(model, ARMAXModel) else None
         if written and not ordinary:
             # A user's _design has the promise of ordinary subsystems, which only an ARMAX fit gives.
@@ -188,8 +193,9 @@ class Design:
             if ordinary is None or _reads_beyond(gains, network):
                 raise UnsuitedModelError(f"{self.method.name} gives gains that are not about this model.")
             model = ordinary
+        self.tested += proposal.tested + (gains is not None)
         with located(f"the proposal of {self.method.name}") if written else contextlib.nullcontext():
-            return self._named(certify(proposal, model, self.wanted))
+            return self._named(certify(proposal, model, self.wanted, self.tested))
 
     def refused(self, proposal: Proposal) -> Outcome:
         return self._named(certify(proposal, ARMAXModel(self.network), self.wanted))
@@ -248,7 +254,8 @@ class Design:
         feedforward: dict[str, Gain] = {}
         if serves_plant and result.gains and not result.pid:
             memories = {name: structure.memory for name, structure in fit.structures.items()}
-            local = isinstance(result.certificate, DistributedCertificate | LocalizedCertificate)
+            local = isinstance(result.certificate, DistributedCertificate)
+            local |= not (isinstance(model, ARMAXModel) or model.joint)
             for region in [(s,) for s in fit.network] if local else [fit.network.subsystems]:
                 feedforward |= shaped_feedforward(region, result.gains, memories)
         # The agents agree on each model's operating point now, since they may have parted when it is saved.

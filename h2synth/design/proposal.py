@@ -34,7 +34,8 @@ class Proposal:
     changed: tuple[str, ...] | None = attrs.field(default=None, kw_only=True)
     # The closed loop that the gains are about, if it is not the network that the method was given.
     fit: Fit | None = attrs.field(default=None, kw_only=True)
-
+    # How many controllers the method has tested on the model's new draws before this one.
+    tested: int = attrs.field(default=0, kw_only=True)
     # The same controller as PID loops, if it is such.
     pid: tuple[Loop, ...] = attrs.field(default=(), kw_only=True)
 

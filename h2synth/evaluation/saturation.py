@@ -14,7 +14,7 @@ from h2synth.core.threads import single_threaded_blas
 from h2synth.design.installed import installed_tables
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import restored
-from h2synth.identification.multiscale.network import known_plant, plant_network
+from h2synth.identification.multiscale.network import drawn_network
 from h2synth.model.network import Network, require_network
 
 PLANTS, LISTED = 16, 3
@@ -145,7 +145,7 @@ def _plants(result: Result, network: Network) -> tuple[list[str], list[sparse.cs
     """Return the plants' states, each plant's [A B], and the residuals of the log."""
     _, fit, model, reference = restored(result, network)
     if reference:
-        plants = [plant_network(reference, known_plant(reference, number)) for number in range(PLANTS)]
+        plants = [drawn_network(reference, {}, number, False) for number in range(PLANTS)]
         systems = [plant.stacked(s.lft.known_part for s in plant) for plant in plants]
     else:
         plants, rng = [fit.network], np.random.default_rng(0)

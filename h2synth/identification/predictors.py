@@ -35,8 +35,6 @@ class LocalPredictor:
     # Whether the log shows a plant that settles with no control, and whether it hides the slowest response.
     is_stable: bool = False
     is_blind: bool = False
-    # The likely pole of a drift; 0 if there is none.
-    drift_pole: float = attrs.field(default=0.0, converter=float)
 
     def __attrs_post_init__(self) -> None:
         p, count = len(self.outputs), max(len(self.draws), 1)

@@ -1,6 +1,6 @@
 """A model that a user gives, written on a filter bank so that every design can take it."""
 
-import itertools
+from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
@@ -16,7 +16,7 @@ from h2synth.identification.equations.models import FLOOR, UNSEEN, TunedModel
 from h2synth.identification.equations.tangent_plane import TangentPosterior
 from h2synth.identification.equations.tuning import FREQUENCIES, Tangent, tuned_bank
 from h2synth.identification.linear_plant import LinearPlant
-from h2synth.identification.multiscale.models import MultiscaleModel
+from h2synth.identification.multiscale.models import NEEDED_TESTS, MultiscaleModel
 from h2synth.identification.multiscale.posterior import Posterior
 from h2synth.identification.plant_model import PlantModel
 from h2synth.identification.predictors import noise_names
@@ -39,10 +39,7 @@ class ProjectedModel(TunedModel):
         self, given: PlantModel, reference: MultiscaleModel, record: StoredModel | None = None
     ) -> None:
         super().__init__(reference.fitting, True, record)
-        self._reference, self.given, self.tested = reference, given, list[LinearPlant]()
-        self._rng, (self.part,), network = np.random.default_rng(TEST_SEED), self.parts, self.network
-        # Numbers the controllers that meet the test draws.
-        self.attempts = itertools.count(1)
+        self._reference, self.given, (self.part,), network = reference, given, self.parts, self.network
         plant, dt = given.plant, given.setting.dt if isinstance(given, PredictorModel) else given.nominal.dt
         if {*plant.outputs} != {*network.states} or {*network.inputs} - {*plant.inputs}:
             wanted, found = (
@@ -74,14 +71,16 @@ class ProjectedModel(TunedModel):
     def draw_plants(self, count: int, rng: np.random.Generator) -> list[LinearPlant]:
         return list(map(self._with_noise, self.given.draw_plants(count, rng)))
 
-    def test_plants(self, count: int) -> list[LinearPlant]:
-        """Return the first so many of the draws that no design looks at."""
+    @cached_property
+    def test_plants(self) -> Sequence[LinearPlant]:
+        """The draws that no design looks at."""
         if self.record:
-            return list(self.record.plants[1 : count + 1])
-        self.tested += (
-            self.draw_plants(count - len(self.tested), self._rng) if count > len(self.tested) else []
-        )
-        return self.tested[:count]
+            return self.record.plants[1:]
+        return self.draw_plants(NEEDED_TESTS, np.random.default_rng(TEST_SEED))
+
+    @property
+    def unrefuted_banks(self) -> list[Bank]:
+        return []
 
     @cached_property
     def remarks(self) -> str:  # type: ignore[override]
@@ -159,4 +158,6 @@ class ProjectedModel(TunedModel):
         return self.reference.levels
 
     def stored(self) -> StoredModel:
-        return self.record or attrs.evolve(super().stored(), plants=[self.plant, *self.tested])
+        return self.record or attrs.evolve(
+            super().stored(), plants=[self.plant, *vars(self).get("test_plants", ())]
+        )

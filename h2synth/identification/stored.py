@@ -21,7 +21,7 @@ from h2synth.identification.plant_model import PlantModel, Setting
 from h2synth.identification.predictors import LocalPredictor, joined_plant
 from h2synth.model.network import Network
 
-PARTS, TABLES = ("predictors", "likeliest"), ("sizes", "levels", "shifts")
+PARTS, TABLES = ("predictors", "tested"), ("sizes", "levels", "shifts")
 
 
 class PredictorModel(PlantModel):
@@ -77,8 +77,8 @@ class StoredModel(PredictorModel):
     predictors: Sequence[LocalPredictor]
     joint: bool = False
     remarks: str = ""
-    # For a decay rate, the parts of the model that fits best.
-    likeliest: Sequence[LocalPredictor] = ()
+    # The same parts, with the draws on which the controller was tested.
+    tested: Sequence[LocalPredictor] = ()
     # For equations, the maxima of the likelihood that each part has found.
     maxima: dict[str, Any] = attrs.field(factory=dict)
     # For a user's model, its nominal plant and then those on which the controller was tested.

@@ -55,8 +55,8 @@ class Network:
     subsystems: tuple[Subsystem, ...] = attrs.field(converter=_subsystems)
     dt: float | None = None
     # On the copies that a design hands out: the PlantModel in use, any method that is paired with its
-    # estimator, the fits so far, and who hears the agents.
-    model = paired = fittings = listener = cast(Any, None)
+    # estimator, the fits so far, who hears the agents, and the guarantee that is asked for.
+    model = paired = fittings = listener = guarantee = cast(Any, None)
 
     def __attrs_post_init__(self) -> None:
         if self.dt is not None:
@@ -94,6 +94,7 @@ class Network:
             "noise.confidence": [s.noise.probability for s in self if isinstance(s.noise, ConfidenceSet)],
             'whether operating_point is "fit"': [s.operating_point == FIT for s in self],
             "link_delay": [s.stated.link_delay for s in self],
+            "horizon": [s.stated.horizon for s in self],
             "downsample": [s.downsample for s in self if s.data is not None],
         }.items():
             if len(set(values)) > 1:

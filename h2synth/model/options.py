@@ -6,7 +6,7 @@ from typing import Any
 from h2synth.core.arrays import LARGEST, as_array, as_count, as_names, as_number, require_keys
 from h2synth.core.errors import InputError, require_among
 from h2synth.core.immutable import FrozenMapping
-from h2synth.core.limits import LINK_DELAY, require_at_most
+from h2synth.core.limits import HORIZON, LINK_DELAY, require_at_most
 from h2synth.sets.confidence import ConfidenceSet
 
 FIT = "fit"
@@ -23,9 +23,11 @@ def operating_options(subsystem: Any) -> dict[str, Any]:
         "downsample": as_count(s.downsample, "downsample"),
         "input_shift": as_count(s.input_shift, "input_shift", 0),
         "link_delay": as_count(s.link_delay, "link_delay", 0),
+        "horizon": None if s.horizon is None else as_count(s.horizon, "horizon"),
         "sensor_error": _sizes(s.sensor_error, (*s.neighborhood, *s.disturbances), "sensor_error"),
     }
     require_at_most("link_delay", s.link_delay, LINK_DELAY, "Lengthen the period with downsample.")
+    require_at_most("horizon", s.horizon or 0, HORIZON, "The bound h2_bound holds for any horizon.")
     if options["sensor_error"] and isinstance(s.noise, ConfidenceSet):
         raise InputError(
             "sensor_error is a hard bound, and a confidence set takes the states as exact. State a noise "

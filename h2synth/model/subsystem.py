@@ -75,6 +75,8 @@ class Subsystem(Extensible, ABC):
         The number of rows by which the inputs were logged late.
     sensor_error : mapping from state to float, optional
         A hard bound on the error of each recorded state, its neighbours' too.
+    horizon : int, optional
+        For outputs, the steps from rest that a result's ``horizon`` is for. By default a tenth of the log.
     link_delay : int, optional
         Other subsystems' signals reach its controller this many of the controller's periods late.
     """
@@ -102,6 +104,7 @@ class Subsystem(Extensible, ABC):
     input_shift: int = 0
     sensor_error: Any = attrs.field(factory=dict)
     link_delay: int = 0
+    horizon: int | None = None
     # Subsystems with outputs have the first two as fields, and fitted ones the third.
     lags = cast(Any, 0)
     dither = False

@@ -1,116 +1,138 @@
-"""The check of a claim about outputs: it must also hold on draws from the richest model of the log."""
+"""The check of a claim about outputs: it must hold on draws from the richest model of the log."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from h2synth.certificates.kinds import SampledCertificate
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
-from h2synth.core.errors import CertificateError, listing, sentences
+from h2synth.core.errors import listing, sentences
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import nonzero
 from h2synth.data.regression import NestedFits, without
 from h2synth.identification.armax.estimate import Estimate, lagged_rows
 from h2synth.identification.armax.structures import Structure
+from h2synth.identification.armax_model import ARMAXModel
+from h2synth.identification.equations.models import TunedModel
 from h2synth.identification.fitting import Fit
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM, LOW_PRICE
-from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
+from h2synth.identification.multiscale.models import FEWEST_TESTS, ModelPart, MultiscaleModel
 from h2synth.identification.multiscale.sets import BankStructure
-from h2synth.identification.plant_model import PlantModel
-from h2synth.identification.predictors import LocalPredictor
 from h2synth.identification.projected import ProjectedModel
 from h2synth.identification.richer import OFFSET, describe_causes, is_displaced
-from h2synth.model.specifications import Specifications, rms_limits
+from h2synth.model.kinds import AUTO
+from h2synth.model.specifications import PLAIN, Specifications, rms_limits
 from h2synth.validation.draws import Draws, JointDraws, Trial
-from h2synth.validation.model_check import (
-    LEEWAY,
-    ModelCheck,
-    on_correlation,
-    on_disturbances,
-)
+from h2synth.validation.model_check import ModelCheck, Verdict, on_correlation, on_disturbances
+from h2synth.validation.resonances import BANDS, SHOWN, TOLERATED, exposure, weak_bands
+from h2synth.validation.running import steps_run
 from h2synth.validation.sampled import PlantDraws
+from h2synth.validation.sampling import Sampling, level_of, weakest_sampling
 from h2synth.validation.simulated import AgentDraws
 
 # The range that is shown beside the expected cost holds this share of the draws.
 RANGE = 0.9
-# This many draws are enough for a hundred attempts. A Lyapunov equation is solved to about the second.
-MOST_DRAWS, ROUNDING = 7500, 1e-9
+# A pole that grows by e to this power while the loop runs would have shown itself.
+GROWTH = 5.0
 DRIFT = (
-    "The log drifts, and is too short to show how far. The bound allows for a disturbance whose time "
-    "constant is several times the length of the log. Integral action rejects a drift of any size."
+    "The log drifts, and is too short to show how far. The steady-state bounds assume that no disturbance is "
+    "much slower than the length of the log. Integral action rejects a drift of any size."
 )
 BLIND = (
     "The log cannot show the plant's response at the lowest frequencies, so it is assumed that no slow "
     "mode reverses the sign of its steady-state gain. A long step test would confirm that."
 )
+HIDDEN_POLES = (
+    "A decay rate cannot be guaranteed from outputs alone, since a slow mode that all but cancels in them "
+    "shows in no log. Give the equations or the states, or vouch for the plant's order by stating its lags."
+)
 UNEXPECTED = "The expected cost is for independent noises, so it may be too low."
+RAN = (
+    "The log was recorded under this controller, which rules out {} further plants: they would have run away."
+)
+RESONANCE = "would be unstable with a resonance near {:.2g} radians a step, of which the log shows signs"
 
 
-@attrs.frozen
-class Checked:
-    """A check, with bounds that cover the certificate and the draws. That on H2 is this process's share."""
+class Checked(NamedTuple):
+    """A check, and unless it has failed, the whole network's bounds on the H2 and the H-infinity norm."""
 
     check: ModelCheck
-    h2_bound: float
-    hinf_bound: float | None
+    sampling: Sampling | None = None
+    h2_bound: float = math.inf
+    hinf_bound: float = math.inf
 
 
 class DrawCheck:
-    """One model's draws, for any number of controllers.
+    """A model's draws for the design, or its ``new`` ones for the test, for any number of controllers.
 
-    A stored result is held to its claims alone. A new one must clear them with ``margins``: for the draws
-    that were not made, and for the noise that the log itself shows.
+    A stored result is held to its claims alone, and a new one must clear them with ``margins``.
     """
 
-    def __init__(self, model: MultiscaleModel, margins: bool = True, plants: Draws | None = None) -> None:
-        self.model, self.margins, self._plants = model, margins, plants
-        self._trials: dict[tuple[int, ...], tuple[object, Trial]] = {}
-
-    def _draws_of(self, predictors: Sequence[LocalPredictor]) -> Draws:
-        return (JointDraws if self.model.joint else AgentDraws)(self.model, predictors, self.margins)
+    def __init__(self, model: MultiscaleModel, new: bool, margins: bool = True) -> None:
+        self.model, self.new, self.margins = model, new, margins
+        self._trials: dict[tuple[int, ...], tuple[object, Trial, Array]] = {}
 
     @cached_property
     def draws(self) -> Draws:
-        return self._plants or self._draws_of(self.model.predictors)
+        if self.new and isinstance(model := self.model, ProjectedModel):
+            return PlantDraws(model.part, model.test_plants, model.horizon)
+        predictors = self.model.tested if self.new else self.model.predictors
+        return (JointDraws if self.model.joint else AgentDraws)(self.model, predictors, self.margins)
 
-    def trial(self, controller: Controller, claims: Specifications) -> Trial:
-        """A design tries its controller before the check does, so the outcome is kept."""
-        key = (bool(claims.hinf), *map(id, (*controller.gains.values(), *controller.dynamics.values())))
-        if key not in self._trials:
-            self._trials[key] = controller, self.draws.trial(controller, peaks=bool(claims.hinf))
-        return self._trials[key][1]
+    def tried(self, controller: Controller | None, claims: Specifications = PLAIN) -> tuple[Trial, Array]:
+        """Return a trial, and the draws that count. A design has often made it already."""
+        own = (*controller.gains.values(), *controller.dynamics.values()) if controller else ()
+        if (key := (bool(claims.hinf), *map(id, own))) not in self._trials:
+            trial = self.draws.trial(controller, peaks=bool(claims.hinf))
+            kept = np.ones(len(trial.costs), bool)
+            if controller and trial.unstable and self.model.joint:
+                steps = steps_run(controller, self.model.parts[0].log.log)
+                slow = trial.stable | self.draws.within(controller, 1 + GROWTH / steps) if steps else kept
+                kept = slow if slow.sum() >= FEWEST_TESTS else kept
+            self._trials[key] = controller, trial, kept
+        return self._trials[key][1:]
 
-    def broken(self, controller: Controller, claims: Specifications) -> str:
+    def trial(self, controller: Controller | None, claims: Specifications = PLAIN) -> Trial:
+        trial, kept = self.tried(controller, claims)
+        return trial.only(kept)
+
+    def broken(self, controller: Controller, claims: Specifications, attempt: int = 1) -> str:
         """Say which claim fails on the draws, other than a bound that can be raised; empty if none does."""
         trial, model = self.trial(controller, claims), self.model
-        plants = f"plants drawn from {model.description}"
-        if trial.unstable:
-            return f"is unstable on {trial.unstable} of {trial.draws} {plants}"
-        if claims.hinf and claims.objective != "hinf" and self._peak(trial) > claims.hinf:
-            return f"exceeds the H-infinity level on some {plants}"
-        sizes = trial.covered_rms if self.margins else trial.input_rms
-        beyond = [u for u, limit in rms_limits(claims, sizes).items() if sizes[u] > limit]
+        count = len(trial.costs)
+        allowed = level_of(count, attempt, trial.unstable).exceptions * self.new
+        plants = f"{count} plants drawn from {model.description}"
+        if trial.unstable > allowed:
+            share = math.floor(1000 * trial.stable.mean()) / 10
+            return f"is stable on {share:g}% of {plants}, and a guarantee allows it to fail on {allowed}"
+        (_, *sizes), _, peak = trial.bounds(allowed, self.margins)
+        if claims.hinf and claims.objective != "hinf" and peak > claims.hinf:
+            return f"exceeds the H-infinity level on some of {plants}"
+        rms = dict(zip(trial.signals, sizes))
+        beyond = [u for u, limit in rms_limits(claims, model.network.inputs).items() if rms[u] > limit]
         if claims.input_rms and model.anywhere(bool(beyond)):
-            return f"exceeds the limit of {listing(beyond) if beyond else 'an input'} on some {plants}"
-        if claims.decay and model.anywhere(max(own.drift_pole for own in model.predictors) > claims.decay):
-            return f"keeps a drift, slower than the decay rate and beyond the inputs' reach, on all {plants}"
-        if claims.decay and not self._decay_draws.decays(controller, claims.decay):
-            return f"has a pole beyond the decay rate on some {plants}"
+            return f"exceeds the limit of {listing(beyond) if beyond else 'an input'} on some of {plants}"
+        # The richest model has modes as slow as the log is long, so it cannot test a decay rate.
+        if claims.decay and isinstance(model, TunedModel):
+            slow = int((~self.draws.within(controller, claims.decay)).sum())
+            return f"has a pole beyond the decay rate on {slow} of {plants}" * (slow > allowed)
         return ""
 
-    def _peak(self, trial: Trial) -> float:
-        return trial.covered_peak if self.margins else float(trial.peaks.max())
-
-    @cached_property
-    def _decay_draws(self) -> Draws:
-        # The richest model has modes as slow as the log is long, though it gives them next to no weight.
-        return self._plants or self._draws_of(self.model.likeliest)
+    def ratio(
+        self, controller: Controller, other: Controller | None, claims: Specifications, attempt: int
+    ) -> tuple[float, float]:
+        """Return a bound on one norm over another for the horizon, and its probability."""
+        (trial, kept), (theirs, _) = self.tried(controller, claims), self.tried(other)
+        if not (count := int((kept := kept & theirs.stable).sum())):
+            return math.inf, 0.0
+        squares = np.sort(trial.early[kept] / nonzero(theirs.early[kept]))
+        probability, allowed = level_of(count, attempt, int(np.isinf(squares).sum()))
+        ratios = attrs.evolve(trial.only(kept), early=squares)
+        return ratios.bounds(allowed, self.margins)[1], probability
 
     def is_simpler(self, fit: Fit) -> bool:
         """Tell whether the data refute the class that a certificate is for, or it is no confidence set."""
@@ -126,61 +148,85 @@ class DrawCheck:
                     flags.append(chance < FALSE_ALARM / len(self.model.fitting.network.graph))
         return self.model.anywhere(any(flags))
 
-    def check(self, fit: Fit, controller: Controller, bound: float, claims: Specifications) -> Checked:
-        """``bound`` is this process's share of what the certificate proves."""
-        model, fitting = self.model, self.model.fitting
-        if model.refusal_reason:
-            return Checked(ModelCheck("failed", model.refusal_reason), bound, claims.hinf)
-        simpler, trial = self.is_simpler(fit), self.trial(controller, claims)
-        if broken := self.broken(controller, claims):
-            check = ModelCheck("failed", f"The loop {broken}.", simpler=simpler, draws=trial.draws)
-            return Checked(check, bound, claims.hinf)
-        low, high = np.sqrt(np.quantile(trial.costs, [(1 - RANGE) / 2, (1 + RANGE) / 2])).tolist()
-        integrates, uncontrolled = model.network.integrates, self.draws.open_loop_cost
+    def check(self, fit: Fit, controller: Controller, claims: Specifications, attempt: int) -> Checked:
+        """A user's model must pass on its own plants, and on those of the richest model too."""
+        if (model := self.model).refusal_reason:
+            return Checked(ModelCheck("failed", model.refusal_reason))
+        if (reference := model.reference) is model:
+            return self._checked(fit, controller, claims, attempt)
+        other = draw_check(reference, True) if self.margins else DrawCheck(reference, self.new, False)
+        own, theirs = self._bounds(controller, claims, attempt), other.check(fit, controller, claims, attempt)
+        if not (own.sampling and theirs.sampling):
+            return theirs if own.sampling else own
+        check = theirs.check
+        if model.remarks:
+            check = attrs.evolve(check, status="doubtful", message=sentences(model.remarks, check.message))
+        both = attrs.evolve(own.sampling, over_no_control=theirs.sampling.over_no_control), theirs.sampling
+        return Checked(check, weakest_sampling(both), *map(max, own[2:], theirs[2:]))
+
+    def _bounds(self, controller: Controller, claims: Specifications, attempt: int) -> Checked:
+        trial, kept = self.trial(controller, claims), self.tried(controller, claims)[1]
+        model, draws, ran = self.model, len(trial.costs), RAN.format((~kept).sum()) * (not kept.all())
+        if broken := self.broken(controller, claims, attempt):
+            return Checked(ModelCheck("failed", sentences(f"The loop {broken}.", ran), draws=draws))
+        probability, allowed = level_of(draws, attempt, trial.unstable)
+        (steady, *sizes), early, peak = trial.bounds(allowed * self.new, self.margins)
+        expected, *typical = np.sqrt(trial.typical_squares).tolist()
+        low, high = np.sqrt(np.quantile(trial.costs[trial.stable], [(1 - RANGE) / 2, (1 + RANGE) / 2]))
+        stable = draws - trial.unstable
+        message = f"The loop is stable on {stable} of {draws} plants drawn from {model.description}."
+        check = ModelCheck(
+            "passed", sentences(message, ran), expected, h2_range=(float(low), float(high)), draws=draws
+        )
+        signals = dict(zip(trial.signals, zip(typical, sizes)))
+        sampling = Sampling(
+            attempt=attempt,
+            draws=draws,
+            probability=probability,
+            steps=self.model.horizon,
+            h2_bound=early,
+            signals=signals,
+        )
+        return Checked(check, sampling, float(steady), peak)
+
+    def _checked(self, fit: Fit, controller: Controller, claims: Specifications, attempt: int) -> Checked:
+        model, fitting, simpler = self.model, self.model.fitting, self.is_simpler(fit)
+        check, sampling, *norms = self._bounds(controller, claims, attempt)
+        if sampling is None:
+            return Checked(attrs.evolve(check, simpler=simpler))
+        if self.margins:
+            risks = exposure(model, controller).values()
+            if shown := resonance_shown(model, controller):
+                return Checked(ModelCheck("failed", f"The loop {shown}.", simpler=simpler, draws=check.draws))
+            exposed, weak = (
+                model.anywhere(any(own.sum() > TOLERATED for own in risks)),
+                BANDS[weak_bands(model)],
+            )
+            sampling = attrs.evolve(sampling, unexcited=(*weak[:1], *weak[-1:]), exposed=exposed)
+        idle, integrates = None, model.network.integrates
+        if not integrates and (open_loop := self.trial(None)).stable.mean() > RANGE:
+            share, probability = self.ratio(controller, None, claims, attempt)
+            idle = math.sqrt(open_loop.typical)
+            if share < 1 and probability >= sampling.probability:
+                sampling = attrs.evolve(sampling, over_no_control=share)
         displaced = [part for part in model.parts if self._is_displaced(part)]
         causes = describe_causes({s.name: OFFSET for part in displaced for s in part.members})
         doubted = model.anywhere(bool(causes))
         message = sentences(
-            f"All claims hold on {trial.draws} plants drawn from {model.description}.",
+            check.message,
             model.remarks,
-            DRIFT if trial.drifts and not integrates else "",
+            DRIFT if self.trial(controller, claims).drifts and not integrates else "",
             BLIND if model.anywhere(any(own.is_blind for own in model.predictors)) else "",
             "" if model.joint else on_correlation(fitting, covered=True),
             UNEXPECTED if not model.joint and fitting.correlation.factor > 1 else "",
             on_disturbances(model.network, replayed=model.joint),
             causes,
         )
-        check = ModelCheck(
-            "doubtful" if doubted else "passed",
-            message,
-            math.sqrt(trial.typical),
-            math.sqrt(uncontrolled) if uncontrolled < math.inf and not integrates else None,
-            h2_range=(low, high),
-            simpler=simpler or doubted,
-            draws=trial.draws,
+        status: Verdict = "doubtful" if doubted else "passed"
+        check = attrs.evolve(
+            check, status=status, message=message, uncontrolled_h2_norm=idle, simpler=simpler or doubted
         )
-        whole, level = self._whole(bound), claims.hinf and max(claims.hinf, self._peak(trial))
-        return Checked(check, bound * max(trial.covered_h2 / whole, 1) if whole else trial.covered_h2, level)
-
-    def recheck(self, fit: Fit, controller: Controller, stated: float, claims: Specifications) -> ModelCheck:
-        """Check a stored result. If these are not the draws that it stored, it fails only if likely false."""
-        check, trial = self.check(fit, controller, 0.0, claims).check, self.trial(controller, claims)
-        exceeded = trial.costs.max(initial=0.0) > stated**2 or trial.peaks.max(initial=0.0) > (
-            claims.hinf or 0.0
-        )
-        if check.status != "failed" and exceeded:
-            message = f"The loop exceeds its bound on some plants drawn from {self.model.description}."
-            check = attrs.evolve(check, status="failed", message=message)
-        likely = trial.unstable > trial.draws / 2 or math.inf > trial.expected > LEEWAY * stated**2
-        if check.status == "failed" and not (self.model.record or likely or self.model.refusal_reason):
-            return attrs.evolve(
-                check, status="doubtful", message=f"{check.message} Design again.", simpler=True
-            )
-        return check
-
-    def _whole(self, share: float) -> float:
-        shares = share**2 * (np.arange(len(self.model.parts)) == 0)
-        return math.sqrt(self.model.total(shares[:, None])[0])
+        return Checked(check, sampling, *norms)
 
     def _is_displaced(self, part: ModelPart) -> bool:
         if part.log.offset:
@@ -189,6 +235,20 @@ class DrawCheck:
         return is_displaced(
             part.log.log.excerpt(EXCERPT).regression(lags, True), FALSE_ALARM / self.model.count
         )
+
+
+def decay_refusal_reason(model: MultiscaleModel | ARMAXModel, wanted: Specifications) -> str:
+    """Only a model whose order the user vouches for has all of the plant's poles."""
+    if not wanted.decay or (isinstance(model, TunedModel) and not getattr(model, "is_mixed", False)):
+        return ""
+    return HIDDEN_POLES * model.network.anywhere(any(s.lags == AUTO for s in model.network))
+
+
+def resonance_shown(model: MultiscaleModel, controller: Controller) -> str:
+    """Say that the log shows a mode which the model lacks, and which the loop cannot bear; empty if not."""
+    risks = np.max([0 * BANDS, *exposure(model.reference, controller).values()], axis=0)
+    shown = model.total(np.outer(np.arange(len(model.parts)) == 0, risks > SHOWN) * 1.0) > 0
+    return RESONANCE.format(BANDS[shown.argmax()]) * bool(shown.any())
 
 
 def _chance_of_residual(estimate: Estimate, rows: Array, part: ModelPart, bank: Bank) -> float:
@@ -206,29 +266,8 @@ def _chance_of_residual(estimate: Estimate, rows: Array, part: ModelPart, bank: 
     return fits.surprise(used.unknowns)
 
 
-@remembered
-def draw_check(model: MultiscaleModel) -> DrawCheck:
-    return DrawCheck(model)
+def draw_check(model: MultiscaleModel, new: bool = False) -> DrawCheck:
+    return _draw_check(model, new)
 
 
-@remembered
-def sampled_check(model: ProjectedModel, count: int) -> DrawCheck:
-    return DrawCheck(model, False, PlantDraws(model.part, model.test_plants(count)))
-
-
-def sampled_bound(model: Any, controller: Controller, certificate: SampledCertificate) -> float:
-    """Return the largest H2 norm on the test draws. Raises CertificateError if a claim fails on one."""
-    count, claims = certificate.draws, certificate.specifications
-    if not isinstance(model, ProjectedModel) or count > MOST_DRAWS or len(model.test_plants(count)) < count:
-        raise CertificateError(f"its model does not have the {count} draws that its guarantee needs")
-    check = sampled_check(model, count)
-    if broken := check.broken(controller, attrs.evolve(claims, objective="h2")):
-        raise CertificateError(f"the loop {broken}")
-    return math.sqrt(check.trial(controller, claims).costs.max()) * (1 + ROUNDING)
-
-
-def with_misfit(check: ModelCheck, model: PlantModel) -> ModelCheck:
-    """Add the warning that the log refutes a user's model."""
-    if check.status == "failed" or not (isinstance(model, ProjectedModel) and model.remarks):
-        return check
-    return attrs.evolve(check, status="doubtful", message=sentences(model.remarks, check.message))
+_draw_check = remembered(DrawCheck)

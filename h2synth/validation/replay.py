@@ -28,11 +28,11 @@ class Replay:
         self.transform = np.fft.rfft(series).T[1:, :, None] / np.sqrt(len(steps))
         self.frequencies = 2 * np.pi * np.fft.rfftfreq(series.shape[1])[1:]
 
-    def factors(self, loop: FrequencyLoop) -> tuple[float, Array]:
+    def factors(self, loop: FrequencyLoop) -> Array:
         """Return by how much the squared cost, and each signal's variance, may exceed the model's."""
         signals = loop.signals(loop.nominal[None], self.root[None])[0]
         cost = self._factors(loop, loop.weighted(signals), together=True)
-        return float(cost[0]), self._factors(loop, signals, together=False)
+        return np.append(cost, self._factors(loop, signals, together=False))
 
     def _factors(self, loop: FrequencyLoop, response: Array, together: bool) -> Array:
         def power(values: Array) -> Array:
@@ -44,6 +44,6 @@ class Replay:
         without_loads = np.delete(response, np.s_[loop.p : loop.p + loop.m], axis=2)[cells]
         white, recorded = power(without_loads), power(without_loads @ self.transform)
         excess = np.mean(recorded - white, axis=0)
-        # A periodogram's standard error is as large as its value. The log is one sample, so add that.
-        chance, error = (SIGNIFICANT * np.linalg.norm(one, axis=0) / len(one) for one in (white, recorded))
+        # A periodogram's standard error is as large as its value. The log is one sample, so add one of those.
+        chance, error = (np.linalg.norm(one, axis=0) / len(one) for one in (SIGNIFICANT * white, recorded))
         return 1 + (excess > chance) * (excess + error) / np.maximum(loop.mean(power(response)), 1e-300)

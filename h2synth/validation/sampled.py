@@ -1,6 +1,5 @@
 """The sampled guarantee: a controller on new, independent plants, each in its own state-space form."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -18,32 +17,33 @@ from h2synth.validation.draws import Trial
 class PlantDraws:
     """The plants have the loads, the measured disturbances and the weights of one joint part."""
 
-    open_loop_cost = math.inf
-
-    def __init__(self, part: ModelPart, plants: Sequence[LinearPlant]) -> None:
-        self.part, self.plants = part, plants
+    def __init__(self, part: ModelPart, plants: Sequence[LinearPlant], horizon: int) -> None:
+        self.part, self.plants, self.horizon = part, plants, horizon
         self.loads = np.diag([s.load.get(u, 0.0) for s in part.members for u in s.inputs])
         self.weights = np.vstack(
             [s.performance_map @ selection(s.signal_names, part.signals) for s in part.members]
         )
 
-    def trial(self, controller: Controller, peaks: bool = False) -> Trial:
-        costs, norms, squares = [], [], []
-        for A, B, cost, inputs in self._loops(controller):
-            if (X := gramian(A, B @ B.T)) is not None:
-                costs.append(np.sum(cost @ block_diagonal([X, np.eye(B.shape[1])]) * cost))
-                squares.append(np.sum(inputs @ block_diagonal([X, np.eye(B.shape[1])]) * inputs, axis=1))
-                norms += [hinf_norm(A, B, *np.hsplit(cost, [len(A)]))] if peaks else []
-        if unstable := len(self.plants) - len(costs):
-            return Trial(len(self.plants), unstable)
-        sizes = dict(zip(self.part.inputs, np.sqrt(np.max(squares, axis=0)).tolist()))
-        return Trial(len(costs), 0, np.array(costs), np.array(norms), sizes)
+    def trial(self, controller: Controller | None, peaks: bool = False) -> Trial:
+        signals = (*self.part.outputs, *self.part.inputs)
+        figures = np.full((len(self.plants), len(signals) + 3), np.inf)
+        for row, (A, B, cost, measured) in zip(figures, self._loops(controller)):
+            if (X := gramian(A, B @ B.T)) is None:
+                continue
+            # From rest, the covariance after k steps is X less A^k X A'^k.
+            lacking, late = gramian(A, X), np.linalg.matrix_power(A, self.horizon)
+            early = X if lacking is None else X - (lacking - late @ lacking @ late.T) / self.horizon
+            steady, early = (block_diagonal([one, np.eye(B.shape[1])]) for one in (X, early))
+            row[0], row[1:-2] = np.sum(cost @ steady * cost), np.sum(measured @ steady * measured, axis=1)
+            row[-2:] = np.sum(cost @ early * cost), peaks and hinf_norm(A, B, *np.hsplit(cost, [len(A)])) ** 2
+        return Trial(signals, figures[:, :-2], *figures.T[-2:])
 
-    def decays(self, controller: Controller, rate: float) -> bool:
-        return all(spectral_radius(A) < rate for A, *_ in self._loops(controller))
+    def within(self, controller: Controller, radius: float) -> Array:
+        return np.array([spectral_radius(A) < radius for A, *_ in self._loops(controller)])
 
-    def _loops(self, controller: Controller) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """Yield each loop's A and B, and then [C D] of its weighted signals and of its inputs."""
+    def _loops(self, controller: Controller | None) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Yield each loop's A and B, and then [C D] of its weighted signals and of its outputs and inputs."""
+        controller = controller or Controller({}, (), self.part.inputs)
         part, (A_c, B_c, C_c, D_c) = self.part, (matrix.toarray() for matrix in controller.matrices)
         read = selection(controller.measured, (*part.outputs, *part.disturbances))
         sums = {sum_state(y): w for s in part.members for y, w in integral_weights(s).items()}
@@ -60,4 +60,4 @@ class PlantDraws:
                 [plant.A @ x + B @ felt + F @ e, A_c @ x_c + B_c @ measured, poles * w + pushes * d]
             )
             cost = np.vstack([self.weights @ np.vstack([y, u, w]), summed @ x_c])
-            yield after[:, : len(after)], after[:, len(after) :], cost, u
+            yield after[:, : len(after)], after[:, len(after) :], cost, np.vstack([y, u])

@@ -1,9 +1,7 @@
 """The agents' trial of a controller on drawn plants, by a simulation that passes only simulated signals."""
 
-import math
 import zlib
 from collections.abc import Sequence
-from functools import cached_property
 
 import attrs
 import numpy as np
@@ -19,9 +17,12 @@ from h2synth.identification.multiscale.network import plant_network, with_dynami
 from h2synth.identification.multiscale.sets import BankSet
 from h2synth.identification.predictors import LocalPredictor
 from h2synth.model.network import Network
-from h2synth.validation.draws import DRIFT_FREQUENCIES, Trial
+from h2synth.validation.draws import CLIMBING, DRIFT_FREQUENCIES, Trial
+from h2synth.validation.horizon import step_weights
 
 STEPS_PER_POLL, MOST_POLLS = 50, 60
+# So many patterns of impulses stand for the noises, or half as many if the draws are fewer.
+PROBES = 32
 # A response has died out, or blown up, at these multiples of its first energy per agent.
 DEAD, BLOWN_UP = 1e-7, 1e16
 # An H-infinity norm is approached from below, by so many power iterations over so many steps.
@@ -39,33 +40,24 @@ class AgentDraws:
         self.errors = [own.draws - own.mean for own in predictors]
         self.plant = plant_network(model, [BankSet(self.bank, own.mean, own.root) for own in predictors])
 
-    @cached_property
-    def open_loop_cost(self) -> float:
-        if self.model.network.integrates:
-            return math.inf
-        gains = {s.name: Gain(s.inputs, (), []) for s in self.model.network}
-        loop = _Loop(self, Controller.of(gains, self.model.memories, {}), spread=0.0)
-        return loop.trial().typical
-
-    def trial(self, controller: Controller, peaks: bool = False) -> Trial:
-        loop = _Loop(self, controller)
+    def trial(self, controller: Controller | None, peaks: bool = False) -> Trial:
+        idle = {s.name: Gain(s.inputs, (), []) for s in self.model.network}
+        loop = _Loop(self, controller or Controller.of(idle, self.model.memories, {}))
         trial, factor = loop.trial(), self.model.fitting.correlation.factor if self.replays else 1.0
-        sizes = {name: factor * size for name, size in trial.input_rms.items()}
-        trial = attrs.evolve(trial, replayed=factor**2, input_rms=sizes)
-        return attrs.evolve(trial, peaks=loop.peaks()) if peaks and not trial.unstable else trial
+        norms = loop.peaks() ** 2 if peaks and trial.stable.any() else 0
+        return attrs.evolve(trial, peaks=trial.peaks + norms, replayed=np.full(2, factor**2))
 
-    def decays(self, controller: Controller, rate: float) -> bool:
-        # A filter's pole beyond the rate would hide behind rounding, so such a bank counts as a failure.
-        return self.bank.poles.max() < rate and not _Loop(self, controller, rate=rate).trial().unstable
+    def within(self, controller: Controller, radius: float) -> Array:
+        # A filter's pole beyond the radius would hide behind rounding, so such a bank counts as a failure.
+        return _Loop(self, controller, radius).trial().stable & (self.bank.poles.max() < radius)
 
 
 class _Loop:
-    """Half of the columns follow the mean plant and then half the draws, from the same impulses."""
+    """The first columns follow the mean plant from each probe, and the others the draws from those again."""
 
-    def __init__(
-        self, draws: AgentDraws, controller: Controller, spread: float = 1.0, rate: float = 1.0
-    ) -> None:
+    def __init__(self, draws: AgentDraws, controller: Controller, rate: float = 1.0) -> None:
         model, self.count, self.rate = draws.model, draws.count, rate
+        self.horizon, self.probes = model.horizon, PROBES if draws.count >= PROBES else PROBES // 2
         fitting, self.samples = model.fitting, min(own.samples for own in draws.predictors)
         self.network = network = with_dynamics(draws.plant, controller.filters, fitting)
         self.wiring = network.wiring(fitting.messenger.listener)
@@ -76,7 +68,8 @@ class _Loop:
         self.output = block_matrix([s.performance_map for s in network])
         self.agent_of_output = np.repeat(np.arange(len(network)), [len(s.performance_map) for s in network])
         self.rows, self.columns, self.errors = _entries(network, draws.errors)
-        self.errors *= spread
+        self.outputs = [y for s in model.network for y in s.states]
+        self.measured = network.locate(self.outputs)
         entries = np.ones(len(self.rows)), (self.rows, np.arange(len(self.rows)))
         self.add_up = sparse.csr_array(entries, (len(network.states), len(self.rows)))
 
@@ -96,7 +89,7 @@ class _Loop:
 
     def _impulses(self) -> Array:
         """Each channel takes a row of a Hadamard matrix, so that nearby ones are orthogonal."""
-        signs, position, blocks = linalg.hadamard(self.count), self.network.graph.position, []
+        signs, position, blocks = linalg.hadamard(self.probes), self.network.graph.position, []
         for s in self.network:
             width, shared = s.B_d.shape[1], s.stated.disturbances
             rows = position[s.name] * (width - len(shared)) + np.cumsum(
@@ -104,38 +97,42 @@ class _Loop:
             )
             for w in shared:
                 rows[s.channels.index(w)] = zlib.crc32(w.encode("utf-8", "replace"))
-            blocks.append(s.B_d @ signs[rows % self.count])
-        return np.tile(np.vstack(blocks), 2)
+            blocks.append(s.B_d @ signs[rows % self.probes])
+        return np.vstack(blocks)[:, np.arange(self.probes + self.count) % self.probes]
 
     def trial(self) -> Trial:
-        x, count, agents = self._impulses(), self.count, len(self.network.graph)
+        x, agents, names = self._impulses(), len(self.network.graph), (*self.outputs, *self.network.inputs)
         frequencies, energies = np.divide(DRIFT_FREQUENCIES, self.samples), list[Array]()
-        slow = np.zeros((2, self.output.shape[0], count), complex)
-        effort = np.zeros((self.law.shape[0], 2 * count))
+        weighed, weights = self.output.shape[0], step_weights(MOST_POLLS * STEPS_PER_POLL, self.horizon)
+        slow = np.zeros((2, weighed, self.probes), complex)
+        squares, early = np.zeros((2, weighed + len(names), x.shape[1]))
+        blown = np.zeros(x.shape[1], bool)
         with np.errstate(all="ignore"):
             for poll in range(MOST_POLLS):
-                outputs = np.empty((STEPS_PER_POLL, self.output.shape[0], 2 * count))
-                for output in outputs:
-                    x, output[:], u = self._advance(x)
-                    effort += u**2
-                turns = np.exp(-1j * np.outer(frequencies, poll * STEPS_PER_POLL + np.arange(STEPS_PER_POLL)))
-                slow += np.tensordot(turns, outputs[..., :count], 1)
-                energies.append(self._totals(np.sum(outputs**2, axis=0), self.agent_of_output))
-                if (blown := ~(energies[-1] <= BLOWN_UP * energies[0].max())).any():
-                    return Trial(count, max(int(blown[count:].sum()), 1))
-                falling = energies[-1] <= energies[max(poll - 1, 0)]
-                if poll and ((energies[-1] <= DEAD / agents * energies[0].mean()) & falling).all():
+                before = squares[:weighed].copy()
+                for step in range(poll * STEPS_PER_POLL, (poll + 1) * STEPS_PER_POLL):
+                    y, (x, z, u) = x[self.measured], self._advance(x)
+                    rows = np.vstack([z, y, u])
+                    slow += np.exp(-1j * step * frequencies)[:, None, None] * z[:, : self.probes]
+                    squares += rows**2
+                    early += weights[step] * rows**2
+                energies.append(self._totals(squares[:weighed] - before, self.agent_of_output))
+                blown |= ~(energies[-1] <= BLOWN_UP * energies[0].max())
+                dead = energies[-1] <= np.minimum(energies[poll - 1], DEAD / agents * energies[0].mean())
+                if blown.mean() > 0.5 or (poll and (dead | blown).all()):
                     break
             else:
-                last, before = np.sum(energies[-8:], axis=0), np.sum(energies[-16:-8], axis=0)
-                if (growing := last > before).any():
-                    return Trial(count, max(int(growing[count:].sum()), 1))
-        spectrum = self._totals(np.mean(np.abs(slow) ** 2, axis=2).T, self.agent_of_output)
-        sizes = dict(zip(self.network.inputs, np.sqrt(_each_draw(effort).max(axis=1)).tolist()))
-        costs = _each_draw(np.sum(energies, axis=0)[None])[0]
-        return Trial(
-            count, 0, costs, np.zeros(0), sizes, (float(spectrum[0]), float(spectrum[1])), self.samples
-        )
+                blown |= np.sum(energies[-8:], axis=0) > np.sum(energies[-16:-8], axis=0)
+            lost = blown[self.probes :] | blown[: self.probes].any()
+            slower, faster = self._totals(np.mean(np.abs(slow) ** 2, axis=2).T, self.agent_of_output)
+            early, squares = (
+                np.vstack([self._totals(one[:weighed], self.agent_of_output), one[weighed:]])
+                for one in (early, squares)
+            )
+            early, squares = (
+                np.where(lost, np.inf, _each_draw(one, self.probes)) for one in (early, squares)
+            )
+        return Trial(names, squares.T, early[0], np.where(lost, np.inf, 0), bool(slower > CLIMBING * faster))
 
     def peaks(self) -> Array:
         """Estimate each draw's H-infinity norm by forward and adjoint simulations."""
@@ -165,10 +162,10 @@ class _Loop:
         return self._totals(np.sum(d**2, axis=0), agents) ** 0.25
 
 
-def _each_draw(squares: Array) -> Array:
+def _each_draw(squares: Array, probes: int) -> Array:
     """One impulse is a rough probe, so scale the mean plant's exact figure by each draw's ratio to it."""
-    mean, drawn = np.hsplit(squares, 2)
-    typical = mean.mean(axis=1, keepdims=True)
+    mean, drawn = np.hsplit(squares, [probes])
+    typical, mean = mean.mean(axis=1, keepdims=True), mean[:, np.arange(drawn.shape[1]) % probes]
     return np.maximum(typical + (drawn - mean) * typical / nonzero(np.maximum(mean, typical / 2)), 0)
 
 

@@ -91,28 +91,40 @@ def closed_loop(rig, controller):
     return F, G, y, d @ y + np.pad(c, ((0, 0), (len(rig.A), G.shape[1])))
 
 
-def covariance(F, G):
-    """Return that of (s, w, v), or None if the loop is unstable."""
+def covariance(F, G, steps=None):
+    """Return that of (s, w, v), or its mean over some steps from rest. None if the loop is unstable."""
     if np.abs(np.linalg.eigvals(F)).max() >= 1:
         return None
+    if steps:
+        X, response = np.zeros(F.shape), G
+        for later in range(steps - 1, 0, -1):
+            X, response = X + later / steps * response @ response.T, F @ response
+        return linalg.block_diag(X, np.eye(G.shape[1]))
     F, (scale, _) = linalg.matrix_balance(F, permute=False, separate=True)
     X = linalg.solve_discrete_lyapunov(F, (G / scale[:, None]) @ (G / scale[:, None]).T, method="bilinear")
     return linalg.block_diag(X * np.outer(scale, scale), np.eye(G.shape[1]))
 
 
-def cost(rig, controller, Q, R, sums=()):
+def cost(rig, controller, Q, R, sums=(), steps=None):
     """Return the mean of y'Qy + u'Ru in the loop, or inf if it is unstable.
 
     ``sums`` has weights for the running sums of the first outputs, which the controller must keep.
     """
     F, G, y, u = closed_loop(rig, controller)
-    if (X := covariance(F, G)) is None:
+    if (X := covariance(F, G, steps)) is None:
         return np.inf
     total, (a, b, _, _) = np.trace(Q @ y @ X @ y.T) + np.trace(R @ u @ X @ u.T), controller
     for k, weight in enumerate(sums):
         v = np.linalg.lstsq(np.hstack([a - np.eye(len(a)), b]).T, np.eye(len(a) + len(y))[len(a) + k])[0]
         total += weight * v @ X[len(rig.A) : len(F), len(rig.A) : len(F)] @ v
     return float(total)
+
+
+def signal_rms(rig, controller):
+    """Return that of each output, and then of each input."""
+    F, G, y, u = closed_loop(rig, controller)
+    rows = np.vstack([y, u])
+    return np.sqrt(np.diag(rows @ covariance(F, G) @ rows.T))
 
 
 def no_control(rig):

@@ -1,7 +1,7 @@
 """Candidates that the agents compute: each descends on the network's expected cost, by simulation."""
 
 from collections.abc import Iterator, Mapping
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from h2synth.core.arrays import Array
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.linalg import doubling, symmetrize
 from h2synth.design.expected.detuning import DETUNINGS, Detuning
+from h2synth.design.expected.roll_off import RollOff
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.multiscale.network import (
     CONTROLLER,
@@ -35,7 +36,7 @@ LEAST_WEIGHT = 1e-9
 HORIZON = 128
 # The horizon is too short to show uncertainty at low frequencies. Against that, each input is lowered by a
 # multiple of its own running mean.
-MEAN_POLE, LEAKS = 0.992, (0.0, 1.0, 3.0)
+MEAN_POLE, LEAKS = 0.992, (1.0, 3.0)
 
 
 def controller_banks(model: MultiscaleModel, bank: Bank) -> dict[str, Dynamics]:
@@ -75,15 +76,30 @@ def agent_candidates(
     ]
     K = {name: starts[int(not alone < idle)][name] for name, alone, idle in zip(agents, *costs)}
     integrates = model.network.integrates
-    for detuning in DETUNINGS[1:]:
-        simulated = {name: one.simulated(detuning, K[name]) for name, one in agents.items()}
+
+    def controller(leak: float) -> Controller:
+        gains = {name: kept.get(name) or agent.gain(K[name], leak) for name, agent in agents.items()}
+        return Controller.of(FrozenMapping(gains), model.memories, dynamics)
+
+    def descended(detuning: Detuning) -> Controller | None:
+        simulated = {}
+        for (name, one), part in zip(agents.items(), model.parts):
+            weighed = roll_off.weights.keys() & {*one.s.inputs}
+            rows = (np.kron(roll_off.root(u, bank), np.equal(part.signals, u)) for u in sorted(weighed))
+            simulated[name] = one.simulated(detuning, K[name], *rows)
         with np.errstate(all="ignore"):
-            K = improve_gains(simulated, fitting.messenger, budget, HORIZON)
-        if model.anywhere(not all(np.isfinite(own).all() for own in K.values())):
+            found = improve_gains(simulated, fitting.messenger, budget, HORIZON)
+        if model.anywhere(not all(np.isfinite(own).all() for own in found.values())):
+            return None
+        K.update(found)
+        return controller(0.0)
+
+    roll_off = RollOff(model, {u for name in kept for u in model.network[name].inputs})
+    for detuning in DETUNINGS[1:]:
+        if (first := roll_off.applied(partial(descended, detuning))) is None:
             return
-        for leak in LEAKS if detuning in DETUNINGS[1::3] and not integrates else LEAKS[:1]:
-            gains = {name: kept.get(name) or agent.gain(K[name], leak) for name, agent in agents.items()}
-            yield Controller.of(FrozenMapping(gains), model.memories, dynamics)
+        yield first
+        yield from map(controller, LEAKS if detuning in DETUNINGS[1::3] and not integrates else ())
 
 
 class _Agent:
@@ -131,7 +147,7 @@ class _Agent:
         K = np.linalg.solve(weight[n:, n:] + B.T @ P @ B, B.T @ P @ A)
         return P / np.outer(units[:n], units[:n]), units[n:, None] * K / units[:n]
 
-    def simulated(self, detuning: Detuning, K: Array) -> SimulatedAgent:
+    def simulated(self, detuning: Detuning, K: Array, *roll_off: Array) -> SimulatedAgent:
         s, posterior, width = self.s, self.posterior, len(self.s.neighborhood)
         lasting = np.repeat(
             (1 - posterior.bank.poles) ** -0.5, len(s.lft.uncertain_input) // posterior.bank.size
@@ -146,7 +162,7 @@ class _Agent:
         output[:, width:] *= detuning.effort**0.5
         return SimulatedAgent(
             s.lft.known_part,
-            np.vstack([output, uncertainty]),
+            np.vstack([output, uncertainty, *(rows @ s.lft.uncertain_input for rows in roll_off)]),
             s.B_d,
             self.P,
             K,

@@ -1,7 +1,9 @@
 """Candidates from one model of the whole network: ever more cautious LQG, with a pattern if need be."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import partial
 
+import attrs
 import numpy as np
 
 from h2synth.controllers.controller import Controller
@@ -9,9 +11,10 @@ from h2synth.controllers.filter_bank import Bank, bank_dynamics, bank_states
 from h2synth.controllers.gains import Gain
 from h2synth.controllers.links import first_heard, with_lags
 from h2synth.core.arrays import Array
+from h2synth.core.linalg import block_diagonal
 from h2synth.design.expected.detuning import DETUNINGS, Detuning
 from h2synth.design.expected.lqg import Regulator
-from h2synth.identification.multiscale.frequency import BATCH
+from h2synth.design.expected.roll_off import RollOff
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.multiscale.network import CONTROLLER
 from h2synth.model.specifications import Specifications, rms_limits
@@ -22,8 +25,8 @@ from h2synth.validation.draws import JointDraws
 FEW_DETUNINGS = 2
 # For a decay rate, the nominal poles are placed at these shares of the way from a lower radius up to it.
 DECAY_SHARES = (0.8, 0.4)
-# For limits on the inputs, the draws' inputs are held to these shares of them.
-RMS_SHARES, REWEIGHTINGS = (0.9, 0.7, 0.5), 12
+# For limits on the inputs, the inputs of a few draws are held to these shares of them.
+RMS_SHARES, REWEIGHTINGS, FEW_DRAWS = (0.9, 0.7, 0.5), 12, 8
 
 
 def has_pattern(model: MultiscaleModel, seen: Mapping[str, Collection[str]]) -> bool:
@@ -36,10 +39,10 @@ def central_candidates(
     model: MultiscaleModel, draws: JointDraws, seen: Mapping[str, Collection[str]], wanted: Specifications
 ) -> Iterator[Controller]:
     """``seen`` has, for each subsystem, those whose signals it may read."""
-    is_sparse = has_pattern(model, seen)
+    is_sparse, roll_off = has_pattern(model, seen), RollOff(model)
     banks = [model.small_bank] if is_sparse and not wanted.decay else []
-    for bank in dict.fromkeys([*banks, model.design_bank(wanted.decay)]):
-        detunings = DETUNINGS[:FEW_DETUNINGS] if bank in banks and bank != draws.bank else DETUNINGS
+    for bank in dict.fromkeys([*banks, model.design_bank]):
+        detunings = DETUNINGS[:FEW_DETUNINGS] if bank in banks and bank != draws.own.bank else DETUNINGS
         yield from _on_bank(
             model,
             draws,
@@ -47,6 +50,7 @@ def central_candidates(
             detunings,
             seen if is_sparse else None,
             wanted,
+            roll_off,
         )
 
 
@@ -57,11 +61,13 @@ def _on_bank(
     detunings: Sequence[Detuning],
     seen: Mapping[str, Collection[str]] | None,
     wanted: Specifications,
+    roll_off: RollOff,
 ) -> Iterator[Controller]:
     (posterior,) = model.posteriors(bank)
-    regulator = Regulator(
-        model, bank, draws.nominal if bank == draws.bank else posterior.mean, posterior.root
+    regulator_with = partial(
+        Regulator, model, bank, draws.own.mean if bank == draws.own.bank else posterior.mean, posterior.root
     )
+    regulator = regulator_with({})
     discounts = [1.0]
     if wanted.decay:
         lowest = max(bank.poles.max(), 3 * wanted.decay - 2, wanted.decay / 2)
@@ -70,31 +76,40 @@ def _on_bank(
         return
 
     def designed(effort: Array | float, penalty: Array, discount: float) -> Controller | None:
-        weight = regulator.weight(effort, penalty)
-        if (solved := regulator.solve(weight, discount)) is None:
+        notches = {u: roll_off.notches(u) for u in roll_off.weights}
+        own = regulator_with(notches) if notches else regulator
+        roots = [roll_off.root(u, one) * own.units[own.sources.index(u)] for u, one in notches.items()]
+        weight = own.weight(effort, block_diagonal([penalty, *(root.T @ root for root in roots)]))
+        if (solved := own.solve(weight, discount)) is None:
             return None
         if seen is None:
             # A Kalman filter for the loads has poles of its own, which no discount moves.
-            return regulator.controller(solved[0], filtered=not wanted.decay)
-        K = _with_pattern(regulator, weight, discount, _pattern(regulator, seen), solved[0])
-        return (
-            None if K is None else _with_own_disturbances(regulator, regulator.controller(K, filtered=False))
-        )
+            return own.controller(solved[0], filtered=not wanted.decay)
+        K = _with_pattern(own, weight, discount, _pattern(own, seen), solved[0])
+        return None if K is None else _with_own_disturbances(own, own.controller(K, filtered=False))
 
-    limits = rms_limits(wanted, regulator.part.inputs)
+    limits, few = (
+        rms_limits(wanted, regulator.part.inputs),
+        attrs.evolve(draws.own, draws=draws.own.draws[:FEW_DRAWS], roots=draws.own.roots[:FEW_DRAWS]),
+    )
     for detuning in detunings:
         penalty = detuning.weight * regulator.uncertainty_penalty(
             posterior.spread, plain[1], detuning.persistent
         )
         for discount in discounts:
             effort = np.full(len(regulator.part.inputs), detuning.effort)
-            controller = designed(effort, penalty, discount)
+            controller = roll_off.applied(partial(designed, effort, penalty, discount))
             for share in RMS_SHARES if limits else RMS_SHARES[:1]:
                 for _ in range(REWEIGHTINGS if limits else 0):
-                    sizes = controller and draws.trial_of(draws.loop(controller), BATCH).covered_rms
-                    if not sizes:
+                    if (
+                        controller is None
+                        or (trial := JointDraws(model, [few], True).trial(controller)).unstable
+                    ):
                         break
-                    excess = np.array([size / share / limits.get(u, np.inf) for u, size in sizes.items()])
+                    sizes = dict(zip(trial.signals, trial.bounds(0)[0][1:]))
+                    excess = np.array(
+                        [sizes[u] / share / limits.get(u, np.inf) for u in regulator.part.inputs]
+                    )
                     if excess.max() <= 1:
                         break
                     effort = effort * np.where(excess > 1, np.minimum(1.03 * excess, 10) ** 3, 1)

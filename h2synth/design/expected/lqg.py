@@ -1,11 +1,12 @@
 """The linear-quadratic-Gaussian controller for a joint model on a filter bank."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
 from h2synth.controllers.controller import Controller, Dynamics, sum_state
-from h2synth.controllers.filter_bank import Bank
+from h2synth.controllers.filter_bank import Bank, bank_states
 from h2synth.controllers.gains import split_gain
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import doubling, symmetrize
@@ -20,10 +21,18 @@ LEAST_WEIGHT = 1e-10
 class Regulator:
     """The state is (outputs, disturbances, integrators, banks), each in units of its signal's spread.
 
-    The bank of an input holds what the plant felt, load and all. A Kalman filter estimates that.
+    The bank of an input holds what the plant felt, load and all. A Kalman filter estimates that. Last come
+    the banks of any ``notches``, which hold an input as it was commanded.
     """
 
-    def __init__(self, model: MultiscaleModel, bank: Bank, coefficients: Array, root: Array) -> None:
+    def __init__(
+        self,
+        model: MultiscaleModel,
+        bank: Bank,
+        coefficients: Array,
+        root: Array,
+        notches: Mapping[str, Bank],
+    ) -> None:
         (part,) = model.parts
         self.model, self.part, self.root = model, part, root / part.log.sizes[: len(root), None]
         self.bank = bank
@@ -32,26 +41,26 @@ class Regulator:
         self.banks = {x: self.keeper[x].levels(x, CONTROLLER) for x in part.signals}
         measured = [self.keeper[x].present(x) for x in (*part.outputs, *part.disturbances)]
         self.first = len(measured) + len(weights)
-        self.states = [
-            *measured,
-            *(sum_state(y) for y in weights),
-            *(x for own in self.banks.values() for x in own),
-        ]
+        # Each filter's signal, its bank and its states.
+        self.chains = [(x, bank, own) for x, own in self.banks.items()]
+        self.chains += [(u, own, bank_states(u, own.size, "notch")) for u, own in notches.items()]
+        self.states = [*measured, *map(sum_state, weights), *(x for *_, own in self.chains for x in own)]
         spread = dict(zip(part.signals, part.log.sizes))
-        banked = [x for x, own in self.banks.items() for _ in own]
+        banked = [x for x, _, own in self.chains for _ in own]
         # The signal that each state belongs to.
         self.sources = [*part.outputs, *part.disturbances, *weights, *banked]
         self.units = np.array([spread[x] for x in (*self.sources, *part.inputs)])
         pick = dict(zip([*self.states, *part.inputs], np.eye(len(self.units))))
         present = {x: pick[self.keeper[x].present(x)] for x in part.signals}
         self.filters = np.vstack(
-            [bank.rows(len(own)) @ [*map(pick.__getitem__, own), present[x]] for x, own in self.banks.items()]
+            [one.rows(len(own)) @ [*map(pick.__getitem__, own), present[x]] for x, one, own in self.chains]
         )
         # Where each of the banks' states stands among the regressors.
         self.order = [
             level * len(spread) + k for k, own in enumerate(self.banks.values()) for level in range(len(own))
         ]
-        self.predictor = self.on_banks(coefficients) / part.log.sizes[: len(root), None]
+        predictor = self.on_banks(coefficients) / part.log.sizes[: len(root), None]
+        self.predictor = np.pad(predictor, ((0, 0), (0, len(banked) - len(self.order))))
         self.system = np.vstack(
             [
                 self.predictor @ self.filters,
@@ -67,7 +76,7 @@ class Regulator:
 
     def on_banks(self, rows: Array) -> Array:
         """Carry rows over the regressors to the banks' states, in their units."""
-        return rows[..., self.order] * self.units[self.first : len(self.states)]
+        return rows[..., self.order] * self.units[self.first :][: len(self.order)]
 
     def uncertainty_penalty(self, spread: Array, P: Array, persistent: bool) -> Array:
         """Return the weight on the banks' next state by which the coefficients' errors add to the cost.
@@ -102,7 +111,7 @@ class Regulator:
     def hidden(self) -> Array:
         """The places, among the banks' states, of those that a load reaches."""
         loaded = {u for s in self.part.members for u in s.load}
-        return np.flatnonzero([x in loaded for x in self.sources[self.first :]])
+        return np.flatnonzero([x in loaded for x in self.sources[self.first :][: len(self.order)]])
 
     @cached_property
     def load_model(self) -> tuple[Array, Array, Array]:
@@ -137,6 +146,6 @@ class Regulator:
         )
         dynamics, network = {}, self.model.network
         for s in network:
-            kept = (own for x, own in self.banks.items() if self.keeper[x].memory.name == s.name)
+            kept = (own for x, _, own in self.chains if self.keeper[x].memory.name == s.name)
             dynamics[s.name] = everything.only({state for own in kept for state in own})
         return Controller.of(split_gain(network.subsystems, K, self.states), self.model.memories, dynamics)

@@ -1,5 +1,6 @@
 """From the logs of outputs to the certified controller with the lowest expected cost."""
 
+import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
@@ -13,7 +14,7 @@ from h2synth.controllers.links import with_lags
 from h2synth.core.errors import UnsuitedModelError
 from h2synth.design.expected.agents import agent_candidates
 from h2synth.design.expected.central import FEW_DETUNINGS, central_candidates, has_pattern
-from h2synth.design.expected.proof import prove
+from h2synth.design.expected.proof import prove, to_be_sampled
 from h2synth.design.proposal import Proposal
 from h2synth.design.retries import limits_of
 from h2synth.identification.equations.models import TunedModel
@@ -23,7 +24,7 @@ from h2synth.model.kinds import AUTO
 from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.solvers.interface import Budget, Solver, Stop
 from h2synth.validation.draws import JointDraws
-from h2synth.validation.on_draws import DrawCheck, draw_check
+from h2synth.validation.on_draws import draw_check, resonance_shown
 
 # More caution is worth a trial if the mean over the draws exceeds their median by this factor for each
 # output.
@@ -33,8 +34,8 @@ EQUAL = 1.005
 # What a result names as its solver: centrally, and by the agents.
 SOLVERS_ON_MODELS = ("lqg", "simulation")
 NOT_TAKEN = "A design on {} does not take these specifications, this pattern or stated lags."
-NOT_ON_DRAWS = "No controller holds for all the plants that the log leaves open: even the most cautious {}."
-UNPROVEN = "Some controllers hold on plants drawn from the fitted model, but none could be certified."
+NOT_ON_DRAWS = "No controller holds for the plants that the log leaves open: even the most cautious {}."
+UNPROVEN = "Some controllers hold on plants drawn from the fitted model, but no proof was found for any."
 NO_CANDIDATE = "No controller with this pattern stabilises the plant that fits the log best."
 
 
@@ -50,20 +51,23 @@ def expected_design(
     if (
         model.anywhere(stated)
         or not model.anywhere(bool(model.network.inputs))
-        or (isinstance(model, TunedModel) and model.richest_bank.poles.max() >= (wanted.decay or 1.0))
+        or (
+            wanted.decay
+            and not (isinstance(model, TunedModel) and model.richest_bank.poles.max() < wanted.decay)
+        )
         or (wanted.objective != "h2" if model.joint else wanted != PLAIN)
     ):
         raise UnsuitedModelError(NOT_TAKEN.format(model.description))
-    draws = (check := draw_check(model)).draws
+    draws = draw_check(model).draws
     with Budget(limits_of(solver), "gain") as budget:
         if isinstance(draws, JointDraws):
             candidates = central_candidates(model, draws, seen, wanted)
         else:
-            bank, gains = kept or (with_lags(model.design_bank(), model.network.link_delay), {})
+            bank, gains = kept or (with_lags(model.design_bank, model.network.link_delay), {})
             candidates = agent_candidates(model, bank, budget, gains)
         # A small bank hides some uncertainty, so with a pattern caution can pay even if the draws agree.
         fewest = FEW_DETUNINGS if model.joint and has_pattern(model, seen) else 1
-        proposal = best_certified(check, _within(budget, check, candidates), wanted, fewest)
+        proposal = best_certified(model, _within(budget, model, candidates), wanted, fewest)
     solution = attrs.evolve(proposal.solution, history=budget.history, interrupted=budget.interrupted)
     if model.anywhere(budget.spent) and (proposal.gains is None or not model.joint):
         stop = budget.reason
@@ -72,38 +76,49 @@ def expected_design(
     return attrs.evolve(proposal, solution=solution, solver=SOLVERS_ON_MODELS[not model.joint])
 
 
-def _within(budget: Budget, check: DrawCheck, candidates: Iterable[Controller]) -> Iterator[Controller]:
+def _within(budget: Budget, model: MultiscaleModel, candidates: Iterable[Controller]) -> Iterator[Controller]:
     for controller in candidates:
         yield controller
-        if check.model.anywhere(budget.spent):
+        if model.anywhere(budget.spent):
             return
 
 
 def best_certified(
-    check: DrawCheck, candidates: Iterator[Controller], wanted: Specifications, fewest: int
+    model: MultiscaleModel, candidates: Iterator[Controller], wanted: Specifications, fewest: int
 ) -> Proposal:
-    """Go on while caution lowers the expected cost, and then until some candidate is certified."""
-    waiting, reason = list[tuple[float, Controller]](), NO_CANDIDATE
-    skewed = SKEWED ** len(check.model.network.states)
+    """Go on while caution lowers the expected cost, and then until some candidate passes the test."""
+    waiting, reason, tested = list[tuple[float, Controller]](), NO_CANDIDATE, 0
+    skewed, models = SKEWED ** len(model.network.states), dict.fromkeys([model, model.reference])
 
-    def proven() -> Proposal | None:
-        ranked = sorted(waiting, key=lambda entry: entry[0])
+    def passes(controller: Controller, new: bool) -> bool:
+        nonlocal reason, tested
+        faults = (draw_check(one, new).broken(controller, wanted, tested + 1) for one in models)
+        if broken := next(filter(None, faults), "") or resonance_shown(model, controller):
+            reason, tested = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken), tested + new
+        return not broken
+
+    def chosen() -> Proposal | None:
+        nonlocal reason
+        ranked, insists = sorted(waiting, key=lambda entry: entry[0]), model.origin.guarantee == "proof"
         waiting.clear()
-        equals = [one for cost, one in ranked if cost <= EQUAL * ranked[0][0]]
-        tries = [(one, True) for one in equals if len(equals) > 1] + [(one, False) for _, one in ranked]
-        found = filter(None, (prove(check, one, wanted, whole_only) for one, whole_only in tries))
-        return next((proposal for proposal in found if proposal.certificate), None)
+        equals = [one for cost, one in ranked if insists or cost <= EQUAL * ranked[0][0]]
+        proofs = ((one, prove(model, one, wanted)) for one in equals)
+        sampled = ((one, to_be_sampled(model, one, wanted)) for _, one in ranked if not insists)
+        reason, met = UNPROVEN if insists and ranked else reason, set()
+        for controller, proposal in itertools.chain(proofs, sampled):
+            if proposal and controller not in met:
+                if passes(controller, new=True):
+                    return attrs.evolve(proposal, tested=tested)
+                met.add(controller)
+        return None
 
     for number, controller in enumerate(candidates, 1):
-        if broken := check.broken(controller, wanted) or draw_check(check.model.reference).broken(
-            controller, wanted
-        ):
-            reason = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken)
+        if not passes(controller, new=False):
             continue
-        trial, reason = check.trial(controller, wanted), UNPROVEN
+        trial = draw_check(model).trial(controller, wanted)
         improving = trial.typical < min((cost for cost, _ in waiting), default=math.inf)
         waiting.append((trial.typical, controller))
-        wary = improving and check.model.joint and trial.typical > skewed * np.median(trial.costs)
-        if number >= fewest and not wary and (proposal := proven()):
+        wary = improving and model.joint and trial.typical > skewed * np.median(trial.costs)
+        if number >= fewest and not wary and (proposal := chosen()):
             return proposal
-    return proven() or Proposal.none(reason, Stop.NO_CANDIDATE)
+    return chosen() or attrs.evolve(Proposal.none(reason, Stop.NO_CANDIDATE), tested=tested)

@@ -9,40 +9,40 @@ import attrs
 import numpy as np
 from attrs.setters import NO_OP
 
+from h2synth.certificates.kinds import Proof
 from h2synth.controllers.closed_loop import OpenLoop, close_loop
-from h2synth.controllers.controller import Controller, Memory
+from h2synth.controllers.controller import Controller
 from h2synth.controllers.gains import Gains, dense_gain
-from h2synth.controllers.pid import Loop, as_loops, is_table
+from h2synth.controllers.pid import is_table
 from h2synth.controllers.systems import is_system
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError, require_type
+from h2synth.core.extensible import replace
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.linalg import gramian
 from h2synth.core.storage import PathLike
 from h2synth.core.threads import single_threaded_blas
-from h2synth.design.given import as_controller, closed_with, find_certificate
+from h2synth.design.given import OTHER_PROBLEM, closed_with, find_certificate, given_controller
 from h2synth.design.method import SynthesisMethod, Traits, specifications_field
 from h2synth.design.pairs import Pair, as_estimators, usual_pairs
 from h2synth.design.proposal import Proposal
 from h2synth.design.results.result import Result
+from h2synth.design.results.verification import fingerprints
 from h2synth.design.selection import ARMAXEstimator
 from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.estimator import Estimator
 from h2synth.identification.fitting import Fit, Fitting
 from h2synth.identification.multiscale.models import MultiscaleModel
-from h2synth.identification.multiscale.network import known_plant, plant_network, with_dynamics
+from h2synth.identification.multiscale.network import drawn_network
 from h2synth.identification.plant_model import PlantModel
-from h2synth.identification.projected import ProjectedModel
 from h2synth.identification.restoring import WorkingModel
 from h2synth.model.network import Network
 from h2synth.model.problem_file.writing import save_problem
 from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.solvers.riccati.solver import RiccatiSolver
-from h2synth.validation.draws import JointDraws
 from h2synth.validation.on_draws import draw_check
 
 ASCENT_STEPS = 6
-OTHER_PROBLEM = "This dynamic controller is for other signals, lags or neighbours."
 
 
 @attrs.frozen(eq=False)
@@ -137,16 +137,23 @@ def analyze(
     if not isinstance(solver, RiccatiSolver | None):
         raise InputError("The analysis needs a RiccatiSolver.")
     method = _Given(gains, solver or RiccatiSolver(), estimators=estimators)
+    if isinstance(gains, Result) and gains.sampling and isinstance(network, Network):
+        # A further log must not lengthen the horizon, or the two bounds could not be compared.
+        steps = network.subsystems[0].horizon or gains.sampling.steps
+        network = attrs.evolve(network, subsystems=[replace(s, horizon=steps) for s in network])
     result = method.design(network)
+    if isinstance(gains, Result) and gains.feedforward and result.certified:
+        result = attrs.evolve(result, feedforward=gains.feedforward)
+        result = attrs.evolve(result, fingerprints=fingerprints(network, result))
     if not (bad_plant and method.tried):
         return Analysis(result)
     model, controller = next((one for one in method.tried if one[0] in result.models), method.tried[-1])
     with contextlib.suppress(UnboundedUncertaintyError), single_threaded_blas():
-        if isinstance(model, ARMAXModel) or (result.gains and not isinstance(model, ProjectedModel)):
+        if isinstance(model, ARMAXModel) or isinstance(result.certificate, Proof):
             fitted = result.fitted(network) if result.gains else closed_with(controller, model).network
             plant, norm = _bad_plant(fitted, controller.gains)
         else:
-            fitted, plant, norm = _worst_draw(model.reference, controller)
+            fitted, plant, norm = _worst_draw(model.reference, controller, result.h2_bound)
         # A plant that fits and makes the loop unstable is the witness that no certificate exists.
         if norm == math.inf and not result.certified:
             result = attrs.evolve(result, status="infeasible")
@@ -198,43 +205,22 @@ class _Given(SynthesisMethod):
         return [Pair(armax)]
 
     def _design(self, network: Network) -> Proposal:
-        given, model, loops = self.given, network.model, tuple[Loop, ...]()
-        if is_table(given):
-            given = loops = as_loops(given, model.network)
-        elif isinstance(given, Result):
-            loops = as_loops(given.pid)
-            dynamic = given.dynamics or (given.structures and model.memories)
-            given = given.feedback if dynamic else given.offered_gains
-        if (
-            isinstance(given, Controller)
-            and given.memories
-            and _signals(given.memories) != _signals(model.memories)
-        ):
-            raise InputError(OTHER_PROBLEM)
-        self.tried.append((model, controller := as_controller(given, model)))
+        controller, loops = given_controller(self.given, model := network.model)
+        self.tried.append((model, controller))
         return attrs.evolve(find_certificate(controller, model, self.specifications, self.solver), pid=loops)
 
 
-def _signals(memories: Mapping[str, Memory]) -> dict[str, Memory]:
-    return {name: attrs.evolve(one, depth=0, filter=[1.0]) for name, one in memories.items()}
-
-
 def _worst_draw(
-    model: MultiscaleModel, controller: Controller
+    model: MultiscaleModel, controller: Controller, bound: float | None
 ) -> tuple[Network, Mapping[str, tuple[Array, Array]], float]:
-    """Return the first draw whose loop is unstable, or else the one on which it costs the most."""
-    check, found, numbers = draw_check(model), [], list(range(len(model.predictors[0].draws)))
+    """Return the test draw on which the loop costs the most, of those that any bound covers."""
     controller = Controller.of(controller.gains, model.memories, controller.filters)
-    if isinstance(draws := check.draws, JointDraws):
-        failed = np.flatnonzero(~draws.loop(controller).stable(draws.coefficients)).tolist()
-        numbers = failed or [int(np.argmax(check.trial(controller, PLAIN).costs))]
-    for number in numbers:
-        plant = with_dynamics(plant_network(model, known_plant(model, number)), controller.filters)
-        norm = float(close_loop(OpenLoop.of(plant), Controller.static(plant, controller.gains)).h2_norm())
-        found.append((norm, plant))
-        if norm == math.inf:
-            break
-    norm, plant = max(found, key=lambda entry: entry[0])
+    trial, kept = draw_check(model, True).tried(controller)
+    # A few unstable draws are no verdict on a loop, so one is shown only if most are such.
+    if trial.stable[kept].mean() > 0.5:
+        kept = kept & (trial.costs < (bound or math.inf) ** 2)
+    costs = np.where(kept, trial.costs, -1)
+    plant, norm = drawn_network(model, controller.filters, int(costs.argmax()), True), math.sqrt(costs.max())
     return plant, FrozenMapping({s.name: (s.lft.A, s.lft.B) for s in plant}), norm
 
 

@@ -1,7 +1,9 @@
 """The method that gives PID gains."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import attrs
@@ -14,21 +16,23 @@ from h2synth.core.arrays import as_names
 from h2synth.core.errors import InputError
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.limits import require_at_most
+from h2synth.design.expected.roll_off import RollOff
 from h2synth.design.expected.route import best_certified
 from h2synth.design.given import as_controller, find_certificate
 from h2synth.design.method import SynthesisMethod, Traits
 from h2synth.design.pairs import Pair, as_estimators, usual_pairs
-from h2synth.design.pid.candidates import allowed_outputs, cautious_loops, likeliest_loops
+from h2synth.design.pid.candidates import Tuning, allowed_outputs, cautious_loops, likeliest_loops
 from h2synth.design.pid.plants import Plants, of_states, on_bank
+from h2synth.design.pid.tuning import GRID
 from h2synth.design.proposal import Proposal
 from h2synth.design.selection import ARMAXEstimator
 from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.estimator import Estimator
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.model.network import Network
 from h2synth.model.specifications import PLAIN
 from h2synth.solvers.interface import Stop
-from h2synth.validation.draws import JointDraws
-from h2synth.validation.on_draws import DrawCheck, draw_check
+from h2synth.validation.on_draws import draw_check
 
 # The loops are tuned on the likeliest plant and so many draws, and so many more of those that they fail on.
 TUNED_DRAWS, FAILED_DRAWS = 6, 3
@@ -52,10 +56,10 @@ class PID(SynthesisMethod):
     r"""One PI or PID loop for each input, tuned together on the fitted model and then certified.
 
     .. math::
-       u = u_0 + k_p e + k_i \, dt \sum e + k_d (e - e_\text{previous}) / dt
+       u = u_0 + k_p e + k_i \, dt \sum e + k_d (e - e_f) / (t_f + dt)
 
-    Here e is the set point minus the output, and the sum includes the present e. ``result.pid`` has the gains
-    in the log's units. One process computes them.
+    Here e is the set point minus the output, the sum includes the present e, and e_f is the last e after a
+    lag with the time constant t_f. ``result.pid`` has the gains in the log's units. One process finds them.
 
     Parameters
     ----------
@@ -109,30 +113,33 @@ class PID(SynthesisMethod):
         if (found := likeliest_loops(likeliest, stated, self._allowed(stated), self.derivative)) is None:
             return Proposal.none(NO_LOOPS, Stop.NO_GAIN)
         if isinstance(model, ARMAXModel):
-            for loops in cautious_loops(*found, itertools.repeat(likeliest), stated.dt or 1.0):
+            for tuned in cautious_loops(*found, itertools.repeat(likeliest), stated.dt or 1.0):
+                loops = tuned(None)
                 if (proposal := find_certificate(as_controller(loops, model), model, PLAIN)).certificate:
                     return attrs.evolve(proposal, pid=loops)
             return proposal
-        check, offered = draw_check(model), dict[Controller, tuple[Loop, ...]]()
+        # A loop of low order has no notch, so its roll-off is dear, and must not be given up for that.
+        offered, roll_off = dict[Controller, tuple[Loop, ...]](), RollOff(model, price=math.inf)
 
-        def candidates() -> Iterator[Controller]:
-            for loops in cautious_loops(*found, _widening(check, offered), stated.dt or 1.0):
-                offered[controller := as_controller(loops, model)] = loops
-                yield controller
+        def offer(tuned: Tuning) -> Controller:
+            loops = tuned(roll_off.spectra(GRID))
+            offered[controller := as_controller(loops, model)] = loops
+            return controller
 
-        proposal = best_certified(check, candidates(), PLAIN, 1)
+        tunings = cautious_loops(*found, _widening(model, offered), stated.dt or 1.0)
+        proposal = best_certified(
+            model, filter(None, (roll_off.applied(partial(offer, one)) for one in tunings)), PLAIN, 1
+        )
         return attrs.evolve(
             proposal, pid=next((offered[one] for one in offered if one.gains is proposal.gains), ())
         )
 
 
-def _widening(check: DrawCheck, offered: Mapping[Controller, Any]) -> Iterator[Plants]:
+def _widening(model: MultiscaleModel, offered: Mapping[Controller, Any]) -> Iterator[Plants]:
     """Yield the plants to tune on, each time with some on which the last controller has failed."""
-    draws, picked = check.draws, list(range(TUNED_DRAWS if check.model.joint else 1))
+    picked = list(range(TUNED_DRAWS if model.joint else 1))
     while True:
-        if offered and isinstance(draws, JointDraws):
-            failed = np.flatnonzero(~draws.loop([*offered][-1]).stable(draws.coefficients)).tolist()
+        if offered and model.joint:
+            failed = np.flatnonzero(~draw_check(model).tried([*offered][-1])[0].stable).tolist()
             picked += [k for k in failed if k not in picked][:FAILED_DRAWS]
-        yield on_bank(
-            check.model, [np.vstack([own.mean[None], own.draws[picked]]) for own in check.model.predictors]
-        )
+        yield on_bank(model, [np.vstack([own.mean[None], own.draws[picked]]) for own in model.predictors])

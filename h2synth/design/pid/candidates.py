@@ -1,12 +1,14 @@
 """Which output each input's loop reads, and ever more cautious tunings of those loops."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import attrs
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from h2synth.controllers.pid import Loop
+from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError, listing, require_among
 from h2synth.design.pid.plants import Plants
 from h2synth.design.pid.tuning import DERIVATIVE, INTEGRAL, Task, Tuned, tune
@@ -21,6 +23,7 @@ FOREIGN, TRACKED = 2.0, 1e6
 WORTH_DERIVATIVE, WORTH_PAIRING, WORTH_MIXED_SIGNS = 1.05, 1.02, 1.25
 # The inputs' weights are multiplied by the first of each pair, and the sums' divided by the second.
 DETUNINGS = ((1, 1), (3, 3), (10, 20), (40, 300), (300, 1e4), (3000, 1e6))
+Tuning = Callable[[Mapping[str, Array] | None], tuple[Loop, ...]]
 
 
 def allowed_outputs(network: Network, stated: Mapping[str, str]) -> dict[str, list[str]]:
@@ -115,13 +118,15 @@ def _signed(task: Task, ceiling: float) -> Iterator[tuple[Task, Tuned, float]]:
         yield signed, restricted, 1.0
 
 
-def cautious_loops(
-    task: Task, tuned: Tuned, plants: Iterator[Plants], dt: float
-) -> Iterator[tuple[Loop, ...]]:
-    """Tune anew for each detuning, on the next of ``plants``."""
-    for (effort, slack), own in zip(DETUNINGS, plants):
-        wary = attrs.evolve(
-            task, plants=own, effort=effort, sums={y: w / slack for y, w in task.sums.items()}
-        )
+def cautious_loops(task: Task, tuned: Tuned, plants: Iterator[Plants], dt: float) -> Iterator[Tuning]:
+    """For each detuning, yield the function that tunes anew on the next of ``plants``."""
+
+    def anew(wary: Task, roll_off: Mapping[str, Array] | None) -> tuple[Loop, ...]:
+        nonlocal tuned
+        wary = attrs.evolve(wary, roll_off=roll_off or {})
         tuned = tune(wary, tuned.gains) or tune(attrs.evolve(wary, plants=task.plants), tuned.gains) or tuned
-        yield wary.loops(tuned.gains, dt)
+        return wary.loops(tuned.gains, dt)
+
+    for (effort, slack), own in zip(DETUNINGS, plants):
+        sums = {y: weight / slack for y, weight in task.sums.items()}
+        yield partial(anew, attrs.evolve(task, plants=own, effort=effort, sums=sums))

@@ -26,6 +26,8 @@ MOST_STAGES, HALVINGS = 40, 10
 ON_THE_WAY, AT_LAST = (4, 0.01), (40, 2e-4)
 # Between two points of the grid, a larger turn of the characteristic function may hide a pole's crossing.
 LARGEST_TURN = 2.2
+# The derivative's filter, in steps. It halves the gain at the highest frequency, and keeps most of the lead.
+FILTER = 0.5
 PROPORTIONAL, INTEGRAL, DERIVATIVE = range(3)
 
 
@@ -43,12 +45,15 @@ class Task:
     sums: Mapping[str, float]
     effort: float = 1.0
     signs: Array | None = None
+    # A further weight on some inputs at each point of the grid, in the log's units.
+    roll_off: Mapping[str, Array] = attrs.field(factory=dict)
 
     def loops(self, gains: Array, dt: float) -> tuple[Loop, ...]:
         sizes = self.plants.sizes
+        stated = [own * [1, 1 / dt, dt] * sizes[u] / sizes[y] for (u, y), own in zip(self.pairs, gains)]
         return tuple(
-            Loop(u, y, *(float(f"{k:.5g}") + 0.0 for k in own * [1, 1 / dt, dt] * sizes[u] / sizes[y]))
-            for (u, y), own in zip(self.pairs, gains)
+            Loop(u, y, *(float(f"{k:.5g}") + 0.0 for k in (*own, FILTER * dt * bool(own[DERIVATIVE]))))
+            for (u, y), own in zip(self.pairs, stated)
         )
 
 
@@ -66,13 +71,14 @@ class _Circle:
         driven = [plants.inputs.index(u) for u, _ in task.pairs]
         self.read = np.eye(p)[[plants.outputs.index(y) for _, y in task.pairs]]
         self.B, change = B[..., driven], 1 - 1 / z
-        self.terms = np.column_stack([np.ones(len(z)), 1 / change, change])
+        self.terms = np.column_stack([np.ones(len(z)), 1 / change, change / (1 + FILTER * change)])
         # An integrator's pole lies inside, and is taken out since it turns too fast for the grid.
         self.cleared = np.angle(change) * task.free[:, INTEGRAL].sum()
         sums = np.array([task.sums.get(y, 0.0) * plants.sizes[y] ** 2 for y in plants.outputs])
         on_y, on_u = plants.weighted[:, :p], task.effort**0.5 * plants.weighted[:, p:][:, driven]
         self.Q = on_y.T @ on_y + np.diag(sums) / np.abs(z - 1)[:, None, None] ** 2
-        self.S, self.R = on_y.T @ on_u, on_u.T @ on_u
+        more = np.transpose([task.roll_off.get(u, 0 * GRID) * plants.sizes[u] ** 2 for u, _ in task.pairs])
+        self.S, self.R = on_y.T @ on_u, on_u.T @ on_u + more[:, None] * np.eye(len(driven))
 
     def evaluate(self, gains: Array) -> tuple[float, tuple[Array, ...]]:
         """Return the mean cost, which is infinite unless all loops are stable, and what a step needs."""

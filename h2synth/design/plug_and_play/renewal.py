@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from attrs.setters import NO_OP
 
-from h2synth.controllers.filter_bank import Bank
+from h2synth.controllers.filter_bank import Bank, TunedBank
 from h2synth.controllers.gains import Gain
 from h2synth.controllers.links import with_lags
 from h2synth.design.expected.agents import controller_banks
@@ -17,7 +17,6 @@ from h2synth.design.pairs import Pair
 from h2synth.design.pipeline import Options
 from h2synth.design.proposal import Proposal
 from h2synth.design.results.result import Result
-from h2synth.identification.equations.band import EquationStructure
 from h2synth.identification.equations.models import EquationModel
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.model.fingerprint import fingerprint
@@ -77,7 +76,11 @@ class Renewal(Successor):
         region = graph.around(model.fitting.messenger.host.spread(dict.fromkeys(touched)), 1)
         far = [s.name for s in model.network if s.name not in region]
         # Equations can be written on the old controller's bank, whichever that is.
-        tuned = {one.bank for one in previous.structures.values() if isinstance(one, EquationStructure)}
+        tuned = {
+            one.bank
+            for one in previous.structures.values()
+            if isinstance(getattr(one, "bank", None), TunedBank)
+        }
         for bank in [*(tuned if isinstance(model, EquationModel) else ()), *model.order_selection.banks]:
             bank = with_lags(bank, model.network.link_delay)
             banks, old = controller_banks(model, bank), previous.dynamics

@@ -1,32 +1,36 @@
 """What a bound assumes, in words, and whether the data have tested each assumption."""
 
 from collections.abc import Collection
+from typing import TYPE_CHECKING
 
 from h2synth.core.errors import listing
 from h2synth.identification.armax.structures import Structure
 from h2synth.identification.equations.band import EquationStructure
-from h2synth.identification.multiscale.sets import BankStructure, NominalStructure
+from h2synth.identification.multiscale.sets import BankStructure
 from h2synth.model.network import Network
-from h2synth.model.specifications import Specifications
-from h2synth.sets.confidence import ConfidenceSet
 from h2synth.sets.uncertainty import is_built_in
 from h2synth.validation.model_check import ModelCheck
+from h2synth.validation.resonances import PEAKS
+from h2synth.validation.sampling import Sampling
+
+if TYPE_CHECKING:
+    from h2synth.design.results.result import Result
 
 TESTED, UNTESTED = "The model check tests this.", "The data cannot confirm this."
 SAMPLED = "They are spot-checked on samples, which is no proof."
 
 
-def assumptions(
-    confidence: ConfidenceSet | None,
-    structures: Collection[Structure | BankStructure],
-    check: ModelCheck | None,
-    claims: Specifications,
-) -> tuple[str, ...]:
+def assumptions(result: "Result") -> tuple[str, ...]:
+    confidence, check, structures = result.confidence, result.model_check, result.structures.values()
     tested = UNTESTED if check is None or check.status == "untested" else TESTED
     lagged = [structure for structure in structures if structure.lags]
     banks = [structure for structure in structures if isinstance(structure, BankStructure)]
-    sampled = any(isinstance(structure, NominalStructure) for structure in structures)
-    graph = "" if sampled or any(structure.joint for structure in banks) else ", with the stated graph"
+    sampled = (result.guarantee or {}).get("kind") == "sampled"
+    graph = (
+        ""
+        if any(getattr(structure, "joint", False) for structure in structures)
+        else ", with the stated graph"
+    )
     stated = [(f"The plant is linear and time-invariant{graph}, and no input saturates.", UNTESTED)]
     if len(lagged) < max(len(structures), 1):
         stated += [
@@ -44,7 +48,9 @@ def assumptions(
             ),
             ("The noise in closed-loop operation is as in the log.", UNTESTED),
         ]
-        if claims.decay:
+        if result.sampling and (resonances := on_resonances(result.sampling)):
+            stated.append((f"The plant has {resonances}.", UNTESTED))
+        if result.specifications.decay:
             stated.append(
                 ("No mode that all but cancels in the outputs is slower than the decay rate.", UNTESTED)
             )
@@ -88,6 +94,16 @@ def assumptions(
             ("It keeps the size and the persistence that it had in the log.", UNTESTED),
         ]
     return tuple(f"{assumption} {standing}" for assumption, standing in stated)
+
+
+def on_resonances(sampling: Sampling) -> str:
+    """Return what must follow "the plant has"; empty if the log has excited all frequencies."""
+    if not sampling.unexcited:
+        return "no resonance too sharp for the log to show" * sampling.exposed
+    band = "from {:.2g} to {:.2g} radians a step, where an input had little power".format(*sampling.unexcited)
+    if sampling.exposed:
+        return f"no resonance {band} and the controller does not roll off"
+    return f"no resonance above {PEAKS[-1]:g} times its largest gain {band} and the controller rolls off"
 
 
 def _model_class(

@@ -33,6 +33,7 @@ from h2synth.model.specifications import UNIT_GAIN, Specifications
 from h2synth.sets.confidence import ConfidenceSet
 from h2synth.solvers.interface import Round, Stop
 from h2synth.validation.model_check import ModelCheck
+from h2synth.validation.sampling import Sampling
 
 
 def _claims(content: dict[str, Any]) -> Specifications:
@@ -99,7 +100,7 @@ def _result(content: dict[str, Any]) -> Result:
         "hooks": lambda value: as_names(value, "hooks"),
         "changed": lambda value: as_names(value, "changed"),
         "inputs": lambda value: as_names(value, "inputs"),
-        "pid": lambda table: tuple(loop._asdict() for loop in as_loops(table)),
+        "pid": lambda table: tuple(loop.row for loop in as_loops(table)),
         "gains": _gains,
         "uncertified_gains": _gains,
         "certificate": lambda value: attrs.evolve(_certificate(value), specifications=_claims(content)),
@@ -109,6 +110,11 @@ def _result(content: dict[str, Any]) -> Result:
         },
         "confidence": lambda value: ConfidenceSet(value, content.get("approximate", False)),
         "model_check": _model_check,
+        "sampling": lambda value: Sampling(
+            **value,
+            **content["horizon"],
+            signals={name: (own["rms"], own["rms_bound"]) for name, own in content["signals"].items()},
+        ),
         "structures": lambda table: {name: _structure(one) for name, one in table.items()},
         "dynamics": lambda table: {name: Dynamics(**one) for name, one in table.items()},
         "feedforward": _gains,
@@ -160,7 +166,10 @@ def _structure(content: dict[str, Any]) -> Structure | BankStructure | NominalSt
             return EquationStructure(memory, bank, band=content["band"] and Band(**content["band"]), **stated)
         if "bank" in content and "free" not in content:
             return NominalStructure(
-                Memory(**content["memory"]), as_bank(content["bank"]), bool(content["joint"])
+                Memory(**content["memory"]),
+                as_bank(content["bank"]),
+                bool(content["joint"]),
+                content["parameters"],
             )
         if "bank" in content:
             choices = (content[key] for key in ("free", "joint", "held"))
@@ -197,7 +206,7 @@ def _certificate(content: dict[str, Any]) -> Certificate:
         if content["kind"] == "localized":
             return LocalizedCertificate(content["hops"], content["horizon"])
         if content["kind"] == "sampled":
-            return SampledCertificate(content["attempt"])
+            return SampledCertificate()
         if content["kind"] != "distributed":
             raise InputError(
                 f"kind is centralized, distributed, localized or sampled, not {content['kind']!r}."

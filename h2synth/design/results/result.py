@@ -4,7 +4,7 @@ from typing import Any, Literal, get_args
 
 import attrs
 
-from h2synth.certificates.kinds import Certificate, SampledCertificate
+from h2synth.certificates.kinds import Certificate, Proof, SampledCertificate
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.feedforward import with_feedforward
 from h2synth.controllers.gains import Gains, gain_matrix
@@ -16,7 +16,7 @@ from h2synth.core.text import round_up
 from h2synth.design.results import verification, wording
 from h2synth.design.results.assumptions import assumptions
 from h2synth.design.results.writing import save_result
-from h2synth.identification.equations.band import EquationStructure, merged_intervals
+from h2synth.identification.equations.band import merged_intervals
 from h2synth.identification.plant_model import PlantModel
 from h2synth.model.forgetting import Forgotten
 from h2synth.model.network import Network, require_network
@@ -24,6 +24,7 @@ from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.sets.confidence import ConfidenceSet
 from h2synth.solvers.interface import Round, Stop
 from h2synth.validation.model_check import ModelCheck
+from h2synth.validation.sampling import CONFIDENCE, Sampling
 
 Status = Literal["certified", "no_guarantee", "infeasible", "not_converged", "solver_failed"]
 
@@ -41,15 +42,15 @@ class Result:
         ``certified``, ``infeasible``, ``not_converged``, ``solver_failed``, or ``no_guarantee`` for
         gains that come without a certificate. ``infeasible`` rests on a checked witness.
     h2_bound : float or None
-        If certified: above the closed loop's H2 norm for every plant that fits.
+        If certified: above the closed loop's H2 norm, for every plant that fits or as ``guarantee`` says.
     gains : mapping from subsystem to Gain, or None
         If certified.
     certificate : CentralizedCertificate, DistributedCertificate, the agents' localized certificate, or None
     uncertified_gains : mapping from subsystem to Gain, or None
         If the status is ``no_guarantee``.
     confidence : ConfidenceSet or None
-        If the plants that fit are a confidence set: its probability, and whether that is approximate. The
-        probability does not hold if ``model_check.simpler`` is set.
+        If the plants that fit are a confidence set: its probability, and whether that is approximate. It is
+        that of the guarantee if this is a proof.
     model_check : ModelCheck or None
         After a design from data: how the controller fared on a richer model.
     converged : bool
@@ -66,7 +67,8 @@ class Result:
     changed : tuple of str, or None
         After :func:`redesign`: the agents that computed. All others have their old gains.
     pid : tuple of dict
-        For PID loops: each one's ``input``, ``output``, ``kp``, ``ki`` and ``kd``, in the log's units.
+        For PID loops: each one's ``input``, ``output``, ``kp``, ``ki``, ``kd`` and any ``tf``, in the
+        log's units.
     history : tuple of Round
         With any attempts that failed before this one.
     seconds : float
@@ -102,6 +104,7 @@ class Result:
     dt: float | None = None
     confidence: ConfidenceSet | None = None
     model_check: ModelCheck | None = None
+    sampling: Sampling | None = None
     stopped_by: Stop | None = None
     pid: tuple[dict[str, Any], ...] = ()
     # Per subsystem of a fitted network: the structure chosen, and what the method forgot first.
@@ -140,12 +143,27 @@ class Result:
     @property
     def guarantee(self) -> dict[str, Any] | None:
         """The ``kind``, ``proof`` or ``sampled``; and the latter's draws, probability and confidence."""
-        if isinstance(own := self.certificate, SampledCertificate):
+        refuted = self.model_check is not None and self.model_check.simpler
+        if (own := self.sampling) and (refuted or isinstance(self.certificate, SampledCertificate)):
             return {
                 "kind": "sampled",
-                **{key: getattr(own, key) for key in ("draws", "probability", "confidence")},
+                "draws": own.draws,
+                "probability": own.probability,
+                "confidence": CONFIDENCE,
             }
-        return {"kind": "proof"} if own and not (self.model_check and self.model_check.simpler) else None
+        return {"kind": "proof"} if isinstance(self.certificate, Proof) and not refuted else None
+
+    @property
+    def horizon(self) -> dict[str, Any] | None:
+        """For outputs, sampled bounds over ``steps`` from rest: ``h2_bound``, and any ``over_no_control``."""
+        keys = ("steps", "h2_bound", "over_no_control")
+        return {key: getattr(self.sampling, key) for key in keys} if self.sampling else None
+
+    @property
+    def signals(self) -> dict[str, dict[str, float]]:
+        """For outputs, each signal's expected ``rms`` in the steady state, and its sampled ``rms_bound``."""
+        table = self.sampling.signals if self.sampling else {}
+        return {name: {"rms": rms, "rms_bound": bound} for name, (rms, bound) in table.items()}
 
     @property
     def specifications(self) -> Specifications:
@@ -178,9 +196,7 @@ class Result:
 
         Each interval by itself holds its parameter with about the probability of ``confidence``.
         """
-        return merged_intervals(
-            one.parameters for one in self.structures.values() if isinstance(one, EquationStructure)
-        )
+        return merged_intervals(getattr(one, "parameters", {}) for one in self.structures.values())
 
     @property
     def operating_point(self) -> dict[str, float]:
@@ -190,8 +206,7 @@ class Result:
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What must be true for the bound to hold for the real plant, and whether the data test each."""
-        usual = assumptions(self.confidence, self.structures.values(), self.model_check, self.specifications)
-        return (*usual, *self.taken_on_trust)
+        return (*assumptions(self), *self.taken_on_trust)
 
     def controller(self, name: str = "controller") -> Any:
         """Return the python-control system from what is measured to the inputs, with the minus sign in it.
@@ -252,5 +267,6 @@ class Result:
     def __repr__(self) -> str:
         bound = "" if self.h2_bound is None else f", h2_bound={round_up(self.h2_bound)}"
         bound += "" if self.hinf_bound is None else f", hinf_bound={round_up(self.hinf_bound)}"
+        bound += f", guarantee={self.guarantee['kind']!r}" if self.guarantee else ""
         message = f", message={self.message!r}" if self.message else ""
         return f"Result({self.status!r}, method={self.method!r}{bound}{message})"

@@ -11,21 +11,23 @@ from h2synth.certificates.kinds import (
     Certificate,
     DistributedCertificate,
     LocalizedCertificate,
+    SampledCertificate,
 )
 from h2synth.core.errors import InputError
 from h2synth.core.immutable import FrozenMapping
 from h2synth.design.results.result import Result
 from h2synth.identification.stored import joined_shares
 from h2synth.sets.confidence import weakest
+from h2synth.validation.sampling import weakest_sampling
 
 
 def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
     """Join certified shares that state the same bound, with the subsystems in this order."""
     kinds = {type(share.certificate) for share in shares}
-    if len(shares) == 1 and kinds == {CentralizedCertificate}:
+    if len(shares) == 1 and kinds <= {CentralizedCertificate, SampledCertificate}:
         return shares[0]
     certificates: list[Any] = [share.certificate for share in shares]
-    if kinds not in ({DistributedCertificate}, {LocalizedCertificate}) or any(
+    if kinds not in ({DistributedCertificate}, {LocalizedCertificate}, {SampledCertificate}) or any(
         (share.h2_bound, share.specifications) != (shares[0].h2_bound, shares[0].specifications)
         for share in shares
     ):
@@ -39,7 +41,8 @@ def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
             *np.max([(c.hops, c.horizon) for c in certificates], axis=0).tolist()
         )
     else:
-        certificate = _joined(certificates)
+        certificate = certificates[0] if kinds == {SampledCertificate} else _joined(certificates)
+    tests = [share.sampling for share in shares if share.sampling]
     structures = {name: one for share in shares for name, one in share.structures.items()}
     changed = {name for share in shares for name in share.changed or ()}
     position = {name: index for index, name in enumerate(order)}
@@ -48,6 +51,7 @@ def join_shares(shares: Sequence[Result], order: Sequence[str]) -> Result:
         shares[0],
         gains=FrozenMapping({name: gains[name] for name in names}),
         certificate=certificate,
+        sampling=weakest_sampling(tests) if tests else None,
         changed=None if shares[0].changed is None else tuple(filter(changed.__contains__, names)),
         fingerprints={name: pair for share in shares for name, pair in share.fingerprints.items()},
         taken_on_trust=tuple(dict.fromkeys(text for share in shares for text in share.taken_on_trust)),

@@ -1,5 +1,6 @@
 """Checking a stored result against its problem again: its digests, its certificate and its model class."""
 
+import copy
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -45,8 +46,9 @@ from h2synth.model.specifications import sharing_refusal_reason
 from h2synth.model.uncertain.central import separate_model
 from h2synth.solvers.riccati.game import solve_game
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
-from h2synth.validation.model_check import check_model
-from h2synth.validation.on_draws import DrawCheck, sampled_bound, with_misfit
+from h2synth.validation.model_check import LEEWAY, ModelCheck, check_model
+from h2synth.validation.on_draws import DrawCheck, decay_refusal_reason
+from h2synth.validation.sampling import ROUNDING
 
 if TYPE_CHECKING:
     from h2synth.design.results.result import Result
@@ -84,10 +86,9 @@ def verified(
         if result.confidence is None and not always_check_model:
             return bound, result
         if reference:
-            draws, bound = DrawCheck(reference, margins=False), max(bound, result.h2_bound)
-            check: Any = with_misfit(
-                draws.recheck(fit, result.feedback, result.h2_bound, result.specifications), model
-            )
+            drawn = reference if isinstance(model, ARMAXModel) else model
+            check: Any = _on_draws(result, fit, drawn)
+            bound = max(bound, result.h2_bound)
         else:
             check = check_model(fitting, fit if fit.structures or fit.dynamics else None, result.gains, bound)
     if result.confidence is not None and check is not None and check.status == "failed":
@@ -95,6 +96,28 @@ def verified(
     if warning and check is not None and check.status != "failed":
         check = attrs.evolve(check, status="doubtful", message=warning, simpler=True)
     return bound, attrs.evolve(result, model_check=check, taken_on_trust=taken_on_trust(network))
+
+
+def _on_draws(result: "Result", fit: Fit, model: MultiscaleModel) -> ModelCheck:
+    """If these are not the draws that the result has stored, it fails only if it is likely to be false."""
+    stated, claims, bound = result.sampling, result.specifications, result.h2_bound or 0.0
+    if stated and stated.steps != model.horizon:
+        model = copy.copy(model)
+        model.horizon = stated.steps
+    draws = DrawCheck(model, new=bool(stated), margins=False)
+    check, found, norm, peak = draws.check(fit, result.feedback, claims, stated.attempt if stated else 1)
+    held = norm <= bound * (1 + ROUNDING) and peak <= (claims.hinf or 0.0) * (1 + ROUNDING)
+    if found and not (held and (stated is None or stated.covers(found))):
+        message = f"The loop exceeds a stated bound on plants drawn from {model.description}."
+        check = attrs.evolve(check, status="failed", message=message)
+    elif found and (reason := decay_refusal_reason(model, claims)):
+        check = attrs.evolve(check, status="failed", message=reason)
+    if check.status != "failed" or model.record or model.refusal_reason:
+        return check
+    trial = draws.trial(result.feedback, claims)
+    if trial.stable.mean() < 0.5 or trial.typical > LEEWAY * bound**2:
+        return check
+    return attrs.evolve(check, status="doubtful", message=f"{check.message} Design again.", simpler=True)
 
 
 def proven_bound(result: "Result", network: Network, exact: bool) -> tuple[float, Restored]:
@@ -127,8 +150,9 @@ def proven_bound(result: "Result", network: Network, exact: bool) -> tuple[float
             _require_same_loops(result, network)
         gains = as_gains(network, result.gains)
         if isinstance(result.certificate, SampledCertificate):
-            with single_threaded_blas():
-                bound = sampled_bound(basis.model, result.feedback, result.certificate)
+            if not (result.sampling and basis.reference):
+                raise CertificateError("it has neither a proof nor a test on draws")
+            bound = 0.0
         else:
             bound = prove(fit.network, gains, result.certificate)
     except BeyondExactCheckError:

@@ -5,20 +5,24 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from h2synth.controllers.pid import as_loops
-from h2synth.core.errors import listing
+from h2synth.core.errors import listing, sentences
 from h2synth.core.markup import table, tag
 from h2synth.core.text import round_up, text_table
+from h2synth.design.results.assumptions import on_resonances
+from h2synth.design.results.baseline import Baseline, saving
+from h2synth.validation.sampling import CONFIDENCE, Sampling
 
 if TYPE_CHECKING:
     from h2synth.design.results.result import Result
 
 PARAMETER_HEADER = ("parameter", "estimate", "low", "high")
-PID_HEADER = ("input", "output", "kp", "ki", "kd", "integral time", "derivative time")
+PID_HEADER = ("input", "output", "kp", "ki", "kd", "tf", "integral time", "derivative time")
+SIGNAL_HEADER = ("signal", "expected root mean square", "bound")
 PID_LAW = (
-    "u = u0 + kp e + ki dt sum(e) + kd (e - previous e) / dt, for e = set point - output. Times are in the "
-    "unit "
-    "of dt."
+    "u = u0 + kp e + ki dt sum(e) + kd d, for e = set point - output and its filtered derivative "
+    "d = (tf previous d + e - previous e) / (tf + dt). Times are in the unit of dt."
 )
+SHOWN_SIGNALS = 6
 FAILURE_WORDS = {
     "no_guarantee": "No guarantee: this method gives gains, but no certificate.",
     "infeasible": "Infeasible: this method can certify no controller.",
@@ -27,69 +31,87 @@ FAILURE_WORDS = {
 }
 
 
-def verdict(result: "Result") -> str:
+def verdict(result: "Result", baseline: Baseline | None = None) -> list[str]:
+    """Return at most three lines: what a user can act on, the guarantee, and what to beware of."""
     if result.h2_bound is None:
-        return FAILURE_WORDS[result.status]
-    return f"Certified{scope(result)}: {claim(result.h2_bound, result)}"
+        return [FAILURE_WORDS[result.status], result.message]
+    first, *rest = claims(result.h2_bound, result, baseline)
+    resonances = result.sampling and on_resonances(result.sampling)
+    assumed = f"It assumes a linear plant{f' with {resonances}' * bool(resonances)}."
+    return [f"Certified{scope(result)}: {first}", *rest, sentences(result.message, assumed)]
 
 
 def scope(result: "Result") -> str:
-    """Return what must follow the word "certified" if no probability can be given."""
-    if (result.guarantee or {}).get("kind") == "sampled":
-        return " by sampling"
-    simpler = result.confidence and result.model_check and result.model_check.simpler
-    return " for a simpler model than the data support" if simpler else ""
+    """Return what must follow the word "certified" if there is no proof for the plant."""
+    if result.guarantee:
+        return " by sampling" * (result.guarantee["kind"] == "sampled")
+    return " for a simpler model than the data support" * bool(result.confidence)
 
 
-def claim(bound: float, result: "Result") -> str:
-    proven, confidence = result.specifications, result.confidence
-    shown = (" that the log can show") if (result.lags) else ""
+def claims(bound: float, result: "Result", baseline: Baseline | None = None) -> list[str]:
+    """Say first what the test on draws shows, if there is one. The first letter is in lower case."""
+    proven, confidence, test = result.specifications, result.confidence, result.sampling
     promises = [f"the H2 norm is at most {round_up(bound)}"]
     promises += [f"the H-infinity norm is at most {round_up(proven.hinf)}"] if proven.hinf else []
-    promises += [f"all poles{shown} lie within {proven.decay!r}"] if proven.decay else []
+    promises += [f"all poles lie within {proven.decay!r}"] if proven.decay else []
     promises += ["each input keeps to the limit on its root mean square"] if proven.input_rms else []
-    promise = " and ".join(promises)
-    if confidence is None:
-        return f"{promise} for every plant that fits the data."
-    if (own := result.guarantee) and own["kind"] == "sampled":
-        return (
-            f"{promise} with probability {own['probability']:.0%} under the model's uncertainty. That is "
-            f"no proof: it held on {own['draws']} new draws, for a confidence of {own['confidence']:.0%}."
+    promise, plants = " and ".join(promises), "that fits the data"
+    if confidence and scope(result):
+        plants = "of that model that fits"
+    elif confidence:
+        kind = "an approximate" if confidence.asymptotic else "a finite-sample"
+        plants = f"in {kind} {100 * confidence.probability:.10g}% confidence set"
+    if test is None:
+        return [f"{promise} for every plant {plants}.{' That is a proof.' * bool(result.guarantee)}"]
+    tested = f"{test.draws} new draws with {CONFIDENCE:.0%} confidence"
+    if scope(result):
+        named = f"That is a sampled guarantee, on {tested}. So is this: in the steady state {promise}."
+    else:
+        named = (
+            f"There is a proof that {promise} for every plant {plants}. The bounds above rest on {tested}."
         )
-    if result.model_check and result.model_check.simpler:
-        draws = result.model_check.draws
-        tested = (
-            f", and for all {draws} plants drawn from the richest model"
-            if draws and result.model_check.status == "passed"
-            else ""
-        )
-        return f"{promise} for every plant of that model that fits{tested}."
-    level = f"{100 * confidence.probability:.10g}%"
-    kind = f"an approximate {level}" if confidence.asymptotic else f"a finite-sample {level}"
-    return f"{promise} for every plant in {kind} confidence set."
+    return [_usable(test, baseline), named]
 
 
-def expectation(result: "Result", baseline: float | None = None) -> str:
+def _usable(test: Sampling, baseline: Baseline | None) -> str:
+    share, other = test.over_no_control, "no control"
+    if baseline and baseline.ratio and baseline.probability >= test.probability:
+        share, other = baseline.ratio, "the baseline"
+    better = f", at least {saving(share)} better than {other}" if saving(share) else ""
+    sizes = [f"{round_up(bound, 3)} for {x}" for x, (_, bound) in [*test.signals.items()][:SHOWN_SIGNALS]]
+    return (
+        f"with {test.probability:.0%} probability, an H2 norm of at most {round_up(test.h2_bound, 4)} over "
+        f"{test.steps} steps from rest{better}"
+        + f"; a root mean square of at most {', '.join(sizes)}" * bool(sizes)
+        + (", and so on." if len(test.signals) > len(sizes) else ".")
+    )
+
+
+def signal_rows(result: "Result") -> list[tuple[str, ...]]:
+    return [(x, f"{own['rms']:.4g}", round_up(own["rms_bound"], 4)) for x, own in result.signals.items()]
+
+
+def expectation(result: "Result", baseline: Baseline | None = None) -> str:
     """Put the expected norm beside the bound and that of no control, or failing that of a baseline."""
     check = result.model_check
     if result.h2_bound is None or check is None or check.h2_range is None:
         return ""
-    idle = check.uncontrolled_h2_norm
     integrates = any(one.memory.integral for one in result.structures.values())
-    none = (
-        f"{idle:.4g}" if idle else "unbounded, as the integrators would drift" if integrates else "unbounded"
-    )
-    beside = (
-        f"baseline {baseline:.4g}" if baseline and baseline < math.inf and not idle else f"no control {none}"
-    )
+    if idle := check.uncontrolled_h2_norm:
+        beside = f"no control {idle:.4g}"
+    elif baseline and baseline.norm < math.inf:
+        beside = f"baseline {baseline.norm:.4g}"
+    else:
+        beside = "no control unbounded" + ", as the integrators would drift" * integrates
     return (
         f"H2 norm: expected {check.h2_norm:.4g} (from {check.h2_range[0]:.4g} to {check.h2_range[1]:.4g} on "
         f"nine plants in ten), bound {round_up(result.h2_bound, 4)}, {beside}."
     )
 
 
-def grounds(result: "Result", baseline: float | None = None) -> list[str]:
-    return [expectation(result, baseline), *basis(result)] if result.certified else []
+def grounds(result: "Result", baseline: Baseline | None = None) -> list[str]:
+    sizes = text_table(SIGNAL_HEADER, signal_rows(result)) * bool(result.signals)
+    return [expectation(result, baseline), sizes, *basis(result)] if result.certified else []
 
 
 def basis(result: "Result") -> list[str]:
@@ -165,11 +187,7 @@ def pid_rows(result: "Result") -> list[tuple[str, ...]]:
 
 
 def as_html(result: "Result") -> str:
-    lines = [
-        tag("p", line)
-        for line in (verdict(result), result.message, expectation(result), effort(result))
-        if line
-    ]
+    lines = [tag("p", line) for line in (*verdict(result), expectation(result), effort(result)) if line]
     lines += [table(PID_HEADER, pid_rows(result))] if result.pid else []
     lines += [table(PARAMETER_HEADER, parameter_rows(result.parameters))] if result.parameters else []
     assumed = "".join(tag("li", text) for text in result.assumptions)

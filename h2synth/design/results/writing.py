@@ -19,17 +19,21 @@ from h2synth.version import __version__
 
 # Every result has keys that the first reader of format 1 would skip, and one with a model those of format 3.
 FORMATS, MODEL_KEYS = (1, 2, 3), ("model", "reference_model")
+SAMPLING_KEYS = ("attempt", "draws", "probability", "unexcited", "exposed")
 PLAIN_FIELDS = {"ran": str, "solver": str, "message": str, "converged": bool, "interrupted": bool}
 
 
 def save_result(result: Any, path: PathLike) -> None:
     """Write one top-level key per line, with the verdict first."""
     content = {
-        "format": 3 if result.models or isinstance(result.certificate, SampledCertificate) else 2,
+        "format": 3 if result.models or result.sampling or any("tf" in loop for loop in result.pid) else 2,
         "status": result.status,
         "method": result.method,
         "h2_bound": result.h2_bound,
         "guarantee": result.guarantee,
+        "horizon": result.horizon,
+        "signals": result.signals or None,
+        "sampling": result.sampling and {key: getattr(result.sampling, key) for key in SAMPLING_KEYS},
         **_claims_content(result.specifications),
         **{
             field: getattr(result, field)
@@ -94,7 +98,7 @@ def _certificate_content(certificate: Certificate | None) -> dict[str, Any] | No
     if certificate is None:
         return None
     if isinstance(certificate, SampledCertificate):
-        return {"kind": "sampled", "attempt": certificate.attempt}
+        return {"kind": "sampled"}
     if isinstance(certificate, LocalizedCertificate):
         return {"kind": "localized", "hops": certificate.hops, "horizon": certificate.horizon}
     second = (

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 
 from h2synth.data.files.headers import TRAILING_UNIT
-from h2synth.evaluation.baseline import Baseline
+from h2synth.design.results.baseline import Baseline
 from h2synth.model.network import Network
 
 

@@ -16,11 +16,14 @@ from h2synth.design.results.wording import (
     PARAMETER_HEADER,
     PID_HEADER,
     PID_LAW,
+    SIGNAL_HEADER,
     control_laws,
     effort,
     expectation,
     parameter_rows,
     pid_rows,
+    scope,
+    signal_rows,
     verdict,
 )
 from h2synth.evaluation.diagnosis import data
@@ -79,10 +82,12 @@ def design_sections(result: Result, context: Context) -> Iterator[str]:
 def _verdict(result: Result, context: Context) -> Iterator[str]:
     check, network, baseline = result.model_check, context.network, context.baseline
     doubted = is_doubted(check)
-    yield tag("p", verdict(result), "verdict good" if result.certified and not doubted else "verdict")
-    if result.message:
-        yield tag("p", result.message, "verdict" if doubted else "")
-    if expected := expectation(result, baseline and baseline.norm):
+    first, *rest = filter(None, verdict(result, baseline))
+    yield tag("p", first, "verdict good" if result.certified and not doubted else "verdict")
+    yield from (tag("p", line, "verdict" * (doubted and line is rest[-1])) for line in rest)
+    if result.signals:
+        yield table(SIGNAL_HEADER, [(context.label(name), *sizes) for name, *sizes in signal_rows(result)])
+    if expected := expectation(result, baseline):
         yield tag("p", expected)
     if baseline:
         yield tag("p", str(baseline))
@@ -158,7 +163,10 @@ def _performance(findings: Findings, context: Context) -> Iterator[str]:
         if norm is not None
     ]
     if (bound := findings.result.h2_bound) is not None:
-        costs.insert(0, ("Certified bound, for every plant that fits", round_up(bound, 4)))
+        costs.insert(
+            0,
+            (f"Bound, certified{scope(findings.result) or ' for every plant that fits'}", round_up(bound, 4)),
+        )
     if baseline := context.baseline:
         costs.append(
             ("The baseline, expected", "unbounded" if baseline.norm == math.inf else f"{baseline.norm:.4g}")
@@ -235,7 +243,7 @@ def _responses(findings: Findings, context: Context) -> Iterator[str]:
     loops, spreads = findings.loops, findings.spreads()
     steps = max(loop.settling_steps for loop in loops)
     yield tag("h2", "Responses")
-    band = f"Line: the central model. Band: {EDGE_PLANTS} more, from the edge of the plants that fit. "
+    band = f"Line: the central model. Band: {EDGE_PLANTS} more, drawn from the plants that fit. "
     yield tag(
         "p",
         ((band) if (len(loops) > 1) else "")

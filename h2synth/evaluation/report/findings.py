@@ -1,10 +1,11 @@
 """The figures behind a design's report."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from h2synth.certificates.kinds import SampledCertificate
 from h2synth.core.arrays import Array
 from h2synth.core.errors import require_type
 from h2synth.core.limits import CENTRALIZED_STATES, require_at_most
@@ -13,6 +14,7 @@ from h2synth.design.results.result import Result
 from h2synth.design.results.verification import restored
 from h2synth.evaluation.plants.plant import Plant
 from h2synth.evaluation.report.loops import DrivenLoop, Margins
+from h2synth.identification.multiscale.network import drawn_network
 from h2synth.model.network import Network, require_network
 from h2synth.model.options import FIT
 
@@ -38,7 +40,8 @@ class Findings:
     def __init__(self, result: Result, network: Network) -> None:
         self.result, self.network = result, network
         basis = restored(result, network)
-        self.model, self.fitted = basis.model, basis.fit.network
+        self.model: Any = basis.model
+        self.fitted = basis.fit.network
         self.installed = installed_controller(result, network)
         self.outputs = [name for s in network for name in s.states]
         self.tracked = [y for memory in self.installed.memories.values() for y in memory.integral]
@@ -51,13 +54,16 @@ class Findings:
     @cached_property
     def loops(self) -> list[DrivenLoop]:
         """The central plant's is the first."""
-        uncertain = not all(s.lft.is_known for s in self.fitted)
-        edges = [
-            Plant.sample(self.fitted, seed, edge=True) for seed in range(EDGE_PLANTS if uncertain else 0)
-        ]
+        numbers, others = range(EDGE_PLANTS), []
+        if isinstance(self.result.certificate, SampledCertificate):
+            others = [
+                Plant.from_network(drawn_network(self.model, self.result.dynamics, k, False)) for k in numbers
+            ]
+        elif not all(s.lft.is_known for s in self.fitted):
+            others = [Plant.sample(self.fitted, seed, edge=True) for seed in numbers]
         return [
             DrivenLoop.of(plant, self.result, self.installed, self.outputs)
-            for plant in (self.central, *edges)
+            for plant in (self.central, *others)
         ]
 
     def costs(self) -> dict[str, float | None]:

@@ -8,8 +8,9 @@ from typing import Any
 from h2synth.core.errors import InputError
 from h2synth.core.markup import figure, tag
 from h2synth.core.storage import PathLike, write_atomically
+from h2synth.design.results.baseline import Baseline
 from h2synth.design.results.result import Result
-from h2synth.evaluation.baseline import Baseline, compare_with_baseline
+from h2synth.evaluation.baseline import compare_with_baseline
 from h2synth.evaluation.comparison.table import Comparison
 from h2synth.evaluation.report.context import Context
 from h2synth.evaluation.report.design import design_sections

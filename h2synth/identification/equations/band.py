@@ -14,11 +14,10 @@ from scipy import special
 from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array, as_matrix, as_number, checked
 from h2synth.core.errors import CertificateError
-from h2synth.core.immutable import FrozenMapping
 from h2synth.core.linalg import norm2
 from h2synth.identification.armax.estimate import ARITHMETIC
 from h2synth.identification.equations.tuning import Tangent
-from h2synth.identification.multiscale.sets import BankSet, BankStructure
+from h2synth.identification.multiscale.sets import BankSet, BankStructure, as_intervals
 from h2synth.model.data_matrices import DataMatrices
 from h2synth.sets.confidence import VARIANCE_SHARE
 
@@ -59,13 +58,10 @@ class EquationStructure(BankStructure):
 
     share: float = attrs.field(kw_only=True)
     band: Band | None = attrs.field(kw_only=True)
-    parameters: Any = attrs.field(kw_only=True)
+    parameters: Any = attrs.field(kw_only=True, converter=as_intervals)
 
     def __attrs_post_init__(self) -> None:
         as_number(self.share, "share", positive=True)
-        table: Mapping[str, Any] = FrozenMapping(self.parameters)
-        rows = as_matrix(list(table.values()), "parameters", len(table), 3).tolist()
-        object.__setattr__(self, "parameters", dict(zip(table, rows)))
 
     def __str__(self) -> str:
         return "the stated equations, with parameters in their ranges"

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -11,7 +12,7 @@ from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError, listing, located, sentences
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import selection, triangular_factor
-from h2synth.identification.equations.band import Band, EquationStructure, confidence_band, require_covering
+from h2synth.identification.equations.band import EquationStructure, confidence_band, require_covering
 from h2synth.identification.equations.estimate import EquationFit, fit_equations
 from h2synth.identification.equations.system import System, UnfitEquationsError
 from h2synth.identification.equations.tangent_plane import TangentPosterior
@@ -45,14 +46,11 @@ DRIFTING = "The fit needs a drifting disturbance beside them; a slow state that 
 class TunedModel(MultiscaleModel):
     """A model from elsewhere, written on one bank whose poles are chosen for it."""
 
-    def design_bank(self, decay: float | None = None) -> Bank:
-        return self.richest_bank
-
     @property
     def small_bank(self) -> Bank:
         return self.richest_bank
 
-    likeliest_bank = small_bank
+    design_bank = small_bank
 
 
 class EquationModel(TunedModel):
@@ -281,32 +279,33 @@ class EquationModel(TunedModel):
             for tangent, fit, (steps, _) in zip(self._tangents, self.fits, self._innovations)
         ]
 
-    @cached_property
-    def _bands(self) -> list[Band]:
-        return [confidence_band(tangent, self.richest_bank, *rest) for tangent, *rest in self._evidence]
-
-    def structures(self, share: float) -> dict[str, BankStructure]:
-        """Return those of a band with this share of the confidence set's width."""
-        bank, intervals = self.richest_bank, self.intervals()
-        # The richest model's prior is learnt from the log, so no probability is claimed with it.
-        free = bank.size * (share == 1 and not self.is_mixed)
+    def structures(self, bank: Bank | None = None) -> dict[str, Any]:
+        intervals, found = self.intervals(), super().structures()
+        if bank is None:
+            return {name: attrs.evolve(one, parameters=intervals[name]) for name, one in found.items()}
+        bands = [confidence_band(tangent, bank, *rest) for tangent, *rest in self._evidence]
         return {
             s.name: EquationStructure(
-                *(self.memories[s.name], bank, free, self.joint, None),
-                share=share,
-                band=band.scaled(share) if s is part.first_member else None,
+                *(self.memories[s.name], bank, bank.size, self.joint, None),
+                share=1.0,
+                band=band if s is part.first_member else None,
                 parameters=intervals[s.name],
             )
-            for part, band in zip(self.parts, self._bands)
+            for part, band in zip(self.parts, bands)
             for s in part.members
         }
+
+    @property
+    def unrefuted_banks(self) -> list[Bank]:
+        # The richest model's prior is learnt from the log, so a mixed model has no confidence set.
+        return [] if self.is_mixed else [self.richest_bank]
 
     def supports(self, bank: Bank) -> bool:
         return not self.is_mixed
 
     def stored(self) -> StoredModel:
         if self.record:
-            return self.record
+            return super().stored()
         maxima = {part.first_member.name: fit.maxima for part, fit in zip(self.parts, self.fits) if fit}
         return attrs.evolve(super().stored(), maxima=maxima)
 

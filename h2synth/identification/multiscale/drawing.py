@@ -14,8 +14,8 @@ from h2synth.identification.multiscale.posterior import Posterior
 if TYPE_CHECKING:
     from h2synth.identification.multiscale.models import ModelPart
 
-# Like a confidence set, the draws leave out the most extreme plants: this share by their gain at rest, and as
-# many by their sharpest resonance. That does not depend on the controller.
+# A design must hold on all of its draws, so those leave out the most extreme plants: this share by their gain
+# at rest, and as many by their sharpest resonance. The test draws leave out none.
 EXTREME_SHARE = 0.01
 # If this share of the draws is stable with no control, the log is taken to show a stable plant.
 STABLE_SHARE = 0.2
@@ -30,18 +30,24 @@ class Drawn(NamedTuple):
     is_stable: bool = False
 
 
-def joint_draws(part: "ModelPart", posterior: Posterior, count: int, rng: np.random.Generator) -> Drawn:
+def joint_draws(
+    part: "ModelPart", posterior: Posterior, count: int, rng: np.random.Generator, trimmed: bool
+) -> Drawn:
     bank, mean, extreme = posterior.bank, posterior.mean, math.ceil(EXTREME_SHARE * count)
     open_loop, wanted = FrequencyLoop(part, bank, mean, None), count + 2 * extreme
     plants, roots = posterior.draw(wanted, rng)
     kept = open_loop.stable(plants)
     if (is_stable := bool(kept.mean() >= STABLE_SHARE)) and not kept.all():
-        more = posterior.draw(math.ceil(wanted / kept.mean()) - wanted, rng)
-        kept = np.append(kept, open_loop.stable(more[0]))
-        plants, roots = (np.vstack(pair)[kept] for pair in zip((plants, roots), more))
-    shares = least_shares(plants, mean, bank, np.isin(part.signals, part.inputs))
-    dropped = np.concatenate([np.argsort(own)[:extreme] for own in (shares, -open_loop.dips(plants))])
-    plants, roots = (np.delete(own, dropped, axis=0)[:count] for own in (plants, roots))
+        while kept.sum() < wanted:
+            more = posterior.draw(math.ceil((wanted - kept.sum()) / kept.mean()), rng)
+            kept = np.append(kept, open_loop.stable(more[0]))
+            plants, roots = map(np.vstack, zip((plants, roots), more))
+        plants, roots = plants[kept], roots[kept]
+    if trimmed:
+        shares = least_shares(plants, mean, bank, np.isin(part.signals, part.inputs))
+        dropped = np.concatenate([np.argsort(own)[:extreme] for own in (shares, -open_loop.dips(plants))])
+        plants, roots = (np.delete(own, dropped, axis=0) for own in (plants, roots))
+    plants, roots = plants[:count], roots[:count]
     moved = is_stable and not open_loop.stable(mean[None])[0]
     return Drawn(plants.mean(axis=0) if moved else mean, plants, roots, is_stable)
 

@@ -1,11 +1,12 @@
 """A controller in closed loop with many plants of one joint model, frequency by frequency."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import linalg
+from scipy.interpolate import CubicSpline
 
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank
@@ -22,13 +23,15 @@ if TYPE_CHECKING:
     from h2synth.identification.multiscale.models import ModelPart
 # A cell of the grid is split while the characteristic function turns by more than this within it.
 NOMINAL_TURN, DRAWN_TURN = 0.3, 1.2
+# Its logarithm has a sharp feature where it strays this far from a spline through the first grid.
+SHARP = 0.01
 SPLITS, MOST_POINTS = 14, 1500
 # A controller's pole counts in the characteristic function from this share of the circle's radius on.
 NEAR_CIRCLE = 0.5
 # A dip below this frequency is a drift, and above it a resonance.
 RESONANT = 0.005
-# So many plants are evaluated at once.
-BATCH = 8
+# So many outputs of plants are evaluated at once, which keeps the arrays near the processor's cache.
+BATCH = 96
 
 
 @remembered
@@ -74,107 +77,129 @@ class FrequencyLoop:
 
     def _gain(self, frequencies: Array) -> Array:
         """Return the controller's response from the outputs and disturbances to the inputs."""
-        upper, poles = np.asfortranarray(-self._upper + 0j), np.diag(self._upper)
-        for frequency in set(frequencies.tolist()) - self._gains.keys():
+        if missing := set(frequencies.tolist()) - self._gains.keys():
+            upper, poles = np.asfortranarray(-self._upper + 0j), np.diag(self._upper)
+        for frequency in missing:
             np.fill_diagonal(upper, self.radius * np.exp(1j * frequency) - poles)
             solved = linalg.lapack.ztrtrs(upper, self._B)[0] if len(upper) else self._B
             self._gains[frequency] = self._C @ solved + self._D
         return np.array([self._gains[frequency] for frequency in frequencies.tolist()])
 
-    def _plant(self, coefficients: Array, frequencies: Array) -> Array:
-        """Return the one-step predictors' responses, (plant, frequency, output, signal)."""
-        z, shape = self.radius * np.exp(1j * frequencies), (len(coefficients), self.p, self.bank.size, -1)
-        scaled = coefficients.reshape(shape) * self.sizes / self.sizes[: self.p, None, None]
-        response = (self.bank.response(z) / z[:, None]) @ scaled.swapaxes(1, 2).reshape(
-            len(scaled), self.bank.size, -1
-        )
-        return response.reshape(len(scaled), len(z), self.p, -1)
-
-    def _difference(self, plant: Array, gain: Array) -> Array:
-        """Return the return difference at the outputs."""
-        return np.eye(self.p) - plant[..., : self.p] - plant[..., self._inputs] @ gain[..., : self.p]
-
-    def _characteristic(self, coefficients: Array, frequencies: Array) -> Array:
-        """Return the logarithm of a function whose zeros outside the circle are the loop's poles there."""
-        difference = self._difference(self._plant(coefficients, frequencies), self._gain(frequencies))
-        phase, size = np.linalg.slogdet(difference)
+    @remembered
+    def _at(self, packed: bytes) -> tuple[Array, Array, Array]:
+        """Return, at some frequencies, the bank's response, the map from the outputs to all signals, and the
+        logarithm that clears the controller's poles from the characteristic function.
+        """
+        z = self.radius * np.exp(1j * (frequencies := np.frombuffer(packed)))
+        closing = np.tile(np.eye(len(self.sizes), self.p, dtype=complex), (len(z), 1, 1))
+        closing[:, self._inputs] = self._gain(frequencies)[..., : self.p]
         poles = np.append(
             np.diag(self._upper), np.repeat(self.bank.poles[self.bank.poles >= self.radius], self.p)
         )
         poles = poles[np.abs(poles) > NEAR_CIRCLE * self.radius]
-        cleared = np.log(1 - np.outer(np.exp(-1j * frequencies) / self.radius, poles)).sum(axis=1)
+        return self.bank.response(z) / z[:, None], closing, np.log(1 - np.outer(1 / z, poles)).sum(axis=1)
+
+    def _predicted(self, coefficients: Array, levels: Array, signals: Array) -> Array:
+        """Apply the one-step predictors to some signals' responses: (plant, frequency, output, column)."""
+        shape = len(coefficients), self.p, self.bank.size, -1
+        scaled = np.moveaxis(
+            coefficients.reshape(shape) * self.sizes / self.sizes[: self.p, None, None], 2, 0
+        )
+        # All plants share one product at each frequency, which is far faster than a small one for each.
+        response = (levels @ scaled.reshape(self.bank.size, -1)).reshape(len(levels), -1, len(self.sizes))
+        return (response @ signals).reshape(len(levels), *shape[:2], -1).swapaxes(0, 1)
+
+    def _characteristic(self, coefficients: Array, frequencies: Array) -> Array:
+        """Return the logarithm of a function whose zeros outside the circle are the loop's poles there."""
+        levels, closing, cleared = self._at(frequencies.tobytes())
+        phase, size = np.linalg.slogdet(np.eye(self.p) - self._predicted(coefficients, levels, closing))
         return size + 1j * np.angle(phase) + cleared
 
-    def _of_one(self, coefficients: Array, frequencies: Array) -> Array:
-        return self._characteristic(coefficients[None], frequencies)[0]
+    def _relative(self, coefficients: Array, frequencies: Array) -> Array:
+        """Return the same over the nominal plant's, which turns far less."""
+        values = self._characteristic(np.concatenate([self.nominal[None], coefficients]), frequencies)
+        return values[1:] - values[0]
 
     @cached_property
+    def _nominal(self) -> tuple[Array, float]:
+        """Return the grid, and the angle through which the nominal characteristic function turns."""
+        fine, values = _resolved(
+            lambda grid: self._characteristic(self.nominal[None], grid)[0], GRID, NOMINAL_TURN
+        )
+        values = np.nan_to_num(values.real + 1j * np.append(0, np.cumsum(_turns(values))))
+        # The many slow poles make it turn fast, but smoothly. Only a resonance needs the finer points.
+        smooth = CubicSpline(GRID, values[np.isin(fine, GRID)])(fine)
+        cells = np.searchsorted(GRID, fine)
+        sharp = np.isin(cells, cells[np.abs(values - smooth) > SHARP])
+        return np.union1d(GRID, fine[sharp]), values[-1].imag
+
+    @property
     def frequencies(self) -> Array:
         """A grid that resolves the nominal loop's resonances."""
-        return _resolved(partial(self._of_one, self.nominal), GRID, NOMINAL_TURN)[0]
+        return self._nominal[0]
 
     def stable(self, coefficients: Array) -> Array:
         """Tell of each plant whether its loop is stable, by the argument principle."""
-        grid, flags = self.frequencies, []
-        for start in range(0, len(coefficients), BATCH):
-            batch = coefficients[start : start + BATCH]
-            for one, values in zip(batch, self._characteristic(batch, grid)):
-                turns = _resolved(partial(self._of_one, one), grid, DRAWN_TURN, values)[1]
-                flags.append(abs(turns.sum()) < np.pi / 4)
-        return np.array(flags, bool)
+        (grid, nominal), angles = self._nominal, []
+        for batch in self.batches(coefficients):
+            values = self._relative(batch, grid)
+            angles.append((turns := _turns(values)).sum(axis=1))
+            for k in np.flatnonzero(~(np.abs(turns).max(axis=1) <= DRAWN_TURN)):
+                finer = _resolved(
+                    lambda points, one=batch[[k]]: self._relative(one, points)[0], grid, DRAWN_TURN, values[k]
+                )
+                angles[-1][k] = _turns(finer[1]).sum()
+        return np.abs(np.concatenate(angles) + nominal) < np.pi / 4
+
+    def batches(self, stack: Array) -> list[Array]:
+        return np.array_split(stack, min(len(stack) * self.p // BATCH + 1, len(stack)))
 
     def dips(self, coefficients: Array) -> Array:
         """Return the logarithm of how far each plant's characteristic function falls below the nominal."""
         grid = self.frequencies[self.frequencies > RESONANT]
-        sizes = np.vstack(
-            [
-                self._characteristic(batch, grid).real
-                for batch in np.array_split(coefficients, len(coefficients) // BATCH + 1)
-            ]
+        return -np.vstack([self._relative(batch, grid).real for batch in self.batches(coefficients)]).min(
+            axis=1
         )
-        return np.max(self._characteristic(self.nominal[None], grid).real - sizes, axis=1)
+
+    @cached_property
+    def _driving(self) -> Array:
+        """The signals that the loads and the disturbances' noises give while the outputs are zero."""
+        z, first = self.radius * np.exp(1j * self.frequencies), self._inputs.stop
+        poles, pushes = np.reshape(list(self.part.disturbances.values()), (-1, 2)).T
+        loads = [s.load.get(u, 0.0) for s in self.part.members for u in s.inputs]
+        own = np.hstack([np.tile(loads, (len(z), 1)), pushes / (z[:, None] - poles)]) / self.sizes[self.p :]
+        driving = np.eye(len(self.sizes))[:, self.p :] * own[:, None]
+        fed = self._gain(self.frequencies)[..., self.p :]
+        driving[:, self._inputs, self.m :] = fed @ driving[:, first:, self.m :]
+        return driving
 
     def signals(self, coefficients: Array, roots: Array) -> Array:
         """Return the responses of the outputs, commands and disturbances: (plant, frequency, signal, noise).
 
         The noises are the outputs' innovations through ``roots``, then the loads, then the disturbances' own.
         """
-        grid, p = self.frequencies, self.p
-        plant, gain = self._plant(coefficients, grid), self._gain(grid)
-        poles, pushes = np.reshape(list(self.part.disturbances.values()), (-1, 2)).T
-        weather = pushes / self.sizes[self._inputs.stop :] / (np.exp(1j * grid)[:, None] - poles)
-        loads = (
-            np.array([s.load.get(u, 0.0) for s in self.part.members for u in s.inputs])
-            / self.sizes[self._inputs]
-        )
-        fed, driving = gain[..., p:] * weather[:, None], plant[..., self._inputs]
-        noise = np.broadcast_to((roots / self.sizes[:p, None])[:, None], (*plant.shape[:3], roots.shape[2]))
-        weathered = plant[..., self._inputs.stop :] * weather[:, None] + driving @ fed
-        y = np.linalg.solve(
-            self._difference(plant, gain), np.concatenate([noise, driving * loads, weathered], 3)
-        )
-        u = np.ascontiguousarray(gain[..., :p]) @ y
-        w = np.zeros((*y.shape[:2], len(poles), y.shape[3]), complex)
-        first = y.shape[3] - len(poles)
-        u[..., first:] += fed
-        w[..., first:] = weather[:, None] * np.eye(len(poles))
-        return np.concatenate([y, u, w], axis=2)
+        (levels, closing, _), p = self._at(self.frequencies.tobytes()), self.p
+        pushes = self._predicted(coefficients, levels, np.concatenate([closing, self._driving], axis=2))
+        difference, pushes[..., :p] = np.eye(p) - pushes[..., :p], (roots / self.sizes[:p, None])[:, None]
+        signals = closing @ (pushes / difference if p == 1 else np.linalg.inv(difference) @ pushes)
+        signals[..., p + self.m :] += self._driving[..., self.m :]
+        return signals
 
     def weighted(self, signals: Array) -> Array:
         """Return the response of the performance output, with the integrators unless the loop is open."""
-        output, sums = self._cost_maps
-        if self.is_open or not len(sums):
-            return output @ signals
-        summed = sums @ signals / (np.exp(1j * self.frequencies) - 1)[:, None, None]
-        return np.concatenate([output @ signals, summed], axis=-2)
+        return self._cost_map @ signals
 
     @cached_property
-    def _cost_maps(self) -> tuple[Array, Array]:
+    def _cost_map(self) -> Array:
         names = self.part.signals
         output = np.vstack([s.performance_map @ selection(s.signal_names, names) for s in self.part.members])
         weights = {y: weight for s in self.part.members for y, weight in integral_weights(s).items()}
         sums = np.sqrt(list(weights.values()))[:, None] * selection(list(weights), names).toarray()
-        return output * self.sizes + 0j, sums * self.sizes + 0j
+        summed = (
+            sums[: 0 if self.is_open else None]
+            / (self.radius * np.exp(1j * self.frequencies) - 1)[:, None, None]
+        )
+        return np.concatenate([np.tile(output, (len(summed), 1, 1)), summed], axis=1) * self.sizes
 
     def mean(self, spectrum: Array, axis: int = 0) -> Array:
         """Average over all frequencies."""
@@ -183,16 +208,19 @@ class FrequencyLoop:
         return np.tensordot(np.diff(edges) / np.pi, spectrum, (0, axis))
 
 
+def _turns(logarithms: Array) -> Array:
+    return (np.diff(logarithms.imag) + np.pi) % (2 * np.pi) - np.pi
+
+
 def _resolved(
-    function: Callable[[Array], Array], grid: Array, turn: float, values: Array | None = None
+    function: Callable[..., Array], grid: Array, turn: float, values: Array | None = None
 ) -> tuple[Array, Array]:
-    """Refine a grid until a logarithm changes little between points. Returns it, and the changes of phase."""
+    """Refine a grid until a logarithm changes little between points. Returns it, and the values."""
     values = function(grid) if values is None else values
-    for split in range(SPLITS + 1):
-        turns = (np.diff(values.imag) + np.pi) % (2 * np.pi) - np.pi
-        coarse = np.flatnonzero(~(np.abs(turns) <= turn))
-        if not len(coarse) or len(grid) > MOST_POINTS or split == SPLITS:
+    for _ in range(SPLITS):
+        coarse = np.flatnonzero(~(np.abs(_turns(values)) <= turn))
+        if not len(coarse) or len(grid) > MOST_POINTS:
             break
         middles = (grid[coarse] + grid[coarse + 1]) / 2
         grid, values = np.insert(grid, coarse + 1, middles), np.insert(values, coarse + 1, function(middles))
-    return grid, turns
+    return grid, values

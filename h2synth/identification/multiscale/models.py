@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import attrs
@@ -29,7 +29,12 @@ from h2synth.identification.multiscale.banks import (
 from h2synth.identification.multiscale.drawing import joint_draws, local_draws
 from h2synth.identification.multiscale.excitation import uninformative
 from h2synth.identification.multiscale.posterior import Posterior, fit_posteriors
-from h2synth.identification.multiscale.sets import BankSet, BankStructure, require_own_signals
+from h2synth.identification.multiscale.sets import (
+    BankSet,
+    BankStructure,
+    NominalStructure,
+    require_own_signals,
+)
 from h2synth.identification.operating_point import Balance, joint_operating_point, operating_points
 from h2synth.identification.predictors import LocalPredictor, at_rows, noise_names
 from h2synth.identification.stored import PredictorModel, StoredModel
@@ -48,6 +53,11 @@ FEW_LAGS, FEW_SLOW = 4, 3
 DRAWS, FEWEST_DRAWS, FEW_OUTPUTS = 200, 60, 4
 # Each of the agents' draws is one plant for every agent, so a large network needs fewer.
 AGENT_DRAWS, FEWER_DRAWS, MANY_AGENTS = 32, 16, 20
+# A probability of 99% needs the first number of test draws, and with the second a claim may fail on two. The
+# agents simulate theirs: beyond so many agents they take fewer in proportion, and state a lower probability.
+NEEDED_TESTS, TESTS, FEWEST_TESTS, FULLY_TESTED = 576, 960, 64, 64
+# By default the log holds so many horizons, and so as many samples of a drift that is as slow as one.
+HORIZONS = 10
 # In noise variances, a prior adds about 1 for each coefficient to the squared errors of least squares, and
 # each fitted one spreads the draws' predictions by 1. A stored model that is so far off is not from this log.
 MOST_MISFIT, LEAST_SPREAD, MOST_NOISE = 5.0, 0.3, 1.25
@@ -144,22 +154,13 @@ class MultiscaleModel(PredictorModel):
         return self.order_selection.richest
 
     @property
-    def likeliest_bank(self) -> Bank:
-        return self.order_selection.best()
-
-    @property
     def small_bank(self) -> Bank:
         few = [bank for bank in self.order_selection.banks if bank.lags <= FEW_LAGS and bank.slow <= FEW_SLOW]
         return self.order_selection.best(LOW_PRICE, few)
 
-    def fast_banks(self, decay: float | None) -> list[Bank]:
-        """A bank's poles are poles of the loop, so none may lie beyond a decay rate."""
-        return [bank for bank in self.order_selection.banks if bank.poles.max() < (decay or 1.0)]
-
-    def design_bank(self, decay: float | None = None) -> Bank:
-        if not self.joint:
-            return self.small_bank
-        return self.order_selection.best(among=self.fast_banks(decay)) if decay else self.richest_bank
+    @property
+    def design_bank(self) -> Bank:
+        return self.richest_bank if self.joint else self.small_bank
 
     def supports(self, bank: Bank) -> bool:
         """Tell whether a confidence set on this bank holds the plant with its probability."""
@@ -190,44 +191,46 @@ class MultiscaleModel(PredictorModel):
 
     @cached_property
     def predictors(self) -> Sequence[LocalPredictor]:  # type: ignore[override]
-        return self.record.predictors if self.record else self._drawn(self.richest_bank)
+        if self.record:
+            return self.record.predictors
+        joint = max(DRAWS * FEW_OUTPUTS // max(len(self.network.states), FEW_OUTPUTS), FEWEST_DRAWS)
+        return self._drawn(joint if self.joint else AGENT_DRAWS if self.count <= MANY_AGENTS else FEWER_DRAWS)
 
     @cached_property
-    def likeliest(self) -> Sequence[LocalPredictor]:
-        """The parts on the bank that fits best, whose slowest mode is one that the log shows."""
-        return (self.record and self.record.likeliest) or self._drawn(self.likeliest_bank)
+    def tested(self) -> Sequence[LocalPredictor]:
+        """The parts with new, independent draws, which no design looks at."""
+        if self.record and self.record.tested:
+            return self.record.tested
+        local = min(max(NEEDED_TESTS * FULLY_TESTED // self.count, FEWEST_TESTS), NEEDED_TESTS)
+        return self._drawn(TESTS if self.joint else local, for_test=True)
 
     def draw_predictors(self, count: int, rng: np.random.Generator) -> Sequence[LocalPredictor]:
-        # A small batch could not tell whether the plant is stable, nor which draws are extreme.
-        parts = self._drawn(self.richest_bank, max(count + count // 4, FEWEST_DRAWS), rng)
+        # A small batch could not tell whether the plant is stable.
+        parts = self._drawn(max(count, FEWEST_DRAWS), True, rng)
         picks = np.arange(count) % len(parts[0].draws)
         return [attrs.evolve(one, draws=one.draws[picks], roots=one.roots[picks]) for one in parts]
 
     def _drawn(
-        self, bank: Bank, count: int = 0, rng: np.random.Generator | None = None
+        self, count: int, for_test: bool = False, rng: np.random.Generator | None = None
     ) -> list[LocalPredictor]:
-        found, draw = [], joint_draws if self.joint else local_draws
-        for part, own in zip(self.parts, self.posteriors(bank)):
-            name, usual = part.first_member.name, AGENT_DRAWS if self.count <= MANY_AGENTS else FEWER_DRAWS
-            if self.joint:
-                usual = max(DRAWS * FEW_OUTPUTS // max(len(part.outputs), FEW_OUTPUTS), FEWEST_DRAWS)
+        found, draw = [], partial(joint_draws, trimmed=not for_test) if self.joint else local_draws
+        for part, own in zip(self.parts, self.posteriors()):
+            name, outputs = part.first_member.name, part.outputs
             seed = 0 if self.joint else zlib.crc32(name.encode("utf-8", "replace"))
-            drawn = draw(part, own, count or usual, rng or np.random.default_rng(seed))
-            names: Any = {
-                "outputs": part.outputs,
-                "signals": part.signals,
-                "noises": noise_names(part.outputs),
-            }
-            facts = {key: getattr(own, key) for key in ("root", "samples", "is_blind", "drift_pole")}
-            found.append(LocalPredictor(name=name, bank=bank, **names, **facts, **drawn._asdict()))
+            drawn = draw(part, own, count, rng or np.random.default_rng([seed, 1] if for_test else seed))
+            facts = {key: getattr(own, key) for key in ("bank", "root", "samples", "is_blind")}
+            facts |= {"name": name, "outputs": outputs, "signals": part.signals, **drawn._asdict()}
+            found.append(LocalPredictor(noises=tuple(noise_names(outputs)), **facts))
         return found
 
     def stored(self) -> StoredModel:
-        return self.record or attrs.evolve(super().stored(), likeliest=vars(self).get("likeliest", ()))
+        record = self.record or super().stored()
+        return attrs.evolve(record, tested=vars(self).get("tested", record.tested))
 
     def require_fit_to_log(self) -> None:
         """Raise CertificateError unless the stored draws are what this log could have given."""
-        for stored in filter(None, [self.predictors, self.stored().likeliest]):
+        assert self.record is not None
+        for stored in filter(None, [self.predictors, self.record.tested]):
             same = [(one.outputs, one.signals) for one in stored] == [
                 (x.outputs, x.signals) for x in self.parts
             ]
@@ -273,6 +276,29 @@ class MultiscaleModel(PredictorModel):
         if self.joint:
             return joint_operating_point(self.network, *balances.values())
         return operating_points(self.fitting, balances)
+
+    def structures(self, bank: Bank | None = None) -> dict[str, Any]:
+        """Return those of the confidence set on a bank, or with none, those of the nominal plant alone."""
+        return {
+            name: BankStructure(own, bank, bank.size, self.joint, None)
+            if bank
+            else NominalStructure(own, self.richest_bank, self.joint)
+            for name, own in self.memories.items()
+        }
+
+    @property
+    def unrefuted_banks(self) -> list[Bank]:
+        """Slow poles widen a set the most, and more lags can often stand in for them."""
+        standing = list(filter(self.supports, self.order_selection.banks))
+        shortest = {bank.slow: bank for bank in reversed(standing)}
+        others = sorted(shortest.values(), key=lambda bank: bank.size) if self.joint else []
+        return [bank for bank in dict.fromkeys([self.order_selection.best(), *others]) if bank in standing]
+
+    @cached_property
+    def horizon(self) -> int:
+        """The steps that the bounds from rest are for."""
+        rows, parts = self.total(np.array([[len(part.log.place), 1] for part in self.parts]))
+        return self.network.subsystems[0].horizon or max(int(rows / parts / HORIZONS), 1)
 
     @cached_property
     def memories(self) -> dict[str, Memory]:

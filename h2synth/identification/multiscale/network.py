@@ -16,7 +16,8 @@ from h2synth.core.linalg import nonzero, selection
 from h2synth.identification.armax.realization import integral_weights
 from h2synth.identification.fitting import Fit, Fitting
 from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
-from h2synth.identification.multiscale.sets import BankSet, NominalStructure
+from h2synth.identification.multiscale.sets import BankSet
+from h2synth.identification.predictors import LocalPredictor
 from h2synth.model.consistent_plants import ConsistentPlants
 from h2synth.model.kinds import fitted_subsystem
 from h2synth.model.lft import LFT
@@ -224,20 +225,23 @@ def closed_fit(
     )
 
 
-def known_plant(model: MultiscaleModel, draw: int | None = None) -> list[BankSet]:
+def known_plant(predictors: Sequence[LocalPredictor], draw: int | None = None) -> list[BankSet]:
     """Return the sets that hold just the nominal plant, or just one of the draws."""
     return [
         BankSet(one.bank, one.mean if draw is None else one.draws[draw], one.root, span=one.mean[:0])
-        for one in model.predictors
+        for one in predictors
     ]
+
+
+def drawn_network(model: MultiscaleModel, dynamics: Mapping[str, Dynamics], draw: int, new: bool) -> Network:
+    """Return one of the design's draws, or of the test's ``new`` ones, with a controller's states."""
+    plant = plant_network(model, known_plant(model.tested if new else model.predictors, draw))
+    return with_dynamics(plant, dynamics)
 
 
 def nominal_fit(model: MultiscaleModel, dynamics: Mapping[str, Dynamics]) -> Fit:
     """Return the nominal plant with a controller's states, for a result that has no proof."""
-    structures = {
-        name: NominalStructure(own, model.richest_bank, model.joint) for name, own in model.memories.items()
-    }
-    return closed_fit(model, structures, dynamics, known_plant(model))
+    return closed_fit(model, model.structures(), dynamics, known_plant(model.predictors))
 
 
 def _typical_sizes(A: Array, B: Array) -> Array:

@@ -61,11 +61,6 @@ class Posterior(ABC):
     # The steps of the log with their prediction errors, unless a regression on the bank gives them.
     innovations: tuple[Array, Array] | None = attrs.field(default=None, kw_only=True)
 
-    @property
-    def drift_pole(self) -> float:
-        """The likely pole of a drift; 0 if there is none."""
-        return 0.0
-
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return coefficients and noise roots."""
@@ -100,10 +95,6 @@ class RegressionPosterior(Posterior):
     _free_mean: Array
     _errors: Errors
     _mixture: Mixture
-
-    @property
-    def drift_pole(self) -> float:
-        return median(self._mixture).pole if self._mixture else 0.0
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         groups = []

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -21,18 +21,24 @@ from h2synth.sets.confidence import finite_sample_radius, largest_root_radius
 if TYPE_CHECKING:
     from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
 
-# No probability is claimed for a set with held coefficients. The smallest of them spans about a standard
-# error.
+# Results of format 2 may have a set with held coefficients, the smallest of which spans a standard error.
 LAST_RISK = 0.3
+
+
+def as_intervals(value: Any) -> dict[str, list[float]]:
+    """Take each parameter's (estimate, low, high)."""
+    table = dict(value)
+    return dict(zip(table, as_matrix(list(table.values()), "parameters", len(table), 3).tolist()))
 
 
 @attrs.frozen(eq=False)
 class NominalStructure:
-    """A subsystem's share of a model on a bank, with no set of plants."""
+    """A subsystem's share of a model on a bank, with no set of plants; with equations, their parameters."""
 
     memory: Memory
     bank: Bank
     joint: bool
+    parameters: Any = attrs.field(factory=dict, converter=as_intervals)
 
     @property
     def lags(self) -> int:

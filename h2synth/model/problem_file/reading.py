@@ -43,6 +43,7 @@ TOP_KEYS = (
     "subsystem",
     "parameters",
     "link_delay",
+    "horizon",
     "units",
     *DATA_KEYS,
 )
@@ -278,6 +279,7 @@ class ProblemFile:
                 else self.levels(signals),
                 "downsample": self.downsample,
                 "link_delay": self.top.get("link_delay", 0),
+                "horizon": self.top.get("horizon"),
                 "input_shift": table.get("input_shift", self.top.get("input_shift", 0)),
                 "sensor_error": {signal: errors[signal] for signal in signals if signal in errors},
             }

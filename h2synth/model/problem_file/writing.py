@@ -24,7 +24,7 @@ from h2synth.model.problem_file.reading import MODEL_KEYS, WEIGHT_KEYS
 from h2synth.model.problem_file.sets import NOISE_KEYS, PRIOR_KEYS, set_table
 from h2synth.model.subsystem import Subsystem
 
-# The keys that every reader of format 1 knows. A file with any other says format 2.
+# The keys that every reader of format 1 knows. A file with any other says format 2, or 3 for a horizon.
 FIRST_KEYS = {
     *("dt", "operating_point", "subsystem", "data", "resolution", "time", "decimal", "encoding", "sheet"),
     *("name", "states", "inputs", "neighbors", "A", "B", "coupling", "lft", "noise", "prior"),
@@ -42,8 +42,9 @@ def with_format(lines: Sequence[str]) -> str:
         and not any(isinstance(entry, list) for entry in table.get("data", ()))
         for table in (top, *top["subsystem"])
     )
-    start = next(number for number, line in enumerate(lines) if line and not line.startswith("#"))
-    return "\n".join([*lines[:start], f"format = {1 if is_first else 2}", *lines[start:], ""])
+    number = 1 if is_first else 3 if "horizon" in top else 2
+    start = next(row for row, line in enumerate(lines) if line and not line.startswith("#"))
+    return "\n".join([*lines[:start], f"format = {number}", *lines[start:], ""])
 
 
 def save_problem(network: Network, path: PathLike) -> None:
@@ -92,6 +93,7 @@ def _top(network: Network) -> dict[str, Any]:
         "dt": network.dt and network.dt / factor,
         "downsample": factor if factor > 1 else None,
         "link_delay": network.subsystems[0].link_delay or None,
+        "horizon": network.subsystems[0].horizon,
         "operating_point": FIT if network.subsystems[0].operating_point == FIT else None,
         "centered_on": levels,
         "sensor_error": errors,

@@ -1,0 +1,97 @@
+"""A cost on each input in the bands where a hidden resonance could make the loop unstable."""
+
+import math
+from collections.abc import Callable, Collection
+
+import numpy as np
+from scipy import ndimage, signal
+
+from h2synth.controllers.controller import Controller
+from h2synth.controllers.filter_bank import Bank, TunedBank
+from h2synth.core.arrays import Array
+from h2synth.core.linalg import triangular_factor
+from h2synth.identification.multiscale.models import MultiscaleModel
+from h2synth.validation.on_draws import draw_check
+from h2synth.validation.resonances import BANDS, TOLERATED, exposure
+
+# The weight starts at this share of the input's own, and grows by this factor, at most so many times.
+FIRST_WEIGHT, GROWTH, ROUNDS = 1.0, 3.0, 8
+# A step may cost so many percent for each point of risk that it takes off, and the second share besides.
+PRICE, NOTICEABLE = 1.0, 0.002
+# An input gets at most so many notches, each for at least this share of the weight and this wide in radians.
+MOST_NOTCHES, LEAST_SHARE, NARROWEST = 6, 0.01, 0.03
+# Under control, most of an input's power lies below the corner of this pole, which the cost must spare.
+SPARED = 0.9
+
+
+class RollOff:
+    """The weights grow until the controller is safe. The ``fixed`` inputs keep their gains, and get none."""
+
+    def __init__(self, model: MultiscaleModel, fixed: Collection[str] = (), price: float = PRICE) -> None:
+        self.price = price
+        self.model, self.fixed, self.weights = model, fixed, dict[str, Array]()
+        sizes = {x: size for part in model.parts for x, size in zip(part.signals, part.log.sizes)}
+        self.units = {}
+        for s in model.network:
+            costs = np.sum(s.performance_map**2, axis=0) * [sizes[x] ** 2 for x in s.signal_names]
+            # An input that costs nothing still needs a scale.
+            for u in s.inputs:
+                self.units[u] = max(costs[s.signal_names.index(u)], 1e-3 * costs.sum()) / sizes[u] ** 2
+
+    def applied(self, design: Callable[[], Controller | None]) -> Controller | None:
+        """Call a design that reads the weights until its controller is safe, or can be no safer."""
+        controller = design()
+        for _ in range(ROUNDS):
+            risks = exposure(self.model.reference, controller) if controller else {}
+            exposed = [u for u, own in risks.items() if own.sum() > TOLERATED and u not in self.fixed]
+            if controller is None or not self.model.anywhere(bool(exposed)):
+                break
+            before = dict(self.weights)
+            for u in exposed:
+                old = before.get(u, 0 * BANDS)
+                self.weights[u] = old + risks[u] / risks[u].sum() * max(
+                    FIRST_WEIGHT, (GROWTH - 1) * old.sum()
+                )
+            if (safer := design()) is None or self._loss(safer) > self._loss(controller) + NOTICEABLE:
+                self.weights = before
+                break
+            controller = safer
+        return controller
+
+    def _loss(self, controller: Controller) -> float:
+        """Return the logarithm of the expected cost, plus the price of the inputs' mean risk."""
+        if self.price == math.inf:
+            return 0.0
+        risks = exposure(self.model.reference, controller)
+        rows = [[(risks[u].sum(), 1) for s in part.members for u in s.inputs] for part in self.model.parts]
+        risk, inputs = self.model.total(np.array([np.sum([(0, 0), *own], axis=0) for own in rows]))
+        return math.log(draw_check(self.model).trial(controller).typical) + self.price * risk / inputs
+
+    def notches(self, u: str) -> Bank:
+        """Return a resonant section for each hump of the weight, since a narrow notch costs little phase."""
+        weights = self.weights[u] / self.weights[u].sum()
+        cuts, sections = signal.find_peaks(-ndimage.gaussian_filter1d(weights, 3))[0], []
+        humps = sorted(zip(np.split(weights, cuts), np.split(BANDS, cuts)), key=lambda hump: -hump[0].sum())
+        for own, bands in (hump for hump in humps[:MOST_NOTCHES] if hump[0].sum() > LEAST_SHARE):
+            middle = np.average(bands, weights=own)
+            width = max(np.sqrt(np.average((bands - middle) ** 2, weights=own)), NARROWEST)
+            sections.append(np.exp(-width) * np.array([np.cos(middle), np.sin(middle)]))
+        return TunedBank(sections=sections)
+
+    def root(self, u: str, bank: Bank) -> Array:
+        """Return the root of an input's cost, over a bank's regressors of it.
+
+        Each band has the filter that passes it whole, and least of what the cost must spare.
+        """
+        levels = bank.response(z := np.exp(1j * BANDS))
+        slow = levels / (z[:, None] - SPARED)
+        filters = np.linalg.solve((slow.conj().T @ slow).real + 1e-6 * np.eye(bank.size), levels.conj().T).T
+        filters *= (np.sqrt(self.weights[u] * self.units[u]) / np.sum(filters * levels, axis=1))[:, None]
+        return triangular_factor(np.hstack([filters.real.T, filters.imag.T])).T
+
+    def spectra(self, frequencies: Array) -> dict[str, Array]:
+        """Return the same cost as a weight at each of these frequencies."""
+        z, banks = np.exp(1j * frequencies), {u: self.notches(u) for u in self.weights}
+        return {
+            u: np.linalg.norm(self.root(u, own) @ own.response(z).T, axis=0) ** 2 for u, own in banks.items()
+        }

@@ -1,0 +1,135 @@
+"""Lightly damped modes that no fitted model has, and that the log cannot exclude.
+
+A mode with the peak gain g makes a loop unstable only if g |K S| exceeds 1 at its frequency. Each frequency,
+bandwidth and peak is weighed by its likelihood, given the model's residuals. docs/mathematics.md derives it.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from h2synth.controllers.controller import Controller
+from h2synth.core.arrays import Array
+from h2synth.core.immutable import remembered
+from h2synth.core.linalg import frequency_response, nonzero, selection
+from h2synth.data.regression import without
+from h2synth.identification.multiscale.banks import EXCERPT
+from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
+from h2synth.identification.predictors import LocalPredictor
+
+# The middles of the bands of frequency, in radians a step. The model's own slow poles cover the lowest.
+BANDS, LOWEST = (np.arange(128) + 0.5) * np.pi / 128, 0.2
+# The modes' damping ratios, and the decay rates per step by which they are sampled: a regression's own lags
+# follow a faster one.
+DAMPINGS, DECAYS = (1e-3, 1e-2), np.geomspace(3e-4, 2.4e-2, 5)
+# Their peaks, in units of the plant's largest gain above the slow frequency.
+# An integrator has none, so that gain counts up to so many of the output's spreads for one of the input's.
+PEAKS, SLOW, SPREADS = np.geomspace(0.1, 2.0, 10), 0.01, 5.0
+# An input has little power below this share of what it has in its strong bands. One mode is expected if all
+# bands are such, and this many if none is.
+LITTLE_POWER, ELSEWHERE = 0.25, 0.01
+# The chance of a destabilising mode that a design leaves, and that at which the log counts as showing one.
+TOLERATED, SHOWN = 2e-3, 0.5
+
+
+class _Pair(NamedTuple):
+    """An output and an input of one subsystem: for each band, the chance of a mode with each of the peaks."""
+
+    output: int
+    input: str
+    peaks: Array
+    chances: Array
+    weak: Array
+
+
+@remembered
+def _pairs(model: MultiscaleModel) -> list[list[_Pair]]:
+    return [list(_pairs_of(*one)) for one in zip(model.parts, model.predictors, model.innovations)]
+
+
+def _responses(own: LocalPredictor, frequencies: Array) -> tuple[Array, Array]:
+    """Return A, and the plant's response to each signal."""
+    predictor = own.bank.predictor(np.exp(1j * frequencies), own.mean)
+    A = np.eye(len(own.outputs)) - predictor[..., : len(own.outputs)]
+    return A, np.linalg.solve(A, predictor)
+
+
+def _pairs_of(part: ModelPart, own: LocalPredictor, innovations: tuple[Array, Array]) -> Iterator[_Pair]:
+    steps, errors = (one[..., :EXCERPT] for one in innovations)
+    A, G = _responses(own, np.append(BANDS, SLOW))
+    for s, u in [(one, u) for one in part.members for u in one.inputs]:
+        column, rows = part.signals.index(u), [part.outputs.index(y) for y in s.states]
+        logged = part.log.log.signals[column, : steps[-1] + 1]
+        signal = np.nan_to_num(logged - np.nanmean(logged))
+        power = np.abs(fft.rfft(signal, 2 * len(BANDS) * (len(signal) // len(BANDS) + 1))[:-1]) ** 2
+        # A few bands together tell a lack of power from the chance of a short log.
+        power = ndimage.uniform_filter1d(power.reshape(len(BANDS), -1).mean(axis=1), 9)
+        weak = (power < LITTLE_POWER * np.quantile(power, 0.85)) & (BANDS > LOWEST)
+        prior = np.where(weak, 1, ELSEWHERE * (BANDS > LOWEST)) / len(BANDS)
+        spread = nonzero(errors[rows].std(axis=1))
+        ceiling = SPREADS * part.log.sizes[rows] / part.log.sizes[column]
+        peaks = np.minimum(np.abs(G[:, rows, column]).max(axis=0), ceiling)[:, None] * PEAKS
+        felt = np.abs(A[:-1, rows, rows]).T[:, :, None] * peaks[:, None] / spread[:, None, None]
+        ratios = _likelihoods(signal, steps, errors[rows] / spread[:, None], felt, max(own.bank.lags, 4))
+        for row, sizes, ratio in zip(rows, peaks, ratios):
+            odds = np.column_stack([ratio + np.log(prior / len(PEAKS) + 1e-300)[:, None], 0 * prior])
+            yield _Pair(row, u, sizes, special.softmax(odds, axis=1)[:, :-1], weak)
+
+
+def _likelihoods(signal: Array, steps: Array, errors: Array, felt: Array, lags: int) -> Array:
+    """Return the logarithm of the likelihood ratio, as (output, band, peak).
+
+    ``felt`` is each such mode's size in the residual. What the input's lags explain does not count.
+    """
+    count = len(signal)
+    past = np.array([np.ones(len(steps)), *(np.pad(signal, (lag, 0))[steps] for lag in range(lags))])
+    rows = np.zeros((len(errors) + len(past), count))
+    rows[:, steps] = np.vstack([without(past, errors), np.linalg.qr(past.T)[0].T[: len(past)]])
+    products = fft.irfft(fft.rfft([*rows, signal], 2 * count) * fft.rfft(signal, 2 * count).conj())[:, :count]
+    # Each rate stands for the damping ratios up to halfway to the next.
+    ends = np.log(DECAYS[:, None, None] / BANDS[:, None] * (DECAYS[1] / DECAYS[0]) ** np.array([-0.5, 0.5]))
+    shares, found = np.diff(np.clip(ends, *np.log(DAMPINGS))) / np.diff(np.log(DAMPINGS)), []
+    for decay, share in zip(DECAYS, shares):
+        # Each band is sampled about once in each bandwidth of the mode.
+        size = 2 * len(BANDS) * int(np.ceil(np.pi / len(BANDS) / max(decay, 1 / count)))
+        fading = np.vstack([products, signal[::-1]]) * np.exp(-decay * np.arange(count))
+        folded = np.pad(fading, ((0, 0), (0, -count % size))).reshape(len(fading), -1, size).sum(axis=1)
+        *sums, auto, last = fft.rfft(folded)[:, :-1].reshape(len(fading), len(BANDS), -1, 1)
+        energy = (2 * auto.real - products[-1, 0] - np.abs(last) ** 2) / -np.expm1(-2 * decay)
+        energy = energy * len(steps) / count - np.sum(np.abs(sums[len(errors) :]) ** 2, axis=0)
+        gain, seen = decay * felt[:, :, None], np.abs(sums[: len(errors)])
+        # The phase is unknown, which gives a Bessel function.
+        match = 2 * gain * seen
+        ratio = match + np.log(special.i0e(match)) - gain**2 * np.maximum(energy, seen**2 / len(steps))
+        found.append(special.logsumexp(ratio, axis=2) + np.log(share / ratio.shape[2] + 1e-300))
+    return special.logsumexp(found, axis=0)
+
+
+def exposure(model: MultiscaleModel, controller: Controller) -> dict[str, Array]:
+    """Return, for each input and band, the chance of a mode that could make the loop unstable."""
+    return _exposure(controller, model)
+
+
+@remembered
+def _exposure(controller: Controller, model: MultiscaleModel) -> dict[str, Array]:
+    found = dict[str, Array]()
+    for part, own, pairs in zip(model.parts, model.predictors, _pairs(model)):
+        local = controller if model.joint else controller.alone(part.first_member.name)
+        A, B, C, D = (matrix.toarray() for matrix in local.matrices)
+        K = (frequency_response(A, B, C, np.exp(1j * BANDS)) if len(A) else 0) + D
+        K = K @ selection(local.measured, part.outputs, strict=False).toarray()
+        G = _responses(own, BANDS)[1] @ selection(local.inputs, part.signals).toarray().T
+        effort = np.abs(K @ np.linalg.inv(np.eye(len(part.outputs)) - G @ K))
+        for pair in pairs:
+            # Each of the peaks stands for those up to halfway to the next.
+            loop = np.outer(effort[:, local.inputs.index(pair.input), pair.output], pair.peaks)
+            share = np.clip(np.log(loop + 1e-300) / np.log(PEAKS[1] / PEAKS[0]) + 0.5, 0, 1)
+            found[pair.input] = found.get(pair.input, 0) + np.sum(pair.chances * share, axis=1)
+    return found
+
+
+def weak_bands(model: MultiscaleModel) -> Array:
+    """Flag the bands in which some input had little power."""
+    return model.total(np.array([sum((p.weak for p in own), 0.0 * BANDS) for own in _pairs(model)])) > 0
