@@ -18,7 +18,7 @@ from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.design import SHOWN_LAWS, say_limits
 from h2synth.cli.saving import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind, saved
 from h2synth.core.arrays import as_count
-from h2synth.core.errors import CertificateError, InputError, located
+from h2synth.core.errors import CertificateError, InputError, located, sentences
 from h2synth.core.storage import write_atomically
 from h2synth.core.text import text_table
 from h2synth.data.loading import load_gain
@@ -30,7 +30,7 @@ from h2synth.design.methods.catalog import COMPARED_BY_DEFAULT, make_method, mak
 from h2synth.design.results.reading import load_gains, load_result, read_json
 from h2synth.design.results.result import Result
 from h2synth.design.results.shares import join_shares
-from h2synth.design.results.verification import verified
+from h2synth.design.results.verification import NOTHING_EXACT, has_proof, verified
 from h2synth.design.results.wording import basis, claims, grounds, scope, verdict
 from h2synth.design.selection import least_bound_alone
 from h2synth.drafting.inputs import InputsInDoubt
@@ -136,11 +136,11 @@ def run_verify(arguments: Namespace, console: Console) -> int:
         console.say(f"Not verified: {error}.")
         return NO_CERTIFICATE
     check = result.model_check
-    doubted = is_doubted(check)
-    how = ", exactly" if scope(result) else " exactly"
-    how += ", given the fitted set of plants" if result.structures else ""
+    doubted, exact = is_doubted(check), arguments.exact and not scope(result)
+    how = " exactly" + ", given the fitted set of plants" * bool(result.structures)
     console.say(
-        f"Verified{scope(result)}{how if arguments.exact else ''}: {' '.join(claims(bound, result))}",
+        sentences(f"Verified{scope(result)}{how * exact}:", *claims(bound, result)),
+        NOTHING_EXACT * (arguments.exact and not has_proof(result)),
         check and doubted and model_warning(check),
         *basis(result),
     )

@@ -12,7 +12,7 @@ from h2synth.cli.arguments import pid_options, specification_options
 from h2synth.cli.console import CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.saving import beside, problem_files, require_destinations, saved
 from h2synth.core.deadline import TimeUp, alarm, deadline
-from h2synth.core.errors import InconsistentDataError, InputError, located
+from h2synth.core.errors import InconsistentDataError, InputError, located, sentences
 from h2synth.core.extensible import replace
 from h2synth.design.certification import failure
 from h2synth.design.method import SynthesisMethod
@@ -232,7 +232,9 @@ def _method(
 
 def show(result: Result, console: Console, arguments: Namespace, baseline: Baseline | None = None) -> None:
     """Beside the verdict, print only what the user has asked for, unless that is everything."""
-    console.say(*verdict(result, baseline), baseline)
+    *lines, last = verdict(result, baseline)
+    more = "--verbose shows the rest." * (result.certified and not arguments.verbose)
+    console.say(*lines, sentences(str(baseline or ""), last, more))
     if arguments.verbose:
         console.say(*grounds(result, baseline), *parameter_lines(result.parameters), effort(result))
     console.say(who_computed(result))

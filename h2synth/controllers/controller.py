@@ -229,6 +229,10 @@ class Controller:
         return filters
 
     @cached_property
+    def integrates(self) -> bool:
+        return bool((np.abs(np.linalg.eigvals(self.matrices[0].toarray()) - 1) < 1e-7).any())
+
+    @cached_property
     def remembered_states(self) -> tuple[str, ...]:
         return tuple(state for update in self.updates for state in update.states)
 

@@ -22,6 +22,7 @@ from h2synth.identification.restoring import WorkingModel
 from h2synth.model.network import Network
 from h2synth.model.specifications import Specifications
 from h2synth.solvers.riccati.solver import RiccatiSolver
+from h2synth.validation.on_draws import draw_check
 
 OTHER_PROBLEM = "This dynamic controller is for other signals, lags or neighbours."
 
@@ -89,6 +90,8 @@ def find_certificate(
         Controller.of(controller.gains, model.memories, controller.filters),
         model.refusal_reason,
     )
+    if not message and (broken := draw_check(model.reference, True).broken(controller, wanted)):
+        message = f"The loop {broken}."
     if message or wanted.objective != "h2" or (wanted.decay and not isinstance(model, TunedModel)):
         return Proposal.none(message or "The loop could be certified for no set of plants.")
     return prove(model, controller, wanted) or to_be_sampled(model, controller, wanted)

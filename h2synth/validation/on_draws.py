@@ -20,6 +20,7 @@ from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.equations.models import TunedModel
 from h2synth.identification.fitting import Fit
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM, LOW_PRICE
+from h2synth.identification.multiscale.low_frequencies import gain_fades
 from h2synth.identification.multiscale.models import FEWEST_TESTS, ModelPart, MultiscaleModel
 from h2synth.identification.multiscale.sets import BankStructure
 from h2synth.identification.projected import ProjectedModel
@@ -53,6 +54,10 @@ HIDDEN_POLES = (
 UNEXPECTED = "The expected cost is for independent noises, so it may be too low."
 RAN = (
     "The log was recorded under this controller, which rules out {} further plants: they would have run away."
+)
+FADING = (
+    "integrates, though the plant's gain is still falling at the slowest frequencies that the log shows, and "
+    "may change its sign at rest. Record a longer step test, or do without integral action"
 )
 RESONANCE = "would be unstable with a resonance near {:.2g} radians a step, of which the log shows signs"
 
@@ -196,7 +201,7 @@ class DrawCheck:
             return Checked(attrs.evolve(check, simpler=simpler))
         if self.margins:
             risks = exposure(model, controller).values()
-            if shown := resonance_shown(model, controller):
+            if shown := hidden_hazard(model, controller):
                 return Checked(ModelCheck("failed", f"The loop {shown}.", simpler=simpler, draws=check.draws))
             exposed, weak = (
                 model.anywhere(any(own.sum() > TOLERATED for own in risks)),
@@ -244,9 +249,14 @@ def decay_refusal_reason(model: MultiscaleModel | ARMAXModel, wanted: Specificat
     return HIDDEN_POLES * model.network.anywhere(any(s.lags == AUTO for s in model.network))
 
 
-def resonance_shown(model: MultiscaleModel, controller: Controller) -> str:
-    """Say that the log shows a mode which the model lacks, and which the loop cannot bear; empty if not."""
-    risks = np.max([0 * BANDS, *exposure(model.reference, controller).values()], axis=0)
+def hidden_hazard(model: MultiscaleModel, controller: Controller) -> str:
+    """Say that the log points to a mode which no draw has, and which the loop cannot bear; empty if not."""
+    model = model.reference
+    if model.joint and not isinstance(model, TunedModel) and controller.integrates:
+        (part,), (own,) = model.parts, model.predictors
+        if gain_fades(own.draws, own.bank, np.isin(part.signals, part.inputs), own.samples):
+            return FADING
+    risks = np.max([0 * BANDS, *exposure(model, controller).values()], axis=0)
     shown = model.total(np.outer(np.arange(len(model.parts)) == 0, risks > SHOWN) * 1.0) > 0
     return RESONANCE.format(BANDS[shown.argmax()]) * bool(shown.any())
 

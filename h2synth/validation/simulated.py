@@ -57,6 +57,7 @@ class _Loop:
 
     def __init__(self, draws: AgentDraws, controller: Controller, rate: float = 1.0) -> None:
         model, self.count, self.rate = draws.model, draws.count, rate
+        self.predictors = draws.predictors
         self.horizon, self.probes = model.horizon, PROBES if draws.count >= PROBES else PROBES // 2
         fitting, self.samples = model.fitting, min(own.samples for own in draws.predictors)
         self.network = network = with_dynamics(draws.plant, controller.filters, fitting)
@@ -90,15 +91,18 @@ class _Loop:
     def _impulses(self) -> Array:
         """Each channel takes a row of a Hadamard matrix, so that nearby ones are orthogonal."""
         signs, position, blocks = linalg.hadamard(self.probes), self.network.graph.position, []
-        for s in self.network:
+        columns = np.arange(self.probes + self.count) % self.probes
+        for s, own in zip(self.network, self.predictors):
             width, shared = s.B_d.shape[1], s.stated.disturbances
             rows = position[s.name] * (width - len(shared)) + np.cumsum(
                 [c not in shared for c in s.channels or range(width)]
             )
             for w in shared:
                 rows[s.channels.index(w)] = zlib.crc32(w.encode("utf-8", "replace"))
-            blocks.append(s.B_d @ signs[rows % self.probes])
-        return np.vstack(blocks)[:, np.arange(self.probes + self.count) % self.probes]
+            blocks.append(s.B_d @ (pushes := signs[rows % self.probes][:, columns]))
+            drawn = np.s_[: len(own.root), self.probes :]
+            blocks[-1][drawn] = np.einsum("kij,jk->ik", own.roots, pushes[drawn])
+        return np.vstack(blocks)
 
     def trial(self) -> Trial:
         x, agents, names = self._impulses(), len(self.network.graph), (*self.outputs, *self.network.inputs)

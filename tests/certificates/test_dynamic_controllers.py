@@ -75,7 +75,9 @@ def test_a_method_may_propose_lqg_for_outputs(spring):
     assert cost(masses(1), matrices(result.controller()), *weights) == pytest.approx(optimum)
     assert optimum < result.verify(spring, exact=True) ** 2 < 3 * optimum
     wrong = Given(-1).design(spring)
-    assert wrong.status == "no_guarantee" and "unstable" in wrong.message and wrong.controller().nstates
+    assert (
+        wrong.status == "no_guarantee" and "is stable on 0%" in wrong.message and wrong.controller().nstates
+    )
 
 
 def test_a_pi_loop_shares_its_integrator_with_the_cost(spring):
@@ -172,12 +174,8 @@ def by_agents(tmp_path_factory):
 def test_the_agents_come_near_lqg_and_send_no_data(by_agents):
     (network, result, heard), weights = by_agents, (np.eye(4), 0.1 * np.eye(4))
     true = cost(rooms(4), matrices_of(result, network), *weights)
-    assert isinstance(result.certificate, LocalizedCertificate)
-    assert (
-        true
-        < 1.02 * cost(rooms(4), lqg(rooms(4), *weights), *weights)
-        < result.verify(network, exact=True) ** 2
-    )
+    assert true < min(1.02 * cost(rooms(4), lqg(rooms(4), *weights), *weights), result.verify(network) ** 2)
+    assert result.guarantee["kind"] == "sampled" and result.h2_bound**2 < 1.3 * true
     assert result.model_check.h2_norm**2 == pytest.approx(true, rel=0.15)
     assert set(heard) == {(s.name, j) for s in network for j in s.neighbors}
     for (sender, _), arrays in heard.items():

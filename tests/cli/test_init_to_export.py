@@ -105,7 +105,7 @@ def test_a_short_log_takes_the_asymptotic_set_and_says_so(run):
     run("init", "log.csv")
     assert "an approximate 99% confidence set" in run("design", "problem.toml")[1]
     edit("noise.asymptotic = true", "")
-    assert run("design", "problem.toml")[1].startswith("Certified for a simpler model")
+    assert run("design", "problem.toml")[1].startswith("Certified by sampling")
     status, output = run("design", "problem.toml", "--method", "distributed-gray-box")
     assert status == 1 and "--method auto certifies" in output and "more rows" not in output
     advice = h2.explain_infeasible(h2.load_problem("problem.toml"))

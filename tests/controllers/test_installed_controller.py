@@ -224,6 +224,8 @@ def test_an_unstable_plant_that_runs_away_at_its_limits_is_warned_of(limit, reco
     known = h2.KnownSubsystem(name="s", states=["x"], inputs=["u"], A=1.2, B=1.0, B_d=0.1)
     (seen,) = h2.Plant.from_network(h2.Network([known])).experiment(10.0, noise_model="confidence")
     h2.save_problem(h2.Network([replace(seen, limits={"u": (-limit, limit)})]), tmp_path / "p.toml")
-    assert main(["design", str(tmp_path / "p.toml"), "--method", "structured"]) == 0
+    assert (
+        main(["design", str(tmp_path / "p.toml"), "--method", "structured", *["--verbose"] * recovers]) == 0
+    )
     said = capsys.readouterr().out
     assert ("does not recover" not in said) == recovers and "no proof" in said

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from compiled import Compiled, needs_compiler
 from log_trials import hinf_norm, input_rms, matrices_of, weights
-from rigs import Rig, chain_problem, closed_loop, cost, lqg, masses, no_control, record, rooms, write_log
+from rigs import Rig, chain_problem, cost, lqg, masses, no_control, record, rooms, write_log
 from scipy import signal
 
 import h2synth as h2
@@ -80,7 +80,7 @@ def test_from_init_to_a_verified_controller_near_lqg(run):
     network = problem_of(run, rig)
     stated = tomllib.loads(Path("problem.toml").read_text())
     assert (stated["format"], stated["method"]) == (2, "auto")
-    status, output = run("design", "problem.toml", "--out", "r.json", "--report", "r.html")
+    status, output = run("design", "problem.toml", "--out", "r.json", "--report", "r.html", "--verbose")
     assert status == 0 and output.startswith("Certified: ") and "99% confidence set" in output
     result = h2.load_result("r.json")
     (true, optimum, idle), check = scores(rig, result, network), result.model_check
@@ -127,19 +127,20 @@ def test_a_slow_inverse_response_gives_no_unstable_integrator(run, method):
         assert (
             scores(rig, result, network)[0] < result.h2_bound**2
             if result.certified
-            else "unstable on" in result.message
+            else "a guarantee allows it to fail on" in result.message
         )
 
 
-def test_a_refuted_class_gets_no_probability(run):
+def test_a_refuted_class_gets_no_proof(run):
     network = problem_of(run, single([0.5, 0.95], [1.0, 2.0], process=0.3, sensor=0.3))
     Path("problem.toml").write_text(Path("problem.toml").read_text().replace('lags = "auto"', "lags = 1"))
     status, output = run("design", "problem.toml", "--out", "r.json")
-    assert status == 0 and output.startswith("Certified for a simpler model") and "%" not in output
+    assert status == 0 and output.startswith("Certified by sampling") and "proof" not in output
+    assert run("design", "problem.toml", "--guarantee", "proof")[0] == 1
     content = json.loads(Path("r.json").read_text())
     content["model_check"]["simpler"] = False
     Path("r.json").write_text(json.dumps(content))
-    assert run("verify", "problem.toml", "r.json")[1].startswith("Verified for a simpler model")
+    assert run("verify", "problem.toml", "r.json")[1].startswith("Verified by sampling")
     assert not h2.Auto().design(network).model_check.simpler
 
 
@@ -150,7 +151,7 @@ def test_a_bound_is_raised_to_cover_the_draws_and_verify_insists(run):
     result = h2.DistributedGrayBox().design(network)
     proven = h2.check_certificate(result.fitted(network), result.gains, result.certificate)
     assert proven**2 < scores(rig, result, network)[0] < result.h2_bound**2
-    with pytest.raises(h2.CertificateError, match="exceeds its bound"):
+    with pytest.raises(h2.CertificateError, match="exceeds a stated bound"):
         attrs.evolve(result, h2_bound=proven).verify(network)
 
 
@@ -187,10 +188,8 @@ def test_each_specification_holds_on_the_truth(run):
 
     limit = 0.7 * input_rms(loaded, best)[0]
     assert 0.5 * limit < input_rms(loaded, matrices_of(designed("--input-rms", limit), network))[0] < limit
-    assert (
-        np.abs(np.linalg.eigvals(closed_loop(rig, matrices_of(designed("--decay", 0.85), network))[0])).max()
-        < 0.85
-    )
+    status, output = run("design", "problem.toml", "--decay", 0.85)
+    assert status == 1 and "cannot be guaranteed from outputs alone" in output
     for flags in (["--hinf", 2.5 * hinf_norm(loaded, best, Q, R)], ["--objective", "hinf"]):
         result = designed(*flags)
         assert hinf_norm(loaded, matrices_of(result, network), Q, R) < result.hinf_bound

@@ -14,6 +14,7 @@ from rigs import chain_problem, cost, lqg, rooms
 
 import h2synth as h2
 from h2synth.design.methods.catalog import METHODS
+from h2synth.validation.draws import QUADRATURE
 
 PI = [{"input": "pump", "output": "level", "kp": 0.5, "ki": 0.005}]
 
@@ -117,7 +118,10 @@ def test_the_sampled_bound_is_the_cost_of_the_worst_draw(tanks, designed):
     Q, R, load = weights(tanks)
     worst = TANKS._replace(B=1.4 * TANKS.B, W=2 * TANKS.W, V=2 * TANKS.V).with_load(load)
     expected = cost(worst, matrices_of(designed, tanks), Q, R) ** 0.5
-    assert h2.certify(tanks, designed, model=model).h2_bound == pytest.approx(expected, rel=1e-6)
+    result = h2.certify(tanks, designed, model=model)
+    assert result.h2_bound == pytest.approx(expected * QUADRATURE**0.5, rel=1e-6)
+    early = cost(worst, matrices_of(designed, tanks), Q, R, (), result.horizon["steps"])
+    assert early < result.horizon["h2_bound"] ** 2 < 1.05 * early
 
 
 def test_the_test_draws_are_not_those_of_the_design(tanks):
@@ -139,7 +143,7 @@ def test_the_test_draws_are_not_those_of_the_design(tanks):
 def test_a_rare_unstable_draw_is_found(tanks, designed):
     model = h2.PlantModel(tanks_system(), lambda rng: tanks_system(-30 if rng.random() < 0.02 else 1))
     result = h2.certify(tanks, designed, model=model)
-    assert not result.certified and "unstable on" in result.message
+    assert not result.certified and "is stable on 98" in result.message
 
 
 @pytest.mark.parametrize("change", [{"inputs": -1.0}, {"inputs": 0.2}, {"noises": 0.1}], ids=str)
@@ -207,7 +211,7 @@ def test_a_result_keeps_its_model_through_a_file_and_a_pickle(tanks, which, requ
     assert pickle.loads(pickle.dumps(result)).verify(tanks) == pytest.approx(result.h2_bound)
     h2.export_controller(tmp_path / "controller.py", again, tanks)
     h2.write_report(tmp_path / "report.html", again, tanks)
-    with pytest.raises(h2.CertificateError, match="only"):
+    with pytest.raises(h2.CertificateError, match="exceeds a stated bound"):
         attrs.evolve(again, h2_bound=0.9 * true_norm(result, tanks)).verify(tanks)
 
 
@@ -276,7 +280,7 @@ def test_stored_parameters_must_be_the_likeliest(physical):
 
 def test_a_sampled_guarantee_needs_all_its_draws(tanks, sampled):
     record, reference = (model.stored() for model in sampled.models)
-    with pytest.raises(h2.CertificateError, match="draws that its guarantee needs"):
+    with pytest.raises(h2.CertificateError, match="exceeds a stated bound"):
         attrs.evolve(sampled, models=(attrs.evolve(record, plants=record.plants[:100]), reference)).verify(
             tanks
         )

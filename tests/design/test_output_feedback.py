@@ -71,7 +71,8 @@ def test_a_result_file_gives_the_same_controller_and_verifies(springs, tmp_path)
     )
     assert (
         content["model_check"]["simpler"]
-        and "The proof is for an ARX model of order" in content["assumptions"][1]
+        and content["guarantee"]["kind"] == "sampled"
+        and "proof" not in str(content["assumptions"])
     )
     h2.save_problem(network, tmp_path / "p.toml")
     assert loaded.verify(h2.load_problem(tmp_path / "p.toml")) == pytest.approx(result.h2_bound)
@@ -106,7 +107,7 @@ def test_a_dynamic_controller_can_be_analysed_and_reported(springs, tmp_path):
     analysis = h2.analyze(network, result)
     assert analysis.bad_h2_norm < analysis.result.verify(network) < result.h2_bound
     h2.write_report(tmp_path / "r.html", result, network)
-    assert "Certified for a simpler model" in (tmp_path / "r.html").read_text()
+    assert "Certified by sampling" in (tmp_path / "r.html").read_text()
 
 
 def test_agents_send_no_samples_and_only_to_neighbours(springs):

@@ -128,6 +128,7 @@ def test_the_command_prints_the_gains_and_the_baseline(two_rooms, tmp_path, caps
         str(out),
         "--report",
         str(page),
+        "--verbose",
     ]
     assert (
         main(["design", problem, *flags, "--baseline", written(tmp_path / "old.csv", table(0.3, 0.05))]) == 0
@@ -145,7 +146,7 @@ def test_the_command_prints_the_gains_and_the_baseline(two_rooms, tmp_path, caps
 @pytest.mark.parametrize(
     ("loops", "words"),
     [
-        (table(30, 1), "It is unstable on"),
+        (table(30, 1), "It is stable on 0 of"),
         (table(1, 0), "does not integrate 'y1', 'y2'"),
         (None, "keep the baseline"),
     ],
@@ -190,7 +191,18 @@ def test_an_unstable_plant_logged_under_its_pi_loop(tmp_path, capsys):
     lines = 'format = 2\ndata = "log.csv"\nmethod = "auto"\n[[subsystem]]\nname = "s"\n'
     lines += 'outputs = ["y1"]\ninputs = ["u1"]\n'
     (tmp_path / "p.toml").write_text(lines + "R = [[0.1]]\nnoise.confidence = 0.99\n")
-    assert main(["design", str(tmp_path / "p.toml"), "--baseline", written(tmp_path / "old.csv", old)]) == 0
+    assert (
+        main(
+            [
+                "design",
+                str(tmp_path / "p.toml"),
+                "--baseline",
+                written(tmp_path / "old.csv", old),
+                "--verbose",
+            ]
+        )
+        == 0
+    )
     said = capsys.readouterr().out
     shown = float(said.split(", baseline ")[1].split()[0].rstrip("."))
     assert shown == pytest.approx(cost(rig, pid_system(old, 1), np.eye(1), 0.1 * np.eye(1)) ** 0.5, rel=0.15)

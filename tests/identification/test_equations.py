@@ -197,7 +197,9 @@ def test_the_commands_take_equations(rooms, tmp_path, capsys):
     plant, _, network, _ = rooms
     problem, out = str(tmp_path / "saved.toml"), str(tmp_path / "result.json")
     h2.save_problem(network, problem)
-    assert main(["design", problem, "--out", out, "--report", str(tmp_path / "report.html")]) == 0
+    assert (
+        main(["design", problem, "--out", out, "--report", str(tmp_path / "report.html"), "--verbose"]) == 0
+    )
     assert "parameter  estimate" in capsys.readouterr().out
     assert "<h2>Parameters</h2>" in (tmp_path / "report.html").read_text()
     written = json.loads((tmp_path / "result.json").read_text())
@@ -365,7 +367,7 @@ def test_a_subsystem_without_equations_stands_beside_one_with_them(tmp_path):
     result = h2.Auto().design(network)
     assert set(result.parameters) == {"R1", "C1", "tw1", "to1", "k1"}
     assert not missed(result, plant.truth)
-    assert result.model_check.simpler
+    assert result.guarantee["kind"] == "sampled"
     assert_good(plant.rig, result, 1.03)
 
 

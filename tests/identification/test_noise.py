@@ -212,11 +212,12 @@ def test_the_agents_cover_correlated_outputs():
     network = h2.Network([attrs.evolve(s, lags=1, R=30.0) for s in network])
     result = h2.DistributedGrayBox().design(network)
     # The certificate has slack of its own, which would hide draws that fall short.
-    trial = draw_check(h2.MultiscaleEstimator(local=True).fit(network)).trial(
+    trial = draw_check(h2.MultiscaleEstimator(local=True).fit(network), True).trial(
         result.feedback, h2.Specifications()
     )
-    assert trial.typical**0.5 < norms(result, *plant, np.repeat([1, 30], 3))[0] < trial.covered_h2
-    assert trial.covered_h2 <= result.h2_bound * (1 + 1e-9)
+    covered = trial.bounds(trial.unstable)[0][0]
+    assert trial.typical**0.5 < norms(result, *plant, np.repeat([1, 30], 3))[0] < covered
+    assert covered <= result.h2_bound * (1 + 1e-9)
     assert "correlated noises" in result.model_check.message
 
 
@@ -239,7 +240,7 @@ def test_every_result_prints_its_assumptions_and_whether_they_are_tested(run, ri
     h2.save_problem(ring.model, "known.toml")
     h2.save_problem(ring.experiment(0.01), "logged.toml")
     for problem in ("known.toml", "logged.toml"):
-        outputs = run("design", problem, "--out", "r.json"), run("verify", problem, "r.json")
+        outputs = run("design", problem, "--out", "r.json", "--verbose"), run("verify", problem, "r.json")
         assumptions = h2.load_result("r.json").assumptions
         assert all(text in output for text in assumptions for _, output in outputs)
         assert all("cannot confirm" in text or "model check" in text for text in assumptions)

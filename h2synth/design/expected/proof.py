@@ -27,7 +27,7 @@ EXCESSIVE_GAIN = 1.4
 # The agents look further while truncation leaves a loop gain above this.
 FIRST_REACH, LARGEST_TRUNCATION = LocalizedCertificate(3, 128), 0.05
 # A proof whose squared bound exceeds the expected cost so many times is of less use than the test on draws.
-LOOSEST = 15.0
+LOOSEST = 5.0
 # Up to so many states, one process can certify a controller that reads beyond its neighbours.
 MOST_DENSE_STATES = 800
 

@@ -1,6 +1,5 @@
 """A cost on each input in the bands where a hidden resonance could make the loop unstable."""
 
-import math
 from collections.abc import Callable, Collection
 
 import numpy as np
@@ -15,9 +14,10 @@ from h2synth.validation.on_draws import draw_check
 from h2synth.validation.resonances import BANDS, TOLERATED, exposure
 
 # The weight starts at this share of the input's own, and grows by this factor, at most so many times.
-FIRST_WEIGHT, GROWTH, ROUNDS = 1.0, 3.0, 8
-# A step may cost so many percent for each point of risk that it takes off, and the second share besides.
-PRICE, NOTICEABLE = 1.0, 0.002
+FIRST_WEIGHT, GROWTH, ROUNDS = 0.5, 3.0, 8
+# A full roll-off may raise the expected cost by the first factor. If it takes more, the design keeps what the
+# second buys, and the verdict says so. Where inputs were held for long, safety can cost a third.
+DEAREST, CHEAP = 1.08, 1.008
 # An input gets at most so many notches, each for at least this share of the weight and this wide in radians.
 MOST_NOTCHES, LEAST_SHARE, NARROWEST = 6, 0.01, 0.03
 # Under control, most of an input's power lies below the corner of this pole, which the cost must spare.
@@ -27,8 +27,8 @@ SPARED = 0.9
 class RollOff:
     """The weights grow until the controller is safe. The ``fixed`` inputs keep their gains, and get none."""
 
-    def __init__(self, model: MultiscaleModel, fixed: Collection[str] = (), price: float = PRICE) -> None:
-        self.price = price
+    def __init__(self, model: MultiscaleModel, fixed: Collection[str] = (), dearest: float = DEAREST) -> None:
+        self.dearest = dearest
         self.model, self.fixed, self.weights = model, fixed, dict[str, Array]()
         sizes = {x: size for part in model.parts for x, size in zip(part.signals, part.log.sizes)}
         self.units = {}
@@ -40,32 +40,28 @@ class RollOff:
 
     def applied(self, design: Callable[[], Controller | None]) -> Controller | None:
         """Call a design that reads the weights until its controller is safe, or can be no safer."""
-        controller = design()
+        if (controller := design()) is None:
+            return None
+        first, partial = controller, (controller, self.weights)
         for _ in range(ROUNDS):
-            risks = exposure(self.model.reference, controller) if controller else {}
+            risks = exposure(self.model.reference, controller)
             exposed = [u for u, own in risks.items() if own.sum() > TOLERATED and u not in self.fixed]
-            if controller is None or not self.model.anywhere(bool(exposed)):
+            if not self.model.anywhere(bool(exposed)):
                 break
-            before = dict(self.weights)
-            for u in exposed:
-                old = before.get(u, 0 * BANDS)
-                self.weights[u] = old + risks[u] / risks[u].sum() * max(
-                    FIRST_WEIGHT, (GROWTH - 1) * old.sum()
-                )
-            if (safer := design()) is None or self._loss(safer) > self._loss(controller) + NOTICEABLE:
-                self.weights = before
+            self.weights = self.weights | {u: self._grown(u, risks[u]) for u in exposed}
+            controller = design()
+            if controller is None or (rise := self._cost(controller) / self._cost(first)) > self.dearest:
+                controller, self.weights = partial
                 break
-            controller = safer
+            partial = (controller, self.weights) if rise < CHEAP else partial
         return controller
 
-    def _loss(self, controller: Controller) -> float:
-        """Return the logarithm of the expected cost, plus the price of the inputs' mean risk."""
-        if self.price == math.inf:
-            return 0.0
-        risks = exposure(self.model.reference, controller)
-        rows = [[(risks[u].sum(), 1) for s in part.members for u in s.inputs] for part in self.model.parts]
-        risk, inputs = self.model.total(np.array([np.sum([(0, 0), *own], axis=0) for own in rows]))
-        return math.log(draw_check(self.model).trial(controller).typical) + self.price * risk / inputs
+    def _grown(self, u: str, risks: Array) -> Array:
+        old = self.weights.get(u, 0 * BANDS)
+        return old + risks / risks.sum() * max(FIRST_WEIGHT, (GROWTH - 1) * old.sum())
+
+    def _cost(self, controller: Controller) -> float:
+        return draw_check(self.model).trial(controller).typical
 
     def notches(self, u: str) -> Bank:
         """Return a resonant section for each hump of the weight, since a narrow notch costs little phase."""

@@ -24,7 +24,7 @@ from h2synth.model.kinds import AUTO
 from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.solvers.interface import Budget, Solver, Stop
 from h2synth.validation.draws import JointDraws
-from h2synth.validation.on_draws import draw_check, resonance_shown
+from h2synth.validation.on_draws import draw_check, hidden_hazard
 
 # More caution is worth a trial if the mean over the draws exceeds their median by this factor for each
 # output.
@@ -93,7 +93,7 @@ def best_certified(
     def passes(controller: Controller, new: bool) -> bool:
         nonlocal reason, tested
         faults = (draw_check(one, new).broken(controller, wanted, tested + 1) for one in models)
-        if broken := next(filter(None, faults), "") or resonance_shown(model, controller):
+        if broken := next(filter(None, faults), "") or hidden_hazard(model, controller):
             reason, tested = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken), tested + new
         return not broken
 

@@ -119,7 +119,7 @@ class PID(SynthesisMethod):
                     return attrs.evolve(proposal, pid=loops)
             return proposal
         # A loop of low order has no notch, so its roll-off is dear, and must not be given up for that.
-        offered, roll_off = dict[Controller, tuple[Loop, ...]](), RollOff(model, price=math.inf)
+        offered, roll_off = dict[Controller, tuple[Loop, ...]](), RollOff(model, dearest=math.inf)
 
         def offer(tuned: Tuning) -> Controller:
             loops = tuned(roll_off.spectra(GRID))

@@ -11,7 +11,7 @@ from h2synth.controllers.pid import Loop
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError, listing, require_among
 from h2synth.design.pid.plants import Plants
-from h2synth.design.pid.tuning import DERIVATIVE, INTEGRAL, Task, Tuned, tune
+from h2synth.design.pid.tuning import DERIVATIVE, INTEGRAL, Task, Tuned, tune, tune_from_rest
 from h2synth.identification.armax.realization import INTEGRAL_STEPS, integral_weights
 from h2synth.model.network import Network
 
@@ -106,7 +106,7 @@ def likeliest_loops(
 
 def _signed(task: Task, ceiling: float) -> Iterator[tuple[Task, Tuned, float]]:
     """A PID block that takes integral and derivative times needs a loop's three gains to share their sign."""
-    if (tuned := tune(task)) is None or tuned.cost >= ceiling:
+    if (tuned := tune(task) or tune_from_rest(task)) is None or tuned.cost >= ceiling:
         return
     signs = np.where(np.where(task.free[:, INTEGRAL], tuned.gains[:, INTEGRAL], tuned.gains[:, 0]) < 0, -1, 1)
     signed = attrs.evolve(task, signs=signs)

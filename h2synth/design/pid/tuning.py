@@ -26,6 +26,8 @@ MOST_STAGES, HALVINGS = 40, 10
 ON_THE_WAY, AT_LAST = (4, 0.01), (40, 2e-4)
 # Between two points of the grid, a larger turn of the characteristic function may hide a pole's crossing.
 LARGEST_TURN = 2.2
+# In radians a step, the bandwidth of the faintest loop that the grid still resolves.
+FAINT = 1e-4
 # The derivative's filter, in steps. It halves the gain at the highest frequency, and keeps most of the lead.
 FILTER = 0.5
 PROPORTIONAL, INTEGRAL, DERIVATIVE = range(3)
@@ -124,6 +126,16 @@ class _Circle:
             if cost >= (1 - least) * before:
                 break
         return Tuned(cost, gains)
+
+
+def tune_from_rest(task: Task) -> Tuned | None:
+    """Start from a faint integral action with the sign of the gain at rest, which a stable plant bears.
+
+    The shrinking circle misses that where a slow mode turns the response round.
+    """
+    circle = _Circle(task, 0.0)
+    at_rest = (circle.read @ np.linalg.pinv(circle.A[0, 0]) @ circle.B[0, 0]).real
+    return tune(task, np.outer(FAINT * np.diag(np.linalg.pinv(at_rest)), np.arange(3) == INTEGRAL))
 
 
 def tune(task: Task, start: Array | None = None) -> Tuned | None:

@@ -102,7 +102,7 @@ def on_resonances(sampling: Sampling) -> str:
         return "no resonance too sharp for the log to show" * sampling.exposed
     band = "from {:.2g} to {:.2g} radians a step, where an input had little power".format(*sampling.unexcited)
     if sampling.exposed:
-        return f"no resonance {band} and the controller does not roll off"
+        return f"no resonance {band} and the controller rolls off too little to bear one"
     return f"no resonance above {PEAKS[-1]:g} times its largest gain {band} and the controller rolls off"
 
 

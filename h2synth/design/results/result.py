@@ -233,6 +233,7 @@ class Result:
 
         With ``exact``, the certificate is checked in ball arithmetic instead, from the raw data and the
         definition of each built-in set. That needs python-flint. A set that you wrote raises InputError.
+        A sampled guarantee has no proof to check in that way, and is tested on its stored draws as always.
         """
         return verification.verified(self, network, exact, always_check_model=False)[0]
 

@@ -61,6 +61,7 @@ BOUND_ROUNDING = 1e-12
 FIT_ROUNDING = 1e6
 # Gains that are rounded to single precision stay within this share.
 SINGLE_ROUNDING = 1e-7
+NOTHING_EXACT = "A sampled guarantee has no proof for the exact check to take."
 OTHER_SIGNALS = "the result is for other subsystems or signals (or is one rank's share)"
 
 
@@ -77,7 +78,7 @@ def verified(
     result: "Result", network: Network, exact: bool = False, always_check_model: bool = True
 ) -> tuple[float, "Result"]:
     """Return the bound, and the result with the grounds that it has today."""
-    bound, (fitting, fit, model, reference) = proven_bound(result, network, exact)
+    bound, (fitting, fit, model, reference) = proven_bound(result, network, exact and has_proof(result))
     assert result.gains is not None and result.h2_bound is not None
     with single_threaded_blas():
         warning = neglected_noise(
@@ -96,6 +97,10 @@ def verified(
     if warning and check is not None and check.status != "failed":
         check = attrs.evolve(check, status="doubtful", message=warning, simpler=True)
     return bound, attrs.evolve(result, model_check=check, taken_on_trust=taken_on_trust(network))
+
+
+def has_proof(result: "Result") -> bool:
+    return not isinstance(result.certificate, SampledCertificate)
 
 
 def _on_draws(result: "Result", fit: Fit, model: MultiscaleModel) -> ModelCheck:
@@ -123,8 +128,8 @@ def _on_draws(result: "Result", fit: Fit, model: MultiscaleModel) -> ModelCheck:
 def proven_bound(result: "Result", network: Network, exact: bool) -> tuple[float, Restored]:
     """Return the bound that the certificate proves, and what it is about."""
     require_network(network)
-    if exact and isinstance(result.certificate, SampledCertificate):
-        raise BeyondExactCheckError("A sampled guarantee has no proof for it to check.")
+    if exact and not has_proof(result):
+        raise BeyondExactCheckError(NOTHING_EXACT)
     prove = exact_check() if exact else check_certificate
     if result.gains is None or result.certificate is None or result.h2_bound is None:
         raise CertificateError(f"the result has no certificate (its status is {result.status})")

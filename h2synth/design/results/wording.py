@@ -36,9 +36,12 @@ def verdict(result: "Result", baseline: Baseline | None = None) -> list[str]:
     if result.h2_bound is None:
         return [FAILURE_WORDS[result.status], result.message]
     first, *rest = claims(result.h2_bound, result, baseline)
-    resonances = result.sampling and on_resonances(result.sampling)
+    resonances, check = result.sampling and on_resonances(result.sampling), result.model_check
     assumed = f"It assumes a linear plant{f' with {resonances}' * bool(resonances)}."
-    return [f"Certified{scope(result)}: {first}", *rest, sentences(result.message, assumed)]
+    # A check that has passed can still end with a warning.
+    remark = "".join(check.message.partition("Warning:")[1:]) if check and check.status == "passed" else ""
+    remark = f"Model check untested. {check.message}" if check and check.status == "untested" else remark
+    return [f"Certified{scope(result)}: {first}", *rest, sentences(result.message, remark, assumed)]
 
 
 def scope(result: "Result") -> str:
@@ -67,9 +70,8 @@ def claims(bound: float, result: "Result", baseline: Baseline | None = None) -> 
     if scope(result):
         named = f"That is a sampled guarantee, on {tested}. So is this: in the steady state {promise}."
     else:
-        named = (
-            f"There is a proof that {promise} for every plant {plants}. The bounds above rest on {tested}."
-        )
+        named = f"There is a proof that {promise} for every plant {plants}."
+        named += f" The other bounds are sampled, on {tested}."
     return [_usable(test, baseline), named]
 
 

@@ -156,7 +156,7 @@ def _signal_rows(s: Subsystem, levels: Mapping[str, float], context: Context) ->
 def _performance(findings: Findings, context: Context) -> Iterator[str]:
     if predictions := findings.predictions():
         yield from _fit(predictions, context)
-    yield tag("h2", "H2 norms")
+    yield tag("h2", "Cost")
     costs = [
         (case, "unbounded" if norm == math.inf else f"{norm:.4g}")
         for case, norm in findings.costs().items()

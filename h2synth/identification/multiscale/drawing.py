@@ -54,7 +54,7 @@ def joint_draws(
 
 def local_draws(part: "ModelPart", posterior: Posterior, count: int, rng: np.random.Generator) -> Drawn:
     """If the log shows that the subsystem is stable by itself, keep to such plants."""
-    drawn = posterior.draw(math.ceil(count / STABLE_SHARE), rng)[0]
+    drawn, roots = posterior.draw(math.ceil(count / STABLE_SHARE), rng)
     n, bank = len(part.outputs), posterior.bank
     depth = bank.depth(False)
     filters = np.kron(bank.rows(depth), np.eye(n))
@@ -65,5 +65,4 @@ def local_draws(part: "ModelPart", posterior: Posterior, count: int, rng: np.ran
 
     stable: Iterator[Array] = filter(is_stable, drawn)
     kept = [one for one, _ in zip(stable, range(count))]
-    roots = np.tile(posterior.root, (count, 1, 1))
-    return Drawn(posterior.mean, np.array(kept) if len(kept) == count else drawn[:count], roots)
+    return Drawn(posterior.mean, np.array(kept) if len(kept) == count else drawn[:count], roots[:count])

@@ -32,6 +32,9 @@ SHOWN, REFUTED = 0.05, 0.01
 # lags.
 SHRUNK, LAGGING = 0.5, 5.0
 ITERATIONS = 3
+# The slower modes may take off three times what the visible ones have. So many of the draws must show the
+# fall. With more outputs, some direction seems to fall by chance.
+FADED, SURE, FEW_OUTPUTS = 3 / 4, 0.85, 2
 # Of the pairs of a drift and a form, so many of the likeliest are kept, down to this probability.
 MOST_CASES, NEGLIGIBLE = 24, 0.002
 
@@ -89,6 +92,19 @@ def least_shares(plants: Array, likeliest: Array, bank: Bank, inputs: Array | No
     values = np.eye(outputs) - rows[..., :outputs] if inputs is None else rows[..., inputs]
     tall = values if values.shape[2] >= values.shape[3] else values.swapaxes(2, 3)
     return np.linalg.eigvals(np.linalg.pinv(tall[0]) @ tall[1:]).real.min(axis=(1, 2), initial=np.inf)
+
+
+def gain_fades(plants: Array, bank: Bank, inputs: Array, samples: int) -> bool:
+    """Tell whether the gain at rest is so far below that at the log's longest period that the trend, carried
+    on by slower modes, would turn it round.
+    """
+    outputs = plants.shape[1]
+    if not outputs == inputs.sum() <= FEW_OUTPUTS:
+        return False
+    rows = bank.predictor(np.exp([0, 2j * np.pi / samples]), plants)
+    gains = (np.linalg.pinv(np.eye(outputs) - rows[..., :outputs]) @ rows[..., inputs]).real
+    shares = np.linalg.eigvals(np.linalg.pinv(gains[:, 1]) @ gains[:, 0]).real.min(axis=1)
+    return bool(0 < np.median(shares) < FADED and np.mean(shares < 1) > SURE)
 
 
 class _Response:
