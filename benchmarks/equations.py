@@ -28,7 +28,7 @@ def scores(rig, problem, truth, beside=True):
     result = h2.Auto().design(network)
     row = {
         "on equations": bool(result.parameters),
-        "whole": bool(result.parameters) and not result.model_check.simpler,
+        "whole": bool(result.parameters) and result.guarantee == {"kind": "proof"},
         "refuted": "refute the equations:" in result.message,
         "cost": ratio(result.certified and matrices(result.controller())),
         "bound": (result.h2_bound or np.nan) ** 2 / best,

@@ -21,11 +21,11 @@ def report(family, rows):
     header = ["route", "controllers", "unstable", "worse than no control", "median", "90%", "worst"]
     table(f"{len(rows)} random {family}; squared cost over LQG", header, cells)
     ours = [row for row in rows if "ours" in row]
-    cells = [sum(not row["simpler"] for row in ours), sum(row["ours"] > row["bound"] for row in ours)]
+    cells = [sum(row["proof"] for row in ours), sum(row["ours"] > row["bound"] for row in ours)]
     cells += [*quantiles([row["bound"] for row in ours], [0.5])]
     cells += [*quantiles([row["ours"] / row["expected"] for row in ours], [0.05, 0.5, 0.95])]
     header = [
-        "unrefuted class",
+        "proofs",
         "cost above the bound",
         "median bound",
         "true over expected: 5%",

@@ -8,14 +8,14 @@ from awkward import KINDS, awkward_log
 from common import pool, table
 from log_trials import hinf_norm, input_rms, matrices_of, quietly, recorded, weights
 from logs import quantiles
-from rigs import closed_loop, cost, lqg, usual_practice
+from rigs import cost, lqg, usual_practice
 
 import h2synth as h2
 
 PLANTS = 1000
 # What each tenth of the plants is asked for, beside the H2 bound.
-DEMANDS = ("nothing",) * 5 + ("integral",) * 2 + ("decay", "input_rms", "hinf")
-DECAY, RMS_SHARE, HINF_FACTOR = 0.98, 0.8, 3.0
+DEMANDS = ("nothing",) * 5 + ("integral",) * 2 + ("input_rms", "input_rms", "hinf")
+RMS_SHARE, HINF_FACTOR = 0.8, 3.0
 
 
 def trial(seed):
@@ -32,7 +32,6 @@ def trial(seed):
         best = lqg(rig, Q, R)
         limits = RMS_SHARE * input_rms(rig, best)
         flags = {
-            "decay": ["--decay", DECAY],
             "input_rms": ["--input-rms", *(f"{name}={limit}" for name, limit in zip(network.inputs, limits))],
             "hinf": ["--hinf", HINF_FACTOR * hinf_norm(rig, best, Q, R)],
         }
@@ -47,13 +46,11 @@ def trial(seed):
     controller = matrices_of(result, network)
     true = cost(rig, controller, Q, R, np.diag(Q) / 100 if demand == "integral" else ())
     excess = {"h2": true**0.5 / result.h2_bound}
-    if demand == "decay":
-        excess[demand] = np.abs(np.linalg.eigvals(closed_loop(rig, controller)[0])).max() / DECAY
-    elif demand == "input_rms" and true < np.inf:
+    if demand == "input_rms" and true < np.inf:
         excess[demand] = (input_rms(rig, controller) / limits).max()
     elif demand == "hinf":
         excess[demand] = hinf_norm(rig, controller, Q, R) / result.hinf_bound
-    row |= {"ours": true / cost(rig, best, Q, R), "simpler": result.model_check.simpler}
+    row |= {"ours": true / cost(rig, best, Q, R)}
     return row | {"excess": excess, "unstable": true == np.inf, "false": max(excess.values()) > 1}
 
 

@@ -16,6 +16,7 @@ PARTS = (
     "quality",
     "paper",
     "logs",
+    "guarantees",
     "misleading",
     "practice",
     "equations",

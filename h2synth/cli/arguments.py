@@ -151,7 +151,7 @@ def parser() -> argparse.ArgumentParser:
         help="for pid: PID or PI loops; by default as it pays",
     )
     add("--baseline", metavar="FILE", help="compare with today's controller: PID loops as CSV, or a result")
-    add("--guarantee", choices=GUARANTEES, default="any", help="with proof, accept no sampled guarantee")
+    add("--guarantee", choices=GUARANTEES, default="any", help="for outputs: insist on a proof, or seek none")
     _add_specifications(add)
     add("--tolerance", type=float, help="the relative gap at which to stop")
     add("--max-rounds", type=int, metavar="COUNT")

@@ -21,7 +21,7 @@ from h2synth.model.network import Network, require_network
 from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.solvers.interface import Solver
 
-GUARANTEES = ("any", "proof")
+GUARANTEES = ("any", "proof", "sampled")
 
 
 @attrs.frozen(kw_only=True)
@@ -73,8 +73,9 @@ class SynthesisMethod(Extensible, ABC):
         Parameters
         ----------
         network : Network
-        guarantee : {"any", "proof"}
-            By default a controller for outputs that has no proof may get a sampled guarantee.
+        guarantee : {"any", "proof", "sampled"}
+            By default a controller for outputs gets a proof if there is one with a useful bound, and else a
+            sampled guarantee. ``proof`` accepts nothing less, and ``sampled`` looks for none.
 
         Returns
         -------

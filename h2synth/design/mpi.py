@@ -70,7 +70,7 @@ def design_with_mpi(
         and bound of the whole with only its own gains and its part of the certificate.
     previous : Result, optional
         The whole result for the network before a change, as for :func:`redesign`.
-    guarantee : {"any", "proof"}
+    guarantee : {"any", "proof", "sampled"}
         As for :meth:`SynthesisMethod.design`.
     """
     if previous is not None:

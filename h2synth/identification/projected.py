@@ -57,6 +57,10 @@ class ProjectedModel(TunedModel):
         return self._reference
 
     @property
+    def horizon(self) -> int:  # type: ignore[override]
+        return self.reference.horizon
+
+    @property
     def refusal_reason(self) -> str:  # type: ignore[override]
         return self.reference.refusal_reason
 

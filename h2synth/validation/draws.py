@@ -73,8 +73,12 @@ class Trial:
         more = (
             np.append([early, steady[0]], np.maximum(np.resize(steady, self.squares.shape[1]), steady[0])) - 1
         )
-        found = ranked[-1 - exceptions]
-        found = np.sqrt(QUADRATURE * (found + more * ranked[len(ranked) // 2]) if margins else found)
+        found, median = ranked[-1 - exceptions], ranked[len(ranked) // 2]
+        if margins:
+            # A peak often lies where the log is blind, and its tail is heavy. So its spread counts twice.
+            found[1] *= found[1] / (median[1] or 1.0)
+            found = QUADRATURE * (found + more * median)
+        found = np.sqrt(found)
         return found[2:], float(found[0]), float(found[1])
 
 

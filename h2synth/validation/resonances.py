@@ -27,11 +27,14 @@ DAMPINGS, DECAYS = (1e-3, 1e-2), np.geomspace(3e-4, 2.4e-2, 5)
 # Their peaks, in units of the plant's largest gain above the slow frequency.
 # An integrator has none, so that gain counts up to so many of the output's spreads for one of the input's.
 PEAKS, SLOW, SPREADS = np.geomspace(0.1, 2.0, 10), 0.01, 5.0
-# An input has little power below this share of what it has in its strong bands. One mode is expected if all
-# bands are such, and this many if none is.
-LITTLE_POWER, ELSEWHERE = 0.25, 0.01
-# The chance of a destabilising mode that a design leaves, and that at which the log counts as showing one.
-TOLERATED, SHOWN = 2e-3, 0.5
+# An input has little power below this share of its mean. One mode is expected if all bands are such, and
+# this many if none is.
+LITTLE_POWER, ELSEWHERE = 0.5, 0.01
+# The chance of a destabilising mode that a design leaves; and those in one band at which the log hints at
+# one, and shows one. A band in which the log says nothing has a third of the hint's.
+TOLERATED, HINTED, SHOWN = 5e-4, 0.025, 0.5
+# A mode that is within this factor of making the loop unstable already rings.
+MARGIN = 1.25
 
 
 class _Pair(NamedTuple):
@@ -66,7 +69,7 @@ def _pairs_of(part: ModelPart, own: LocalPredictor, innovations: tuple[Array, Ar
         power = np.abs(fft.rfft(signal, 2 * len(BANDS) * (len(signal) // len(BANDS) + 1))[:-1]) ** 2
         # A few bands together tell a lack of power from the chance of a short log.
         power = ndimage.uniform_filter1d(power.reshape(len(BANDS), -1).mean(axis=1), 9)
-        weak = (power < LITTLE_POWER * np.quantile(power, 0.85)) & (BANDS > LOWEST)
+        weak = (power < LITTLE_POWER * power.mean()) & (BANDS > LOWEST)
         prior = np.where(weak, 1, ELSEWHERE * (BANDS > LOWEST)) / len(BANDS)
         spread = nonzero(errors[rows].std(axis=1))
         ceiling = SPREADS * part.log.sizes[rows] / part.log.sizes[column]
@@ -125,7 +128,7 @@ def _exposure(controller: Controller, model: MultiscaleModel) -> dict[str, Array
         for pair in pairs:
             # Each of the peaks stands for those up to halfway to the next.
             loop = np.outer(effort[:, local.inputs.index(pair.input), pair.output], pair.peaks)
-            share = np.clip(np.log(loop + 1e-300) / np.log(PEAKS[1] / PEAKS[0]) + 0.5, 0, 1)
+            share = np.clip(np.log(MARGIN * loop + 1e-300) / np.log(PEAKS[1] / PEAKS[0]) + 0.5, 0, 1)
             found[pair.input] = found.get(pair.input, 0) + np.sum(pair.chances * share, axis=1)
     return found
 

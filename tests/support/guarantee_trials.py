@@ -41,6 +41,7 @@ def scores(rig, network, out):
     true = cost(rig, law, Q, R, sums)
     row = {"cost": true, "steady": result.h2_bound**2 / true, "seconds": result.seconds}
     row |= {"kind": stated.get("guarantee", {}).get("kind"), "bytes": out.stat().st_size}
+    row["probability"] = stated.get("sampling", {}).get("probability")
     if "horizon" not in stated or true == np.inf:
         return row
     horizon, sizes = stated["horizon"], dict(zip((*network.states, *network.inputs), signal_rms(rig, law)))

@@ -59,9 +59,9 @@ def trial(family, seed):
         row["usual"] = cost(rig, usual, Q, R) / optimum
     if not result.certified:
         return row | {"message": result.message}
-    check = result.model_check
+    check, proof = result.model_check, result.guarantee["kind"] == "proof"
     row |= {"bound": result.h2_bound**2 / optimum, "expected": check.h2_norm**2 / optimum}
-    return row | {"ours": cost(rig, matrices_of(result, network), Q, R) / optimum, "simpler": check.simpler}
+    return row | {"ours": cost(rig, matrices_of(result, network), Q, R) / optimum, "proof": proof}
 
 
 FREQUENCIES = np.append(0, np.geomspace(1e-5, np.pi, 400))

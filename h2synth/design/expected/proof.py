@@ -34,6 +34,8 @@ MOST_DENSE_STATES = 800
 
 def prove(model: MultiscaleModel, controller: Controller, wanted: Specifications) -> Proposal | None:
     """Return the controller with a proof; None if there is none, or only a loose one not asked for."""
+    if model.origin.guarantee == "sampled":
+        return None
     insists = model.origin.guarantee == "proof"
     loosest = math.inf if insists else LOOSEST * draw_check(model).trial(controller, wanted).typical
     return (_jointly if model.joint else _by_agents)(model, controller, wanted, loosest)

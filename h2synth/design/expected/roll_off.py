@@ -1,5 +1,6 @@
 """A cost on each input in the bands where a hidden resonance could make the loop unstable."""
 
+import math
 from collections.abc import Callable, Collection
 
 import numpy as np
@@ -11,7 +12,7 @@ from h2synth.core.arrays import Array
 from h2synth.core.linalg import triangular_factor
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.validation.on_draws import draw_check
-from h2synth.validation.resonances import BANDS, TOLERATED, exposure
+from h2synth.validation.resonances import BANDS, HINTED, TOLERATED, exposure
 
 # The weight starts at this share of the input's own, and grows by this factor, at most so many times.
 FIRST_WEIGHT, GROWTH, ROUNDS = 0.5, 3.0, 8
@@ -50,10 +51,13 @@ class RollOff:
                 break
             self.weights = self.weights | {u: self._grown(u, risks[u]) for u in exposed}
             controller = design()
-            if controller is None or (rise := self._cost(controller) / self._cost(first)) > self.dearest:
+            rise = self._cost(controller) / self._cost(first) if controller else math.inf
+            # No price is too high for a mode of which there are signs.
+            hinted = self.model.anywhere(any(risks[u].max() > HINTED for u in exposed))
+            if controller is None or (rise > self.dearest and not hinted):
                 controller, self.weights = partial
                 break
-            partial = (controller, self.weights) if rise < CHEAP else partial
+            partial = (controller, self.weights) if rise < CHEAP or hinted else partial
         return controller
 
     def _grown(self, u: str, risks: Array) -> Array:

@@ -27,7 +27,7 @@ from h2synth.design.method import SynthesisMethod, Traits, specifications_field
 from h2synth.design.pairs import Pair, as_estimators, usual_pairs
 from h2synth.design.proposal import Proposal
 from h2synth.design.results.result import Result
-from h2synth.design.results.verification import fingerprints
+from h2synth.design.results.verification import fingerprints, has_proof
 from h2synth.design.selection import ARMAXEstimator
 from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.estimator import Estimator
@@ -137,11 +137,13 @@ def analyze(
     if not isinstance(solver, RiccatiSolver | None):
         raise InputError("The analysis needs a RiccatiSolver.")
     method = _Given(gains, solver or RiccatiSolver(), estimators=estimators)
+    guarantee = "any"
     if isinstance(gains, Result) and gains.sampling and isinstance(network, Network):
-        # A further log must not lengthen the horizon, or the two bounds could not be compared.
+        # With another horizon or another kind of guarantee, the two bounds could not be compared.
         steps = network.subsystems[0].horizon or gains.sampling.steps
+        guarantee = "any" if has_proof(gains) else "sampled"
         network = attrs.evolve(network, subsystems=[replace(s, horizon=steps) for s in network])
-    result = method.design(network)
+    result = method.design(network, guarantee=guarantee)
     if isinstance(gains, Result) and gains.feedforward and result.certified:
         result = attrs.evolve(result, feedforward=gains.feedforward)
         result = attrs.evolve(result, fingerprints=fingerprints(network, result))

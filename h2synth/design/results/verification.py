@@ -1,6 +1,5 @@
 """Checking a stored result against its problem again: its digests, its certificate and its model class."""
 
-import copy
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -106,9 +105,6 @@ def has_proof(result: "Result") -> bool:
 def _on_draws(result: "Result", fit: Fit, model: MultiscaleModel) -> ModelCheck:
     """If these are not the draws that the result has stored, it fails only if it is likely to be false."""
     stated, claims, bound = result.sampling, result.specifications, result.h2_bound or 0.0
-    if stated and stated.steps != model.horizon:
-        model = copy.copy(model)
-        model.horizon = stated.steps
     draws = DrawCheck(model, new=bool(stated), margins=False)
     check, found, norm, peak = draws.check(fit, result.feedback, claims, stated.attempt if stated else 1)
     held = norm <= bound * (1 + ROUNDING) and peak <= (claims.hinf or 0.0) * (1 + ROUNDING)
@@ -192,6 +188,8 @@ def restored(result: "Result", network: Network) -> Restored:
             reference = reference_model(
                 fitting, all(getattr(one, "joint", central) for one in structures.values())
             )
+        if reference and result.sampling:
+            reference.horizon = result.sampling.steps
         if kinds <= {Structure}:
             fit = refit(fitting, structures) if structures else Fit(network)
             model: Any = ARMAXModel(network, fit, fitting if structures else None)

@@ -32,9 +32,9 @@ SHOWN, REFUTED = 0.05, 0.01
 # lags.
 SHRUNK, LAGGING = 0.5, 5.0
 ITERATIONS = 3
-# The slower modes may take off three times what the visible ones have. So many of the draws must show the
+# The slower modes may take off four times what the visible ones have. So many of the draws must show the
 # fall. With more outputs, some direction seems to fall by chance.
-FADED, SURE, FEW_OUTPUTS = 3 / 4, 0.85, 2
+FADED, SURE, FEW_OUTPUTS = 0.8, 0.8, 2
 # Of the pairs of a drift and a form, so many of the likeliest are kept, down to this probability.
 MOST_CASES, NEGLIGIBLE = 24, 0.002
 
