@@ -1,4 +1,4 @@
-"""Are the bounds true, and how tight? No seed here took part in any tuning, nor did the drives and the tanks."""
+"""Are the bounds true, and how tight? These seeds, the drives and the tanks took part in no tuning."""
 
 from functools import partial
 

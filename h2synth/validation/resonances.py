@@ -15,7 +15,7 @@ from h2synth.core.arrays import Array
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import frequency_response, nonzero, selection
 from h2synth.data.regression import without
-from h2synth.identification.multiscale.banks import EXCERPT
+from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
 from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
 from h2synth.identification.predictors import LocalPredictor
 
@@ -66,10 +66,7 @@ def _pairs_of(part: ModelPart, own: LocalPredictor, innovations: tuple[Array, Ar
         column, rows = part.signals.index(u), [part.outputs.index(y) for y in s.states]
         logged = part.log.log.signals[column, : steps[-1] + 1]
         signal = np.nan_to_num(logged - np.nanmean(logged))
-        power = np.abs(fft.rfft(signal, 2 * len(BANDS) * (len(signal) // len(BANDS) + 1))[:-1]) ** 2
-        # A few bands together tell a lack of power from the chance of a short log.
-        power = ndimage.uniform_filter1d(power.reshape(len(BANDS), -1).mean(axis=1), 9)
-        weak = (power < LITTLE_POWER * power.mean()) & (BANDS > LOWEST)
+        weak = _weak(signal)
         prior = np.where(weak, 1, ELSEWHERE * (BANDS > LOWEST)) / len(BANDS)
         spread = nonzero(errors[rows].std(axis=1))
         ceiling = SPREADS * part.log.sizes[rows] / part.log.sizes[column]
@@ -79,6 +76,17 @@ def _pairs_of(part: ModelPart, own: LocalPredictor, innovations: tuple[Array, Ar
         for row, sizes, ratio in zip(rows, peaks, ratios):
             odds = np.column_stack([ratio + np.log(prior / len(PEAKS) + 1e-300)[:, None], 0 * prior])
             yield _Pair(row, u, sizes, special.softmax(odds, axis=1)[:, :-1], weak)
+
+
+def _weak(signal: Array) -> Array:
+    """Flag the bands with little power. A narrow notch needs few of them together, and a short log many."""
+    power = np.abs(fft.rfft(signal, 2 * len(BANDS) * (len(signal) // len(BANDS) + 1))[:-1]) ** 2
+    power, weak = power.reshape(len(BANDS), -1).mean(axis=1) / power.mean(), np.zeros(len(BANDS), bool)
+    for width in (3, 9, 27):
+        freedom = width * len(signal) / len(BANDS)
+        least = min(special.chdtri(freedom, 1 - FALSE_ALARM / 10) / freedom, LITTLE_POWER)
+        weak |= ndimage.uniform_filter1d(power, width) < least
+    return weak & (BANDS > LOWEST)
 
 
 def _likelihoods(signal: Array, steps: Array, errors: Array, felt: Array, lags: int) -> Array:

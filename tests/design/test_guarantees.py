@@ -177,7 +177,7 @@ def test_analyze_names_the_band_that_a_given_loop_trusts(plain):
 
 def test_a_resonance_that_the_log_shows_and_the_model_lacks_is_not_certified_away():
     rig, rng = rig_of(lag(0.95), resonance(1.0, 1e-3, 0.4), process=0), np.random.default_rng(3)
-    network = network_of(*record(rig, held(rng, 1, 1200), rng))
+    network = network_of(*record(rig, held(rng, 1, 3000), rng))
     results = {kp: h2.analyze(network, loop(kp, 0.05), bad_plant=False).result for kp in (0.5, 5)}
     assert cost(rig, pid_system(loop(5, 0.05), 1), Q, R) == np.inf and results[0.5].certified
     assert not results[5].certified and "resonance near 1" in results[5].message.replace("0.99", "1")

@@ -16,9 +16,9 @@ from h2synth.validation.resonances import BANDS, HINTED, TOLERATED, exposure
 
 # The weight starts at this share of the input's own, and grows by this factor, at most so many times.
 FIRST_WEIGHT, GROWTH, ROUNDS = 0.5, 3.0, 8
-# A full roll-off may raise the expected cost by the first factor. If it takes more, the design keeps what the
-# second buys, and the verdict says so. Where inputs were held for long, safety can cost a third.
-DEAREST, CHEAP = 1.08, 1.008
+# A roll-off may raise the expected cost by the first factor. If that leaves more than a small risk, the
+# design keeps what the second buys, and the verdict says so. With long-held inputs, safety can cost a third.
+DEAREST, CHEAP, SMALL_RISK = 1.08, 1.008, 0.015
 # An input gets at most so many notches, each for at least this share of the weight and this wide in radians.
 MOST_NOTCHES, LEAST_SHARE, NARROWEST = 6, 0.01, 0.03
 # Under control, most of an input's power lies below the corner of this pole, which the cost must spare.
@@ -57,7 +57,13 @@ class RollOff:
             if controller is None or (rise > self.dearest and not hinted):
                 controller, self.weights = partial
                 break
-            partial = (controller, self.weights) if rise < CHEAP or hinted else partial
+            left = exposure(self.model.reference, controller)
+            if (
+                rise < CHEAP
+                or hinted
+                or not self.model.anywhere(any(left[u].sum() > SMALL_RISK for u in exposed))
+            ):
+                partial = controller, self.weights
         return controller
 
     def _grown(self, u: str, risks: Array) -> Array:
