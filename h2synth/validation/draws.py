@@ -95,7 +95,11 @@ class JointDraws:
 
     def __init__(self, model: MultiscaleModel, predictors: Sequence[LocalPredictor], replays: bool) -> None:
         (self.part,), (self.own,), self.horizon = model.parts, predictors, model.horizon
-        self._replay = Replay(self.part, self.own.root, *model.innovations[0]) if replays else None
+        self._replay = None
+        if replays:
+            # The draws cover the coefficients' errors, which must not count again as noise.
+            (steps, errors), inflation = model.innovations[0], model.posteriors()[0].inflation
+            self._replay = Replay(self.part, self.own.root, steps, errors / math.sqrt(inflation))
 
     def loop(self, controller: Controller | None, radius: float = 1.0) -> FrequencyLoop:
         return FrequencyLoop(self.part, self.own.bank, self.own.mean, controller, radius)

@@ -27,7 +27,7 @@ from h2synth.identification.projected import ProjectedModel
 from h2synth.identification.richer import OFFSET, describe_causes, is_displaced
 from h2synth.model.kinds import AUTO
 from h2synth.model.specifications import PLAIN, Specifications, rms_limits
-from h2synth.validation.draws import Draws, JointDraws, Trial
+from h2synth.validation.draws import QUADRATURE, Draws, JointDraws, Trial
 from h2synth.validation.model_check import ModelCheck, Verdict, on_correlation, on_disturbances
 from h2synth.validation.resonances import BANDS, SHOWN, TOLERATED, exposure, weak_bands
 from h2synth.validation.running import steps_run
@@ -136,7 +136,8 @@ class DrawCheck:
             return math.inf, 0.0
         squares = np.sort(trial.early[kept] / nonzero(theirs.early[kept]))
         probability, allowed = level_of(count, attempt, int(np.isinf(squares).sum()))
-        ratios = attrs.evolve(trial.only(kept), early=squares)
+        # The other norm has an error of its own.
+        ratios = attrs.evolve(trial.only(kept), early=squares * QUADRATURE**self.margins)
         return ratios.bounds(allowed, self.margins)[1], probability
 
     def is_simpler(self, fit: Fit) -> bool:

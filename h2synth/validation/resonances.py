@@ -30,6 +30,10 @@ PEAKS, SLOW, SPREADS = np.geomspace(0.1, 2.0, 10), 0.01, 5.0
 # An input has little power below this share of its mean. One mode is expected if all bands are such, and
 # this many if none is.
 LITTLE_POWER, ELSEWHERE = 0.5, 0.01
+# Up to so many inputs share that expectation, and a larger network may hide a mode for each such group.
+MOST_SHARING = 10
+# A plant that needs so many lags has sharp modes, and they can mask their neighbours in any band.
+RESONANT_LAGS = 12
 # The chance of a destabilising mode that a design leaves; and those in one band at which the log hints at
 # one, and shows one. A band in which the log says nothing has a third of the hint's.
 TOLERATED, HINTED, SHOWN = 5e-4, 0.025, 0.5
@@ -48,8 +52,18 @@ class _Pair(NamedTuple):
 
 
 @remembered
+def sharing_inputs(model: MultiscaleModel) -> int:
+    """Return the number of inputs among which the expected mode may lie."""
+    inputs = model.total(np.array([[sum(len(s.inputs) for s in part.members)] for part in model.parts]))
+    return min(max(int(inputs[0]), 1), MOST_SHARING)
+
+
+@remembered
 def _pairs(model: MultiscaleModel) -> list[list[_Pair]]:
-    return [list(_pairs_of(*one)) for one in zip(model.parts, model.predictors, model.innovations)]
+    return [
+        list(_pairs_of(*one, sharing_inputs(model)))
+        for one in zip(model.parts, model.predictors, model.innovations)
+    ]
 
 
 def _responses(own: LocalPredictor, frequencies: Array) -> tuple[Array, Array]:
@@ -59,7 +73,9 @@ def _responses(own: LocalPredictor, frequencies: Array) -> tuple[Array, Array]:
     return A, np.linalg.solve(A, predictor)
 
 
-def _pairs_of(part: ModelPart, own: LocalPredictor, innovations: tuple[Array, Array]) -> Iterator[_Pair]:
+def _pairs_of(
+    part: ModelPart, own: LocalPredictor, innovations: tuple[Array, Array], sharers: int
+) -> Iterator[_Pair]:
     steps, errors = (one[..., :EXCERPT] for one in innovations)
     A, G = _responses(own, np.append(BANDS, SLOW))
     for s, u in [(one, u) for one in part.members for u in one.inputs]:
@@ -67,7 +83,8 @@ def _pairs_of(part: ModelPart, own: LocalPredictor, innovations: tuple[Array, Ar
         logged = part.log.log.signals[column, : steps[-1] + 1]
         signal = np.nan_to_num(logged - np.nanmean(logged))
         weak = _weak(signal)
-        prior = np.where(weak, 1, ELSEWHERE * (BANDS > LOWEST)) / len(BANDS)
+        likely = weak | (own.bank.lags >= RESONANT_LAGS)
+        prior = np.where(likely, 1, ELSEWHERE) * (BANDS > LOWEST) / len(BANDS) / sharers
         spread = nonzero(errors[rows].std(axis=1))
         ceiling = SPREADS * part.log.sizes[rows] / part.log.sizes[column]
         peaks = np.minimum(np.abs(G[:, rows, column]).max(axis=0), ceiling)[:, None] * PEAKS

@@ -41,12 +41,10 @@ class Condition:
     effects: Array
     slack: Array
     free: Array
-    # The pole of the drift that it describes; 0 if there is none.
-    pole: float = 0.0
 
     @classmethod
-    def exact(cls, residual: Array, effects: Array, pole: float = 0.0) -> "Condition":
-        return cls(residual, effects, effects[:, :0], effects[:, :0], pole)
+    def exact(cls, residual: Array, effects: Array) -> "Condition":
+        return cls(residual, effects, effects[:, :0], effects[:, :0])
 
     @classmethod
     def none(cls, sources: int) -> "Condition":
@@ -58,7 +56,6 @@ class Condition:
             np.vstack([self.effects, other.effects]),
             linalg.block_diag(self.slack, other.slack),
             linalg.block_diag(self.free, other.free),
-            max(self.pole, other.pole),
         )
 
     @cached_property

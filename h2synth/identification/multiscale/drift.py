@@ -57,7 +57,7 @@ def drifts(mean: Array, errors: Errors, bank: Bank, inputs: Array, kept: Array, 
 
     def condition(z: float, left: Array, signals: Array) -> Condition:
         rows, right = at(z, signals)
-        return Condition.exact((left @ rows).ravel(), errors.seen_through(left, right), z)
+        return Condition.exact((left @ rows).ravel(), errors.seen_through(left, right))
 
     def likeliest(z: float, left: Array) -> Condition:
         """Turn the directions towards those that fit best, by Gauss and Newton's iteration."""

@@ -60,6 +60,8 @@ class Posterior(ABC):
     is_blind: bool
     # The steps of the log with their prediction errors, unless a regression on the bank gives them.
     innovations: tuple[Array, Array] | None = attrs.field(default=None, kw_only=True)
+    # How many times the noise's variance a held-out error has, through the coefficients' own errors.
+    inflation: float = attrs.field(default=1.0, kw_only=True)
 
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -274,4 +276,5 @@ class _Rows:
             free,
             errors,
             found,
+            inflation=1 + fixed.sum() / len(fixed) / self.samples * FOLDS / (FOLDS - 1),
         )
