@@ -35,8 +35,8 @@ MOST_SHARING = 10
 # A plant that needs so many lags has sharp modes, and they can mask their neighbours in any band.
 RESONANT_LAGS = 12
 # The chance of a destabilising mode that a design leaves; and those in one band at which the log hints at
-# one, and shows one. A band in which the log says nothing has a third of the hint's.
-TOLERATED, HINTED, SHOWN = 5e-4, 0.025, 0.5
+# one, and shows one. A band in which the log says nothing has a tenth of the hint's.
+TOLERATED, HINTED, SHOWN = 5e-4, 0.08, 0.5
 # A mode that is within this factor of making the loop unstable already rings.
 MARGIN = 1.25
 

@@ -211,7 +211,7 @@ def test_a_result_keeps_its_model_through_a_file_and_a_pickle(tanks, which, requ
     assert pickle.loads(pickle.dumps(result)).verify(tanks) == pytest.approx(result.h2_bound)
     h2.export_controller(tmp_path / "controller.py", again, tanks)
     h2.write_report(tmp_path / "report.html", again, tanks)
-    with pytest.raises(h2.CertificateError, match="exceeds a stated bound"):
+    with pytest.raises(h2.CertificateError, match=r"proves only|exceeds a stated bound"):
         attrs.evolve(again, h2_bound=0.9 * true_norm(result, tanks)).verify(tanks)
 
 

@@ -111,11 +111,16 @@ def test_a_dynamic_controller_can_be_analysed_and_reported(springs, tmp_path):
 
 
 def test_agents_send_no_samples_and_only_to_neighbours(springs):
-    network, heard = springs[0], []
-    h2.DistributedGrayBox(listener=lambda *message: heard.append(message)).design(network)
-    assert {frozenset(message[:2]) for message in heard} == {frozenset(["s1", "s2"]), frozenset(["s2", "s3"])}
-    sent = np.concatenate([array.ravel() for *_, array in heard])
-    assert not np.isin(sent, network["s2"].data.signals).any()
+    network, edges = springs[0], set()
+    secrets = np.append(np.sort(network["s2"].data.signals, axis=None), np.inf)
+
+    def listener(sender, receiver, _, array):
+        edges.add(frozenset([sender, receiver]))
+        sent = np.nan_to_num(array)
+        assert not (secrets[np.searchsorted(secrets, sent)] == sent).any()
+
+    h2.DistributedGrayBox(listener=listener).design(network)
+    assert edges == {frozenset(["s1", "s2"]), frozenset(["s2", "s3"])}
 
 
 def test_the_filter_of_an_armax_process_is_found():

@@ -12,13 +12,14 @@ from h2synth.core.arrays import Array
 from h2synth.core.linalg import triangular_factor
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.validation.on_draws import draw_check
-from h2synth.validation.resonances import BANDS, HINTED, TOLERATED, exposure, sharing_inputs
+from h2synth.validation.resonances import BANDS, HINTED, RESONANT_LAGS, TOLERATED, exposure, sharing_inputs
 
 # The weight starts at this share of the input's own, and grows by this factor, at most so many times.
 FIRST_WEIGHT, GROWTH, ROUNDS = 0.5, 3.0, 8
 # A roll-off may add the first share to the expected cost, divided like the risk among the inputs. If that
-# leaves more than a small risk, the design keeps what the second buys, and the verdict says so.
-DEAREST, CHEAP, SMALL_RISK = 0.12, 0.005, 0.015
+# leaves more than a small risk, the design keeps what the second buys, and the verdict says so. A plant that
+# has shown resonances gets all that it needs.
+DEAREST, CHEAP, SMALL_RISK = 0.045, 0.005, 0.015
 # An input gets at most so many notches, each for at least this share of the weight and this wide in radians.
 MOST_NOTCHES, LEAST_SHARE, NARROWEST = 6, 0.01, 0.03
 # Under control, most of an input's power lies below the corner of this pole, which the cost must spare.
@@ -29,7 +30,8 @@ class RollOff:
     """The weights grow until the controller is safe. The ``fixed`` inputs keep their gains, and get none."""
 
     def __init__(self, model: MultiscaleModel, fixed: Collection[str] = (), dearest: float = DEAREST) -> None:
-        self.dearest = dearest / sharing_inputs(model)
+        resonant = model.reference.richest_bank.lags >= RESONANT_LAGS
+        self.dearest = math.inf if resonant else dearest
         self.model, self.fixed, self.weights = model, fixed, dict[str, Array]()
         sizes = {x: size for part in model.parts for x, size in zip(part.signals, part.log.sizes)}
         self.units = {}
@@ -43,7 +45,7 @@ class RollOff:
         """Call a design that reads the weights until its controller is safe, or can be no safer."""
         if (controller := design()) is None:
             return None
-        first, partial = controller, (controller, self.weights)
+        first, partial, sharers = controller, (controller, self.weights), sharing_inputs(self.model.reference)
         for _ in range(ROUNDS):
             risks = exposure(self.model.reference, controller)
             exposed = [u for u, own in risks.items() if own.sum() > TOLERATED and u not in self.fixed]
@@ -51,18 +53,16 @@ class RollOff:
                 break
             self.weights = self.weights | {u: self._grown(u, risks[u]) for u in exposed}
             controller = design()
-            rise = self._cost(controller) / self._cost(first) - 1 if controller else math.inf
+            rise = sharers * (self._cost(controller) / self._cost(first) - 1) if controller else math.inf
             # No price is too high for a mode of which there are signs.
             hinted = self.model.anywhere(any(risks[u].max() > HINTED for u in exposed))
             if controller is None or (rise > self.dearest and not hinted):
                 controller, self.weights = partial
                 break
-            left = exposure(self.model.reference, controller)
-            if (
-                rise < CHEAP
-                or hinted
-                or not self.model.anywhere(any(left[u].sum() > SMALL_RISK for u in exposed))
-            ):
+            # What is cheap must at least halve the risk, or it only costs.
+            left, start = (exposure(self.model.reference, one) for one in (controller, first))
+            limits = {u: max(SMALL_RISK / sharers, start[u].sum() / 2 * (rise < CHEAP)) for u in exposed}
+            if hinted or not self.model.anywhere(any(left[u].sum() > limits[u] for u in exposed)):
                 partial = controller, self.weights
         return controller
 
