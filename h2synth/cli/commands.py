@@ -279,7 +279,7 @@ def _describe_largest_noise(network: Network) -> str:
     if limit.factor == float("inf"):
         return "Any noise bound can be certified: what is known beside the data is enough."
     bounds = [f"  {s.name}: {s.noise}" for s in limit.network if s.noise is not None]
-    more = ([f"  ... and {len(bounds) - SHOWN_LAWS} more"]) if (len(bounds) > SHOWN_LAWS) else []
+    more = [f"  ... and {len(bounds) - SHOWN_LAWS} more"] if len(bounds) > SHOWN_LAWS else []
     stated = f", {limit.factor:.3g} times the stated amplitudes" if limit.factor < 1e30 else ""
     heading = f"The largest noise bounds that {limit.result.method} can certify{stated}:"
     caveat = (

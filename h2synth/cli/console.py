@@ -40,7 +40,7 @@ class Console:
         if str(message) not in self._warned:
             self._warned.add(str(message))
             if len(self._warned) <= MOST_WARNINGS:
-                last = (" (Further warnings are not shown.)") if (len(self._warned) == MOST_WARNINGS) else ""
+                last = " (Further warnings are not shown.)" if len(self._warned) == MOST_WARNINGS else ""
                 self._write(sys.stderr, f"h2synth: warning: {message}{last}")
 
     def status(self, text: str) -> None:

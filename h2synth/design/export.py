@@ -22,8 +22,7 @@ from h2synth.version import __version__
 
 SINGLE = (
     "With its coefficients rounded to floats, it is certified again, with the bound {}. That does not "
-    "cover the "
-    "rounding of its arithmetic."
+    "cover the rounding of its arithmetic."
 )
 
 

@@ -76,5 +76,5 @@ def input_faults(name: str, values: Array, lines: Array) -> Iterator[str]:
 def where(lines: Array) -> str:
     shown = ", ".join(map(str, np.sort(lines)[:SHOWN_LINES]))
     return f"line{'s' if len(lines) > 1 else ''} {shown}" + (
-        (f" and {len(lines) - SHOWN_LINES} more") if (len(lines) > SHOWN_LINES) else ""
+        f" and {len(lines) - SHOWN_LINES} more" if len(lines) > SHOWN_LINES else ""
     )

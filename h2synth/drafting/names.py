@@ -32,8 +32,7 @@ def _words(text: str) -> frozenset[str]:
 COMMANDS = _words("cmd command pwm duty mv op throttle actuator actuation ctrl control stellgrösse stellwert")
 ACTUATORS = _words(
     "heater heat heating valve pump fan damper drive motor compressor cooler cooling boiler burner relay "
-    "gate "
-    "blower vfd heizung ventil pumpe"
+    "gate blower vfd heizung ventil pumpe"
 )
 SETTINGS = _words(
     "position pos speed rpm power voltage current opening level on status state freq frequency torque"
@@ -47,8 +46,7 @@ MOTIONS = _words(
 )
 WEATHER = _words(
     "outdoor outdoors outside ambient weather solar sun sunshine irradiance irradiation radiation ghi dni "
-    "dhi wind "
-    "rain oat tamb amb disturbance dist occupancy occupants people aussen aussentemperatur"
+    "dhi wind rain oat tamb amb disturbance dist occupancy occupants people aussen aussentemperatur"
 )
 MAYBE_WEATHER = _words("door window load")
 SET_POINTS = _words("sp ref reference target soll sollwert setpoint setpt set")

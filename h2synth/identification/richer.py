@@ -101,7 +101,7 @@ def richer_for_outputs(log: Dataset, inputs: Array, offset: bool, risk: float) -
     model = RicherModel(best.fit.coefficients()[:, len(best.nuisance) :], C, root)
     if acts_in_same_row(log, inputs, risk):
         return Finding(model, SAME_ROW)
-    return Finding(model, ((OFFSET) if (not offset and is_displaced(best, risk)) else ""), best)
+    return Finding(model, (OFFSET if not offset and is_displaced(best, risk) else ""), best)
 
 
 def is_displaced(regression: Regression, risk: float) -> bool:

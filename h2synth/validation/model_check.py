@@ -97,7 +97,7 @@ def achieves_little(check: ModelCheck | None) -> bool:
 def model_warning(check: ModelCheck) -> str:
     advice = (
         ("Do not install this controller: the bound may not hold for the real plant. ")
-        if (check.status == "failed")
+        if check.status == "failed"
         else ""
     )
     return f"Warning: the model class is in doubt. {advice}{check.message}"
@@ -197,7 +197,7 @@ def _on_richer_models(fitting: Fitting, fit: Fit | None, gains: Gains, bound: fl
         return ModelCheck("untested", "The log, or its noise bound, allows no test against a richer model.")
     partly = (
         (f" The logs of {recorded - tested:.0f} subsystems are too short to test.")
-        if (tested < recorded)
+        if tested < recorded
         else ""
     )
     if not refuted and not lagged:
@@ -209,7 +209,7 @@ def _on_richer_models(fitting: Fitting, fit: Fit | None, gains: Gains, bound: fl
     if norm is None or cost > LEEWAY * squared_bound:
         effect = "is unstable" if norm is None else f"has the H2 norm {norm:.3g}, above the bound"
         causes = causes or (
-            (f"Likely cause: {MORE_LAGS}.") if (any(isinstance(s, OutputSubsystem) for s in stated)) else ""
+            f"Likely cause: {MORE_LAGS}." if any(isinstance(s, OutputSubsystem) for s in stated) else ""
         )
         return ModelCheck(
             "failed", f"On a richer model of the same data, the loop {effect}. {causes}".strip(), norm
@@ -226,7 +226,7 @@ def _on_richer_models(fitting: Fitting, fit: Fit | None, gains: Gains, bound: fl
             idle,
             simpler=True,
         )
-    better = (" That model fits better, so the assumed one is an approximation.") if (approximate) else ""
+    better = " That model fits better, so the assumed one is an approximation." if approximate else ""
     message = f"On a richer model of the same data, {held}.{better}{partly}"
     return ModelCheck("passed", message, norm, idle, simpler=bool(approximate))
 
@@ -272,7 +272,7 @@ def on_correlation(fitting: Fitting, covered: bool) -> str:
         return "The logs cannot show whether the noises are independent."
     return (
         (f"The noises show no correlation that would raise a norm over {unseen:.2g} times.")
-        if (unseen > 1)
+        if unseen > 1
         else ""
     )
 

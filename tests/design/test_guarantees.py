@@ -4,6 +4,7 @@ import json
 import runpy
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pytest
 from guarantee_trials import designed, scores
@@ -213,6 +214,10 @@ def test_a_filtered_derivative_is_certified_and_exported_as_its_law_says(plain, 
         error = setpoint - y
         total, slope, last = total + error, (3 * slope + error - last) / 4, error
         assert step({"y1": y}, {"y1": setpoint})["u1"] == pytest.approx(error + 0.1 * total + 2 * slope)
+    thirds = h2.analyze(network, loop(1.0, 0.1, kd=2.0, tf=0.5)).result
+    h2.export_controller(tmp_path / "c.c", thirds, network, single=True)
+    with pytest.raises(h2.CertificateError, match="table of PID gains"):
+        attrs.evolve(result, pid=tuple(loop(1.0, 0.1, kd=1.5, tf=2.0))).verify(network)
     with pytest.raises(h2.InputError, match="tf"):
         h2.analyze(network, loop(1.0, 0.1, kd=2.0, tf=-1.0))
     rng = np.random.default_rng(0)

@@ -135,9 +135,11 @@ def test_stored_results_of_format_1_still_verify(file):
 
 
 @pytest.mark.parametrize(
-    "file", sorted(STORED.parent.glob("format-2*/*.json")), ids=lambda file: f"{file.parent.name}-{file.stem}"
+    "file",
+    sorted(STORED.parent.glob("format-[23]*/*.json")),
+    ids=lambda file: f"{file.parent.name}-{file.stem}",
 )
-def test_stored_results_of_format_2_still_verify(file):
+def test_stored_results_of_later_formats_still_verify(file):
     result = h2.load_result(file)
     # The part of a bound that comes from draws differs a little between machines.
     assert 0.9 < result.verify(h2.load_problem(file.with_name("problem.toml"))) / result.h2_bound < 1 + 1e-6

@@ -161,8 +161,7 @@ def _over_late_links(tables: Tables, controller: Controller, network: Network) -
         if sent is None or any(owner[x] == owner[target] for x in sent):
             raise InputError(
                 f"The controller of {owner[target]!r} cannot be split from the others' at the late links. "
-                "Export "
-                "the whole network."
+                "Export the whole network."
             )
         return [(k, weight) for k, weight in row if names[k] not in foreign] + [
             (place[x], w) for x, w in sent.items()

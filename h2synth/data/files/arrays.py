@@ -122,7 +122,7 @@ def _leaves(value: Any, path: tuple[str, ...]) -> Iterator[Leaf]:
                 yield (
                     (
                         *path,
-                        label or (path or ("signal",))[-1] + ((f"_{number}") if (len(signals) > 1) else ""),
+                        label or (path or ("signal",))[-1] + (f"_{number}" if len(signals) > 1 else ""),
                     ),
                     one["values"],
                 )

@@ -108,7 +108,7 @@ def numbers(cells: Sequence[str], mark: str, lines: Array, name: str) -> Array:
     if words := [
         k for k in np.flatnonzero(np.isnan(values)).tolist() if cells[k].strip().casefold() not in MISSING
     ]:
-        more = (f", as are {len(words) - 1} more") if (len(words) > 1) else ""
+        more = f", as are {len(words) - 1} more" if len(words) > 1 else ""
         place = f"line {lines[words[0]]}, column {name!r}: {cells[words[0]].strip()[:40]!r}"
         warn(f"{place} is taken for a lost sample{more}.")
     return values

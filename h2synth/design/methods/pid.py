@@ -40,8 +40,7 @@ TUNED_DRAWS, FAILED_DRAWS = 6, 3
 MOST_OUTPUTS = 200
 NO_LOOPS = (
     "No PID loops were found that stabilise the plant that fits best. Try another pairing, fewer signals "
-    "under "
-    "integral, or the method auto."
+    "under integral, or the method auto."
 )
 
 

@@ -16,6 +16,7 @@ from h2synth.certificates.kinds import (
     SampledCertificate,
 )
 from h2synth.compat.neglected_noise import neglected_noise, refit
+from h2synth.controllers.controller import Dynamics
 from h2synth.controllers.gains import Gains, as_gains, dense_gain
 from h2synth.controllers.links import require_late_enough
 from h2synth.controllers.pid import as_loops, pid_law
@@ -219,9 +220,11 @@ def _require_same_loops(result: "Result", network: Network) -> None:
     """The table is what a plant installs, so it must be the controller that the certificate is about."""
     gains, dynamics = pid_law(as_loops(result.pid, network), network)
     for name, gain in gains.items():
-        own, rows = result.offered_gains[name], (one.get(name) for one in (dynamics, result.dynamics))
-        same = gain.states == own.states and np.allclose(gain.K, own.K, rtol=SINGLE_ROUNDING, atol=0)
-        if not same or len({one and digest(attrs.astuple(one, recurse=False)) for one in rows}) > 1:
+        own = result.offered_gains[name]
+        stated, kept = (one.get(name, Dynamics((), (), [])) for one in (dynamics, result.dynamics))
+        same = (gain.states, stated.states, stated.columns) == (own.states, kept.states, kept.columns)
+        pairs = (gain.K, own.K), (stated.rows, kept.rows)
+        if not (same and all(np.allclose(*pair, rtol=SINGLE_ROUNDING, atol=0) for pair in pairs)):
             raise CertificateError("its table of PID gains is not the controller that is certified")
 
 

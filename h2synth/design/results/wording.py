@@ -68,7 +68,7 @@ def claims(bound: float, result: "Result", baseline: Baseline | None = None) -> 
         return [f"{promise} for every plant {plants}.{' That is a proof.' * bool(result.guarantee)}"]
     tested = f"{test.draws} new draws with {CONFIDENCE:.0%} confidence"
     if scope(result):
-        named = f"That is a sampled guarantee, on {tested}. So is this: in the steady state {promise}."
+        named = f"That is a sampled guarantee, on {tested}. It also says that in the steady state {promise}."
     else:
         named = f"There is a proof that {promise} for every plant {plants}."
         named += f" The other bounds are sampled, on {tested}."

@@ -204,7 +204,7 @@ def _cells(row: Attempt) -> dict[str, Any]:
 def _norm(row: Attempt) -> str | None:
     if row.h2_norm is None:
         return None
-    return (("~") if (row.estimated) else "") + (
+    return ("~" if row.estimated else "") + (
         "unstable" if row.h2_norm == float("inf") else f"{row.h2_norm:.4g}"
     )
 

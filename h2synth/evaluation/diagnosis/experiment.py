@@ -40,7 +40,7 @@ class Experiment:
     def csv(self) -> str:
         text, time = io.StringIO(), "time" if self.dt else "step"
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow([time + (("_") if (time in self.names) else ""), *map(inert, self.names)])
+        writer.writerow([time + ("_" if time in self.names else ""), *map(inert, self.names)])
         writer.writerows((f"{k * (self.dt or 1):.12g}", *row) for k, row in enumerate(self.values.T.tolist()))
         return text.getvalue()
 

@@ -140,7 +140,7 @@ def _signal_rows(s: Subsystem, levels: Mapping[str, float], context: Context) ->
     for role, names in {"measured": s.states, "input": s.inputs, "disturbance": s.disturbances}.items():
         for name in names:
             limits = s.limits.get(name) and "{:.6g} to {:.6g}".format(*s.limits[name])
-            shown = role + ((", with a set point") if (name in s.integral) else "")
+            shown = role + (", with a set point" if name in s.integral else "")
             yield (
                 name,
                 context.unit(name) or None,
@@ -246,7 +246,7 @@ def _responses(findings: Findings, context: Context) -> Iterator[str]:
     band = f"Line: the central model. Band: {EDGE_PLANTS} more, drawn from the plants that fit. "
     yield tag(
         "p",
-        ((band) if (len(loops) > 1) else "")
+        (band if len(loops) > 1 else "")
         + "Signals are measured from the operating point, and nothing saturates.",
         "note",
     )

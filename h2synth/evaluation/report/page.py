@@ -100,7 +100,7 @@ def _comparison(comparison: Comparison) -> list[str]:
     broken = [row for row in certified if not row.estimated and not (row.h2_norm or 0) <= (row.h2_bound or 0)]
     held = f"{len(broken)} of their bounds fail" if broken else "No certified bound is exceeded"
     summary = f"{len(certified)} of {len(comparison)} attempts are certified."
-    summary += (f" {held} on the true plant.") if (any(row.h2_norm is not None for row in comparison)) else ""
+    summary += f" {held} on the true plant." if any(row.h2_norm is not None for row in comparison) else ""
     return [
         tag("p", summary, "verdict good" if certified and not broken else "verdict"),
         figure("True cost and certified bound.", partial(plot_comparison, comparison), width=8.5),

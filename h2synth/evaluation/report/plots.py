@@ -52,7 +52,7 @@ def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = Tr
     """
     ax = as_axes(ax)
     relative = any(row.cost_ratio is not None for row in comparison)
-    label = "squared H2 norm" + ((" / optimum") if (relative) else "")
+    label = "squared H2 norm" + (" / optimum" if relative else "")
     summary, across = comparison.summary(), "noise_energy"
     if any(row.length for row in comparison):
         across, several = "length", len({repr(row["noise_energy"]) for row in summary}) > 1
@@ -96,7 +96,7 @@ def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = Tr
             ax.set_xticks([], minor=True)
         ax.set(
             xlabel="rows of the log" if across == "length" else "noise energy",
-            ylabel=label + ((" (dashed: bound)") if (bounds) else ""),
+            ylabel=label + (" (dashed: bound)" if bounds else ""),
         )
         size = "small" if len(lines) <= COLORS else "xx-small"
         ax.legend(

@@ -100,8 +100,7 @@ class Laws:
         if taken := [x for x in self.hidden(outputs) if x in signals]:
             raise InputError(
                 f"derivatives has {listing(taken)}, which is an input, a disturbance or a neighbour's "
-                "signal. "
-                "Only its own outputs and hidden states have equations."
+                "signal. Only its own outputs and hidden states have equations."
             )
         if both := [name for name in self.parameters if name in signals or name in self.derivatives]:
             raise InputError(f"{listing(both)} is a parameter and a signal. Rename the parameter.")

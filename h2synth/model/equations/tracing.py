@@ -79,8 +79,7 @@ def traced(
         except (TypeError, ValueError, KeyError, IndexError) as error:
             raise InputError(
                 f"the equations of the system cannot be read ({type(error).__name__}: {error}). Its "
-                "functions "
-                "may use arithmetic, products of matrices, and NumPy's sqrt, exp, log, sin and cos."
+                "functions may use arithmetic, products of matrices, and NumPy's sqrt, exp, log, sin and cos."
             ) from None
 
     states = list(system.state_labels)

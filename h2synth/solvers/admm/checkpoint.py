@@ -52,8 +52,7 @@ class Checkpoint:
                 raise input_error(
                     source,
                     f"this checkpoint is from another problem or method (subsystem {name!r} "
-                    "differs). "
-                    "Delete it, or name another file.",
+                    "differs). Delete it, or name another file.",
                 )
 
     def save(self, path: CentralPath) -> None:
