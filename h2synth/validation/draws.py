@@ -35,6 +35,9 @@ class Trial:
     # How many times more the loop may make of the log's own noise than of the model's: over the horizon, and
     # then in each of the squares, or in all alike.
     replayed: Array = np.ones(2)
+    # The share of the cost over the horizon that this noise bears out. To follow a resonance, a regression
+    # may give its noise a peak that the plant's lacks.
+    shown: float = 1.0
 
     @property
     def costs(self) -> Array:
@@ -128,15 +131,15 @@ class JointDraws:
             np.concatenate(early) + lost,
             np.concatenate(norms) + lost,
             bool(slower > CLIMBING * faster),
-            self._replayed(loop, controller),
+            *self._replayed(loop, controller),
         )
 
-    def _replayed(self, loop: FrequencyLoop, controller: Controller | None) -> Array:
-        if self._replay is None or controller is None:
-            return np.ones(2)
+    def _replayed(self, loop: FrequencyLoop, controller: Controller | None) -> tuple[Array, float]:
+        if self._replay is None:
+            return np.ones(2), 1.0
         # On this circle a response fades as it does in the horizon's weights, on average.
-        early = self._replay.factors(self.loop(controller, math.exp(1 / self.horizon)))[0]
-        return np.append(early, self._replay.factors(loop)[: loop.p + loop.m + 1])
+        shown, early = self._replay.factors(self.loop(controller, math.exp(1 / self.horizon)))
+        return np.append(early[0], self._replay.factors(loop)[1][: loop.p + loop.m + 1]), shown
 
 
 def _energy(values: Array) -> Array:

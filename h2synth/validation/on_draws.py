@@ -134,7 +134,7 @@ class DrawCheck:
         (trial, kept), (theirs, _) = self.tried(controller, claims), self.tried(other)
         if not (count := int((kept := kept & theirs.stable).sum())):
             return math.inf, 0.0
-        squares = np.sort(trial.early[kept] / nonzero(theirs.early[kept]))
+        squares = np.sort(trial.early[kept] / nonzero(theirs.early[kept] * max(theirs.shown, 1e-6)))
         probability, allowed = level_of(count, attempt, int(np.isinf(squares).sum()))
         # The other norm has an error of its own.
         ratios = attrs.evolve(trial.only(kept), early=squares * QUADRATURE**self.margins)

@@ -28,13 +28,15 @@ class Replay:
         self.transform = np.fft.rfft(series).T[1:, :, None] / np.sqrt(len(steps))
         self.frequencies = 2 * np.pi * np.fft.rfftfreq(series.shape[1])[1:]
 
-    def factors(self, loop: FrequencyLoop) -> Array:
-        """Return by how much the squared cost, and each signal's variance, may exceed the model's."""
+    def factors(self, loop: FrequencyLoop) -> tuple[float, Array]:
+        """Return the share of the model's cost that the log bears out, up to 1. Then return by how much the
+        cost, and each signal's variance, may exceed the model's.
+        """
         signals = loop.signals(loop.nominal[None], self.root[None])[0]
-        cost = self._factors(loop, loop.weighted(signals), together=True)
-        return np.append(cost, self._factors(loop, signals, together=False))
+        shown, cost = self._factors(loop, loop.weighted(signals), together=True)
+        return min(float(shown[0]), 1.0), np.append(cost, self._factors(loop, signals, together=False)[1])
 
-    def _factors(self, loop: FrequencyLoop, response: Array, together: bool) -> Array:
+    def _factors(self, loop: FrequencyLoop, response: Array, together: bool) -> tuple[Array, Array]:
         def power(values: Array) -> Array:
             squares = np.sum(np.abs(values) ** 2, axis=2)
             return squares.sum(axis=1, keepdims=True) if together else squares
@@ -46,4 +48,5 @@ class Replay:
         excess = np.mean(recorded - white, axis=0)
         # A periodogram's standard error is as large as its value. The log is one sample, so add one of those.
         chance, error = (np.linalg.norm(one, axis=0) / len(one) for one in (SIGNIFICANT * white, recorded))
-        return 1 + (excess > chance) * (excess + error) / np.maximum(loop.mean(power(response)), 1e-300)
+        whole = np.maximum(loop.mean(power(response)), 1e-300)
+        return 1 + excess / whole, 1 + (excess > chance) * (excess + error) / whole

@@ -271,3 +271,7 @@ def test_analyze_uses_the_fact_that_the_loop_ran():
         for one in (ran, h2.analyze(network, loop(3.0, 1.0)).result)
     ]
     assert runs[0] > 900 and runs[1] == 0
+
+
+def test_the_gain_over_no_control_does_not_count_noise_that_only_the_model_has(tmp_path):
+    assert scores(*designed("drives", 10077, tmp_path)).get("ratio", 1) >= 1

@@ -47,7 +47,9 @@ def scores(rig, network, out):
     horizon, sizes = stated["horizon"], dict(zip((*network.states, *network.inputs), signal_rms(rig, law)))
     early = cost(rig, law, Q, R, sums, horizon["steps"])
     row["horizon"] = horizon["h2_bound"] ** 2 / early
-    row["signals"] = [(own["rms_bound"] / sizes[name]) ** 2 for name, own in stated["signals"].items()]
+    row["signals"] = [
+        (own["rms_bound"] / sizes[name]) ** 2 for name, own in stated["signals"].items() if sizes[name]
+    ]
     if share := horizon.get("over_no_control"):
         row["ratio"] = share**2 * cost(rig, no_control(rig), Q, R, (), horizon["steps"]) / early
     return row
