@@ -1,4 +1,4 @@
-"""Are the bounds true, and how tight? These seeds, the drives and the tanks took part in no tuning."""
+"""Are the bounds true, and how tight? These seeds, the tanks and the columns took part in no tuning."""
 
 from functools import partial
 
@@ -7,10 +7,10 @@ from common import pool, table
 from guarantee_trials import trial
 from networks import KINDS
 
-FIRST_SEED = 10_000
+FIRST_SEED = 20_000
 RUNS = [(family, method, 200) for family in ("flexible", "creeping") for method in ("auto", "pid")]
 RUNS += [("rigs", "auto", 200), *((kind, "auto", 20) for kind in KINDS)]
-RUNS += [(family, method, 100) for family in ("drives", "tanks") for method in ("auto", "pid")]
+RUNS += [(family, method, 100) for family in ("drives", "tanks", "columns") for method in ("auto", "pid")]
 CLAIMS = ("horizon", "steady", "signals", "ratio")
 
 

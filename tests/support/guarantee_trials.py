@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from hidden import creeping_log, drive_log, flexible_log, tanks_log
+from hidden import column_log, creeping_log, drive_log, flexible_log, tanks_log
 from log_trials import matrices_of, quietly, weights
 from networks import KINDS, network_log
 from rigs import cost, no_control, random_log, signal_rms
@@ -14,7 +14,7 @@ import h2synth as h2
 from h2synth.identification.armax.realization import integral_weights
 
 LOGS = {"rigs": random_log, "flexible": flexible_log, "creeping": creeping_log}
-LOGS |= {"drives": drive_log, "tanks": tanks_log}
+LOGS |= {"drives": drive_log, "tanks": tanks_log, "columns": column_log}
 LOGS |= {kind: lambda seed, path, k=k: network_log(4 * seed + k, path) for k, kind in enumerate(KINDS)}
 TRACKING = ("flexible", "creeping")
 

@@ -73,3 +73,21 @@ def tanks_log(seed, path):
     dither = np.repeat(rng.choice([-1.0, 1], (2, 2500)), rng.choice([3, 6]), axis=1)[:, :2500]
     write_log(path, *record(rig, dither, rng, lqg(rig, np.eye(2), np.eye(2))))
     return rig
+
+
+def column_log(seed, path):
+    """A distillation column: four lags with dead times of their own, and a feed that wanders."""
+    rng = np.random.default_rng([6, seed])
+    gains = np.array([[1, -rng.uniform(0.3, 0.8)], [rng.uniform(0.3, 0.8), -1]]) * rng.uniform(5, 20, (2, 1))
+    poles, feed = np.exp(-1 / rng.uniform(6, 25, (2, 2))), rng.uniform(0.9, 0.99)
+    # The states are the four lags, four past values of each input, and the feed.
+    A = linalg.block_diag(np.diag(poles.ravel()), np.eye(4, k=-1), np.eye(4, k=-1), feed)
+    for k, (row, column) in enumerate(np.ndindex(2, 2)):
+        A[k, 4 + 4 * column + rng.integers(4)] = gains[row, column] * (1 - poles[row, column])
+    A[[0, 2], -1] = rng.uniform(1, 4, 2) * (1 - poles[:, 0])
+    C, W = np.kron(np.eye(2), np.ones(2)) @ np.eye(4, 13), np.sqrt(1 - feed**2) * np.eye(13)[:, -1:]
+    sensors = 10 ** rng.uniform(-1.3, -0.5) * np.eye(2)
+    rig = Rig(A, np.eye(13)[:, [4, 8]], C, W, sensors, *rng.uniform(2, 90, (2, 2)))
+    steps = np.repeat(rng.choice([-1.0, 1], (2, 2000)), rng.choice([2, 5, 12]), axis=1)[:, :2000]
+    write_log(path, *record(rig, steps, rng))
+    return rig

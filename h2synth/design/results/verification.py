@@ -224,7 +224,7 @@ def _require_same_loops(result: "Result", network: Network) -> None:
         stated, kept = (one.get(name, Dynamics((), (), [])) for one in (dynamics, result.dynamics))
         same = (gain.states, stated.states, stated.columns) == (own.states, kept.states, kept.columns)
         pairs = (gain.K, own.K), (stated.rows, kept.rows)
-        if not (same and all(np.allclose(*pair, rtol=SINGLE_ROUNDING, atol=0) for pair in pairs)):
+        if not (same and all(np.allclose(one, other, rtol=SINGLE_ROUNDING, atol=0) for one, other in pairs)):
             raise CertificateError("its table of PID gains is not the controller that is certified")
 
 
