@@ -35,7 +35,7 @@ class Validation(NamedTuple):
     Attributes
     ----------
     fit : dict
-        100 (1 - |error| / |output less its mean|), so 100 is perfect and 0 no better than the mean.
+        ``100 (1 - |error| / |output less its mean|)``: 100 is perfect, and 0 no better than the mean.
     recorded, predicted : dict
         In the log's units, and nan for the first rows of a run, from which the plant's state is estimated.
     """
