@@ -80,6 +80,16 @@ def test_each_bound_is_true_and_tight(family, seed, tmp_path):
     )
 
 
+@pytest.mark.parametrize(
+    ("family", "seed", "loosest"),
+    [("generators", 6, 1.4), ("rooms", 10, 4)],
+    ids=["a short drift is not taken for a long one", "chance fits do not hide a shared drift"],
+)
+def test_a_network_that_drifts_gets_true_and_tight_bounds(family, seed, loosest, tmp_path):
+    row = scores(*designed(family, seed, tmp_path))
+    assert min(row["horizon"], row["steady"], *row["signals"]) >= 1 and row["horizon"] < loosest
+
+
 def test_the_agents_bounds_are_true_and_tight(tmp_path):
     network = h2.load_problem(chain_problem(rig := rooms(3), tmp_path, rows=800, seed=2))
     result = h2.DistributedRefined().design(network)

@@ -19,6 +19,8 @@ class Errors:
 
     factors: Array
     correlation: Array
+    # Each coefficient's standard deviation before the log was seen.
+    prior: Array
 
     def of(self, sources: Array) -> Array:
         """Return (draw, output, coefficient), for sources with a last axis of draws."""
@@ -31,6 +33,14 @@ class Errors:
         noise, prior = left[None, :, :, None, None] * (right.T @ self.factors)[:, None]
         both = np.array([np.einsum("aibs,ij->ajbs", noise, self.correlation, optimize=True), prior])
         return both.transpose(1, 3, 0, 2, 4).reshape(len(left) * right.shape[1], -1)
+
+    def narrowing(self, left: Array, right: Array) -> float:
+        """Return the logarithm of the factor by which the log has shrunk the covariance of those entries."""
+        before = np.einsum("ai,is,sb->abis", left, self.prior, right).reshape(len(left) * right.shape[1], -1)
+        sizes = nonzero(np.linalg.norm(before, axis=1))[:, None]
+        both = (rows / sizes for rows in (before, self.seen_through(left, right)))
+        wide, narrow = (np.linalg.slogdet(rows @ rows.T + 1e-12 * np.eye(len(rows)))[1] for rows in both)
+        return float(wide - narrow)
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -99,8 +109,8 @@ class Condition:
 Mixture = list[tuple[float, Condition]]
 
 
-def by_likelihood(conditions: list[Condition]) -> Mixture:
-    misfits = np.array([one.misfit for one in conditions])
+def by_likelihood(conditions: list[Condition], credits: Array | float = 0.0) -> Mixture:
+    misfits = np.array([one.misfit for one in conditions]) - credits
     weights = np.exp((misfits.min(initial=np.inf) - misfits) / 2)
     return [(float(weight / weights.sum()), one) for weight, one in zip(weights, conditions)]
 

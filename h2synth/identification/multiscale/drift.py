@@ -19,13 +19,17 @@ from h2synth.identification.multiscale.conditions import Condition, Errors, Mixt
 BLIND, MODERATE = 0.5, 0.2
 # A drift lasts at least so many steps, and between these shares of the log's length.
 FASTEST, SHORTEST_SHARE, LONGEST_SHARE = 25, 1 / 60, 3.0
+# With more outputs than the first number, the log can tell a short drift, down to so many steps. With fewer
+# it cannot: on such plants, trusting it doubled the false steady-state bounds.
+FEW_OUTPUTS, FASTEST_IN_NETWORK = 2, 6
 # So many time constants are tried. A bank's pole within this factor of one could fake a drift at no cost.
-TIME_CONSTANTS, APART = 8, 3.0
+TIME_CONSTANTS, APART = 12, 3.0
 # The directions of up to so many drifts are refined, in so many steps.
 MOST_REFINED, TURNS = 2, 4
 # The inputs count as reaching a mode if chance would make them seem to this rarely.
-# In a network, the prior's chance fits among the many slow coefficients add to the misfit.
 REACHED, REACHED_IN_NETWORK = 0.03, 1e-4
+# In a network the prior fits slow coefficients by chance. Under true drifts, each added about so much misfit.
+CHANCE_FIT = 0.3
 # They must be seen to act in the drift's direction at some of these real points, with this chance.
 FASTER, SEEN = (1.05, 1.3), 1e-6
 
@@ -42,7 +46,8 @@ def drifts(mean: Array, errors: Errors, bank: Bank, inputs: Array, kept: Array, 
 
     ``inputs`` flags the signals that are inputs, and ``kept`` those that must not reach a drift.
     """
-    shortest, outputs, found = max(FASTEST, SHORTEST_SHARE * samples), len(mean), list[Condition]()
+    outputs, in_network, found = len(mean), len(mean) > FEW_OUTPUTS, Mixture()
+    shortest = FASTEST_IN_NETWORK if in_network else max(FASTEST, SHORTEST_SHARE * samples)
     if not inputs.any() or not bank.slow:
         return []
 
@@ -77,15 +82,17 @@ def drifts(mean: Array, errors: Errors, bank: Bank, inputs: Array, kept: Array, 
     for count in range(1, blind_directions(mean, bank) + 1):
         conditions = [likeliest(pole, left[:count]) for pole, left in zip(poles, directions)]
         best = int(np.argmin([one.misfit for one in conditions]))
-        if special.chdtrc(count * (kept.sum() - outputs + count), conditions[best].misfit) < (
-            REACHED if outputs <= 2 else REACHED_IN_NETWORK
-        ):
+        slow = len(conditions[best].residual) - count * kept.sum()
+        freedom = count * (kept.sum() - outputs + count) + CHANCE_FIT * slow * in_network
+        if special.chdtrc(freedom, conditions[best].misfit) < (REACHED_IN_NETWORK if in_network else REACHED):
             break
         acting = max(condition(z, directions[best][:count], inputs).misfit for z in FASTER)
         if special.chdtrc(count * inputs.sum(), acting) > SEEN:
             break
-        found = conditions
-    return by_likelihood(found)
+        # A short drift leaves no slower coefficient free. Its evidence credits that (Savage and Dickey).
+        credits = [errors.narrowing(left[:count], at(z, kept)[1]) for z, left in zip(poles, directions)]
+        found = by_likelihood(conditions, np.array(credits) * in_network)
+    return found
 
 
 def _directions(rows: Array, right: Array, errors: Errors) -> Array:

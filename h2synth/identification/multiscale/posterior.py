@@ -18,7 +18,7 @@ from h2synth.core.linalg import triangular_factor
 from h2synth.data.regression import without
 from h2synth.identification.multiscale.banks import EXCERPT, BankLog, Total
 from h2synth.identification.multiscale.conditions import Condition, Errors, Mixture, median
-from h2synth.identification.multiscale.drift import blind_directions, drifts
+from h2synth.identification.multiscale.drift import FEW_OUTPUTS, blind_directions, drifts
 from h2synth.identification.multiscale.low_frequencies import least_shares, with_simple_response
 
 # What a signal is to an output. The signals of one role share how their effect falls off along the bank.
@@ -29,8 +29,6 @@ SPARES = 3
 # The shares of their likeliest values below which A has all but vanished, and B has as good as turned round.
 # The sign of B counts as open if it has turned in this share of the plants.
 VANISHED, TURNED, MOST_TURNED = 0.4, 0.1, 0.4
-# Of a plant with so few outputs, nothing is assumed that the conditions do not state.
-FEW_OUTPUTS = 2
 # Relative to its signal, no noise is taken to be smaller than this.
 QUIETEST = 1e-6
 LEAST_VARIANCE = 1e-14
@@ -252,7 +250,9 @@ class _Rows:
         from_noise = transposed @ self.R.T / self.noise[:, None, None]
         from_prior = transposed / np.sqrt(variances.reshape(len(scaled), 1, -1))
         errors = Errors(
-            spread @ np.array([from_noise, from_prior]), root / np.linalg.norm(root, axis=1)[:, None]
+            spread @ np.array([from_noise, from_prior]),
+            root / np.linalg.norm(root, axis=1)[:, None],
+            np.sqrt(variances.reshape(to_user.shape)) * to_user,
         )
         kept, mean = self.roles[0] != DISTURBANCE, free
         found = drifts(free, errors, self.bank, self.is_input[0], kept, self.samples)
@@ -260,6 +260,7 @@ class _Rows:
             mean = free + errors.of(median(found).likeliest[0])[0]
             spread = median(found).narrowed(errors, spread)
         own = (self.roles == OWN_INPUT).any(axis=0)
+        # Of a plant with few outputs, nothing is assumed that the conditions do not state.
         in_network = own.any() and (len(free) > FEW_OUTPUTS or (self.roles == OTHER_OUTPUT).all(axis=0).any())
         blind = bool(found) or bool(in_network and blind_directions(free, self.bank))
         means = self.constant * np.append(self.sizes, self.output_sizes)
