@@ -18,6 +18,7 @@ from h2synth.data.regression import without
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
 from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
 from h2synth.identification.predictors import LocalPredictor
+from h2synth.validation.schedules import shared_period, unscheduled
 
 # The middles of the bands of frequency, in radians a step. The model's own slow poles cover the lowest.
 BANDS, LOWEST = (np.arange(128) + 0.5) * np.pi / 128, 0.2
@@ -89,7 +90,13 @@ def _pairs_of(
         ceiling = SPREADS * part.log.sizes[rows] / part.log.sizes[column]
         peaks = np.minimum(np.abs(G[:, rows, column]).max(axis=0), ceiling)[:, None] * PEAKS
         felt = np.abs(A[:-1, rows, rows]).T[:, :, None] * peaks[:, None] / spread[:, None, None]
-        ratios = _likelihoods(signal, steps, errors[rows] / spread[:, None], felt, max(own.bank.lags, 4))
+        residuals, lags = errors[rows] / spread[:, None], max(own.bank.lags, 4)
+        ratios = _likelihoods(signal, steps, residuals, felt, lags)
+        if period := shared_period(signal, steps, residuals):
+            # Loads on the input's schedule mimic a mode at each harmonic, so only the rest can point to one.
+            rest = np.array([unscheduled(row, steps, period) for row in residuals])
+            irregular = unscheduled(signal, np.arange(len(signal)), period)
+            ratios = np.minimum(ratios, _likelihoods(irregular, steps, rest, felt, lags))
         for row, sizes, ratio in zip(rows, peaks, ratios):
             odds = np.column_stack([ratio + np.log(prior / len(PEAKS) + 1e-300)[:, None], 0 * prior])
             yield _Pair(row, u, sizes, special.softmax(odds, axis=1)[:, :-1], weak)

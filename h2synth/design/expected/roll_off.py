@@ -17,9 +17,11 @@ from h2synth.validation.resonances import BANDS, HINTED, RESONANT_LAGS, TOLERATE
 # The weight starts at this share of the input's own, and grows by this factor, at most so many times.
 FIRST_WEIGHT, GROWTH, ROUNDS = 0.5, 3.0, 8
 # A roll-off may add the first share to the expected cost, divided like the risk among the inputs. If that
-# leaves more than a small risk, the design keeps what the second buys, and the verdict says so. A plant that
-# has shown resonances gets all that it needs.
+# leaves more than a small risk, the design keeps what the second buys, and the verdict says so.
 DEAREST, CHEAP, SMALL_RISK = 0.045, 0.005, 0.015
+# The limit for a plant that may be resonant, and for a loop that can have no notch. Resonant plants needed up
+# to half of it. With no limit, the loops of a heated office came out too slow to keep it warm.
+DEAREST_IF_WARY = 0.5
 # An input gets at most so many notches, each for at least this share of the weight and this wide in radians.
 MOST_NOTCHES, LEAST_SHARE, NARROWEST = 6, 0.01, 0.03
 # Under control, most of an input's power lies below the corner of this pole, which the cost must spare.
@@ -29,9 +31,9 @@ SPARED = 0.9
 class RollOff:
     """The weights grow until the controller is safe. The ``fixed`` inputs keep their gains, and get none."""
 
-    def __init__(self, model: MultiscaleModel, fixed: Collection[str] = (), dearest: float = DEAREST) -> None:
+    def __init__(self, model: MultiscaleModel, fixed: Collection[str] = (), notches: bool = True) -> None:
         resonant = model.reference.richest_bank.lags >= RESONANT_LAGS
-        self.dearest = math.inf if resonant else dearest
+        self.dearest = DEAREST_IF_WARY if resonant or not notches else DEAREST
         self.model, self.fixed, self.weights = model, fixed, dict[str, Array]()
         sizes = {x: size for part in model.parts for x, size in zip(part.signals, part.log.sizes)}
         self.units = {}

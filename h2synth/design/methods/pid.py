@@ -1,7 +1,6 @@
 """The method that gives PID gains."""
 
 import itertools
-import math
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -117,8 +116,7 @@ class PID(SynthesisMethod):
                 if (proposal := find_certificate(as_controller(loops, model), model, PLAIN)).certificate:
                     return attrs.evolve(proposal, pid=loops)
             return proposal
-        # A loop of low order has no notch, so its roll-off is dear, and must not be given up for that.
-        offered, roll_off = dict[Controller, tuple[Loop, ...]](), RollOff(model, dearest=math.inf)
+        offered, roll_off = dict[Controller, tuple[Loop, ...]](), RollOff(model, notches=False)
 
         def offer(tuned: Tuning) -> Controller:
             loops = tuned(roll_off.spectra(GRID))
