@@ -29,7 +29,14 @@ from h2synth.model.kinds import AUTO
 from h2synth.model.specifications import PLAIN, Specifications, rms_limits
 from h2synth.validation.draws import QUADRATURE, Draws, JointDraws, Trial
 from h2synth.validation.model_check import ModelCheck, Verdict, on_correlation, on_disturbances
-from h2synth.validation.resonances import BANDS, SHOWN, TOLERATED, exposure, weak_bands
+from h2synth.validation.resonances import (
+    BANDS,
+    SHOWN,
+    TOLERATED,
+    exposure,
+    trusts_scheduled_reversal,
+    weak_bands,
+)
 from h2synth.validation.running import steps_run
 from h2synth.validation.sampled import PlantDraws
 from h2synth.validation.sampling import Sampling, level_of, weakest_sampling
@@ -58,6 +65,10 @@ RAN = (
 FADING = (
     "integrates, though the plant's gain is still falling at the slowest frequencies that the log shows, and "
     "may change its sign at rest. Record a longer step test, or do without integral action"
+)
+REVERSED = (
+    "integrates against the plant's early response. The inputs keep the same schedule as some unmeasured "
+    "load, which can fake a slow reversal of the gain. Record with a dither, or log that load too"
 )
 RESONANCE = "would be unstable with a resonance near {:.2g} radians a step, of which the log shows signs"
 
@@ -257,6 +268,8 @@ def hidden_hazard(model: MultiscaleModel, controller: Controller) -> str:
         (part,), (own,) = model.parts, model.predictors
         if gain_fades(own.draws, own.bank, np.isin(part.signals, part.inputs), own.samples):
             return FADING
+    if not isinstance(model, TunedModel) and trusts_scheduled_reversal(model, controller):
+        return REVERSED
     risks = np.max([0 * BANDS, *exposure(model, controller).values()], axis=0)
     shown = model.total(np.outer(np.arange(len(model.parts)) == 0, risks > SHOWN) * 1.0) > 0
     return RESONANCE.format(BANDS[shown.argmax()]) * bool(shown.any())

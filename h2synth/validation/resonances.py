@@ -40,6 +40,9 @@ RESONANT_LAGS = 12
 TOLERATED, HINTED, SHOWN = 5e-4, 0.08, 0.5
 # A mode that is within this factor of making the loop unstable already rings.
 MARGIN = 1.25
+# A response is early if it is weighed by these decays for each period of a schedule: from the first to the
+# fifth harmonic. At the next rate a step, a controller is its integrators. The last share is above rounding.
+EARLY, AT_REST, OPPOSED = 2 * np.pi * np.array([1.0, 5.0]), 1e-7, 1e-3
 
 
 class _Pair(NamedTuple):
@@ -50,6 +53,8 @@ class _Pair(NamedTuple):
     peaks: Array
     chances: Array
     weak: Array
+    # That of a schedule which the input shares with unmeasured loads, or 0.
+    period: int
 
 
 @remembered
@@ -99,7 +104,7 @@ def _pairs_of(
             ratios = np.minimum(ratios, _likelihoods(irregular, steps, rest, felt, lags))
         for row, sizes, ratio in zip(rows, peaks, ratios):
             odds = np.column_stack([ratio + np.log(prior / len(PEAKS) + 1e-300)[:, None], 0 * prior])
-            yield _Pair(row, u, sizes, special.softmax(odds, axis=1)[:, :-1], weak)
+            yield _Pair(row, u, sizes, special.softmax(odds, axis=1)[:, :-1], weak, period)
 
 
 def _weak(signal: Array) -> Array:
@@ -152,10 +157,7 @@ def _exposure(controller: Controller, model: MultiscaleModel) -> dict[str, Array
     found = dict[str, Array]()
     for part, own, pairs in zip(model.parts, model.predictors, _pairs(model)):
         local = controller if model.joint else controller.alone(part.first_member.name)
-        A, B, C, D = (matrix.toarray() for matrix in local.matrices)
-        K = (frequency_response(A, B, C, np.exp(1j * BANDS)) if len(A) else 0) + D
-        K = K @ selection(local.measured, part.outputs, strict=False).toarray()
-        G = _responses(own, BANDS)[1] @ selection(local.inputs, part.signals).toarray().T
+        G, K = _plant_and_law(part, own, local, BANDS, BANDS)
         effort = np.abs(K @ np.linalg.inv(np.eye(len(part.outputs)) - G @ K))
         for pair in pairs:
             # Each of the peaks stands for those up to halfway to the next.
@@ -163,6 +165,32 @@ def _exposure(controller: Controller, model: MultiscaleModel) -> dict[str, Array
             share = np.clip(np.log(MARGIN * loop + 1e-300) / np.log(PEAKS[1] / PEAKS[0]) + 0.5, 0, 1)
             found[pair.input] = found.get(pair.input, 0) + np.sum(pair.chances * share, axis=1)
     return found
+
+
+def _plant_and_law(
+    part: ModelPart, own: LocalPredictor, controller: Controller, for_plant: Array, for_law: Array
+) -> tuple[Array, Array]:
+    """Return G of  y = G u  and K of  u = K y,  each at its frequencies."""
+    A, B, C, D = (matrix.toarray() for matrix in controller.matrices)
+    K = (frequency_response(A, B, C, np.exp(1j * for_law)) if len(A) else 0) + D
+    G = _responses(own, for_plant)[1] @ selection(controller.inputs, part.signals).toarray().T
+    return G, K @ selection(controller.measured, part.outputs, strict=False).toarray()
+
+
+def trusts_scheduled_reversal(model: MultiscaleModel, controller: Controller) -> bool:
+    """Tell whether integral action opposes the plant's early response, in a log whose loads keep a schedule.
+
+    Such loads pass for a slow effect of the inputs, and can turn the fitted gain at rest round.
+    """
+    found = False
+    for part, own, pairs in zip(model.parts, model.predictors, _pairs(model)):
+        local = controller if model.joint else controller.alone(part.first_member.name)
+        if (period := max((pair.period for pair in pairs), default=0)) and local.integrates:
+            # An imaginary frequency weighs the impulse response by a decay.
+            G, K = _plant_and_law(part, own, local, -1j * EARLY / period, np.array([-1j * AT_REST]))
+            rates = np.linalg.eigvals(-G @ K).real
+            found |= bool((rates < -OPPOSED * np.abs(rates).max(axis=1, keepdims=True)).any())
+    return model.anywhere(found)
 
 
 def weak_bands(model: MultiscaleModel) -> Array:

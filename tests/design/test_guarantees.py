@@ -11,7 +11,7 @@ from guarantee_trials import designed, scores
 from hidden import in_parallel, lag, resonance
 from log_trials import matrices_of, weights
 from rigs import Rig, chain_problem, cost, matrices, pid_system, record, rooms, write_log
-from scipy import stats
+from scipy import signal, stats
 
 import h2synth as h2
 from h2synth.validation.horizon import horizon_rows
@@ -200,6 +200,28 @@ def test_no_integrator_rests_on_a_gain_that_is_still_falling(method, tmp_path):
     assert (rig.C @ np.linalg.solve(np.eye(7) - rig.A, rig.B) < 0) and "still falling" in h2.load_result(
         out
     ).message
+
+
+def scheduled(rig, loaded):
+    """Twenty days of 144 steps. The input follows a timetable and the weather, and a load may keep hours."""
+    rng, hours = np.random.default_rng(0), np.arange(2880) % 144 / 6
+    u = 2.0 * ((hours >= 6) & (hours < 19)) + signal.lfilter([0.1], [1, -0.9], rng.normal(size=2880))
+    load = loaded * (((hours >= 8) & (hours < 17)) - 0.5 * ((hours >= 12) & (hours < 13)))
+    return network_of(record(rig, (u + load)[None], rng)[0], u[None], integral=["y1"])
+
+
+def test_loads_on_a_schedule_are_not_taken_for_resonances():
+    rig = rig_of(lag(0.95), lag(0.6, 0.5), sensor=0.02)
+    network = scheduled(rig, 0.4)
+    results = [method.design(one) for method in (h2.Auto(), h2.PID()) for one in (network, scheduled(rig, 0))]
+    costs = [cost(rig.with_load([0.3]), matrices_of(one, network), Q, R, [0.01]) for one in results]
+    assert costs[0] < 1.3 * costs[1] and costs[2] < 1.3 * costs[3]
+
+
+@pytest.mark.parametrize("loaded", [0, 0.4])
+def test_a_slow_reversal_of_the_gain_is_not_trusted_if_a_scheduled_load_could_fake_it(loaded):
+    result = h2.Auto().design(scheduled(rig_of(lag(0.5), lag(0.95, -2.5), sensor=0.02), loaded))
+    assert result.certified != bool(loaded) and ("same schedule" in result.message) == bool(loaded)
 
 
 def test_pid_finds_the_faint_integral_action_that_a_reversed_gain_needs(tmp_path):
