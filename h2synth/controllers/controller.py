@@ -12,7 +12,7 @@ from h2synth.controllers.gains import Gain, Gains, gain_matrix
 from h2synth.core import limits
 from h2synth.core.arrays import Array, as_array, as_count, as_matrix, as_names, checked
 from h2synth.core.errors import InputError
-from h2synth.core.linalg import block_matrix, selection
+from h2synth.core.linalg import block_matrix, frequency_response, selection
 from h2synth.core.systems import as_system
 from h2synth.model.network import Network
 from h2synth.model.subsystem import Subsystem
@@ -209,6 +209,12 @@ class Controller:
         rows = own.rows @ selection(own.columns, (*states, *memory.inputs), strict=False)
         dynamics = Dynamics(own.states, (*states, *memory.inputs), rows)
         return Controller.of({name: Gain(gain.inputs, states, K)}, {name: memory}, {name: dynamics})
+
+    def response(self, z: Array, signals: Sequence[str]) -> Array:
+        """Return K of  u = K y  at some points, where y are these signals."""
+        A, B, C, D = (matrix.toarray() for matrix in self.matrices)
+        K = (frequency_response(A, B, C, z) if len(A) else 0) + D
+        return K @ selection(self.measured, signals, strict=False).toarray()
 
     def system(self, dt: float | None = None, name: str = "controller") -> Any:
         """Return the python-control system from what is measured to the inputs, with the minus sign in it."""

@@ -34,12 +34,12 @@ from h2synth.validation.resonances import (
     SHOWN,
     TOLERATED,
     exposure,
-    trusts_scheduled_reversal,
     weak_bands,
 )
 from h2synth.validation.running import steps_run
 from h2synth.validation.sampled import PlantDraws
 from h2synth.validation.sampling import Sampling, level_of, weakest_sampling
+from h2synth.validation.schedules import trusts_scheduled_reversal
 from h2synth.validation.simulated import AgentDraws
 
 # The range that is shown beside the expected cost holds this share of the draws.

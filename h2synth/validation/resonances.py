@@ -13,12 +13,12 @@ from scipy import fft, ndimage, special
 from h2synth.controllers.controller import Controller
 from h2synth.core.arrays import Array
 from h2synth.core.immutable import remembered
-from h2synth.core.linalg import frequency_response, nonzero, selection
+from h2synth.core.linalg import nonzero, selection
 from h2synth.data.regression import without
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
 from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
 from h2synth.identification.predictors import LocalPredictor
-from h2synth.validation.schedules import shared_period, unscheduled
+from h2synth.validation.schedules import shared_periods, unscheduled
 
 # The middles of the bands of frequency, in radians a step. The model's own slow poles cover the lowest.
 BANDS, LOWEST = (np.arange(128) + 0.5) * np.pi / 128, 0.2
@@ -40,9 +40,6 @@ RESONANT_LAGS = 12
 TOLERATED, HINTED, SHOWN = 5e-4, 0.08, 0.5
 # A mode that is within this factor of making the loop unstable already rings.
 MARGIN = 1.25
-# A response is early if it is weighed by these decays for each period of a schedule: from the first to the
-# fifth harmonic. At the next rate a step, a controller is its integrators. The last share is above rounding.
-EARLY, AT_REST, OPPOSED = 2 * np.pi * np.array([1.0, 5.0]), 1e-7, 1e-3
 
 
 class _Pair(NamedTuple):
@@ -53,8 +50,6 @@ class _Pair(NamedTuple):
     peaks: Array
     chances: Array
     weak: Array
-    # That of a schedule which the input shares with unmeasured loads, or 0.
-    period: int
 
 
 @remembered
@@ -68,7 +63,7 @@ def sharing_inputs(model: MultiscaleModel) -> int:
 def _pairs(model: MultiscaleModel) -> list[list[_Pair]]:
     return [
         list(_pairs_of(*one, sharing_inputs(model)))
-        for one in zip(model.parts, model.predictors, model.innovations)
+        for one in zip(model.parts, model.predictors, model.innovations, shared_periods(model))
     ]
 
 
@@ -80,7 +75,7 @@ def _responses(own: LocalPredictor, frequencies: Array) -> tuple[Array, Array]:
 
 
 def _pairs_of(
-    part: ModelPart, own: LocalPredictor, innovations: tuple[Array, Array], sharers: int
+    part: ModelPart, own: LocalPredictor, innovations: tuple[Array, Array], period: int, sharers: int
 ) -> Iterator[_Pair]:
     steps, errors = (one[..., :EXCERPT] for one in innovations)
     A, G = _responses(own, np.append(BANDS, SLOW))
@@ -97,14 +92,14 @@ def _pairs_of(
         felt = np.abs(A[:-1, rows, rows]).T[:, :, None] * peaks[:, None] / spread[:, None, None]
         residuals, lags = errors[rows] / spread[:, None], max(own.bank.lags, 4)
         ratios = _likelihoods(signal, steps, residuals, felt, lags)
-        if period := shared_period(signal, steps, residuals):
+        if period:
             # Loads on the input's schedule mimic a mode at each harmonic, so only the rest can point to one.
             rest = np.array([unscheduled(row, steps, period) for row in residuals])
             irregular = unscheduled(signal, np.arange(len(signal)), period)
             ratios = np.minimum(ratios, _likelihoods(irregular, steps, rest, felt, lags))
         for row, sizes, ratio in zip(rows, peaks, ratios):
             odds = np.column_stack([ratio + np.log(prior / len(PEAKS) + 1e-300)[:, None], 0 * prior])
-            yield _Pair(row, u, sizes, special.softmax(odds, axis=1)[:, :-1], weak, period)
+            yield _Pair(row, u, sizes, special.softmax(odds, axis=1)[:, :-1], weak)
 
 
 def _weak(signal: Array) -> Array:
@@ -157,7 +152,8 @@ def _exposure(controller: Controller, model: MultiscaleModel) -> dict[str, Array
     found = dict[str, Array]()
     for part, own, pairs in zip(model.parts, model.predictors, _pairs(model)):
         local = controller if model.joint else controller.alone(part.first_member.name)
-        G, K = _plant_and_law(part, own, local, BANDS, BANDS)
+        K = local.response(np.exp(1j * BANDS), part.outputs)
+        G = _responses(own, BANDS)[1] @ selection(local.inputs, part.signals).toarray().T
         effort = np.abs(K @ np.linalg.inv(np.eye(len(part.outputs)) - G @ K))
         for pair in pairs:
             # Each of the peaks stands for those up to halfway to the next.
@@ -165,32 +161,6 @@ def _exposure(controller: Controller, model: MultiscaleModel) -> dict[str, Array
             share = np.clip(np.log(MARGIN * loop + 1e-300) / np.log(PEAKS[1] / PEAKS[0]) + 0.5, 0, 1)
             found[pair.input] = found.get(pair.input, 0) + np.sum(pair.chances * share, axis=1)
     return found
-
-
-def _plant_and_law(
-    part: ModelPart, own: LocalPredictor, controller: Controller, for_plant: Array, for_law: Array
-) -> tuple[Array, Array]:
-    """Return G of  y = G u  and K of  u = K y,  each at its frequencies."""
-    A, B, C, D = (matrix.toarray() for matrix in controller.matrices)
-    K = (frequency_response(A, B, C, np.exp(1j * for_law)) if len(A) else 0) + D
-    G = _responses(own, for_plant)[1] @ selection(controller.inputs, part.signals).toarray().T
-    return G, K @ selection(controller.measured, part.outputs, strict=False).toarray()
-
-
-def trusts_scheduled_reversal(model: MultiscaleModel, controller: Controller) -> bool:
-    """Tell whether integral action opposes the plant's early response, in a log whose loads keep a schedule.
-
-    Such loads pass for a slow effect of the inputs, and can turn the fitted gain at rest round.
-    """
-    found = False
-    for part, own, pairs in zip(model.parts, model.predictors, _pairs(model)):
-        local = controller if model.joint else controller.alone(part.first_member.name)
-        if (period := max((pair.period for pair in pairs), default=0)) and local.integrates:
-            # An imaginary frequency weighs the impulse response by a decay.
-            G, K = _plant_and_law(part, own, local, -1j * EARLY / period, np.array([-1j * AT_REST]))
-            rates = np.linalg.eigvals(-G @ K).real
-            found |= bool((rates < -OPPOSED * np.abs(rates).max(axis=1, keepdims=True)).any())
-    return model.anywhere(found)
 
 
 def weak_bands(model: MultiscaleModel) -> Array:

@@ -3,7 +3,11 @@
 import numpy as np
 from scipy import fft
 
+from h2synth.controllers.controller import Controller
 from h2synth.core.arrays import Array
+from h2synth.core.immutable import remembered
+from h2synth.identification.multiscale.banks import EXCERPT
+from h2synth.identification.multiscale.models import MultiscaleModel
 
 # A period has at least so many steps, and the log holds so many of them.
 SHORTEST, REPEATS = 12, 4
@@ -12,12 +16,27 @@ REPEATING = 0.4
 # A harmonic stands out at this many times the power around it, as one in twenty does by chance. A schedule
 # raises this share of them, where a resonance raises a few.
 STANDS_OUT, MANY = 3.0, 0.2
+# The early response is the impulse response, faded at the rates of these harmonics. So many of the draws must
+# agree on its sign, which before a dead time is chance.
+EARLY, AGREEING = np.array([1.0, 5.0, 25.0]), 0.9
+# So near to z = 1 a controller is its integrators. The rest of it stays below the second share of them.
+AT_REST, OPPOSED = 1e-7, 1e-3
 
 
-def shared_period(signal: Array, steps: Array, errors: Array) -> int:
-    """Return the period of a schedule that both an input and some residuals follow; 0 if there is none."""
-    changes = np.diff(signal)
-    products = fft.irfft(np.abs(fft.rfft(changes, 2 * len(signal))) ** 2)[: len(steps) // REPEATS]
+@remembered
+def shared_periods(model: MultiscaleModel) -> list[int]:
+    """For each part, the period of a schedule that both an input and the residuals keep; 0 if none."""
+    periods = []
+    for part, innovations in zip(model.parts, model.innovations):
+        steps, errors = (one[..., :EXCERPT] for one in innovations)
+        inputs = part.log.log.signals[np.isin(part.signals, part.inputs), : steps[-1] + 1]
+        periods.append(next(filter(None, (_shared_period(u, steps, errors) for u in inputs)), 0))
+    return periods
+
+
+def _shared_period(signal: Array, steps: Array, errors: Array) -> int:
+    changes = np.nan_to_num(np.diff(signal))
+    products = fft.irfft(np.abs(fft.rfft(changes, 2 * len(signal))) ** 2)[: len(steps) // REPEATS + 1]
     if products[SHORTEST:].max(initial=0.0) <= REPEATING * products[0]:
         return 0
     period = SHORTEST + int(products[SHORTEST:].argmax())
@@ -32,3 +51,22 @@ def unscheduled(values: Array, steps: Array, period: int) -> Array:
     """Return a signal less its mean at each time of the period."""
     phases = steps % period
     return values - (np.bincount(phases, values) / np.maximum(np.bincount(phases), 1))[phases]
+
+
+def trusts_scheduled_reversal(model: MultiscaleModel, controller: Controller) -> bool:
+    """Tell whether integral action opposes the plant's early response, in a log whose loads keep a schedule.
+
+    Such loads pass for a slow effect of the inputs, and can turn the fitted gain at rest round.
+    """
+    found = False
+    for part, own, period in zip(model.parts, model.predictors, shared_periods(model)):
+        local = controller if model.joint else controller.alone(part.first_member.name)
+        if period and local.integrates:
+            rows, p = own.bank.predictor(np.exp(2 * np.pi * EARLY / period), own.draws), len(part.outputs)
+            G = np.linalg.solve(
+                np.eye(p) - rows[..., :p], rows[..., list(map(part.signals.index, local.inputs))]
+            )
+            rates = np.linalg.eigvals(-G @ local.response(np.array([1 + AT_REST]), part.outputs)).real
+            opposed = rates.min(axis=2) < -OPPOSED * np.abs(rates).max(axis=2)
+            found |= bool((opposed.mean(axis=0) > AGREEING).any())
+    return model.anywhere(found)
