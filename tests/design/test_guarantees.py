@@ -139,6 +139,9 @@ def test_a_proof_is_for_a_whole_set(plain):
 def test_the_draws_of_the_test_took_no_part_in_the_design(plain):
     (model,) = plain[2].models
     assert not np.isin(model.tested[0].draws[:, 0, 0], model.predictors[0].draws[:, 0, 0]).any()
+    fitted = h2.identify(plain[1])
+    designed_on, tested_on = (fitted._drawn(60, for_test)[0].draws[:, 0, 0] for for_test in (False, True))
+    assert not np.isin(tested_on, designed_on).any()
 
 
 @pytest.mark.parametrize(
@@ -212,7 +215,7 @@ def scheduled(rig, loaded):
 
 def test_loads_on_a_schedule_are_not_taken_for_resonances():
     rig = rig_of(lag(0.95), lag(0.6, 0.5), sensor=0.02)
-    network = scheduled(rig, 0.4)
+    network = scheduled(rig, 1.0)
     results = [method.design(one) for method in (h2.Auto(), h2.PID()) for one in (network, scheduled(rig, 0))]
     costs = [cost(rig.with_load([0.3]), matrices_of(one, network), Q, R, [0.01]) for one in results]
     assert costs[0] < 1.3 * costs[1] and costs[2] < 1.3 * costs[3]
