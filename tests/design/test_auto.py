@@ -189,7 +189,7 @@ def test_each_specification_holds_on_the_truth(run):
     limit = 0.7 * input_rms(loaded, best)[0]
     assert 0.5 * limit < input_rms(loaded, matrices_of(designed("--input-rms", limit), network))[0] < limit
     status, output = run("design", "problem.toml", "--decay", 0.85)
-    assert status == 1 and "cannot be guaranteed from outputs alone" in output
+    assert status == 1 and "cannot be guaranteed from outputs alone" in output and "refutes" not in output
     for flags in (["--hinf", 2.5 * hinf_norm(loaded, best, Q, R)], ["--objective", "hinf"]):
         result = designed(*flags)
         assert hinf_norm(loaded, matrices_of(result, network), Q, R) < result.hinf_bound
