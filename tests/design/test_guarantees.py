@@ -110,6 +110,7 @@ def test_the_guarantee_is_named_everywhere_in_three_lines(run):
     )
     status, said = run("design", "problem.toml", "--out", "r.json", "--report", "r.html", "--quiet")
     assert status == 0 and len([line for line in said.splitlines() if not line.startswith("Wrote")]) == 3
+    assert "longer than any drift" in said
     assert "over 12 steps" in said and run("export", "problem.toml", "r.json")[0] == 0
     texts = [
         said,

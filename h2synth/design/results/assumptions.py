@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 TESTED, UNTESTED = "The model check tests this.", "The data cannot confirm this."
 SAMPLED = "They are spot-checked on samples, which is no proof."
+NO_SLOW_DRIFT = "The steady-state bounds need a log much longer than any drift lasts."
 
 
 def assumptions(result: "Result") -> tuple[str, ...]:
@@ -50,6 +51,7 @@ def assumptions(result: "Result") -> tuple[str, ...]:
         ]
         if result.sampling and (resonances := on_resonances(result.sampling)):
             stated.append((f"The plant has {resonances}.", UNTESTED))
+        stated += [(NO_SLOW_DRIFT, UNTESTED)] if result.sampling else []
         if result.specifications.decay:
             stated.append(
                 ("No mode that all but cancels in the outputs is slower than the decay rate.", UNTESTED)
