@@ -28,7 +28,7 @@ from h2synth.drafting.names import INPUT_HINTS, Hint, hint_of, words_of
 from h2synth.drafting.rates import EXAMINED_ROWS, FEWEST_READINGS, Rates, describe_plan
 from h2synth.drafting.roles import guess_roles
 from h2synth.identification.causality import MOST_ROWS, MOST_STEPS, RARE, filled, moves_in_steps
-from h2synth.identification.richer import acts_in_same_row
+from h2synth.identification.same_row import SameRow
 
 GIVEN, STILL = "as you said", "it never moves"
 # Returns the inputs, or nothing if its user does not say.
@@ -160,14 +160,18 @@ def sort_columns(
 
 
 def _fed_through(dataset: Dataset, outputs: Sequence[str], inputs: Sequence[str]) -> list[str]:
-    """Return the outputs with direct feedthrough, which no model has. If most do, the log is shifted."""
+    """Return the outputs with direct feedthrough, which no model has.
+
+    If most have it the log is shifted, and an effect that outlasts its row is that of a mean over the period.
+    """
     if not 1 < len(outputs) <= FEW_SIGNALS:
         return []
-    log, direct = dataset.excerpt(MOST_STEPS).less_mean(), []
+    log, direct = dataset.excerpt(MOST_STEPS).less_mean(), dict[str, bool]()
     for y in outputs:
         own = log.select([y, *(name for name in log.names if name != y)]).altered(predicted=1)
-        direct += [y] if acts_in_same_row(own, np.array(own.rows(inputs)), RARE) else []
-    return direct if 2 * len(direct) <= len(outputs) else []
+        if (same_row := SameRow(own, np.array(own.rows(inputs)), RARE)).is_direct:
+            direct[y] = same_row.lasts
+    return [y for y, lasts in direct.items() if not lasts] if 2 * len(direct) <= len(outputs) else []
 
 
 def _found(signals: Collection[str], wanted: Sequence[str]) -> list[str]:

@@ -16,7 +16,7 @@ from h2synth.drafting.coupling import guess_neighbors, pair_signals
 from h2synth.drafting.evidence import is_switch_signal
 from h2synth.identification.armax.estimate import require_enough_steps, require_movement
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
-from h2synth.identification.richer import SAME_ROW, acts_in_same_row
+from h2synth.identification.same_row import EITHER_WAY, SameRow
 from h2synth.model.kinds import AUTO, OutputSubsystem
 from h2synth.model.options import FIT
 from h2synth.model.problem_file.writing import assignments
@@ -28,6 +28,10 @@ INPUT_WEIGHT = 0.1
 # Relative to an input's spread in the log. With no load, the best answer to sensor noise is to do nothing.
 LOAD = 0.1
 MOST_OUTPUTS = 12
+SHIFTED = (
+    "An input acts in the very row that it is logged in, and the log shows no feedback. So the file says "
+    "input_shift = 1: a controller reads one row, and sets the inputs of the next."
+)
 HEADING = """\
 # A first guess, from the data alone. Check each line, then run `h2synth design` on this file.
 # Q and R weigh the outputs and inputs by their size in the log: raise R for a gentler controller.
@@ -55,23 +59,25 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
         top = top | {"resample": Resampling.from_table(top["resample"]).only(used).as_table()}
     part = columns.dataset.excerpt(EXCERPT)
     part = part if part.deviation.all() else columns.dataset
-    by_name, misaligned = {table["name"]: table for table in tables}, False
+    by_name, timings = {table["name"]: table for table in tables}, []
     with caught_warnings(), single_threaded_blas():
         warnings.simplefilter("ignore", DataWarning)
         try:
-            misaligned = sum(_is_misaligned(part, table, by_name) for table in tables) > 0
+            timings = [_timing(part, table, by_name) for table in tables]
         except InputError as error:
             notes.append(
                 "Warning: design will refuse this problem until you edit it: "
                 f"{' '.join(str(error).splitlines())}"
             )
-    notes += [f"Warning: {SAME_ROW}."] if misaligned else []
+        if any(one.is_direct for one in timings):
+            shifted = all(one.bears_shift for one in timings)
+            notes.append(SHIFTED if shifted else f"Warning: {EITHER_WAY}.")
+            top = top | {"input_shift": 1 if shifted else None}
     lines = [HEADING, *(f"# {note}" for note in notes), *assignments(top | {"operating_point": FIT})]
-    lines += ["# input_shift = 1"] if misaligned else []
     return [*lines, *(line for table in tables for line in _table_lines(columns.dataset, table))], notes
 
 
-def _is_misaligned(dataset: Dataset, table: dict[str, Any], tables: dict[str, Any]) -> bool:
+def _timing(dataset: Dataset, table: dict[str, Any], tables: dict[str, Any]) -> SameRow:
     """Build a subsystem, which refuses what a design would, and test the timing of its inputs."""
     s = OutputSubsystem(
         **{key: value for key, value in table.items() if key != "neighbors"},
@@ -86,7 +92,7 @@ def _is_misaligned(dataset: Dataset, table: dict[str, Any], tables: dict[str, An
     with located(s.mention):
         require_movement(s, log)
         require_enough_steps(s, log, 1, len(s.signal_names))
-    return acts_in_same_row(log.excerpt(EXCERPT), s.input_rows[: len(s.inputs)], FALSE_ALARM / len(tables))
+    return SameRow(log.excerpt(EXCERPT), s.input_rows[: len(s.inputs)], FALSE_ALARM / len(tables))
 
 
 def _tables(columns: Columns, groups: dict[str, Any]) -> list[dict[str, Any]]:

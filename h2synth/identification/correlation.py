@@ -17,7 +17,7 @@ from h2synth.core.linalg import nonzero
 from h2synth.data.dataset import Dataset
 from h2synth.data.regression import without
 from h2synth.identification.disturbances import innovations, likeliest
-from h2synth.identification.richer import NEGLIGIBLE, affordable_lags
+from h2synth.identification.lags import NEGLIGIBLE, affordable_lags
 from h2synth.model.kinds import OutputSubsystem
 from h2synth.model.network import Network
 from h2synth.model.subsystem import Subsystem

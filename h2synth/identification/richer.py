@@ -7,31 +7,19 @@ import numpy as np
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import listing
-from h2synth.core.immutable import remembered
 from h2synth.core.linalg import row_rms
 from h2synth.data.dataset import Dataset
 from h2synth.data.regression import NestedFits, Regression
 from h2synth.identification.armax.noise_filter import HIGHEST_DEGREE, WHITE, fit_filters
+from h2synth.identification.lags import NEGLIGIBLE, affordable_lags
+from h2synth.identification.same_row import SameRow
 
-LAGS = (1, 2, 3, 4, 6, 8, 12)
-# A richer model needs this many samples for each unknown of a row, and this share of the log's steps.
-SAMPLES_PER_UNKNOWN, STEPS_KEPT = 4, 0.6
-MOST_UNKNOWNS = 250
-# Relative to its signal, a residual below this says nothing about the model class.
-NEGLIGIBLE = 1e-6
 # An explanation counts as the cause if it yields this share of what the richer model gains.
 MAIN_CAUSE = 0.9
-# An input explains its own row if it takes this share of the residual, and is not feedback at this level.
-SAME_ROW_SHARE, FEEDBACK_LEVEL = 0.3, 1e-3
-HELD_SHARE, WHITE_CORRELATION = 0.4, 0.2
 
 # A slow mode looks like a small offset, so an offset must take this much off the misfit of a step.
 OFFSET_GAIN = 0.05
 
-SAME_ROW = (
-    "an input acts in the very row that it is logged in. If the logger writes each input beside the "
-    "measurement that follows it, add input_shift = 1"
-)
 OFFSET = 'the signals are not measured from an equilibrium. Add operating_point = "fit"'
 AS_OUTPUTS = 'Name the signals as outputs, with lags = "auto" and noise.confidence'
 WRONG_ENTRIES = "a known entry, the prior or B_d is wrong. Make the doubtful entries nan"
@@ -72,13 +60,6 @@ def describe_causes(causes: Mapping[str, str]) -> str:
     return " ".join(f"Likely cause, in {listing(names)}: {cause}." for cause, names in groups.items())
 
 
-@remembered
-def affordable_lags(log: Dataset) -> list[int]:
-    steps, width = len(log.steps(1)), len(log.signals) + len(log.within)
-    most = min(steps / SAMPLES_PER_UNKNOWN, MOST_UNKNOWNS)
-    return [lags for lags in LAGS if lags * width + 1 <= most and len(log.steps(lags)) >= STEPS_KEPT * steps]
-
-
 def richer_for_outputs(log: Dataset, inputs: Array, offset: bool, risk: float) -> Finding:
     """Take the lags and the filter that Akaike's criterion prefers, and then some more lags."""
     orders = affordable_lags(log)
@@ -99,8 +80,8 @@ def richer_for_outputs(log: Dataset, inputs: Array, offset: bool, risk: float) -
     best = log.regression(lags, True).whitened(C)
     root = best.fit.residual_root() * np.sqrt(len(best.steps) / (len(best.steps) - best.unknowns))
     model = RicherModel(best.fit.coefficients()[:, len(best.nuisance) :], C, root)
-    if acts_in_same_row(log, inputs, risk):
-        return Finding(model, SAME_ROW)
+    if cause := SameRow(log, inputs, risk).cause:
+        return Finding(model, cause)
     return Finding(model, (OFFSET if not offset and is_displaced(best, risk) else ""), best)
 
 
@@ -132,8 +113,8 @@ def richer_for_states(
     coefficients = B_d @ fits.coefficients(count)[:, len(nuisance) :]
     coefficients[:, :width] += stated
     model = RicherModel(coefficients, WHITE, B_d)
-    if acts_in_same_row(log, inputs, risk):
-        return Finding(model, SAME_ROW)
+    if cause := SameRow(log, inputs, risk).cause:
+        return Finding(model, cause)
 
     def explains(misfit: float) -> bool:
         return fits.misfit(allowed) - misfit >= MAIN_CAUSE * (fits.misfit(allowed) - fits.misfit(count))
@@ -153,39 +134,6 @@ def richer_for_states(
     earlier = plain.past.reshape(orders[-1], width, -1)[1 : (count - len(nuisance)) // width, inputs]
     delayed = NestedFits(np.vstack([present, *earlier]), noise, size + 1e-100)
     return Finding(model, DELAY if explains(delayed.misfit()) else HIDDEN_STATES)
-
-
-def acts_in_same_row(log: Dataset, inputs: Array, risk: float) -> bool:
-    """Tell whether the next inputs explain the next outputs, although they are not fed back from them."""
-    orders = [lags for lags in affordable_lags(log) if lags <= 3]
-    if not orders or not len(inputs):
-        return False
-    plain = log.regression(orders[-1], True)
-    coming = log.signals[inputs][:, plain.steps + 1]
-    kept = ~np.isnan(coming).any(axis=0)
-    if kept.sum() < SAMPLES_PER_UNKNOWN * plain.unknowns / 2:
-        return False
-    coming, after, regressors = coming[:, kept], plain.after[:, kept], plain.regressors[:, kept]
-    fits = NestedFits(np.vstack([regressors, coming]), after, NEGLIGIBLE * after.std(axis=1) + 1e-100)
-    if (
-        fits.surprise(len(regressors)) >= risk
-        or np.exp(fits.misfit() - fits.misfit(len(regressors))) > 1 - SAME_ROW_SHARE
-    ):
-        return False
-    if not any(map(_is_white_or_held, log.signals[inputs])):
-        return False
-    own = np.append(
-        np.zeros(len(plain.nuisance), bool), np.tile(np.arange(len(log.signals)) < log.predicted, orders[-1])
-    )
-    feedback = NestedFits(np.vstack([regressors[~own], regressors[own]]), coming)
-    return feedback.surprise(int((~own).sum())) > FEEDBACK_LEVEL
-
-
-def _is_white_or_held(signal: Array) -> bool:
-    """Feedback from a plant with any memory is neither, and no shift would make excitation of it."""
-    pairs = np.array([signal[:-1], signal[1:]])
-    now, after = pairs[:, ~np.isnan(pairs).any(axis=0)] - np.nanmean(signal)
-    return bool(np.mean(now == after) > HELD_SHARE or abs(now @ after) < WHITE_CORRELATION * (now @ now))
 
 
 def _akaike(regression: Regression, count: int, further: int) -> float:

@@ -20,7 +20,6 @@ from h2synth.identification.fitting import Fit, Fitting
 from h2synth.identification.multiscale.banks import FALSE_ALARM
 from h2synth.identification.richer import (
     MORE_LAGS,
-    SAME_ROW,
     SENSOR_NOISE,
     Finding,
     RicherModel,
@@ -28,6 +27,7 @@ from h2synth.identification.richer import (
     richer_for_outputs,
     richer_for_states,
 )
+from h2synth.identification.same_row import EITHER_WAY, SAME_ROW
 from h2synth.model.consistent_plants import ConsistentPlants
 from h2synth.model.data_matrices import DataMatrices
 from h2synth.model.kinds import OutputSubsystem
@@ -179,7 +179,7 @@ def _on_richer_models(fitting: Fitting, fit: Fit | None, gains: Gains, bound: fl
             s.data is not None,
             found.model is not None,
             bool(found.cause),
-            found.cause == SAME_ROW,
+            found.cause in (SAME_ROW, EITHER_WAY),
             isinstance(s, OutputSubsystem),
             fit is not None and s.name in fit.estimates and fits_better(found, fit.estimates[s.name], count),
         )

@@ -192,10 +192,10 @@ def test_inputs_logged_a_row_late(run, hold):
     y, u = log(RIGS["offset"], hold=hold)
     write_log("log.csv", y[:, 1:], u[:, :-1])
     assert "input_shift = 1" in run("init", "log.csv")[1]
+    assert drive(RIGS["offset"], exported(run), 100, load=1.0)[0, -1] < 22
+    edit("input_shift = 1\n", "")
     status, output = run("design", "problem.toml")
     assert status == 1 and "input_shift = 1" in output
-    edit("# input_shift", "input_shift")
-    assert drive(RIGS["offset"], exported(run), 100, load=1.0)[0, -1] < 22
 
 
 def test_feedback_is_not_taken_for_a_late_input(run):

@@ -11,8 +11,10 @@ from h2synth.data.dataset import Dataset
 from h2synth.data.regression import NestedFits
 from h2synth.identification.multiscale.banks import EXCERPT as FITTED_ROWS
 from h2synth.identification.multiscale.banks import SAMPLES_PER_UNKNOWN, BankLog
-from h2synth.identification.richer import SAME_ROW, acts_in_same_row, describe_causes
+from h2synth.identification.richer import describe_causes
+from h2synth.identification.same_row import SameRow
 from h2synth.model.equations.subsystem import EquationSubsystem
+from h2synth.model.subsystem import Subsystem
 
 if TYPE_CHECKING:
     from h2synth.identification.multiscale.models import ModelPart
@@ -48,6 +50,20 @@ READBACK = (
     "reached the plant. If that rest was really applied, as a dither, state dither = true. If not, record "
     "with a dither; `h2synth experiment` writes one"
 )
+WITHIN_ROW = (
+    "{} answers the outputs within one row, and nothing else that it does has a clear effect on them, so a "
+    "fit could take that controller for the plant. Record with a dither, and at the controller's period; "
+    "`h2synth experiment` writes one. If a dither was applied, state dither = true"
+)
+SHIFT_OF_FEEDBACK = (
+    "input_shift makes what {} does within a row the plant's response, but the log does not rule out that it "
+    "is a controller's. Remove input_shift, unless the logger really writes the inputs late. In that case "
+    "state dither = true, if they had a dither or no controller set them"
+)
+NEEDLESS_SHIFT = (
+    "{} answers the outputs within one row and acts on them later, so it is logged on time. input_shift "
+    "would make its controller the plant. Remove it"
+)
 SHORT_EPISODES = (
     "the episodes, of about {:.0f} steps, are too short for the memory of the noise: what came before a "
     "sample still matters beyond their reach. More such episodes cannot mend that. Record longer ones, "
@@ -58,12 +74,15 @@ SHORT_EPISODES = (
 def uninformative(part: "ModelPart", banks: list[Bank], risk: float) -> str:
     """Return the reason why one part's log cannot tell; empty if it can."""
     log, owners = part.log.log, {part.signals.index(u): s for s in part.members for u in s.inputs}
-    if acts_in_same_row(log.excerpt(FITTED_ROWS), np.array(list(owners), int), risk):
-        return describe_causes({s.name: SAME_ROW for s in part.members})
+    if cause := next(filter(None, (_fault_of_shift(s, risk) for s in part.members)), ""):
+        return f"Cause: {cause}."
+    same_row = SameRow(log.excerpt(FITTED_ROWS), np.array(list(owners), int), risk)
+    if same_row.cause:
+        return describe_causes({s.name: same_row.cause for s in part.members})
     inputs = np.array([part.signals.index(u) for u in part.inputs], int)
-    found = unexcited_inputs(log, inputs, list(owners))
-    for cause in (PURE_FEEDBACK, READBACK):
-        vouched = [row for row, s in owners.items() if s.dither and cause == READBACK]
+    found = dict.fromkeys(same_row.unexcited, WITHIN_ROW) | unexcited_inputs(log, inputs, list(owners))
+    for cause in (PURE_FEEDBACK, READBACK, WITHIN_ROW):
+        vouched = [row for row, s in owners.items() if s.dither and cause != PURE_FEEDBACK]
         if names := [part.signals[row] for row, own in found.items() if own == cause and row not in vouched]:
             return f"Cause: {cause.format(listing(names))}."
     # A fit of equations estimates the state in which each episode starts.
@@ -71,6 +90,19 @@ def uninformative(part: "ModelPart", banks: list[Bank], risk: float) -> str:
     if forgetful and forgets_too_slowly(part.log, banks, inputs):
         return f"Cause: {SHORT_EPISODES.format(typical_run(part.log))}."
     return ""
+
+
+def _fault_of_shift(s: Subsystem, risk: float) -> str:
+    """Judge the timing at which inputs and outputs agree most, of those that a stated shift passes."""
+    if not (s.input_shift and s.inputs and s.data):
+        return ""
+    logged, own = s.data.excerpt(FITTED_ROWS).less_mean(), s.input_rows[: len(s.inputs)]
+    timings = (SameRow(logged.shifted(s.input_rows, rows), own, risk) for rows in range(s.input_shift))
+    closest = max(timings, key=lambda one: one.share)
+    if closest.bears_shift:
+        return ""
+    cause = NEEDLESS_SHIFT if closest.is_feedback else "" if s.dither else SHIFT_OF_FEEDBACK
+    return cause.format(listing(s.inputs))
 
 
 def unexcited_inputs(log: Dataset, inputs: Array, judged: list[int]) -> dict[int, str]:
