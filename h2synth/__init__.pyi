@@ -71,7 +71,6 @@ from .evaluation.report.plots import plot_convergence as plot_convergence
 from .evaluation.report.plots import plot_gain as plot_gain
 from .evaluation.report.plots import plot_network as plot_network
 from .evaluation.report.plots import plot_response as plot_response
-from .evaluation.saturation import SaturationTest as SaturationTest
 from .evaluation.saturation import saturation_test as saturation_test
 from .identification.estimator import EquationEstimator as EquationEstimator
 from .identification.estimator import Estimator as Estimator
@@ -120,4 +119,5 @@ from .solvers.interface import Stop as Stop
 from .solvers.paper_admm import PaperADMMSolver as PaperADMMSolver
 from .solvers.riccati.solver import RiccatiSolver as RiccatiSolver
 from .validation.model_check import ModelCheck as ModelCheck
+from .validation.saturation import SaturationTest as SaturationTest
 from .version import __version__ as __version__

@@ -101,8 +101,8 @@ def run_design(arguments: Namespace, console: Console) -> int:
                     baseline = compare_with_baseline(result, network, today)
             show(result, console, arguments, baseline)
     with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
-        if not result.interrupted:
-            say_limits(result, network, console, arguments.verbose)
+        if arguments.verbose and not result.interrupted:
+            say_limits(result, network, console)
         if advice := _advice(result, network, bool(specification_options(arguments))):
             console.say(*advice)
     if arguments.report and not diverted:
@@ -116,10 +116,9 @@ def _inputs(arguments: Namespace) -> list[Any]:
     return [*problem_files(arguments.problem), *filter(None, [arguments.baseline])]
 
 
-def say_limits(result: Result, network: Network, console: Console, always: bool = True) -> None:
+def say_limits(result: Result, network: Network, console: Console) -> None:
     if result.certified and any(s.limits for s in network):
-        test = saturation_test(result, network)
-        console.say(test if always or test.recovered < test.plants else "")
+        console.say(saturation_test(result, network))
 
 
 def _designed(method: SynthesisMethod, network: Network, guarantee: str) -> Result:

@@ -12,10 +12,11 @@ from h2synth.controllers.export.tables import for_device
 from h2synth.core.errors import BeyondExactCheckError, DataWarning, input_error, require_type, sentences
 from h2synth.core.storage import PathLike, require_writable, write_atomically
 from h2synth.core.text import round_up
-from h2synth.design.installed import in_single_precision, installed_controller, installed_tables
+from h2synth.design.installed import installed_controller, installed_tables
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import proven_bound, verified
 from h2synth.design.results.wording import claims, scope
+from h2synth.design.single_precision import in_single_precision
 from h2synth.model.network import Network
 from h2synth.validation.model_check import is_doubted, model_warning
 from h2synth.version import __version__

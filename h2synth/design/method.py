@@ -35,6 +35,8 @@ class Traits:
     takes_link_delay: bool = False
     # Whether it gives no controller that is worse than none, and shapes the response to set points.
     serves_plant: bool = False
+    # Whether it is free to reject a controller for more than its certificate, as an analysis is not.
+    chooses: bool = True
 
 
 class SynthesisMethod(Extensible, ABC):

@@ -25,6 +25,7 @@ from h2synth.core.errors import (
 )
 from h2synth.core.threads import single_threaded_blas
 from h2synth.design.certification import FAILURES, Outcome, certify, failure, withdrawn
+from h2synth.design.installed import installed_controller
 from h2synth.design.pairs import Pair
 from h2synth.design.proposal import Proposal
 from h2synth.design.results.assumptions import taken_on_trust
@@ -41,6 +42,7 @@ from h2synth.model.specifications import PLAIN, Specifications, require_known_in
 from h2synth.solvers.interface import IterativeSolver, Solver, Stop
 from h2synth.validation.model_check import ModelCheck, does_harm, share_left
 from h2synth.validation.on_draws import decay_refusal_reason
+from h2synth.validation.saturation import can_try_limits, fault_at_limits
 
 if TYPE_CHECKING:
     from h2synth.design.method import SynthesisMethod
@@ -218,7 +220,10 @@ class Design:
             refusal = self.refused(Proposal.none(reason, Stop.UNINFORMATIVE_DATA, "infeasible")).result
             result = attrs.evolve(refusal, solver="", model_check=ModelCheck("failed", reason))
         else:
-            result = self._completed(min(self.tried, key=self._rank))
+            ranked = sorted(self.tried, key=self._rank)
+            completed = (self._within_limits(self._completed(one), one.model) for one in ranked)
+            if (result := next(completed)).stopped_by is Stop.SATURATION:
+                result = next((other for other in completed if other.certified), result)
         if result.forgotten == "equations":
             warning = f"Warning: this result rests on the log alone. {self.set_aside}"
             result = attrs.evolve(result, message=sentences(warning, result.message))
@@ -262,6 +267,16 @@ class Design:
         _ = [one.setting for one in result.models]
         message = sentences(result.message, HARMFUL * does_harm(check))
         return attrs.evolve(result, message=message, levels=model.levels, feedforward=feedforward)
+
+    def _within_limits(self, result: Result, model: WorkingModel) -> Result:
+        """Withdraw a controller that, as it would be exported, does not recover from its limits."""
+        if not (result.certified and can_try_limits(self.network)):
+            return result
+        drawn = result.models[-1] if result.sampling else model
+        fault = fault_at_limits(installed_controller(result, self.network), drawn)
+        if fault and self.method.traits.chooses:
+            return withdrawn(result, Stop.SATURATION, fault)
+        return attrs.evolve(result, message=sentences(result.message, fault and f"Warning: {fault}"))
 
     def _must_stop(self) -> bool:
         return self.network.anywhere(self.tried[-1].result.interrupted or seconds_left() <= 0)

@@ -53,7 +53,7 @@ class SameRow:
         """The steps whose next inputs are known too; none if the log affords no lag."""
         lags = max((lags for lags in affordable_lags(self.log) if lags <= MOST_LAGS), default=0)
         plain = self.log.regression(lags or 1, True)
-        return _at(plain, ~np.isnan(self._coming(plain)).any(axis=0) & bool(lags))
+        return _at(plain, np.isfinite(self._coming(plain).sum(axis=0)) & bool(lags))
 
     @cached_property
     def _choices(self) -> Regression:
@@ -171,7 +171,7 @@ class SameRow:
 
 
 def _at(plain: Regression, kept: Array) -> Regression:
-    return Regression(*(one[..., kept] for one in (plain.after, plain.past, plain.nuisance, plain.steps)))
+    return Regression(plain.after[:, kept], plain.past[:, kept], plain.nuisance[:, kept], plain.steps[kept])
 
 
 def _neighbouring(signal: Array) -> Array:

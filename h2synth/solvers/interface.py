@@ -35,6 +35,7 @@ class Stop(StrEnum):
     NO_CANDIDATE = "lack of a robust candidate"
     MODEL_CHECK = "model check"
     NO_GAIN = "lack of a gain over no control"
+    SATURATION = "test of the limits"
 
     @property
     def in_words(self) -> str:

@@ -11,10 +11,10 @@ from compiled import INPUTS, OUTPUTS, Compiled, needs_compiler, readings
 from rigs import chain_problem, rooms
 
 import h2synth as h2
-from h2synth.cli import main
+from h2synth.controllers.export.clipped import ClippedController
 from h2synth.core.extensible import replace
-from h2synth.design.installed import in_single_precision, installed_tables
-from h2synth.evaluation.saturation import ClippedController
+from h2synth.design.installed import installed_tables
+from h2synth.design.single_precision import in_single_precision
 
 REST, HELD = {OUTPUTS[0]: 23.5, OUTPUTS[1]: 17.25, "outdoor": -3.0}, {"u1": 47.0, "u2": 33.5}
 
@@ -217,15 +217,3 @@ def test_tight_limits_saturate_more_and_a_stable_plant_recovers(design):
         assert test.recovered == test.plants and "no proof" in str(test)
         shares.append(test.shares["u1"][0])
     assert shares[0] == 0 < 0.3 < shares[1]
-
-
-@pytest.mark.parametrize(("limit", "recovers"), [(20.0, True), (0.01, False)])
-def test_an_unstable_plant_that_runs_away_at_its_limits_is_warned_of(limit, recovers, tmp_path, capsys):
-    known = h2.KnownSubsystem(name="s", states=["x"], inputs=["u"], A=1.2, B=1.0, B_d=0.1)
-    (seen,) = h2.Plant.from_network(h2.Network([known])).experiment(10.0, noise_model="confidence")
-    h2.save_problem(h2.Network([replace(seen, limits={"u": (-limit, limit)})]), tmp_path / "p.toml")
-    assert (
-        main(["design", str(tmp_path / "p.toml"), "--method", "structured", *["--verbose"] * recovers]) == 0
-    )
-    said = capsys.readouterr().out
-    assert ("does not recover" not in said) == recovers and "no proof" in said

@@ -228,6 +228,15 @@ def test_a_slow_reversal_of_the_gain_is_not_trusted_if_a_scheduled_load_could_fa
     assert result.certified != bool(loaded) and ("same schedule" in result.message) == bool(loaded)
 
 
+def test_a_result_with_no_stored_model_is_warned_of_that_reversal(monkeypatch, tmp_path):
+    network = scheduled(rig_of(lag(0.5), lag(0.95, -2.5), sensor=0.02), 0.4)
+    with monkeypatch.context() as earlier:
+        earlier.setattr("h2synth.validation.on_draws.trusts_scheduled_reversal", lambda *_: False)
+        result = attrs.evolve(h2.Auto().design(network), models=())
+    with pytest.warns(h2.DataWarning, match="same schedule"):
+        h2.export_controller(tmp_path / "c.py", result, network)
+
+
 def test_pid_finds_the_faint_integral_action_that_a_reversed_gain_needs(tmp_path):
     assert scores(*designed("creeping", 7, tmp_path, "--method", "pid"))["steady"] > 1
 

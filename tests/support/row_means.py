@@ -6,7 +6,7 @@ MINUTES = 30
 
 
 def ventilation(seed, rows=400, staged=True):
-    """Columns of CO2, a damper and a head count. The damper answers the true CO2 each minute, if ``staged``."""
+    """Columns of CO2, a damper and a head count. If ``staged``, the damper answers the CO2 each minute."""
     rng, co2, table = np.random.default_rng(seed), 420.0, []
     for row in range(rows):
         if row % 4 == 0:

@@ -25,6 +25,7 @@ from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.solvers.interface import Budget, Solver, Stop
 from h2synth.validation.draws import JointDraws
 from h2synth.validation.on_draws import draw_check, hidden_hazard
+from h2synth.validation.saturation import fault_at_limits
 
 # More caution is worth a trial if the mean over the draws exceeds their median by this factor for each
 # output.
@@ -87,7 +88,7 @@ def best_certified(
     model: MultiscaleModel, candidates: Iterator[Controller], wanted: Specifications, fewest: int
 ) -> Proposal:
     """Go on while caution lowers the expected cost, and then until some candidate passes the test."""
-    waiting, reason, tested = list[tuple[float, Controller]](), NO_CANDIDATE, 0
+    waiting, reason, tested, stuck = list[tuple[float, Controller]](), NO_CANDIDATE, 0, ""
     skewed, models = SKEWED ** len(model.network.states), dict.fromkeys([model, model.reference])
 
     def passes(controller: Controller, new: bool) -> bool:
@@ -98,7 +99,7 @@ def best_certified(
         return not broken
 
     def chosen() -> Proposal | None:
-        nonlocal reason
+        nonlocal reason, stuck
         ranked, insists = sorted(waiting, key=lambda entry: entry[0]), model.origin.guarantee == "proof"
         waiting.clear()
         equals = [one for cost, one in ranked if insists or cost <= EQUAL * ranked[0][0]]
@@ -107,7 +108,10 @@ def best_certified(
         reason, met = UNPROVEN if insists and ranked else reason, set()
         for controller, proposal in itertools.chain(proofs, sampled):
             if proposal and controller not in met:
-                if passes(controller, new=True):
+                # The limits come first, since each test on new draws spends some of the confidence.
+                if fault := fault_at_limits(controller, model.reference):
+                    stuck = fault
+                elif passes(controller, new=True):
                     return attrs.evolve(proposal, tested=tested)
                 met.add(controller)
         return None
@@ -121,4 +125,7 @@ def best_certified(
         wary = improving and model.joint and trial.typical > skewed * np.median(trial.costs)
         if number >= fewest and not wary and (proposal := chosen()):
             return proposal
-    return chosen() or attrs.evolve(Proposal.none(reason, Stop.NO_CANDIDATE), tested=tested)
+    if proposal := chosen():
+        return proposal
+    refusal = Proposal.none(stuck, Stop.SATURATION) if stuck else Proposal.none(reason, Stop.NO_CANDIDATE)
+    return attrs.evolve(refusal, tested=tested)

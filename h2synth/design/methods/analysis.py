@@ -195,7 +195,7 @@ class _Given(SynthesisMethod):
     specifications: Specifications = specifications_field()
     # Each model that the controller has been tried on, with its form there.
     tried: list[tuple[WorkingModel, Controller]] = attrs.field(factory=list)
-    traits = Traits(name="analysis", takes_link_delay=True)
+    traits = Traits(name="analysis", takes_link_delay=True, chooses=False)
 
     def usual_estimators(self, network: Network) -> list[Pair]:
         given, armax = self.given, ARMAXEstimator()

@@ -47,7 +47,7 @@ from h2synth.model.uncertain.central import separate_model
 from h2synth.solvers.riccati.game import solve_game
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
 from h2synth.validation.model_check import LEEWAY, ModelCheck, check_model
-from h2synth.validation.on_draws import DrawCheck, decay_refusal_reason
+from h2synth.validation.on_draws import DrawCheck, decay_refusal_reason, hidden_hazard
 from h2synth.validation.sampling import ROUNDING
 
 if TYPE_CHECKING:
@@ -114,8 +114,12 @@ def _on_draws(result: "Result", fit: Fit, model: MultiscaleModel) -> ModelCheck:
         check = attrs.evolve(check, status="failed", message=message)
     elif found and (reason := decay_refusal_reason(model, claims)):
         check = attrs.evolve(check, status="failed", message=reason)
-    if check.status != "failed" or model.record or model.refusal_reason:
+    if model.record or model.refusal_reason:
         return check
+    if check.status != "failed":
+        # A release that stored no model did not look for these.
+        hazard = hidden_hazard(model, result.feedback)
+        return attrs.evolve(check, status="doubtful", message=f"The loop {hazard}.") if hazard else check
     trial = draws.trial(result.feedback, claims)
     if trial.stable.mean() < 0.5 or trial.typical > LEEWAY * bound**2:
         return check

@@ -87,7 +87,7 @@ def wants_advice(result: Result) -> bool:
 
 def advice_on(result: Result, network: Network) -> str:
     """Return what the message of a failed design leaves unsaid."""
-    if result.stopped_by is Stop.UNINFORMATIVE_DATA:
+    if result.stopped_by in (Stop.UNINFORMATIVE_DATA, Stop.SATURATION):
         return ""
     with single_threaded_blas():
         if (model := reference_model(Fitting(network), central=True)) and model.refusal_reason:
