@@ -54,10 +54,9 @@ def test_a_loop_that_sticks_only_after_a_set_point_out_of_reach_is_found():
     chain = h2.KnownSubsystem(
         name="s", states=["x", "v", "a"], inputs=["u"], A=A, B=[[0], [0], [1.0]], integral=["x"]
     )
-    free = h2.Auto().design(h2.Network([chain]))
-    network = h2.Network([replace(chain, limits={"u": (-1e-3, 1e-3)})])
-    test = h2.analyze(network, free).result
-    assert "does not recover" in test.message and not h2.Auto().design(network).certified
+    assert h2.Auto().design(h2.Network([chain])).certified
+    limited = h2.Network([replace(chain, limits={"u": (-0.3, 0.3)})])
+    assert h2.Auto().design(limited).stopped_by is h2.Stop.SATURATION
 
 
 def test_the_next_candidate_takes_the_place_of_one_that_fails(monkeypatch, tmp_path):

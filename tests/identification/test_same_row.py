@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from hidden import flexible_log
+from log_trials import recorded
 from rigs import Rig, cost, matrices, record, write_log
 from row_means import heated_room, ventilation
 
@@ -68,6 +70,8 @@ def test_a_dither_excuses_a_true_shift_and_no_false_one(run):
     rng = np.random.default_rng(0)
     y, u = record(LAG, 0.2 * rng.normal(size=(1, 3000)), rng, PI)
     write_log("log.csv", y, u)
+    drafted(run, ONE_LOOP)
+    assert designed(run)[0] == 0 and holds_on(LAG)
     drafted(run, ONE_LOOP, "input_shift = 1\ndither = true")
     status, output = designed(run)
     assert status == 1 and "logged on time" in output
@@ -96,6 +100,13 @@ def test_a_late_input_on_a_clock_needs_no_edit(run, pole, hold):
     y, u = record(rig, np.repeat(rng.choice([-1.0, 1.0], (1, 4000 // hold)), hold, axis=1), rng)
     write_log("log.csv", y[:, 1:], u[:, :-1])
     assert "input_shift = 1" in drafted(run, ONE_LOOP) and designed(run)[0] == 0 and holds_on(rig)
+
+
+def test_a_resonance_that_echoes_the_inputs_clock_is_no_sign_of_feedback(run):
+    flexible_log(14, "log.csv")
+    ((y,), (u,)) = (one.swapaxes(0, 1) for one in recorded("log.csv"))
+    write_log("log.csv", y[:, 1:], u[:, :-1])
+    assert "input_shift = 1" in drafted(run, ONE_LOOP)
 
 
 def test_means_over_the_period_need_no_edit(run):
