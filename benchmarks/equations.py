@@ -90,7 +90,7 @@ def summary(label, rows):
 
 
 HEADER = [
-    *("plants", "logs", "certified on equations", "with the probability", "false", "parameters held"),
+    *("plants", "logs", "certified on equations", "proofs", "false", "parameters held"),
     *("worst cost", "cost", "bound", "cost without", "bound without", "usual practice", "seconds"),
 ]
 

@@ -66,8 +66,9 @@ def expected_design(
         else:
             bank, gains = kept or (with_lags(model.design_bank, model.network.link_delay), {})
             candidates = agent_candidates(model, bank, budget, gains)
-        # A small bank hides some uncertainty, so with a pattern caution can pay even if the draws agree.
-        fewest = FEW_DETUNINGS if model.joint and has_pattern(model, seen) else 1
+        # With a pattern the first candidates are on a small bank, which hides some uncertainty and may lack
+        # the slowest modes. So caution, and then the richest bank, can pay even if the draws agree.
+        fewest = FEW_DETUNINGS + 1 if model.joint and has_pattern(model, seen) else 1
         proposal = best_certified(model, _within(budget, model, candidates), wanted, fewest)
     solution = attrs.evolve(proposal.solution, history=budget.history, interrupted=budget.interrupted)
     if model.anywhere(budget.spent) and (proposal.gains is None or not model.joint):
