@@ -75,6 +75,7 @@ from .evaluation.saturation import saturation_test as saturation_test
 from .identification.estimator import EquationEstimator as EquationEstimator
 from .identification.estimator import Estimator as Estimator
 from .identification.estimator import MultiscaleEstimator as MultiscaleEstimator
+from .identification.estimator import RoutineEstimator as RoutineEstimator
 from .identification.plant_model import PlantModel as PlantModel
 from .identification.plant_model import Validation as Validation
 from .lmi.hook import LMI as LMI

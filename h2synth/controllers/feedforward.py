@@ -93,10 +93,24 @@ def shaped_feedforward(
     )
 
 
+def setpoint_signals(output: str, wanted: Array) -> dict[str, Array]:
+    """Return the values of a set point and of its bank's states, which start at rest."""
+    return dict(zip(setpoint_states(output), _on_bank(wanted).T))
+
+
+def settled_gain(K: Array) -> Array:
+    """Return gains on the set points alone that come to the same at rest as these, on their banks too."""
+    at_rest = K.reshape(len(K), -1, SHAPE.size + 1) @ _step()[-1]
+    return np.kron(at_rest, np.eye(1, SHAPE.size + 1))
+
+
 def _step() -> Array:
-    """Return a set point and its bank's states after a unit step, (time, state)."""
-    values = np.ones((HORIZON, SHAPE.size + 1))
-    values[0, 1:] = 0
+    return _on_bank(np.ones(HORIZON))
+
+
+def _on_bank(wanted: Array) -> Array:
+    """Return a set point and its bank's states, (time, state)."""
+    values = np.outer(wanted, np.eye(1, SHAPE.size + 1))
     for now, after in itertools.pairwise(values):
         after[1:] = SHAPE.update @ np.roll(now, -1)
     return values

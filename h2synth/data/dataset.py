@@ -58,6 +58,8 @@ class Dataset:
     # What its logger writes for a lost sample, and the unit of its period if the file tells it.
     missing: tuple[float, ...]
     time_unit: str | None
+    # Columns that are no signals of a model, and only say how the log came about: the loops' set points.
+    aside: Mapping[str, Array]
 
     def __init__(
         self,
@@ -151,6 +153,12 @@ class Dataset:
         vars(chosen)["_grids"] = [self._grids[row] for row in rows]
         return chosen
 
+    def setting_aside(self, names: Sequence[str]) -> "Dataset":
+        """Keep these columns beside the signals, through any selection of those."""
+        new = [name for name in names if name in self._rows or name not in self.aside]
+        aside = {**self.aside, **dict(zip(new, self.signals[self.rows(new)]))}
+        return self.altered(aside={name: aside[name] for name in names})
+
     def grid(self, row: int) -> tuple[float, float]:
         """Return ``read_grid`` of a signal. Selections share the answer, as they do its rounding."""
         if not (cell := self._grids[row]):
@@ -231,7 +239,10 @@ class Dataset:
             signals[np.ix_(inputs, continues)] = blocks.mean(axis=2)
             within[..., continues] = np.moveaxis((blocks - blocks[..., :1]) @ shapes[:, 1:], 2, 0)
         within = np.nan_to_num(within.reshape(-1, len(kept)))
-        return self.altered(signals=signals, continues=continues[:-1], within=within[within.any(axis=1)])
+        aside = {name: values[kept] for name, values in self.aside.items()}
+        return self.altered(
+            signals=signals, continues=continues[:-1], within=within[within.any(axis=1)], aside=aside
+        )
 
     def excerpt(self, most: int, start: int | None = None) -> "Dataset":
         """Return a stretch of a long log: by default the middle, which is enough to choose a structure."""
@@ -240,7 +251,10 @@ class Dataset:
         start = max(self.signals.shape[1] - most, 0) // 2 if start is None else start
         part = slice(start, start + most)
         continues = self.continues[start : start + most - 1]
-        return self.altered(signals=self.signals[:, part], continues=continues, within=self.within[:, part])
+        aside = {name: values[part] for name, values in self.aside.items()}
+        return self.altered(
+            signals=self.signals[:, part], continues=continues, within=self.within[:, part], aside=aside
+        )
 
     @cached_property
     def mean(self) -> Array:
@@ -287,7 +301,7 @@ def assemble(
     names: tuple[str, ...], signals: Array, continues: Array, rounding: Array, **more: Any
 ) -> Dataset:
     """Build a dataset from arrays that are already validated, and take ownership of them."""
-    usual: dict[str, Any] = {"period": None, "predicted": 0, "missing": (), "time_unit": None}
+    usual: dict[str, Any] = {"period": None, "predicted": 0, "missing": (), "time_unit": None, "aside": {}}
     # A view would keep all the signals alive in a selection of them.
     usual["within"] = np.empty((0, signals.shape[1]))
     dataset, more = Dataset.__new__(Dataset), usual | more
@@ -342,7 +356,8 @@ def joint_recording(recordings: Mapping[str, Dataset]) -> Dataset:
     signals, roundings = map(np.array, zip(*rows.values()))
     within = {row.tobytes(): row for data in recordings.values() for row in data.within}
     moved = np.reshape(list(within.values()), (len(within), signals.shape[1]))
-    return assemble(tuple(rows), signals, first.continues, roundings, within=moved)
+    aside = {name: values for data in recordings.values() for name, values in data.aside.items()}
+    return assemble(tuple(rows), signals, first.continues, roundings, within=moved, aside=aside)
 
 
 def warn_of_missing_values(dataset: Dataset, place: str) -> None:

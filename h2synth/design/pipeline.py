@@ -32,6 +32,7 @@ from h2synth.design.results.assumptions import taken_on_trust
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import fingerprints
 from h2synth.design.selection import ARMAXEstimator
+from h2synth.design.set_points import tuned_to_log
 from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.estimator import EquationEstimator
 from h2synth.identification.fitting import sharing_fits
@@ -266,7 +267,8 @@ class Design:
         # The agents agree on each model's operating point now, since they may have parted when it is saved.
         _ = [one.setting for one in result.models]
         message = sentences(result.message, HARMFUL * does_harm(check))
-        return attrs.evolve(result, message=message, levels=model.levels, feedforward=feedforward)
+        result = attrs.evolve(result, message=message, levels=model.levels, feedforward=feedforward)
+        return tuned_to_log(result, result.models[-1]) if result.sampling and self.method.traits.chooses else result
 
     def _within_limits(self, result: Result, model: WorkingModel) -> Result:
         """Withdraw a controller that, as it would be exported, does not recover from its limits."""

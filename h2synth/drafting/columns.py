@@ -14,19 +14,20 @@ from h2synth.data.dataset import Dataset, from_signals
 from h2synth.data.episodes import JITTER
 from h2synth.data.files.channels import Channels
 from h2synth.data.files.formats import mark_lost, read_source, signals_of
-from h2synth.data.files.headers import bare, locate
+from h2synth.data.files.headers import bare, is_unit, locate
 from h2synth.data.files.table import Table, warn
 from h2synth.data.files.text import fold
 from h2synth.data.files.times import PLAIN_TIME_NAME, SECONDS, is_named_as_time
 from h2synth.data.loading import dataset_of, on_one_period, reading_request, warnings_about
 from h2synth.data.regression import place_in_run
 from h2synth.drafting.coupling import FEW_SIGNALS
-from h2synth.drafting.evidence import DISTURBANCE, INPUT, LEFT_OUT, OUTPUT, Role, names_with
+from h2synth.drafting.evidence import DISTURBANCE, INPUT, LEFT_OUT, OUTPUT, SET_POINT, Role, names_with
 from h2synth.drafting.faults import input_faults, markers, sensor_faults, where
 from h2synth.drafting.inputs import InputsInDoubt
 from h2synth.drafting.names import INPUT_HINTS, Hint, hint_of, words_of
 from h2synth.drafting.rates import EXAMINED_ROWS, FEWEST_READINGS, Rates, describe_plan
 from h2synth.drafting.roles import guess_roles
+from h2synth.drafting.set_points import match_set_points
 from h2synth.identification.causality import MOST_ROWS, MOST_STEPS, RARE, filled, moves_in_steps
 from h2synth.identification.same_row import SameRow
 
@@ -47,6 +48,8 @@ class Columns:
     reading: dict[str, Any]
     roles: dict[str, Role]
     notes: list[str]
+    # For each output, any column that held its set point.
+    setpoints: dict[str, str]
 
 
 def sort_columns(
@@ -72,7 +75,7 @@ def sort_columns(
     named = as_names([name for own in given.values() for name in own], "The command line")
     with warnings_about(*files):
         request = reading_request(reading, named if given[OUTPUT] and inputs else ())
-        source = _with_short_names(read_source(files, attrs.evolve(request, find_time=True)))
+        source = _with_short_names(read_source(files, attrs.evolve(request, find_time=True)), named)
         _require_no_unread_time(source, dt)
         signals = signals_of(source)
         roles = {name: Role(kind, GIVEN) for kind, own in given.items() for name in _found(signals, own)}
@@ -115,6 +118,11 @@ def sort_columns(
             [n for n in dict.fromkeys(order) if roles[n].kind == kind] for kind in given
         )
         plan, period = rates.plan([*measured, *disturbances], inputs, step or rates.step(measured), held)
+        setpoints = {} if states else match_set_points(table.columns, roles, measured)
+        if plan:
+            plan = attrs.evolve(plan, hold=tuple(dict.fromkeys((*plan.hold, *setpoints.values()))))
+        elif not (rates.is_regular and isinstance(source, Table)):
+            setpoints = {y: name for y, name in setpoints.items() if not np.isnan(table.columns[name]).any()}
         table = (
             table if plan is None and rates.is_regular else on_one_period(source, plan, period, rates.unit)
         )
@@ -129,6 +137,9 @@ def sort_columns(
                     LEFT_OUT, "it answers an input within the same row, unlike the other outputs"
                 )
         measured = [name for name in measured if roles[name].kind == OUTPUT]
+        setpoints = {y: name for y, name in setpoints.items() if y in measured}
+        for name in dict.fromkeys(setpoints.values()):
+            roles[name] = Role(SET_POINT, f"of {listing([y for y in setpoints if setpoints[y] == name], 3)}")
         dataset = dataset.select([*measured, *inputs, *disturbances])
         if len(dataset.steps(1)) < 2:
             raise InputError(
@@ -154,9 +165,8 @@ def sort_columns(
         | shown
         | {name: Role(LEFT_OUT, why) for name, why in source.left_out.items()}
     )
-    return Columns(
-        dataset, measured, inputs, disturbances, reading, shown, describe_plan(plan, period) if plan else []
-    )
+    notes = describe_plan(plan, period) if plan else []
+    return Columns(dataset, measured, inputs, disturbances, reading, shown, notes, setpoints)
 
 
 def _fed_through(dataset: Dataset, outputs: Sequence[str], inputs: Sequence[str]) -> list[str]:
@@ -176,7 +186,7 @@ def _fed_through(dataset: Dataset, outputs: Sequence[str], inputs: Sequence[str]
 
 def _found(signals: Collection[str], wanted: Sequence[str]) -> list[str]:
     names = list(signals)
-    return [names[k] for k in locate(names, [bare(n) if bare(n) in signals else n for n in wanted]).values()]
+    return [names[k] for k in locate(names, [n if n in signals or bare(n) not in signals else bare(n) for n in wanted]).values()]
 
 
 def _complete(
@@ -245,12 +255,14 @@ def _log_for_guessing(table: Table, names: list[str], rates: Rates) -> tuple[Dat
     return log.downsampled(np.array(log.rows(stepped), int), every, 0), stepped
 
 
-def _with_short_names(source: Table | Channels) -> Table | Channels:
+def _with_short_names(source: Table | Channels, named: Collection[str]) -> Table | Channels:
+    """A name that was given may have lost its unit already, and then keeps what else it has in brackets."""
     own: dict[str, Any] = source.columns if isinstance(source, Table) else source.readings
     counts = Counter(bare(name).casefold() for name in (*own, *source.left_out))
 
     def short(name: str) -> str:
-        return bare(name) if counts[bare(name).casefold()] <= 1 else name
+        is_short = name in named and not is_unit(name.removeprefix(bare(name)).strip(" ()[]"))
+        return name if is_short or counts[bare(name).casefold()] > 1 else bare(name)
 
     renamed = {short(name): values for name, values in own.items()}
     if isinstance(source, Table):
@@ -302,7 +314,7 @@ def _unwanted(name: str, values: Array) -> str:
     } & {*words_of(name)}:
         return "a meter, since it only rises"
     typical = np.median(steps)
-    steady = typical != 0 and len(steps) > 5 and np.mean(np.abs(steps - typical) <= 1e-6 * abs(typical)) > 0.9
+    steady = typical != 0 and len(steps) > 5 and np.mean(np.abs(steps - typical) <= 1e-3 * abs(typical)) > 0.9
     return "a counter, since it moves in equal steps" if steady and hint not in INPUT_HINTS else ""
 
 

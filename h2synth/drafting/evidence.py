@@ -10,8 +10,10 @@ from h2synth.core.arrays import Array
 from h2synth.data.dataset import Dataset
 from h2synth.drafting.names import Hint, hint_of
 from h2synth.identification.causality import LEAST_GAIN, MOST_ROWS, Causality
+from h2synth.identification.schedule import period_of
 
 INPUT, OUTPUT, DISTURBANCE, LEFT_OUT = "input", "output", "disturbance", "left out"
+SET_POINT = "set point"
 # A signal is like white noise if its own past leaves this share of its variance. Weather leaves less
 # than the second.
 WHITE, ROUGH = 0.5, 0.2
@@ -61,6 +63,12 @@ class Evidence:
         """Sunshine rests at zero all night."""
         values = self.log.signals[self.tests.row[name]]
         return bool(np.mean(values == np.nanmin(values)) > 0.2)
+
+    def rests_on_schedule(self, name: str) -> bool:
+        """A linear plant's output cannot, while its inputs move."""
+        values = self.log.signals[self.tests.row[name]]
+        is_resting = 1.0 * (values == np.nanmin(values))
+        return self.rests(name) and not is_switch_signal(values) and bool(period_of(is_resting))
 
     def follower(self, reference: str) -> str | None:
         """Return the signal that keeps near a set point, in the same units."""

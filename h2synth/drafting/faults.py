@@ -14,6 +14,8 @@ USUAL_MARKERS = (-9999, -999, -99999, -999.9, -9999.9, 9999, 99999, -32768, 3276
 SPIKE = 12.0
 FROZEN_ROWS, FROZEN_FACTOR = 10, 8
 SATURATED_ROWS, SATURATED_SHARE = 4, 0.02
+# Under a controller an input changes in this share of the rows. In a step test it sits at its ends by design.
+MOVING = 0.3
 SHOWN_LINES = 5
 
 
@@ -58,19 +60,27 @@ def sensor_faults(name: str, values: Array, lines: Array) -> Iterator[str]:
 
 
 def input_faults(name: str, values: Array, lines: Array) -> Iterator[str]:
-    """An input with few levels sits at its ends by design."""
-    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    if levels.tolist() == [0, 1]:
+    if np.unique(values[~np.isnan(values)]).tolist() == [0, 1]:
         yield (
             f"{name!r} has only two levels, 0 and 1, while the controller commands values between. Apply "
             "those as a duty cycle within each period."
         )
-    for end in (0, -1) if len(levels) > FEW_LEVELS else ():
-        if counts[end] >= max(SATURATED_ROWS, SATURATED_SHARE * counts.sum(), 3 * np.quantile(counts, 0.9)):
-            yield (
-                f"{name!r} seems saturated at {levels[end]:g}, at {where(lines[values == levels[end]])}. "
-                "That does no harm if this is what the plant got. State its limits."
-            )
+    for end in filter(np.isfinite, shown_limits(values)):
+        yield (
+            f"{name!r} seems saturated at {end:g}, at {where(lines[values == end])}. That does no harm if "
+            "this is what the plant got."
+        )
+
+
+def shown_limits(values: Array) -> tuple[float, float]:
+    """Return the ends at which an input rests, though it moves freely between them; infinite if none."""
+    levels, counts = np.unique(values := values[~np.isnan(values)], return_counts=True)
+    between = (values[1:] > levels[0]) & (values[1:] < levels[-1]) if len(levels) > FEW_LEVELS else None
+    if between is None or np.mean(np.diff(values)[between] != 0) < MOVING:
+        return -np.inf, np.inf
+    least = max(SATURATED_ROWS, SATURATED_SHARE * len(values), 3 * np.quantile(counts, 0.9))
+    low, high = np.where(counts[[0, -1]] >= least, levels[[0, -1]], [-np.inf, np.inf]).tolist()
+    return low, high
 
 
 def where(lines: Array) -> str:

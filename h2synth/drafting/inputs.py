@@ -54,6 +54,7 @@ class InputSearch(Evidence):
         self._let_families_agree()
         self._drop_dithers()
         self._doubt_strangers()
+        self._doubt_beside_actuators()
 
     def _find_set_points(self) -> None:
         """A set point acts through a controller, and not on the signal that follows it."""
@@ -292,6 +293,15 @@ class InputSearch(Evidence):
         for name in (name for name in inputs if self.hints[name] is Hint.NONE):
             if has_named or (name in switches and len(switches) < len(inputs)):
                 self.doubts[name] = f"{self.roles.pop(name).why}, as a disturbance might too"
+
+    def _doubt_beside_actuators(self) -> None:
+        """What rests at a limit and answers a sensor that it moves looks like an actuator, whatever its name."""
+        if any(self.hints[name] in INPUT_HINTS for name in self.having(INPUT)):
+            return
+        for name in self.open:
+            is_unnamed = self.hints[name] in (Hint.NONE, Hint.EITHER_SIDE)
+            if is_unnamed and self.rests(name) and self.is_driven[name] and self._acts_on_sensor(name):
+                self.doubts[name] = f"it rests at a limit as an actuator does, and acts on {listing(self.acts_on(name), 2)}"
 
     def require_clear_inputs(self) -> None:
         clear = {name: self.roles[name].why for name in self.having(INPUT)}

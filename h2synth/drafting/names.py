@@ -82,9 +82,9 @@ def hint_of(name: str) -> Hint:
         return Hint.WEATHER
     if listed == ["u"] or (words & COMMANDS and not words & FLAGS and listed[-1] not in MEASUREMENTS):
         return Hint.COMMAND
-    if "".join(listed) in ("tout", "text", "to", "ta", "tempout", "tempext", "exttemp", "d", "w"):
+    if "".join(listed) in ("tout", "text", "to", "ta", "te", "tempout", "tempext", "exttemp", "d", "w"):
         return Hint.MAYBE_WEATHER
-    if words & MEASUREMENTS:
+    if words & MEASUREMENTS or re.fullmatch(r"T[a-z]\d*", name):
         return Hint.SENSOR
     if words & ACTUATORS and not words & (FLAGS - SETTINGS):
         return Hint.ACTUATOR if words & (SETTINGS | {"out", "output", "load"}) else Hint.COMMAND

@@ -14,6 +14,7 @@ from h2synth.data.resampling import Resampling
 from h2synth.drafting.columns import GIVEN, Columns
 from h2synth.drafting.coupling import guess_neighbors, pair_signals
 from h2synth.drafting.evidence import is_switch_signal
+from h2synth.drafting.faults import shown_limits
 from h2synth.identification.armax.estimate import require_enough_steps, require_movement
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
 from h2synth.identification.same_row import EITHER_WAY, SameRow
@@ -23,7 +24,7 @@ from h2synth.model.problem_file.writing import assignments
 from h2synth.sets.confidence import ConfidenceSet
 
 CONFIDENCE = 0.99
-# Each signal is weighed by one over its variance in the log, and the inputs by this much less.
+# An output's tolerance is its spread in the log. An input at its own spread costs only this much.
 INPUT_WEIGHT = 0.1
 # Relative to an input's spread in the log. With no load, the best answer to sensor noise is to do nothing.
 LOAD = 0.1
@@ -32,9 +33,13 @@ SHIFTED = (
     "An input acts in the very row that it is logged in, and the log shows no feedback. So the file says "
     "input_shift = 1: a controller reads one row, and sets the inputs of the next."
 )
+STABLE = """\
+# If you know that the plant settles with no control:
+# stable = true"""
+SIGNS = "# If you know that more of this input ends in a higher output, or with -1 in a lower one:"
 HEADING = """\
 # A first guess, from the data alone. Check each line, then run `h2synth design` on this file.
-# Q and R weigh the outputs and inputs by their size in the log: raise R for a gentler controller.
+# A tolerance is the size at which a signal costs 1: lower an input's for a gentler controller.
 # load is the size of an unmeasured disturbance at an input: raise it for a more alert controller."""
 
 
@@ -56,6 +61,7 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
         used = {
             name for table in tables for key in ("outputs", "inputs", "disturbances") for name in table[key]
         }
+        used |= {name for y, name in columns.setpoints.items() if y in used}
         top = top | {"resample": Resampling.from_table(top["resample"]).only(used).as_table()}
     part = columns.dataset.excerpt(EXCERPT)
     part = part if part.deviation.all() else columns.dataset
@@ -73,8 +79,8 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
             shifted = all(one.bears_shift for one in timings)
             notes.append(SHIFTED if shifted else f"Warning: {EITHER_WAY}.")
             top = top | {"input_shift": 1 if shifted else None}
-    lines = [HEADING, *(f"# {note}" for note in notes), *assignments(top | {"operating_point": FIT})]
-    return [*lines, *(line for table in tables for line in _table_lines(columns.dataset, table))], notes
+    lines = [HEADING, *(f"# {note}" for note in notes), *assignments(top | {"operating_point": FIT}), STABLE]
+    return [*lines, *(line for table in tables for line in _table_lines(columns, table))], notes
 
 
 def _timing(dataset: Dataset, table: dict[str, Any], tables: dict[str, Any]) -> SameRow:
@@ -107,31 +113,26 @@ def _tables(columns: Columns, groups: dict[str, Any]) -> list[dict[str, Any]]:
             "disturbances": list(columns.disturbances),
             "neighbors": neighbors[name],
             "lags": AUTO,
-            "Q": np.diag([six_digits(spread[y] ** -2) for y in outputs]),
-            "R": np.diag([six_digits(INPUT_WEIGHT * spread[u] ** -2) for u in inputs]),
+            "tolerance": {x: six_digits(spread[x] / INPUT_WEIGHT ** (0.5 * (x in inputs))) for x in (*outputs, *inputs)},
             "load": {u: six_digits(LOAD * spread[u]) for u in inputs},
         }
         for name, (outputs, inputs) in groups.items()
     ]
 
 
-def _table_lines(dataset: Dataset, table: dict[str, Any]) -> list[str]:
-    stated = {key: value for key, value in table.items() if key != "disturbances" or value}
+def _table_lines(columns: Columns, table: dict[str, Any]) -> list[str]:
+    """The signs are left to the user, since those of a log under feedback may be its controller's."""
+    stated, dataset = {key: value for key, value in table.items() if key != "disturbances" or value}, columns.dataset
+    stated["setpoints"] = {y: columns.setpoints[y] for y in table["outputs"] if y in columns.setpoints}
+    rows = dict(zip(table["inputs"], dataset.signals[dataset.rows(table["inputs"])]))
+    shown = {u: (0, 1) if is_switch_signal(row) else shown_limits(row) for u, row in rows.items()}
+    stated["limits"] = {u: ends for u, ends in shown.items() if np.isfinite(ends).any()}
     # The draws that every claim must pass are approximate too, and this set is far smaller on a short log.
-    noise = {"confidence": CONFIDENCE, "asymptotic": True}
-    rows = dataset.signals[dataset.rows(table["inputs"])]
-    seen = {
-        u: [six_digits(np.nanmin(row)), six_digits(np.nanmax(row))] for u, row in zip(table["inputs"], rows)
-    }
-    switches = [u for u, row in zip(table["inputs"], rows) if is_switch_signal(row)]
-    seen = {u: span for u, span in seen.items() if u not in switches}
-    stated["limits"] = dict.fromkeys(switches, (0, 1))
-    options = assignments({"integral": table["outputs"][: len(table["inputs"])], "limits": seen})
-    hint = "# To follow set points, and to clip the inputs (here to what the log shows):"
-    return [
-        "",
-        "[[subsystem]]",
-        *assignments(stated | {"noise": noise}),
-        hint,
-        *(f"# {line}" for line in options),
-    ]
+    stated["noise"] = {"confidence": CONFIDENCE, "asymptotic": True}
+    seen = {u: [six_digits(np.nanmin(row)), six_digits(np.nanmax(row))] for u, row in rows.items()}
+    seen = {u: span for u, span in seen.items() if u not in stated["limits"]}
+    options = assignments({"integral": table["outputs"][: len(rows)], "limits": seen})
+    signs = assignments({"signs": {u: {y: 1} for u, y in zip(rows, table["outputs"])}})
+    hint = "# To follow set points" + ", and to clip the inputs (here to what the log shows)" * bool(seen)
+    lines = [*assignments(stated), f"{hint}:", *(f"# {line}" for line in options)]
+    return ["", "[[subsystem]]", *lines, SIGNS, *(f"# {line}" for line in signs)]

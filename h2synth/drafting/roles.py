@@ -80,6 +80,8 @@ def _why_disturbance(guess: Evidence, name: str, inputs: list[str], trusts_names
     )
     if trusts_names and hint is Hint.WEATHER and not (moved.is_clear and moved.gain > STRONG):
         return "by its name"
+    if trusts_names and hint is Hint.NONE and guess.rests_on_schedule(name):
+        return "it rests at its lowest value on a schedule, as the sun does at night"
     if moved.is_clear:
         return ""
     follows = driven.is_clear and driven.gain > acts

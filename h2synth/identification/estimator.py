@@ -14,6 +14,8 @@ from h2synth.identification.fitting import fitting_of, sharing_fits
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.plant_model import PlantModel
 from h2synth.identification.reference import SUITED, reference_model
+from h2synth.identification.routine.choice import routine_model
+from h2synth.identification.routine.model import AloneModel, CoupledGuide
 from h2synth.model.network import Network, require_network
 
 
@@ -56,6 +58,8 @@ class Estimator(Extensible, ABC):
 class MultiscaleEstimator(Estimator):
     """A Bayesian ARX model whose regressors span many time scales, for outputs with a confidence set.
 
+    Where the model of :class:`RoutineEstimator` suits the log better, it gives that one.
+
     Parameters
     ----------
     local : bool
@@ -68,6 +72,41 @@ class MultiscaleEstimator(Estimator):
         if not (model := reference_model(fitting_of(network), central=not self.local)):
             raise UnsupportedProgramError(f"A model with many time scales needs {SUITED}.")
         return model
+
+
+@attrs.define(eq=False, slots=False, on_setattr=NO_OP, kw_only=True)
+class RoutineEstimator(Estimator):
+    """A stable plant of low order beside a disturbance of its own, for routine operation and step tests.
+
+    It copes with inputs at their limits and with loads that keep a schedule, and takes the set points as
+    instruments. A claim must hold on the model that the log supports best too, if that is another.
+
+    Parameters
+    ----------
+    coupled : bool
+        If False, each subsystem is modelled alone.
+    local : bool
+        As for :class:`MultiscaleEstimator`.
+
+    Examples
+    --------
+    >>> u, e = np.arange(400) > 30, np.random.default_rng(0).normal(size=400)
+    >>> y = np.convolve(u, np.append(0, 0.2 * 0.9 ** np.arange(200)))[:400] + 0.02 * e
+    >>> network = h2.init({"time": np.arange(400), "u": 5 * u, "y": y}, inputs=["u"], outputs=["y"])
+    >>> round(h2.RoutineEstimator().fit(network).gain_rows()[0][2], 1)
+    0.4
+    """
+
+    coupled: bool = True
+    local: bool = False
+
+    def _fit(self, network: Network) -> MultiscaleModel:
+        reference = reference_model(fitting_of(network), central=not self.local)
+        if not (reference and (model := routine_model(reference.unrestricted))):
+            raise UnsupportedProgramError(f"A model of low order needs inputs, {SUITED}.")
+        if self.coupled and model is reference:
+            return model
+        return (CoupledGuide if self.coupled else AloneModel).beside(reference)
 
 
 @attrs.define(eq=False, slots=False, on_setattr=NO_OP, kw_only=True)

@@ -10,15 +10,17 @@ from h2synth.identification.multiscale.models import MultiscaleModel, can_be_joi
 from h2synth.identification.plant_model import PlantModel
 from h2synth.identification.projected import ProjectedModel
 from h2synth.identification.reference import SUITED, reference_model
+from h2synth.identification.routine.model import RoutineModel
 from h2synth.identification.stored import PredictorModel, StoredModel
 from h2synth.model.network import Network
 
 WorkingModel = MultiscaleModel | ARMAXModel
+KINDS = {kind.kind: kind for kind in (MultiscaleModel, RoutineModel, EquationModel)}
 
 
 def restored_model(fitting: Fitting, record: StoredModel) -> MultiscaleModel:
     """Raise CertificateError unless the log supports the stored model. Nothing is searched for."""
-    kind = EquationModel if fitting.network.has_equations else MultiscaleModel
+    kind = EquationModel if fitting.network.has_equations else KINDS.get(record.kind, MultiscaleModel)
     if (
         record.kind != kind.kind
         or not fitting.rests_on_outputs
@@ -35,7 +37,7 @@ def working_model(model: PlantModel, network: Network) -> WorkingModel:
     if isinstance(model, WorkingModel) and model.origin.subsystems is network.subsystems:
         return model
     network.host.require_all("A model of your own")
-    if isinstance(model, PredictorModel) and model.kind in (MultiscaleModel.kind, EquationModel.kind):
+    if isinstance(model, PredictorModel) and model.kind in KINDS:
         with contextlib.suppress(CertificateError):
             return restored_model(
                 fitting_of(network, keeps_equations=model.kind == "equations"), model.stored()

@@ -14,6 +14,7 @@ from h2synth.core.arrays import Array
 from h2synth.data.dataset import Dataset
 from h2synth.data.regression import NestedFits, Regression, without
 from h2synth.identification.lags import NEGLIGIBLE, SAMPLES_PER_UNKNOWN, affordable_lags
+from h2synth.identification.schedule import period_of
 
 MOST_LAGS = 3
 # Shares of the next outputs' residual that the next inputs take. The first can mislead a fit, and the second
@@ -136,14 +137,17 @@ class SameRow:
             gain = np.linalg.lstsq(surprises.T, own)[0]
             chance = special.chdtri(len(gain), self.risk) / max(len(own) - plain.unknowns, 1)
             if own @ (gain @ surprises) > max(SMALL_SHARE, chance) * (own @ own):
-                found[row] = self._opposition(row, gain @ self.log.signals[: len(gain)])
+                command = gain @ self.log.signals[: len(gain)]
+                # Set points that step together excite all inputs alike.
+                groups = [[row], self.inputs.tolist()][: 1 + bool(period_of(self.log.signals[row]))]
+                found[row] = max(self._opposition(row, command, group) for group in groups)
         return found
 
-    def _opposition(self, row: int, command: Array) -> float:
-        """Regress the later ``command`` on what an input does beyond answering all that is known."""
+    def _opposition(self, row: int, command: Array, group: list[int]) -> float:
+        """Regress the later ``command`` on what an input does beyond answering all but its ``group``."""
         plain, signals = self._regression, self.log.signals
         now = plain.steps + 1
-        present = np.nan_to_num(np.delete(signals, row, axis=0)[:, now])
+        present = np.nan_to_num(np.delete(signals, group, axis=0)[:, now])
         known = np.vstack([plain.regressors, present])
         runs = np.append(0, np.cumsum(~self.log.continues | np.isnan(command[1:])))
         sums, ends = (

@@ -29,6 +29,8 @@ LATER_FIELDS = (
     "sensor_error",
     "lags",
     "link_delay",
+    "stable",
+    "signs",
 )
 _LISTS, _NUMBERS = (list, tuple), (np.ndarray, np.generic, int, float)
 
@@ -55,6 +57,7 @@ def fingerprint(subsystem: Subsystem) -> str:
     later |= {
         "downsample": s.downsample > 1 and s.downsample,
         "operating_point": s.operating_point == FIT and FIT,
+        "setpoints": s.data and {y: s.data.aside[column] for y, column in s.setpoints.items()},
     }
     if isinstance(s, EquationSubsystem):
         later |= {"derivatives": s.derivatives, "parameters": s.parameters}

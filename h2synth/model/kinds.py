@@ -14,6 +14,7 @@ from h2synth.core.immutable import FrozenMapping
 from h2synth.core.linalg import spans
 from h2synth.model.consistent_plants import ConsistentPlants
 from h2synth.model.lft import LFT
+from h2synth.model.options import stated_knowledge
 from h2synth.model.subsystem import Subsystem
 from h2synth.sets.confidence import ConfidenceSet
 
@@ -183,6 +184,12 @@ class OutputSubsystem(Subsystem):
         Name each neighbour's inputs here, unless you know that they do not matter.
     dither : bool
         Your word that the part of each input which is not feedback was really applied to the plant.
+    stable : bool
+        Your word that the plant settles with no control.
+    signs : mapping from input to (mapping from output to 1 or -1), optional
+        Your word that more of this input ends in a higher, or a lower, value of that output.
+    setpoints : mapping from output to str, optional
+        The column of ``data`` that held the set point of this output's loop.
     **others
         As for :class:`Subsystem`, except ``prior``, ``B_d``, ``channels`` and ``sensor_error``. The
         loop is designed for the recording's own noise, with any ``load`` and ``disturbances``.
@@ -204,14 +211,15 @@ class OutputSubsystem(Subsystem):
     outputs: Any
     lags: Any = AUTO
     dither: bool = False
+    stable: bool = False
+    signs: Any = attrs.field(factory=dict)
+    setpoints: Any = attrs.field(factory=dict)
     states: Any = attrs.field(default=(), init=False)
 
     def __attrs_post_init__(self) -> None:
         self._set("outputs", as_names(self.outputs, f"{self.mention}: outputs"))
         if not self.outputs:
             raise input_error(self.mention, "outputs is empty. Name at least one.")
-        if not isinstance(self.dither, bool):
-            raise input_error(self.mention, f"dither must be true or false, not {self.dither!r:.40}.")
         self._set("states", self.outputs)
         super().__attrs_post_init__()
 
@@ -225,6 +233,11 @@ class OutputSubsystem(Subsystem):
 
     def _moments(self, factor: int) -> int:
         return min(factor - 1, MOMENTS)
+
+    def _settle_names(self) -> None:
+        super()._settle_names()
+        for field, value in stated_knowledge(self).items():
+            self._set(field, value)
 
     def _settle_knowledge(self) -> None:
         if type(self)._lft is not OutputSubsystem._lft:

@@ -95,6 +95,7 @@ class Network:
             'whether operating_point is "fit"': [s.operating_point == FIT for s in self],
             "link_delay": [s.stated.link_delay for s in self],
             "horizon": [s.stated.horizon for s in self],
+            "stable": [s.stable for s in self if s.lags],
             "downsample": [s.downsample for s in self if s.data is not None],
         }.items():
             if len(set(values)) > 1:

@@ -1,7 +1,10 @@
 """Validating what a subsystem says of its log and of its loop in closed-loop operation."""
 
 from collections.abc import Collection, Mapping
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from h2synth.core.arrays import LARGEST, as_array, as_count, as_names, as_number, require_keys
 from h2synth.core.errors import InputError, require_among
@@ -18,7 +21,8 @@ def operating_options(subsystem: Any) -> dict[str, Any]:
     options = {
         "integral": _integral(s.integral, s.states),
         "load": _sizes(s.load, s.inputs, "load"),
-        "limits": input_limits(s.limits, s.inputs),
+        "limits": ranges(s.limits, s.inputs, "limits"),
+        "bands": ranges(s.bands, s.states, "bands"),
         "operating_point": _operating_point(s.operating_point, s.signal_names),
         "downsample": as_count(s.downsample, "downsample"),
         "input_shift": as_count(s.input_shift, "input_shift", 0),
@@ -34,6 +38,42 @@ def operating_options(subsystem: Any) -> dict[str, Any]:
             "bound beside it, or name the signals as outputs and drop it."
         )
     return options
+
+
+def stated_knowledge(subsystem: Any) -> dict[str, Any]:
+    """Return what the user of a subsystem with outputs vouches for, validated and frozen."""
+    s, signs = subsystem, {}
+    for field in ("dither", "stable"):
+        if not isinstance(getattr(s, field), bool):
+            raise InputError(f"{field} must be true or false, not {getattr(s, field)!r:.40}.")
+    require_keys(s.signs, (*s.inputs, *s.foreign_inputs), "signs, as in signs.INPUT.OUTPUT = 1,")
+    for u, table in s.signs.items():
+        require_keys(table, s.neighborhood, f"signs.{u}, as in signs.{u}.OUTPUT = 1,")
+        for y, sign in table.items():
+            if isinstance(sign, bool) or not (isinstance(sign, Real) and sign in (1, -1)):
+                raise InputError(f"signs.{u}.{y} must be 1 or -1, not {sign!r:.40}.")
+        signs[u] = FrozenMapping({y: int(sign) for y, sign in table.items()})
+    require_keys(s.setpoints, s.states, "setpoints")
+    for y, column in s.setpoints.items():
+        if not isinstance(column, str) or column in s.signal_names:
+            raise InputError(
+                f"setpoints.{y} must name the column of the log that held this set point, which is none of "
+                f"the subsystem's signals. It is {column!r:.40}."
+            )
+    return {"signs": FrozenMapping(signs), "setpoints": FrozenMapping(s.setpoints)}
+
+
+def tolerated_weights(subsystem: Any) -> dict[str, Any]:
+    """Return Q and R for the signals that have a tolerance. The others beside them weigh 1."""
+    s, weights = subsystem, {}
+    require_keys(s.tolerance, (*s.states, *s.inputs), "tolerance")
+    sizes = {x: as_number(size, f"tolerance.{x}", positive=True) for x, size in s.tolerance.items()}
+    for field, names in [("Q", s.states), ("R", s.inputs)]:
+        if named := [x for x in names if x in sizes]:
+            if stated := [key for key in (field, "C", "D") if getattr(s, key) is not None]:
+                raise InputError(f"{stated[0]} and tolerance.{named[0]} both weigh that signal. Keep one.")
+            weights[field] = np.diag([max(sizes.get(x, 1.0), LARGEST**-0.5) ** -2 for x in names])
+    return weights
 
 
 def _integral(value: Any, tracked: Collection[str]) -> Mapping[str, float | None]:
@@ -53,16 +93,16 @@ def _sizes(table: Any, names: Collection[str], field: str) -> Mapping[str, float
     return FrozenMapping({name: size for name, size in sizes.items() if size})
 
 
-def input_limits(table: Any, inputs: Collection[str]) -> Mapping[str, tuple[float, float]]:
-    require_keys(table, inputs, "limits")
+def ranges(table: Any, names: Collection[str], field: str) -> Mapping[str, tuple[float, float]]:
+    require_keys(table, names, field)
     limits = {}
     for name, pair in table.items():
         # TOML's inf leaves one side open.
         ends = as_array(
-            [_finite(end) for end in pair] if isinstance(pair, list | tuple) else pair, f"limits.{name}"
+            [_finite(end) for end in pair] if isinstance(pair, list | tuple) else pair, f"{field}.{name}"
         )
         if ends.shape != (2,) or not ends[0] < ends[1]:
-            raise InputError(f"limits.{name} must be [low, high] with low below high, not {pair!r}.")
+            raise InputError(f"{field}.{name} must be [low, high] with low below high, not {pair!r}.")
         limits[name] = float(ends[0]), float(ends[1])
     return FrozenMapping(limits)
 

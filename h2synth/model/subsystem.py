@@ -21,7 +21,7 @@ from h2synth.model.consistency import Recording, consistent_plants
 from h2synth.model.consistent_plants import ConsistentPlants
 from h2synth.model.data_matrices import DataMatrices
 from h2synth.model.lft import LFT
-from h2synth.model.options import FIT, operating_options
+from h2synth.model.options import FIT, operating_options, tolerated_weights
 from h2synth.sets.confidence import ConfidenceSet
 from h2synth.sets.uncertainty import UncertaintySet, depends_on_data, given_data, require_shape
 
@@ -55,6 +55,8 @@ class Subsystem(Extensible, ABC):
         Names for the columns of B_d. A name that several subsystems use is one disturbance.
     Q, R : matrix, optional
         Semidefinite weights on its own states and inputs; identities by default.
+    tolerance : mapping from name to float, optional
+        In place of Q or R, which it fills in: this state or input has the weight 1 / tolerance^2.
     C, D : matrix, optional
         The performance output, in place of Q and R. C spans its own states, or all of x_N.
     disturbances : sequence of str, optional
@@ -66,6 +68,8 @@ class Subsystem(Extensible, ABC):
         The root mean square of a white load at that input in closed-loop operation, which is not measured.
     limits : mapping from input to (low, high), optional
         In the log's units. The exported controller clips to them; the design ignores them.
+    bands : mapping from state to (low, high), optional
+        In the log's units. :func:`experiment` keeps within them; a controller does not.
     operating_point : "fit" or mapping, optional
         "fit" makes a constant offset one more unknown. A mapping tells the exported controller from
         which values the signals and the data are measured (see :meth:`Dataset.centered`).
@@ -105,9 +109,12 @@ class Subsystem(Extensible, ABC):
     sensor_error: Any = attrs.field(factory=dict)
     link_delay: int = 0
     horizon: int | None = None
-    # Subsystems with outputs have the first two as fields, and fitted ones the third.
+    tolerance: Any = attrs.field(factory=dict)
+    bands: Any = attrs.field(factory=dict)
+    # Subsystems with outputs have these as fields, and fitted ones the last.
     lags = cast(Any, 0)
-    dither = False
+    dither = stable = False
+    signs = setpoints = cast(Any, FrozenMapping({}))
     variant = ""
 
     @abstractmethod
@@ -312,6 +319,9 @@ class Subsystem(Extensible, ABC):
             self._set("channels", as_names(self.channels, "channels"))
             if len(self.channels) != self.B_d.shape[1]:
                 raise InputError(f"channels needs {self.B_d.shape[1]} names, one for each column of B_d.")
+        # Only Q and R are kept, so that a copy can be given others.
+        for field, value in (tolerated_weights(self) | {"tolerance": FrozenMapping({})}).items():
+            self._set(field, value)
         if (self.Q is not None or self.R is not None) and (self.C is not None or self.D is not None):
             raise InputError("Give either Q and R, or C and D, not both.")
         for field, size in [("Q", n), ("R", m)]:
@@ -349,7 +359,8 @@ class Subsystem(Extensible, ABC):
             raise InputError(
                 "The data need a noise bound that you vouch for, such as noise.energy, or noise.confidence."
             )
-        data = self.data.select(self.signal_names).altered(predicted=len(self.states))
+        data = self.data.setting_aside(list(self.setpoints.values())) if self.setpoints else self.data
+        data = data.select(self.signal_names).altered(predicted=len(self.states))
         self._set("data", data)
         # A slow sensor has no values in the rows that downsampling skips.
         if self.downsample > 1 and np.isnan(data.signals[: data.predicted]).any():

@@ -18,7 +18,8 @@ from h2synth.data.regression import without
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
 from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
 from h2synth.identification.predictors import LocalPredictor
-from h2synth.validation.schedules import shared_periods, unscheduled
+from h2synth.identification.schedule import unscheduled
+from h2synth.validation.schedules import shared_periods
 
 # The middles of the bands of frequency, in radians a step. The model's own slow poles cover the lowest.
 BANDS, LOWEST = (np.arange(128) + 0.5) * np.pi / 128, 0.2
@@ -33,8 +34,6 @@ PEAKS, SLOW, SPREADS = np.geomspace(0.1, 2.0, 10), 0.01, 5.0
 LITTLE_POWER, ELSEWHERE = 0.5, 0.01
 # Up to so many inputs share that expectation, and a larger network may hide a mode for each such group.
 MOST_SHARING = 10
-# A plant that needs so many lags has sharp modes, and they can mask their neighbours in any band.
-RESONANT_LAGS = 12
 # The chance of a destabilising mode that a design leaves; and those in one band at which the log hints at
 # one, and shows one. A band in which the log says nothing has a tenth of the hint's.
 TOLERATED, HINTED, SHOWN = 5e-4, 0.08, 0.5
@@ -61,9 +60,10 @@ def sharing_inputs(model: MultiscaleModel) -> int:
 
 @remembered
 def _pairs(model: MultiscaleModel) -> list[list[_Pair]]:
+    free = model.unrestricted
     return [
-        list(_pairs_of(*one, sharing_inputs(model)))
-        for one in zip(model.parts, model.predictors, model.innovations, shared_periods(model))
+        list(_pairs_of(*one, sharing_inputs(model), model.may_resonate))
+        for one in zip(model.parts, model.predictors, free.innovations, shared_periods(model))
     ]
 
 
@@ -75,7 +75,7 @@ def _responses(own: LocalPredictor, frequencies: Array) -> tuple[Array, Array]:
 
 
 def _pairs_of(
-    part: ModelPart, own: LocalPredictor, innovations: tuple[Array, Array], period: int, sharers: int
+    part: ModelPart, own: LocalPredictor, innovations: tuple[Array, Array], period: int, sharers: int, resonant: bool
 ) -> Iterator[_Pair]:
     steps, errors = (one[..., :EXCERPT] for one in innovations)
     A, G = _responses(own, np.append(BANDS, SLOW))
@@ -84,7 +84,7 @@ def _pairs_of(
         logged = part.log.log.signals[column, : steps[-1] + 1]
         signal = np.nan_to_num(logged - np.nanmean(logged))
         weak = _weak(signal)
-        likely = weak | (own.bank.lags >= RESONANT_LAGS)
+        likely = weak | resonant
         prior = np.where(likely, 1, ELSEWHERE) * (BANDS > LOWEST) / len(BANDS) / sharers
         spread = nonzero(errors[rows].std(axis=1))
         ceiling = SPREADS * part.log.sizes[rows] / part.log.sizes[column]

@@ -99,7 +99,7 @@ def tried_with_limits(tables: Tables, model: MultiscaleModel | ARMAXModel) -> Sa
 
     So neither a slow plant counts against a controller, nor an unstable one at a set point out of reach.
     """
-    plants = _plants(model)
+    plants = fitting_plants(model)
     with np.errstate(all="ignore"):
         mild, harsh = _set_points(plants, tables)
         # Each plant runs with no limits, with them for both set points, and twice more with the loop cut.
@@ -140,7 +140,7 @@ class Plants:
 
 
 @remembered
-def _plants(model: MultiscaleModel | ARMAXModel) -> Plants:
+def fitting_plants(model: MultiscaleModel | ARMAXModel) -> Plants:
     if isinstance(model, ARMAXModel):
         plants, rng = [model.fit.network], np.random.default_rng(0)
         drawn = ((np.hstack(s.sample_plant(rng, edge=True)) for s in plants[0]) for _ in range(PLANTS))

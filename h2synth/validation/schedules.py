@@ -8,11 +8,9 @@ from h2synth.core.arrays import Array
 from h2synth.core.immutable import remembered
 from h2synth.identification.multiscale.banks import EXCERPT
 from h2synth.identification.multiscale.models import MultiscaleModel
+from h2synth.identification.routine.model import RoutineModel
+from h2synth.identification.schedule import period_of
 
-# A period has at least so many steps, and the log holds so many of them.
-SHORTEST, REPEATS = 12, 4
-# An input follows a schedule if its changes repeat with this correlation.
-REPEATING = 0.4
 # A harmonic stands out at this many times the power around it, as one in twenty does by chance. A schedule
 # raises this share of them, where a resonance raises a few.
 STANDS_OUT, MANY = 3.0, 0.2
@@ -25,7 +23,9 @@ AT_REST, OPPOSED = 1e-7, 1e-3
 
 @remembered
 def shared_periods(model: MultiscaleModel) -> list[int]:
-    """For each part, the period of a schedule that both an input and the residuals keep; 0 if none."""
+    """For each part, the period of a schedule that an input keeps, and a load may; 0 if none."""
+    if isinstance(model, RoutineModel):
+        return [terms.period for terms in model.terms]
     periods = []
     for part, innovations in zip(model.parts, model.innovations):
         steps, errors = (one[..., :EXCERPT] for one in innovations)
@@ -35,22 +35,13 @@ def shared_periods(model: MultiscaleModel) -> list[int]:
 
 
 def _shared_period(signal: Array, steps: Array, errors: Array) -> int:
-    changes = np.nan_to_num(np.diff(signal))
-    products = fft.irfft(np.abs(fft.rfft(changes, 2 * len(signal))) ** 2)[: len(steps) // REPEATS + 1]
-    if products[SHORTEST:].max(initial=0.0) <= REPEATING * products[0]:
+    if not (period := period_of(signal)):
         return 0
-    period = SHORTEST + int(products[SHORTEST:].argmax())
     rows = np.zeros((len(errors), (steps[-1] // period + 1) * period))
     rows[:, steps] = errors
     lines = fft.rfft(rows.reshape(len(rows), -1, period))
     ratios = len(lines[0]) * np.abs(lines.mean(axis=1)) ** 2 / (lines.var(axis=1, ddof=1) + 1e-300)
     return period * bool(np.mean(ratios > STANDS_OUT) > MANY)
-
-
-def unscheduled(values: Array, steps: Array, period: int) -> Array:
-    """Return a signal less its mean at each time of the period."""
-    phases = steps % period
-    return values - (np.bincount(phases, values) / np.maximum(np.bincount(phases), 1))[phases]
 
 
 def trusts_scheduled_reversal(model: MultiscaleModel, controller: Controller) -> bool:

@@ -101,7 +101,7 @@ def generate(seed):
         columns[u_name.format(i + 1)] = u[i], "input"
         columns[y_name.format(i + 1)] = 30 + 10 * y[i], "output"
         if logs_set_points:
-            columns[r_name.format(i + 1)] = 30 + 10 * r[i], "left out"
+            columns[r_name.format(i + 1)] = 30 + 10 * r[i], "set point"
     first = 30 + 10 * y[0]
     extras = {
         "element_temp": (60 + 20 * inner[0], "output"),
@@ -120,7 +120,7 @@ def generate(seed):
         if rng.random() < 0.15:
             columns[u_name.format(40 + number) if style == "anonymous" else name] = column
     # What is computed from other columns stands behind them.
-    names = sorted(columns, key=lambda name: (columns[name][1] == "left out", rng.random()))
+    names = sorted(columns, key=lambda name: (columns[name][1] in ("left out", "set point"), rng.random()))
     decimals = rng.choice([2, 3, 5])
     return (
         {n: columns[n][0].round(decimals) for n in names},

@@ -29,10 +29,10 @@ class ClippedController:
         self.references, self.referred = np.array(tables.references, int).reshape(-1, 2).T
         self.saturated = np.zeros(self.low.shape, bool)
 
-    def step(self, readings: Array, setpoints: Array) -> Array:
+    def step(self, readings: Array, setpoints: Array, added: Array | float = 0.0) -> Array:
         x = self.x
         x[self.read], x[self.references] = readings, setpoints[self.referred]
-        wanted, errors = self.law @ x, x[self.tracked] - setpoints
+        wanted, errors = self.law @ x + added, x[self.tracked] - setpoints
         applied = np.clip(wanted, self.low, self.high)
         x[self.kept] = self.update @ np.vstack([x, applied])
         x[self.sums] += errors * ((wanted - applied)[self.main] * self.gains * errors <= 0)

@@ -70,7 +70,18 @@ def find_header(head: Sequence[Row], request: Request) -> tuple[float, int]:
         and _filled(head[index - 1][1]) >= max(_filled(head[index][1]), 2)
     ):
         index -= 1
-    return score, index
+    return score, _row_of_tags(head, index)
+
+
+def _row_of_tags(head: Sequence[Row], index: int) -> int:
+    """A historian writes descriptions below its tags. Only the row of tags names every column that has values."""
+    sample = next((cells for _, cells in head[index:] if _is_sample(cells)), ())
+
+    def names_all(cells: Sequence[str]) -> bool:
+        return len(cells) >= len(sample) and all(name.strip() for name, value in zip(cells, sample) if value.strip())
+
+    above = itertools.takewhile(lambda k: _filled(head[k][1]) > 1 and not _is_sample(head[k][1]), range(index, -1, -1))
+    return next((k for k in above if names_all(head[k][1])), index)
 
 
 def _is_sample(cells: Sequence[str]) -> bool:
@@ -82,8 +93,11 @@ def _filled(cells: Sequence[str]) -> int:
 
 
 def _holds_units(cells: Sequence[str]) -> bool:
-    named = [fold(cell) for cell in cells if cell.strip()]
-    return sum(bool(UNIT.fullmatch(cell)) for cell in named) >= 0.6 * len(named)
+    return sum(map(is_unit, cells)) >= 0.6 * _filled(cells)
+
+
+def is_unit(text: str) -> bool:
+    return bool(UNIT.fullmatch(fold(text)))
 
 
 def locate(header: Sequence[str], names: Iterable[str]) -> dict[str, int]:

@@ -20,7 +20,7 @@ UNIT_WORDS = {
     "d": "d|days?",
 }
 TIME_NAME = re.compile(
-    r"(.*[\W_])?(t|ts|tout|x_value|(date|run|up|sim|test|elapsed)?time(stamp)?|elapsed|clock|epoch|date|datum|(uhr)?zeit(stempel)?"
+    r"(.*[\W_])?(t|ts|tout|x_value|[a-z]*time(stamp)?|elapsed|clock|epoch|date|datum|(uhr)?zeit(stempel)?"
     r"|temps|tiempo|tempo|tijd|(milli)?seconds?|secs?|millis|micros|minutes?|hours?)([\W_].*)?"
 )
 

@@ -12,7 +12,7 @@ from h2synth.core.arrays import Array
 from h2synth.core.linalg import triangular_factor
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.validation.on_draws import draw_check
-from h2synth.validation.resonances import BANDS, HINTED, RESONANT_LAGS, TOLERATED, exposure, sharing_inputs
+from h2synth.validation.resonances import BANDS, HINTED, TOLERATED, exposure, sharing_inputs
 
 # The weight starts at this share of the input's own, and grows by this factor, at most so many times.
 FIRST_WEIGHT, GROWTH, ROUNDS = 0.5, 3.0, 8
@@ -32,8 +32,7 @@ class RollOff:
     """The weights grow until the controller is safe. The ``fixed`` inputs keep their gains, and get none."""
 
     def __init__(self, model: MultiscaleModel, fixed: Collection[str] = (), notches: bool = True) -> None:
-        resonant = model.reference.richest_bank.lags >= RESONANT_LAGS
-        self.dearest = DEAREST_IF_WARY if resonant or not notches else DEAREST
+        self.dearest = DEAREST_IF_WARY if model.reference.may_resonate or not notches else DEAREST
         self.model, self.fixed, self.weights = model, fixed, dict[str, Array]()
         sizes = {x: size for part in model.parts for x, size in zip(part.signals, part.log.sizes)}
         self.units = {}

@@ -14,7 +14,7 @@ from h2synth.core.storage import PathLike
 from h2synth.core.text import inert
 from h2synth.evaluation.diagnosis.shortfall import Gap, gaps, longest_log, needed_factor
 from h2synth.model.network import Network
-from h2synth.model.options import FIT, input_limits
+from h2synth.model.options import FIT, ranges
 from h2synth.model.problem_file.reading import ProblemFile
 from h2synth.model.subsystem import Subsystem
 
@@ -91,7 +91,7 @@ def _inputs_in(file: ProblemFile) -> Iterator[tuple[str, tuple[float, float]]]:
     for name, table in file.tables.items():
         with located(f"subsystem {name!r}"):
             limits, recorded = (
-                input_limits(table.get("limits", {}), table["inputs"]),
+                ranges(table.get("limits", {}), table["inputs"], "limits"),
                 file.recorded_inputs(name),
             )
             yield from [(u, _levels(u, limits.get(u), recorded.get(u))) for u in table["inputs"]]

@@ -1,13 +1,17 @@
 """The plants on which a controller is tried: draws from a posterior that keep to what the log shows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
+from h2synth.core.errors import InputError
 from h2synth.identification.multiscale.frequency import FrequencyLoop
+from h2synth.identification.multiscale.knowledge import REFUTED, agreeing_signs, refutation, stated_signs
 from h2synth.identification.multiscale.low_frequencies import least_shares
 from h2synth.identification.multiscale.posterior import Posterior
 
@@ -18,7 +22,7 @@ if TYPE_CHECKING:
 # at rest, and as many by their sharpest resonance. The test draws leave out none.
 EXTREME_SHARE = 0.01
 # If this share of the draws is stable with no control, the log is taken to show a stable plant.
-STABLE_SHARE = 0.2
+STABLE_SHARE, MOST_AT_ONCE = 0.2, 5000
 
 
 class Drawn(NamedTuple):
@@ -36,13 +40,8 @@ def joint_draws(
     bank, mean, extreme = posterior.bank, posterior.mean, math.ceil(EXTREME_SHARE * count)
     open_loop, wanted = FrequencyLoop(part, bank, mean, None), count + 2 * extreme
     plants, roots = posterior.draw(wanted, rng)
-    kept = open_loop.stable(plants)
-    if (is_stable := bool(kept.mean() >= STABLE_SHARE)) and not kept.all():
-        while kept.sum() < wanted:
-            more = posterior.draw(math.ceil((wanted - kept.sum()) / kept.mean()), rng)
-            kept = np.append(kept, open_loop.stable(more[0]))
-            plants, roots = map(np.vstack, zip((plants, roots), more))
-        plants, roots = plants[kept], roots[kept]
+    is_stable = part.first_member.stable or bool(open_loop.stable(plants).mean() >= STABLE_SHARE)
+    plants, roots = _kept(part, posterior, (plants, roots), wanted, open_loop.stable if is_stable else None, rng)
     if trimmed:
         shares = least_shares(plants, mean, bank, np.isin(part.signals, part.inputs))
         dropped = np.concatenate([np.argsort(own)[:extreme] for own in (shares, -open_loop.dips(plants))])
@@ -55,14 +54,50 @@ def joint_draws(
 def local_draws(part: "ModelPart", posterior: Posterior, count: int, rng: np.random.Generator) -> Drawn:
     """If the log shows that the subsystem is stable by itself, keep to such plants."""
     drawn, roots = posterior.draw(math.ceil(count / STABLE_SHARE), rng)
-    n, bank = len(part.outputs), posterior.bank
-    depth = bank.depth(False)
+    is_stable = partial(stable_alone, part, posterior.bank)
+    settles = part.first_member.stable or is_stable(drawn).sum() >= count
+    drawn, roots = _kept(part, posterior, (drawn, roots), count, is_stable if settles else None, rng)
+    return Drawn(posterior.mean, drawn[:count], roots[:count])
+
+
+def stable_alone(part: "ModelPart", bank: Bank, plants: Array) -> Array:
+    n, depth = len(part.outputs), bank.depth(False)
     filters = np.kron(bank.rows(depth), np.eye(n))
+    own = plants.reshape(len(plants), n, bank.size, -1)[:, :, :depth, :n].reshape(len(plants), n, -1)
+    systems = np.concatenate([np.broadcast_to(filters, (len(own), *filters.shape)), own @ filters], axis=1)
+    return np.abs(np.linalg.eigvals(systems)).max(axis=1) < 1
 
-    def is_stable(coefficients: Array) -> bool:
-        own = coefficients.reshape(n, bank.size, -1)[:, :depth, :n].reshape(n, -1)
-        return bool(np.abs(np.linalg.eigvals(np.vstack([filters, own @ filters]))).max() < 1)
 
-    stable: Iterator[Array] = filter(is_stable, drawn)
-    kept = [one for one, _ in zip(stable, range(count))]
-    return Drawn(posterior.mean, np.array(kept) if len(kept) == count else drawn[:count], roots[:count])
+def _kept(
+    part: "ModelPart",
+    posterior: Posterior,
+    drawn: tuple[Array, Array],
+    wanted: int,
+    is_stable: Callable[[Array], Array] | None,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Draw on until so many plants have the stated signs, and are stable if that is asked."""
+
+    def suit(plants: Array) -> Array:
+        return agreeing_signs(part, posterior.bank, plants).all(axis=1) & (not is_stable or is_stable(plants))
+
+    (plants, roots), kept = drawn, suit(drawn[0])
+    while kept.sum() < wanted:
+        if len(kept) * REFUTED > 2 * (kept.sum() + 2):
+            raise InputError("Hardly any plant that fits the log agrees with stable and the signs. Check them.")
+        more = posterior.draw(min(math.ceil((wanted - kept.sum()) / (kept.mean() or 1e-9)), MOST_AT_ONCE), rng)
+        kept = np.append(kept, suit(more[0]))
+        plants, roots = map(np.vstack, zip((plants, roots), more))
+    return plants[kept], roots[kept]
+
+
+def contradiction(part: "ModelPart", posterior: Posterior, joint: bool) -> str:
+    """Name the stated knowledge that one part's log refutes; empty if there is none."""
+    signs, bank = stated_signs(part), posterior.bank
+    if not (signs or part.first_member.stable):
+        return ""
+    plants, _ = posterior.draw(math.ceil(2 / REFUTED), np.random.default_rng(0))
+    is_stable = FrequencyLoop(part, bank, posterior.mean, None).stable if joint else partial(stable_alone, part, bank)
+    shares = agreeing_signs(part, bank, plants).mean(axis=0)
+    refuted = [(*pair, sign) for (pair, sign), share in zip(signs.items(), shares) if share < REFUTED]
+    return refutation(refuted, part.first_member.stable and is_stable(plants).mean() < REFUTED)

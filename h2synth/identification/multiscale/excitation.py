@@ -13,6 +13,7 @@ from h2synth.identification.multiscale.banks import EXCERPT as FITTED_ROWS
 from h2synth.identification.multiscale.banks import SAMPLES_PER_UNKNOWN, BankLog
 from h2synth.identification.richer import describe_causes
 from h2synth.identification.same_row import SameRow
+from h2synth.identification.schedule import period_of, repeating_share
 from h2synth.model.equations.subsystem import EquationSubsystem
 from h2synth.model.subsystem import Subsystem
 
@@ -31,6 +32,10 @@ SMOOTH = 1e-5
 ROUNDED, FEW_LEVELS = 1.0, 20
 # An input moves in steps if it is held in this share of them, and else jumps by this share of its spread.
 HELD, LARGE_JUMP = 0.5, 0.5
+# In a step test, this share of an output's variance lies within the stretches in which the input holds.
+STILL_MOVING = 0.05
+# Set points must explain this share of a remainder, within so many rows of their steps.
+EXPLAINED, KICKED_ROWS = 0.3, 3
 # A remainder is white if its own past explains less than this share of it.
 WHITE = 0.3
 # Samples from before a bank's reach must not take more than this off a step's misfit, for each output.
@@ -141,6 +146,9 @@ def unexcited_inputs(log: Dataset, inputs: Array, judged: list[int]) -> dict[int
             and fits.surprise(without) < CHANCE
             and fits.misfit(without) - fits.misfit() > FEEDBACK_GAIN
         ):
+            remainder = coming[row] - fits.coefficients()[0] @ everything
+            if _follows_set_points(banked.log, row, remainder, steps + 1) or _is_step_test(coming, row, outputs):
+                continue
             if left < NOTHING or np.exp(fits.misfit()) < ROUNDED * _step(coming[row]) ** 2:
                 found[row] = PURE_FEEDBACK
             elif _moves_in_steps(coming[row]):
@@ -148,9 +156,39 @@ def unexcited_inputs(log: Dataset, inputs: Array, judged: list[int]) -> dict[int
             elif unfed < LITTLE and left > (1 - WHITE) * unfed:
                 found[row] = READBACK
             else:
-                remainders[row] = coming[row] - fits.coefficients()[0] @ everything
+                remainders[row] = remainder
     idle = _without_effect(banked, bank, steps + 1, remainders) if remainders else []
     return found | dict.fromkeys(idle, READBACK)
+
+
+def _follows_set_points(log: Dataset, row: int, remainder: Array, times: Array) -> bool:
+    """Tell whether steps of the set points explain what an input does beside its feedback.
+
+    If they are not logged, they show as kicks that keep a schedule, which a readback's noise does not.
+    """
+    changes = [np.nan_to_num(np.diff(wanted, prepend=np.nan)) for wanted in log.aside.values()]
+    kicks = [one[times - lag] for one in changes if 0 < np.mean(one != 0) < HELD for lag in range(KICKED_ROWS)]
+    if kicks:
+        fits = NestedFits(np.array([np.ones(len(times)), *kicks]), remainder[None])
+        if fits.surprise(1) < CHANCE and np.exp(fits.misfit() - fits.misfit(1)) < 1 - EXPLAINED:
+            return True
+    period = period_of(log.signals[row])
+    return bool(period) and repeating_share(remainder, times, period) > EXPLAINED
+
+
+def _is_step_test(signals: Array, row: int, outputs: int) -> bool:
+    """Tell whether an input makes large moves, however rounded, and then holds while an output goes on moving.
+
+    A linear controller holds its input only while the outputs hold too.
+    """
+    jumps = np.diff(signals[row])
+    stretches = np.cumsum(np.append(False, np.diff(np.sign(jumps)) != 0))
+    moves = np.abs(np.bincount(stretches, jumps))
+    if np.mean(held := jumps == 0) <= HELD or moves[moves > LARGE_JUMP * signals[row].std()].sum() < moves.sum() / 2:
+        return False
+    labels, y = np.unique(stretches[held], return_inverse=True)[1], signals[:outputs, 1:]
+    means = np.array([np.bincount(labels, own[held]) / np.bincount(labels) for own in y])
+    return bool((np.var(y[:, held] - means[:, labels], axis=1) > STILL_MOVING * y.var(axis=1)).any())
 
 
 def _moves_in_steps(values: Array) -> bool:

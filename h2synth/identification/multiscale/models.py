@@ -26,7 +26,7 @@ from h2synth.identification.multiscale.banks import (
     BankLog,
     OrderSelection,
 )
-from h2synth.identification.multiscale.drawing import joint_draws, local_draws
+from h2synth.identification.multiscale.drawing import contradiction, joint_draws, local_draws
 from h2synth.identification.multiscale.excitation import uninformative
 from h2synth.identification.multiscale.posterior import Posterior, fit_posteriors
 from h2synth.identification.multiscale.sets import (
@@ -56,6 +56,8 @@ AGENT_DRAWS, FEWER_DRAWS, MANY_AGENTS = 32, 16, 20
 # A probability of 99% needs the first number of test draws, and with the second a claim may fail on two. The
 # agents simulate theirs: beyond so many agents they take fewer in proportion, and state a lower probability.
 NEEDED_TESTS, TESTS, FEWEST_TESTS, FULLY_TESTED = 576, 960, 64, 64
+# A plant that needs so many lags has sharp modes, and they can mask their neighbours in any band.
+RESONANT_LAGS = 12
 # By default the log holds so many horizons, and so as many samples of a drift that is as slow as one.
 HORIZONS = 10
 # In noise variances, a prior adds about 1 for each coefficient to the squared errors of least squares, and
@@ -128,6 +130,15 @@ class MultiscaleModel(PredictorModel):
         """The model on whose draws its claims must hold."""
         return self
 
+    @property
+    def unrestricted(self) -> "MultiscaleModel":
+        """The model whose residuals show what else the log may hold."""
+        return self
+
+    @property
+    def may_resonate(self) -> bool:
+        return self.richest_bank.lags >= RESONANT_LAGS
+
     @cached_property
     def refusal_reason(self) -> str:
         """Why no claim can rest on these logs; empty if one can."""
@@ -136,6 +147,12 @@ class MultiscaleModel(PredictorModel):
         if not self.anywhere(bool(causes)):
             return ""
         return f"The log cannot tell what the plant is. {' '.join(list(dict.fromkeys(causes))[:2])}".strip()
+
+    @cached_property
+    def contradiction(self) -> str:
+        """The stated knowledge that the logs in this process refute; empty if there is none."""
+        found = (contradiction(part, own, self.joint) for part, own in zip(self.parts, self.posteriors()))
+        return next(filter(None, found), "")
 
     @cached_property
     def count(self) -> int:

@@ -146,11 +146,11 @@ def fit_posteriors(
     for _ in range(ITERATIONS):
         evidence = total(np.array([fit.improve(profile).ravel() for fit in fits]))
         size, freedom = evidence.reshape(2, *profile.shape)
-        profile = np.clip(profile * _step(size, freedom * doubt), 1e-10, 1e6)
+        profile = np.clip(profile * variance_step(size, freedom * doubt), 1e-10, 1e6)
     return [fit.posterior(profile, 1 / outputs) for fit in fits]
 
 
-def _step(size: Array, freedom: Array) -> Array:
+def variance_step(size: Array, freedom: Array) -> Array:
     """MacKay's update of a variance, damped since two factors of each variance move at once."""
     return np.clip((size + 1e-9) / (freedom + 1e-9), 1e-2, 1e2) ** 0.7
 
@@ -219,7 +219,7 @@ class _Rows:
         mean, _, fixed, *_ = self._solve(variances)
         size = mean.reshape(variances.shape) ** 2 / variances
         self.noise = np.linalg.norm(self._residual(mean, fixed), axis=1)
-        self.relevance = np.clip(self.relevance * _step(size.sum(axis=1), fixed.sum(axis=1)), 1e-12, 1e6)
+        self.relevance = np.clip(self.relevance * variance_step(size.sum(axis=1), fixed.sum(axis=1)), 1e-12, 1e6)
         members = np.equal.outer(ROLES, self.roles)
         return np.array([np.einsum("ros,ols->rl", members, values) for values in (size, fixed)])
 

@@ -34,6 +34,7 @@ TOP_KEYS = (
     "format",
     "method",
     "dither",
+    "stable",
     "dt",
     "operating_point",
     "downsample",
@@ -49,20 +50,19 @@ TOP_KEYS = (
 )
 WEIGHT_KEYS = ("B_d", "Q", "R", "C", "D")
 MODEL_KEYS = ("A", "B", "coupling", "input_coupling", "B_m")
-SERVICE_KEYS = ("disturbances", "channels", "integral", "load", "limits")
+SERVICE_KEYS = ("disturbances", "channels", "integral", "load", "limits", "bands", "tolerance")
+OUTPUT_KEYS = ("lags", "dither", "stable", "signs", "setpoints", "derivatives")
 SUBSYSTEM_KEYS = (
     "name",
     "states",
     "outputs",
-    "lags",
-    "derivatives",
     "inputs",
     "neighbors",
     "lft",
     "noise",
     "prior",
     "input_shift",
-    "dither",
+    *OUTPUT_KEYS,
 )
 
 
@@ -108,6 +108,9 @@ class ProblemFile:
             ]
             self.signals = dict.fromkeys(as_names(signals, "The problem, among its states and inputs,"))
             self.signals |= dict.fromkeys(w for table in self.tables.values() for w in table["disturbances"])
+            self.setpoints = {x: None for table in self.tables.values() for x in _setpoint_columns(table)}
+            if self.top.get("stable") and not any("outputs" in table for table in self.tables.values()):
+                raise InputError("stable goes with outputs, not states. Write outputs for states, or remove it.")
             if "operating_point" in self.top and "centered_on" in self.top:
                 raise InputError(
                     "centered_on is an operating_point that the data are already measured from. Keep one."
@@ -174,7 +177,8 @@ class ProblemFile:
             wanted: dict[str, dict[str, None]] = {}
             for name, source in sources.items():
                 if source["data"]:
-                    wanted.setdefault(repr(source), {}).update(dict.fromkeys(self.signal_names(name)))
+                    columns = [*self.signal_names(name), *_setpoint_columns(self.tables[name])]
+                    wanted.setdefault(repr(source), {}).update(dict.fromkeys(columns))
             datasets: dict[str, Dataset] = {}
             for source in sources.values():
                 if source["data"] and repr(source) not in datasets:
@@ -230,7 +234,7 @@ class ProblemFile:
             if source["resample"] is not None:
                 plan = Resampling.from_table(source["resample"])
                 for signal in (*plan.slow, *plan.repeated, *plan.hold, *plan.mean):
-                    require_among(signal, self.signals, f"resample names {signal!r}, which is no signal.")
+                    require_among(signal, self.signals | self.setpoints, f"resample names {signal!r}, which is no signal.")
             if isinstance(source["resolution"], Mapping):
                 require_keys(source["resolution"], self.signals, "resolution")
         return source
@@ -296,7 +300,8 @@ class ProblemFile:
                     outputs=table["outputs"],
                     lags=table.get("lags", AUTO),
                     data=data,
-                    dither=table.get("dither", self.top.get("dither", False)),
+                    **{key: table.get(key, self.top.get(key, False)) for key in ("dither", "stable")},
+                    **{key: table.get(key, {}) for key in ("signs", "setpoints")},
                 )
             fields["states"] = table["states"]
             model: dict[str, Any] = {key: table[key] for key in MODEL_KEYS if key in table}
@@ -313,6 +318,12 @@ class ProblemFile:
             )
             known = KnownSubsystem(**fields, **zeros | model, coupling=coupling, data=data).lft
             return LFTSubsystem(**fields, data=data, model=LFT(known.A, known.B, **table["lft"]))
+
+
+def _setpoint_columns(table: Mapping[str, Any]) -> list[str]:
+    """Whatever is no name is left for the subsystem to refuse."""
+    stated = table.get("setpoints")
+    return [x for x in stated.values() if isinstance(x, str)] if isinstance(stated, Mapping) else []
 
 
 def _episodes(data: Any) -> tuple[tuple[str, ...], ...]:
@@ -404,7 +415,7 @@ def _with_states(table: dict[str, Any]) -> dict[str, Any]:
     if "outputs" not in table:
         if "states" not in table:
             raise InputError("states is missing. Add it, or outputs if not all states are measured.")
-        for key in {"lags", "dither", "derivatives"} & set(table):
+        for key in {*OUTPUT_KEYS} & set(table):
             raise InputError(
                 f"{key} goes with outputs, not states. Write outputs for states, or remove {key}."
             )

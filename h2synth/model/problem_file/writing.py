@@ -24,7 +24,8 @@ from h2synth.model.problem_file.reading import MODEL_KEYS, WEIGHT_KEYS
 from h2synth.model.problem_file.sets import NOISE_KEYS, PRIOR_KEYS, set_table
 from h2synth.model.subsystem import Subsystem
 
-# The keys that every reader of format 1 knows. A file with any other says format 2, or 3 for a horizon.
+# The keys that every reader of format 1 knows. A file with any other says format 2, or 3 for these.
+THIRD_KEYS = {"horizon", "stable", "signs", "setpoints", "tolerance", "bands"}
 FIRST_KEYS = {
     *("dt", "operating_point", "subsystem", "data", "resolution", "time", "decimal", "encoding", "sheet"),
     *("name", "states", "inputs", "neighbors", "A", "B", "coupling", "lft", "noise", "prior"),
@@ -42,7 +43,7 @@ def with_format(lines: Sequence[str]) -> str:
         and not any(isinstance(entry, list) for entry in table.get("data", ()))
         for table in (top, *top["subsystem"])
     )
-    number = 1 if is_first else 3 if "horizon" in top else 2
+    number = 1 if is_first else 3 if any(THIRD_KEYS & table.keys() for table in (top, *top["subsystem"])) else 2
     start = next(row for row, line in enumerate(lines) if line and not line.startswith("#"))
     return "\n".join([*lines[:start], f"format = {number}", *lines[start:], ""])
 
@@ -58,7 +59,7 @@ def save_problem(network: Network, path: PathLike) -> None:
             table = _table(subsystem, network)
         if (data := subsystem.data) is not None:
             # Named by content, so that an earlier problem file keeps its data if this write fails.
-            name = f"{digest([data.names, data.signals, data.continues])[:16]}.npz"
+            name = f"{digest([data.names, data.signals, data.continues, *data.aside.items()])[:16]}.npz"
             recordings[folder / name] = data
             table["data"] = f"{folder.name}/{name}"
             stated = (data.rounding[:, 0] != infer_rounding(data.signals)[0]) | (data.rounding[:, 2] > 0)
@@ -94,6 +95,7 @@ def _top(network: Network) -> dict[str, Any]:
         "downsample": factor if factor > 1 else None,
         "link_delay": network.subsystems[0].link_delay or None,
         "horizon": network.subsystems[0].horizon,
+        "stable": any(s.stable for s in network) or None,
         "operating_point": FIT if network.subsystems[0].operating_point == FIT else None,
         "centered_on": levels,
         "sensor_error": errors,
@@ -145,7 +147,8 @@ def _table(subsystem: Subsystem, network: Network) -> dict[str, Any]:
     if isinstance(s, FittedSubsystem):
         raise InputError("A fitted network holds no data. Save the network that it was fitted from.")
     table |= {
-        key: getattr(s, key) or None for key in ("disturbances", "channels", "load", "limits", "input_shift")
+        key: getattr(s, key) or None
+        for key in ("disturbances", "channels", "load", "limits", "bands", "input_shift", "signs", "setpoints")
     }
     weighted = {name: AUTO if weight is None else weight for name, weight in s.integral.items()}
     table["integral"] = weighted if any(s.integral.values()) else tuple(s.integral) or None
@@ -187,7 +190,7 @@ def _archive(data: Dataset) -> bytes:
     content = io.BytesIO()
     episodes = np.cumsum(np.append(0, ~data.continues))
     with zipfile.ZipFile(content, "w") as archive:
-        for name, values in [*zip(data.names, data.signals), ("episode", episodes)]:
+        for name, values in [*zip(data.names, data.signals), *data.aside.items(), ("episode", episodes)]:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, values)
     return content.getvalue()
