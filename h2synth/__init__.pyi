@@ -22,6 +22,7 @@ from .design.methods.analysis import Analysis as Analysis
 from .design.methods.analysis import analyze as analyze
 from .design.methods.analysis import certify as certify
 from .design.methods.auto import Auto as Auto
+from .design.methods.best_effort import best_effort as best_effort
 from .design.methods.centralized import CentralizedBlackBox as CentralizedBlackBox
 from .design.methods.centralized import CentralizedGrayBox as CentralizedGrayBox
 from .design.methods.centralized import LeastSquaresLQR as LeastSquaresLQR

@@ -150,8 +150,9 @@ def parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="for pid: PID or PI loops; by default as it pays",
     )
-    add("--baseline", metavar="FILE", help="compare with today's controller: PID loops as CSV, or a result")
+    add("--baseline", metavar="FILE", help="today's controller, to compare with and for auto to try: PID loops as CSV, or a result")
     add("--guarantee", choices=GUARANTEES, default="any", help="for outputs: insist on a proof, or seek none")
+    add("--best-effort", action="store_true", help="if nothing can be certified, give a controller with no guarantee")
     _add_specifications(add)
     add("--tolerance", type=float, help="the relative gap at which to stop")
     add("--max-rounds", type=int, metavar="COUNT")
@@ -177,6 +178,8 @@ def parser() -> argparse.ArgumentParser:
         action="store_true",
         help="in C: compute in floats, with the rounded controller certified again",
     )
+    add("--uncertified", action="store_true", help="also write a controller with no guarantee, marked as such")
+
     add = command("experiment", "write input signals for the next recording").add_argument
     add("--out", default="inputs.csv", metavar="FILE.csv")
     add("--samples", type=int, metavar="COUNT", help="by default as many as the log seems to lack")

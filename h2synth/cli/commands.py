@@ -155,13 +155,14 @@ def run_export(arguments: Namespace, console: Console) -> int:
     )
     result, network = _load_design(arguments)
     try:
-        exactly = write_controller(arguments.out, result, network, arguments.subsystem, arguments.single)
+        exactly = write_controller(arguments.out, result, network, arguments.subsystem, arguments.single, arguments.uncertified)
     except CertificateError as error:
         console.say(f"Not verified, so nothing is written: {error}.")
         return NO_CERTIFICATE
-    period = f" every dt = {network.dt:g}" if network.dt else " once a sample"
+    rows, dt = result.preparation.downsample, result.preparation.of(network).dt
+    period = f" every dt = {dt:g}" if dt else f" once every {rows} samples" if rows > 1 else " once a sample"
     call = "Controller().step" if arguments.out.lower().endswith(".py") else "it as its heading shows,"
-    console.say(f"Verified, and wrote {arguments.out}. Call {call}{period}.", exactly)
+    console.say(f"{'Verified, and wrote' if result.certified else 'Wrote'} {arguments.out}. Call {call}{period}.", exactly)
     say_limits(result, network, console)
     return CERTIFIED
 

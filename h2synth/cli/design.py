@@ -16,7 +16,9 @@ from h2synth.core.errors import InconsistentDataError, InputError, located, sent
 from h2synth.core.extensible import replace
 from h2synth.design.certification import failure
 from h2synth.design.method import SynthesisMethod
+from h2synth.design.methods.best_effort import best_effort
 from h2synth.design.methods.catalog import make_method, make_solver
+from h2synth.design.methods.today import Today, load_baseline
 from h2synth.design.mpi import design_with_mpi
 from h2synth.design.pipeline import Design, options_of
 from h2synth.design.plug_and_play.redesign import starting_from
@@ -31,7 +33,7 @@ from h2synth.design.results.wording import (
     verdict,
     who_computed,
 )
-from h2synth.evaluation.baseline import compare_with_baseline, load_baseline
+from h2synth.evaluation.baseline import compare_with_baseline
 from h2synth.evaluation.diagnosis.advice import ASK_FOR_MORE, advice_on, log_refusal_reason, wants_advice
 from h2synth.evaluation.diagnosis.roles import doubts_of_roles
 from h2synth.evaluation.diagnosis.shortfall import describe_shortfall
@@ -91,15 +93,17 @@ def run_design(arguments: Namespace, console: Console) -> int:
         try:
             with located(arguments.problem), deadline(clock.until_stop()), alarm(clock.until_abort()):
                 result = _designed(method, network, arguments.guarantee)
+                result = best_effort(result, network) if arguments.best_effort else result
         except TimeUp:
             result = Design(method, network).refused(failure(TimeUp())).result
         out = arguments.out if result.certified or not arguments.previous else None
         with saved(result, out, console) as diverted:
             baseline = None
             with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
-                if today and not result.interrupted:
+                if today and not result.interrupted and result.ran != Today.traits.name:
                     baseline = compare_with_baseline(result, network, today)
             show(result, console, arguments, baseline)
+    network = result.preparation.of(network)
     with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
         if arguments.verbose and not result.interrupted:
             say_limits(result, network, console)
@@ -203,8 +207,8 @@ def _method(
 ) -> SynthesisMethod:
     if arguments.per_rank and not (arguments.mpi and arguments.out):
         raise InputError("--per-rank needs --mpi and --out.")
-    for flag in ("report", "baseline"):
-        if arguments.mpi and getattr(arguments, flag):
+    for flag in ("report", "baseline", "best-effort"):
+        if arguments.mpi and getattr(arguments, flag.replace("-", "_")):
             raise InputError(f"--{flag} needs all the data in one process. Leave out --{flag} or --mpi.")
     if arguments.checkpoint_seconds is not None and not arguments.checkpoint:
         raise InputError("--checkpoint-seconds needs --checkpoint.")
@@ -212,6 +216,7 @@ def _method(
     require_destinations(outputs | {"checkpoint": arguments.checkpoint}, _inputs(arguments), arguments.force)
     options |= {} if arguments.hops is None else {"pattern": arguments.hops}
     options |= specification_options(arguments) | pid_options(arguments)
+    options |= {"baseline": arguments.baseline} if name == "auto" and arguments.baseline else {}
     method = make_method(name, **options)
     solver = make_solver(arguments.solver) if arguments.solver else options_of(method).solver
     tuning = {

@@ -9,18 +9,20 @@ from typing import Any
 from h2synth.controllers.export.c import c_source
 from h2synth.controllers.export.python import python_source
 from h2synth.controllers.export.tables import for_device
-from h2synth.core.errors import BeyondExactCheckError, DataWarning, input_error, require_type, sentences
+from h2synth.core.errors import BeyondExactCheckError, CertificateError, DataWarning, input_error, listing, require_type, sentences
 from h2synth.core.storage import PathLike, require_writable, write_atomically
 from h2synth.core.text import round_up
 from h2synth.design.installed import installed_controller, installed_tables
 from h2synth.design.results.result import Result
-from h2synth.design.results.verification import proven_bound, verified
+from h2synth.design.results.verification import proven_bound, require_own_problem, verified
 from h2synth.design.results.wording import claims, scope
 from h2synth.design.single_precision import in_single_precision
-from h2synth.model.network import Network
+from h2synth.model.network import Network, require_network
 from h2synth.validation.model_check import is_doubted, model_warning
 from h2synth.version import __version__
 
+UNCERTIFIED = "UNCERTIFIED: this controller has no guarantee, not even of stability. Run it only under supervision."
+NOT_CERTIFIED = "the result has no certificate (its status is no_guarantee). --uncertified exports it all the same"
 SINGLE = (
     "With its coefficients rounded to floats, it is certified again, with the bound {}. That does not "
     "cover the rounding of its arithmetic."
@@ -28,7 +30,7 @@ SINGLE = (
 
 
 def export_controller(
-    path: PathLike, result: Result, network: Network, *, subsystem: str | None = None, single: bool = False
+    path: PathLike, result: Result, network: Network, *, subsystem: str | None = None, single: bool = False, uncertified: bool = False
 ) -> None:
     """Write a controller in Python or C that works in the log's own units, with limits and anti-windup.
 
@@ -45,19 +47,21 @@ def export_controller(
         In C: write only the part that runs on this subsystem's device.
     single : bool
         In C: compute in floats. The controller with its coefficients so rounded is certified again.
+    uncertified : bool
+        Also write a result whose status is ``no_guarantee``. The file then says that nothing is guaranteed.
 
     Examples
     --------
     >>> network = h2.swing_plant([(1, 2)]).experiment(0.01)
     >>> h2.export_controller("controller.py", h2.Structured().design(network), network)
     """
-    write_controller(path, result, network, subsystem, single)
+    write_controller(path, result, network, subsystem, single, uncertified)
 
 
 def write_controller(
-    path: PathLike, result: Result, network: Network, subsystem: str | None, single: bool
+    path: PathLike, result: Result, network: Network, subsystem: str | None, single: bool, uncertified: bool
 ) -> str:
-    """Returns a sentence on the exact check."""
+    """Returns a sentence on the exact check, or on the lack of a certificate."""
     require_type(result, Result, "result")
     source: Any = {".py": python_source, ".c": partial(c_source, single=single)}.get(
         Path(path).suffix.lower()
@@ -66,22 +70,17 @@ def write_controller(
         ending = " or .py" if source is None else " for single precision" if single else " for one subsystem"
         raise input_error(path, f"its name must end in .c{ending}.")
     require_writable(path)
-    bound, result = verified(result, network)
-    if single:
-        bound, result = in_single_precision(result, network)
-    check, how = result.model_check, _exactly(result, network)
-    how = f"{SINGLE.format(round_up(bound))} {how}" if single else how
-    remarks = [
-        sentences(
-            f"Verified by h2synth {__version__}{scope(result)}:", *claims(bound, result), how, "It assumes:"
-        ),
-        *result.assumptions,
-    ]
-    if is_doubted(check):
-        warnings.warn(check.message, DataWarning, stacklevel=3)
-        remarks.insert(0, model_warning(check))
-    elif check is not None:
-        remarks.append(f"Model check {check.status}. {check.message}")
+    if result.uncertified_gains and not uncertified:
+        raise CertificateError(NOT_CERTIFIED)
+    if result.uncertified_gains:
+        require_network(network)
+        require_own_problem(result, network)
+        how, remarks = UNCERTIFIED, [UNCERTIFIED, f"Written by h2synth {__version__}. {result.message}"]
+    else:
+        how, remarks, result = _verification(result, network, single)
+    network = result.preparation.of(network)
+    if banded := [y for s in network for y in s.bands]:
+        warnings.warn(f"The controller does not keep {listing(banded)} within bands.", DataWarning, stacklevel=3)
     tables = installed_tables(result, network)
     if subsystem is not None:
         tables = for_device(tables, installed_controller(result, network), network, subsystem)
@@ -98,6 +97,23 @@ def write_controller(
     ]
     write_atomically(path, source(tables, lines))
     return how
+
+
+def _verification(result: Result, network: Network, single: bool) -> tuple[str, list[str], Result]:
+    """Return a sentence on the exact check, the file's remarks, and the result to write."""
+    bound, result = verified(result, network)
+    if single:
+        bound, result = in_single_precision(result, result.preparation.of(network))
+    check, how = result.model_check, _exactly(result, network)
+    how = f"{SINGLE.format(round_up(bound))} {how}" if single else how
+    heading = f"Verified by h2synth {__version__}{scope(result)}:"
+    remarks = [result.preparation.in_words(result.dt), sentences(heading, *claims(bound, result), how, "It assumes:"), *result.assumptions]
+    if is_doubted(check):
+        warnings.warn(check.message, DataWarning, stacklevel=4)
+        remarks.insert(0, model_warning(check))
+    elif check is not None:
+        remarks.append(f"Model check {check.status}. {check.message}")
+    return how, remarks, result
 
 
 def _exactly(result: Result, network: Network) -> str:

@@ -1,5 +1,7 @@
 """A result's controller as a plant runs it: with set points, and in the log's units."""
 
+import attrs
+
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.export.tables import Tables
 from h2synth.controllers.feedforward import with_feedforward
@@ -11,11 +13,20 @@ from h2synth.model.options import FIT
 
 
 def installed_controller(result: Result, network: Network) -> Controller:
-    if not result.pid:
-        return result.installed
-    return with_feedforward(*with_setpoints(result.feedback, as_loops(result.pid), network))
+    """An output that has lost its integral action still takes a set point."""
+    feedback, feedforward, released = result.feedback, result.feedforward, result.preparation.released
+    if result.pid:
+        feedback, feedforward = with_setpoints(feedback, as_loops(result.pid), result.preparation.of(network))
+    if released:
+        memories = {
+            name: attrs.evolve(one, integral=[y for y in one.outputs if y in (*one.integral, *released)])
+            for name, one in feedback.memories.items()
+        }
+        feedback = Controller.of(feedback.gains, memories, feedback.dynamics)
+    return with_feedforward(feedback, feedforward)
 
 
 def installed_tables(result: Result, network: Network) -> Tables:
+    network = result.preparation.of(network)
     levels = result.levels if any(s.operating_point == FIT for s in network) else stated_levels(network)
     return Tables.of(installed_controller(result, network), levels, network)

@@ -37,6 +37,8 @@ class Traits:
     serves_plant: bool = False
     # Whether it is free to reject a controller for more than its certificate, as an analysis is not.
     chooses: bool = True
+    # Whether it may leave out faulty readings, and after a failure lengthen the period or drop integrators.
+    prepares: bool = False
 
 
 class SynthesisMethod(Extensible, ABC):

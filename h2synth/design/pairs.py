@@ -1,9 +1,10 @@
 """The estimators that a method tries, in order."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
 from h2synth.core.errors import InputError
+from h2synth.design.proposal import Proposal
 from h2synth.design.retries import is_chosen
 from h2synth.design.selection import ARMAXEstimator
 from h2synth.identification.estimator import EquationEstimator, Estimator, MultiscaleEstimator
@@ -16,11 +17,15 @@ When = Literal["always", "after failure", "if none suits"]
 
 
 class Pair(NamedTuple):
-    """An estimator, any other method that designs on its model, and what earlier pairs must have come to."""
+    """An estimator, any other method that designs on its model, and what earlier pairs must have come to.
+
+    The ``rivals`` design on the same model too, each if its function finds that worthwhile after the proposal.
+    """
 
     estimator: Estimator
     method: Any = None
     when: When = "always"
+    rivals: tuple[tuple[Any, Callable[[Any, Proposal], bool]], ...] = ()
 
 
 def as_estimators(value: Any) -> tuple[Estimator, ...]:

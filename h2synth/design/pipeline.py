@@ -27,7 +27,8 @@ from h2synth.core.threads import single_threaded_blas
 from h2synth.design.certification import FAILURES, Outcome, certify, failure, withdrawn
 from h2synth.design.installed import installed_controller
 from h2synth.design.pairs import Pair
-from h2synth.design.proposal import Proposal
+from h2synth.design.preparing import can_prepare, remedies, without_faults
+from h2synth.design.proposal import NO_GUARANTEE, Proposal
 from h2synth.design.results.assumptions import taken_on_trust
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import fingerprints
@@ -36,11 +37,14 @@ from h2synth.design.set_points import tuned_to_log
 from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.estimator import EquationEstimator
 from h2synth.identification.fitting import sharing_fits
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.operating_point import stated_levels
 from h2synth.identification.restoring import WorkingModel, working_model
 from h2synth.model.network import Network
+from h2synth.model.preparation import Preparation
 from h2synth.model.specifications import PLAIN, Specifications, require_known_inputs, sharing_refusal_reason
-from h2synth.solvers.interface import IterativeSolver, Solver, Stop
+from h2synth.solvers.interface import USERS_LIMITS, IterativeSolver, Solver, Stop
+from h2synth.validation.holding import on_idle_inputs
 from h2synth.validation.model_check import ModelCheck, does_harm, share_left
 from h2synth.validation.on_draws import decay_refusal_reason
 from h2synth.validation.saturation import can_try_limits, fault_at_limits
@@ -65,13 +69,19 @@ NO_BETTER = (
 
 def run(method: "SynthesisMethod", network: Network) -> Result:
     """Try the method's estimators in turn, and return the best certified controller."""
-    started, design = time.perf_counter(), Design(method, network)
-    with single_threaded_blas(), deadline(design.time_limit):
-        try:
-            design.try_estimators()
-        except (UnboundedUncertaintyError, TimeUp) as error:
-            design.tried.append(design.refused(failure(error)))
-        result = design.result()
+    started, solver = time.perf_counter(), options_of(method).solver
+    prepares = method.traits.prepares and not method.overridden_hooks and can_prepare(network)
+    with single_threaded_blas(), deadline(solver.time_limit if isinstance(solver, IterativeSolver) else None):
+        first = without_faults(network) if prepares else Preparation()
+        result = (design := Design(method, first.of(network))).finished()
+        # A user's models, and a decay rate, are for the stated period.
+        keeps_period = bool(getattr(method, "estimators", ())) or design.wanted != PLAIN
+        if prepares and not _has_gains(result):
+            for remedy in remedies(first, design.network, result, keeps_period):
+                design = Design(method, remedy.of(network), design.tested)
+                if _has_gains(found := design.finished()) or found.stopped_by in USERS_LIMITS:
+                    result = found
+                    break
     return attrs.evolve(result, seconds=time.perf_counter() - started, hooks=method.overridden_hooks)
 
 
@@ -100,14 +110,22 @@ def options_of(method: "SynthesisMethod") -> Options:
 class Design:
     """The stages of one method's design for one network, in the order in which they run."""
 
-    def __init__(self, method: "SynthesisMethod", network: Network) -> None:
+    def __init__(self, method: "SynthesisMethod", network: Network, tested: int = 0) -> None:
         self.method, (self.solver, listener, self.wanted, self.rule) = method, options_of(method)
         self.network, self.tried = sharing_fits(network, listener, afresh=True), list[Outcome]()
-        self.time_limit = self.solver.time_limit if isinstance(self.solver, IterativeSolver) else None
         # Why the data can support no claim, and why the network's equations have not been used.
         self.refusal_reason, self.set_aside = "", NO_EQUATIONS
         # The controllers that have met test draws so far.
-        self.tested = 0
+        self.tested = tested
+
+    def finished(self) -> Result:
+        try:
+            self.try_estimators()
+        except (UnboundedUncertaintyError, TimeUp) as error:
+            self.tried.append(self.refused(failure(error)))
+        result, preparation = self.result(), self.network.preparation or Preparation()
+        message = sentences(preparation.in_words(result.dt), result.message)
+        return attrs.evolve(result, preparation=preparation, message=message)
 
     def try_estimators(self) -> None:
         pairs, unsuited = self.method.estimators_for(self.network), None
@@ -119,9 +137,9 @@ class Design:
                 continue
             unsuited = self._try(pair)
             if isinstance(pair.estimator, EquationEstimator) and following and following.when != "always":
-                if self.tried and (_succeeds(self.tried[-1]) or self._must_stop()):
+                if self.tried and (any(map(_succeeds, self.tried)) or self._must_stop()):
                     return
-                failed = self.tried and f"The design on the equations failed. {self.tried[-1].result.message}"
+                failed = self.tried and f"The design on the equations failed. {self.tried[0].result.message}"
                 self.set_aside, self.tried = (
                     failed or str(unsuited or "It cannot support the equations either."),
                     [],
@@ -155,7 +173,7 @@ class Design:
             pair.estimator.refusal_reason(self.network) if self.network.needs_fitting else ""
         )
         # A user's method may prove nothing, and then still gives its gains.
-        if self.refusal_reason and not written:
+        if self.refusal_reason and not (written or self.network.guarantee == NO_GUARANTEE):
             return None
         try:
             first = pair.estimator.fit(self.network)
@@ -166,18 +184,24 @@ class Design:
         except UnsupportedProgramError as error:
             return error
         for model in itertools.islice(models, FURTHER_MODELS if self.tried else MOST_MODELS):
+            earlier = len(self.tried)
             try:
-                self.tried.append(self._attempt(model, pair, written))
+                proposal = self._attempt(model, pair.method, written)
             except UnsuitedModelError as error:
                 return error
-            if _succeeds(self.tried[-1]) or self._must_stop():
+            for rival, may_pay in pair.rivals:
+                if not self._must_stop() and may_pay(model, proposal):
+                    with contextlib.suppress(UnsuitedModelError):
+                        self._attempt(model, rival, written)
+            if any(map(_succeeds, self.tried[earlier:])) or self._must_stop():
                 break
         return None
 
-    def _attempt(self, model: WorkingModel, pair: Pair, written: bool) -> Outcome:
+    def _attempt(self, model: WorkingModel, paired: Any, written: bool) -> Proposal:
         """Ask the method for a controller, and certify it."""
         if reason := decay_refusal_reason(model, self.wanted):
-            return self.refused(Proposal.none(reason, Stop.MODEL_CHECK))
+            self.tried.append(self.refused(proposal := Proposal.none(reason, Stop.MODEL_CHECK)))
+            return proposal
         ordinary = model if isinstance(model, ARMAXModel) else None
         if written and not ordinary:
             # A user's _design has the promise of ordinary subsystems, which only an ARMAX fit gives.
@@ -185,7 +209,7 @@ class Design:
                 ordinary = ARMAXEstimator(local=not model.joint)._fit(self.network)
         network = ordinary.fit.network if ordinary else model.network
         try:
-            proposal = self.method._design(network.attached(model=model, paired=pair.method, fittings=None))
+            proposal = self.method._design(network.attached(model=model, paired=paired, fittings=None))
         except self.network.host.recoverable(*FAILURES) as error:
             proposal = failure(error)
         require_type(proposal, Proposal, f"What {self.method.name}._design returns")
@@ -198,7 +222,8 @@ class Design:
             model = ordinary
         self.tested += proposal.tested + (gains is not None)
         with located(f"the proposal of {self.method.name}") if written else contextlib.nullcontext():
-            return self._named(certify(proposal, model, self.wanted, self.tested))
+            self.tried.append(self._named(certify(proposal, model, self.wanted, self.tested)))
+        return attrs.evolve(proposal, is_optimal=proposal.is_optimal and _succeeds(self.tried[-1]))
 
     def refused(self, proposal: Proposal) -> Outcome:
         return self._named(certify(proposal, ARMAXModel(self.network), self.wanted))
@@ -228,7 +253,7 @@ class Design:
         if result.forgotten == "equations":
             warning = f"Warning: this result rests on the log alone. {self.set_aside}"
             result = attrs.evolve(result, message=sentences(warning, result.message))
-        if not result.gains:
+        if not _has_gains(result):
             return result
         return attrs.evolve(
             result, fingerprints=fingerprints(network, result), taken_on_trust=taken_on_trust(network)
@@ -266,7 +291,8 @@ class Design:
                 feedforward |= shaped_feedforward(region, result.gains, memories)
         # The agents agree on each model's operating point now, since they may have parted when it is saved.
         _ = [one.setting for one in result.models]
-        message = sentences(result.message, HARMFUL * does_harm(check))
+        idle = on_idle_inputs(model.reference) if isinstance(model, MultiscaleModel) else []
+        message = sentences(result.message, HARMFUL * does_harm(check), *idle)
         result = attrs.evolve(result, message=message, levels=model.levels, feedforward=feedforward)
         return tuned_to_log(result, result.models[-1]) if result.sampling and self.method.traits.chooses else result
 

@@ -9,6 +9,9 @@ from h2synth.controllers.pid import Loop
 from h2synth.identification.fitting import Fit
 from h2synth.solvers.interface import Solution, SolverStatus, Stop
 
+# In place of a guarantee, a design may be asked for the controller that comes nearest to one.
+NO_GUARANTEE = "none"
+
 
 @attrs.frozen(eq=False)
 class Proposal:
@@ -36,6 +39,8 @@ class Proposal:
     fit: Fit | None = attrs.field(default=None, kw_only=True)
     # How many controllers the method has tested on the model's new draws before this one.
     tested: int = attrs.field(default=0, kw_only=True)
+    # Whether it is the optimum for its model, so that no controller of a simpler form could do better.
+    is_optimal: bool = attrs.field(default=False, kw_only=True)
     # The same controller as PID loops, if it is such.
     pid: tuple[Loop, ...] = attrs.field(default=(), kw_only=True)
 

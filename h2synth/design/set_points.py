@@ -16,12 +16,14 @@ from h2synth.core.errors import sentences
 from h2synth.design.installed import installed_controller
 from h2synth.design.results.result import Result
 from h2synth.identification.restoring import WorkingModel
-from h2synth.validation.service import logged_service, replayed_costs
+from h2synth.validation.service import logged_service, replayed
 
-# The shares that are tried of the gain that lasts, and of the kick that fades.
-LASTING, KICKS = (1.0, 0.85, 0.7, 0.55, 0.4), (1.0, 0.5, 0.2, 0.0)
-# A smaller difference of two replays is within the model's error.
-WORSE = 1.05
+# The shares that are tried of the kick that fades, and of the gain that lasts.
+KICKS, LASTING = (0.0, 0.5, 1.0), (0.7, 0.85, 1.0, 1.2, 1.5, 2.0)
+# Each subsystem takes the cheapest that follows its set points within this factor as well as the log did.
+AS_GOOD = 1.02
+# A smaller excess of a replay's cost over the log's is within the model's error.
+WORSE = 0.05
 TODAY_IS_BETTER = (
     "Warning: with the log's own set points and limits, this controller is expected to cost {:.0%} more than "
     "the loops that made the log. Where following those set points matters most, keep the present loops."
@@ -33,7 +35,7 @@ def tuned_to_log(result: Result, model: WorkingModel) -> Result:
     network = model.origin
     if network.host.keeps_data_apart or not (service := logged_service(network, result.operating_point)):
         return result
-    shares = list(itertools.product(LASTING, KICKS)) if result.feedforward else [(1.0, 1.0)]
+    shares = list(itertools.product(KICKS, LASTING)) if result.feedforward else [(1.0, 1.0)]
     variants = [{name: _scaled(gain, *pair) for name, gain in result.feedforward.items()} for pair in shares]
     signals = {x: row for y, wanted in service.wanted.items() for x, row in setpoint_signals(y, wanted).items()}
     idle = {s.name: Gain(s.inputs, [], np.zeros((len(s.inputs), 0))) for s in network}
@@ -41,10 +43,14 @@ def tuned_to_log(result: Result, model: WorkingModel) -> Result:
     tables = Tables.of(installed_controller(attrs.evolve(result, feedforward={}), network), result.levels, network)
     if {tables.states[entry[1]] for entry in tables.integrators} - {*service.wanted}:
         return result
-    costs, today = replayed_costs(service, tables, model, np.transpose(added))
-    message = TODAY_IS_BETTER.format(costs.min() / today - 1) if costs.min() > WORSE * today else ""
-    return attrs.evolve(result, feedforward=variants[costs.argmin()], message=sentences(result.message, message))
+    costs, tracking = replayed(service, tables, model, np.transpose(added))
+    enough = np.maximum(tracking[:, -1:], tracking[:, :-1].min(axis=1, keepdims=True))
+    best = np.where(tracking[:, :-1] <= AS_GOOD * enough, costs[:, :-1], np.inf).argmin(axis=1)
+    feedforward = {s.name: variants[k][s.name] for s, k in zip(network, best) if s.name in result.feedforward}
+    excess = costs[range(len(best)), best].sum() / (costs[:, -1].sum() or np.inf) - 1
+    message = sentences(result.message, TODAY_IS_BETTER.format(excess) * bool(excess > WORSE))
+    return attrs.evolve(result, feedforward=feedforward, message=message)
 
 
-def _scaled(gain: Gain, lasting: float, kick: float) -> Gain:
+def _scaled(gain: Gain, kick: float, lasting: float) -> Gain:
     return attrs.evolve(gain, K=kick * gain.K + (lasting - kick) * settled_gain(gain.K))

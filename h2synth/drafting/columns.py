@@ -27,7 +27,7 @@ from h2synth.drafting.inputs import InputsInDoubt
 from h2synth.drafting.names import INPUT_HINTS, Hint, hint_of, words_of
 from h2synth.drafting.rates import EXAMINED_ROWS, FEWEST_READINGS, Rates, describe_plan
 from h2synth.drafting.roles import guess_roles
-from h2synth.drafting.set_points import match_set_points
+from h2synth.drafting.set_points import match_set_points, set_point_columns
 from h2synth.identification.causality import MOST_ROWS, MOST_STEPS, RARE, filled, moves_in_steps
 from h2synth.identification.same_row import SameRow
 
@@ -75,6 +75,8 @@ def sort_columns(
     named = as_names([name for own in given.values() for name in own], "The command line")
     with warnings_about(*files):
         request = reading_request(reading, named if given[OUTPUT] and inputs else ())
+        more = set_point_columns(files, request) if request.names and not states else []
+        request = attrs.evolve(request, names=(*request.names, *more))
         source = _with_short_names(read_source(files, attrs.evolve(request, find_time=True)), named)
         _require_no_unread_time(source, dt)
         signals = signals_of(source)

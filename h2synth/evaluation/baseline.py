@@ -14,6 +14,7 @@ from h2synth.core.threads import single_threaded_blas
 from h2synth.data.pid_table import load_pid_table
 from h2synth.design.given import closed_with, given_controller
 from h2synth.design.methods.analysis import certify
+from h2synth.design.methods.today import load_baseline
 from h2synth.design.results.baseline import Baseline
 from h2synth.design.results.reading import load_result
 from h2synth.design.results.result import Result
@@ -26,19 +27,6 @@ from h2synth.model.specifications import PLAIN
 from h2synth.validation.on_draws import draw_check
 
 
-def load_baseline(given: Any, network: Network) -> Any:
-    """Read a path, and check a table against the network."""
-    if isinstance(given, str | os.PathLike):
-        with located(str(given)):
-            read = load_result if Path(given).suffix.lower() == ".json" else load_pid_table
-            return load_baseline(read(given), network)
-    return (
-        given
-        if isinstance(given, Result) and given.offered_gains
-        else [one.row for one in as_loops(given, network)]
-    )
-
-
 def compare_with_baseline(result: Result, network: Network, table: Any) -> Baseline:
     """Score a design and today's controller on the same plants.
 
@@ -46,7 +34,7 @@ def compare_with_baseline(result: Result, network: Network, table: Any) -> Basel
     """
     require_type(result, Result, "result")
     require_network(network)
-    given, new = load_baseline(table, network), None
+    given, new, network = load_baseline(table, network), None, result.preparation.of(network)
     model: Any
     with single_threaded_blas():
         if result.gains:

@@ -14,7 +14,7 @@ from h2synth.identification.fitting import fitting_of, sharing_fits
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.plant_model import PlantModel
 from h2synth.identification.reference import SUITED, reference_model
-from h2synth.identification.routine.choice import routine_model
+from h2synth.identification.routine.choice import better_alone, routine_model
 from h2synth.identification.routine.model import AloneModel, CoupledGuide
 from h2synth.model.network import Network, require_network
 
@@ -58,7 +58,8 @@ class Estimator(Extensible, ABC):
 class MultiscaleEstimator(Estimator):
     """A Bayesian ARX model whose regressors span many time scales, for outputs with a confidence set.
 
-    Where the model of :class:`RoutineEstimator` suits the log better, it gives that one.
+    Where the model of :class:`RoutineEstimator` suits the log better, it gives that one. If no design
+    on it succeeds, it then offers that of each subsystem alone, provided that this predicts as well.
 
     Parameters
     ----------
@@ -71,6 +72,7 @@ class MultiscaleEstimator(Estimator):
     def _fit(self, network: Network) -> MultiscaleModel:
         if not (model := reference_model(fitting_of(network), central=not self.local)):
             raise UnsupportedProgramError(f"A model with many time scales needs {SUITED}.")
+        model.alternatives = filter(None, map(better_alone, [model]))
         return model
 
 

@@ -55,8 +55,8 @@ class Network:
     subsystems: tuple[Subsystem, ...] = attrs.field(converter=_subsystems)
     dt: float | None = None
     # On the copies that a design hands out: the PlantModel in use, any method that is paired with its
-    # estimator, the fits so far, who hears the agents, and the guarantee that is asked for.
-    model = paired = fittings = listener = guarantee = cast(Any, None)
+    # estimator, the fits so far, who hears the agents, the guarantee that is asked for, and what was changed.
+    model = paired = fittings = listener = guarantee = preparation = cast(Any, None)
 
     def __attrs_post_init__(self) -> None:
         if self.dt is not None:

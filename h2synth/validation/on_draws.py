@@ -176,7 +176,7 @@ class DrawCheck:
         if not (own.sampling and theirs.sampling):
             return theirs if own.sampling else own
         check = theirs.check
-        if model.remarks:
+        if isinstance(model, ProjectedModel) and model.remarks:
             check = attrs.evolve(check, status="doubtful", message=sentences(model.remarks, check.message))
         both = attrs.evolve(own.sampling, over_no_control=theirs.sampling.over_no_control), theirs.sampling
         return Checked(check, weakest_sampling(both), *map(max, own[2:], theirs[2:]))

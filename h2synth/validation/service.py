@@ -30,6 +30,17 @@ class Service(NamedTuple):
     wanted: dict[str, Array]
 
 
+class Replayed(NamedTuple):
+    """Each is (subsystem, variant), and the last variant is the log itself.
+
+    ``costs`` is that of the errors and of the inputs' swings. ``tracking`` is that of the errors while the set
+    points were in reach, since out of reach a room that was never warm would seem the best.
+    """
+
+    costs: Array
+    tracking: Array
+
+
 def logged_service(network: Network, levels: dict[str, float]) -> Service | None:
     """Return it if the set points under integral action are all logged, and some of them move."""
     signals, wanted = {}, {}
@@ -50,13 +61,10 @@ def _held(values: Array) -> Array:
     return values[known[np.searchsorted(known, range(len(values)), "right").clip(1) - 1]] if len(known) else 0 * values
 
 
-def replayed_costs(
+def replayed(
     service: Service, tables: Tables, model: MultiscaleModel | ARMAXModel, added: Array
-) -> tuple[Array, float]:
-    """Return the mean cost with each of the terms that are ``added`` to the inputs, and that of the log itself.
-
-    They are (row, input, variant). The cost is that of the errors from the set points and of the inputs' swings.
-    """
+) -> Replayed:
+    """``added`` has terms for the inputs, as (row, input, variant)."""
     plants, network, variants = fitting_plants(model), model.origin, added.shape[2]
     system = sparse.block_diag(plants.systems[:PLANTS] * variants, format="csr")
     controller = ClippedController(tables, np.ones(PLANTS * variants, bool))
@@ -72,18 +80,21 @@ def replayed_costs(
             u = controller.step(readings[k] + read @ moved, targets[k] + 0 * x[0], more)
             found[k] = np.vstack([outputs[k] + moved, u])
             x = (system @ np.vstack([x, u - logged[k]]).ravel("F")).reshape(-1, len(x)).T
-        costs = _cost(service, network, np.concatenate([found, np.hstack([outputs, logged])], axis=2))
-    return np.nan_to_num(costs[:-1], nan=np.inf).reshape(variants, PLANTS).mean(axis=1), float(costs[-1])
+        both = _costs(service, network, np.concatenate([found, np.hstack([outputs, logged])], axis=2))
+    means = np.nan_to_num(both[..., :-1], nan=np.inf).reshape(2, len(network), variants, PLANTS).mean(axis=3)
+    return Replayed(*np.concatenate([means, both[..., -1:]], axis=2))
 
 
 def _rows(signals: dict[str, Array], names: Sequence[str]) -> Array:
     return np.transpose([signals[name] for name in names])[..., None]
 
 
-def _cost(service: Service, network: Network, signals: Array) -> Array:
+def _costs(service: Service, network: Network, signals: Array) -> Array:
     names, signals = [*network.states, *network.inputs], signals[int(SETTLING * len(signals)) :]
-    errors = signals - signals.mean(axis=0)
-    for y, wanted in service.wanted.items():
-        errors[:, names.index(y)] = signals[:, names.index(y)] - wanted[-len(signals) :, None]
-    maps = [s.performance_map @ selection(s.signal_names, names, strict=False) for s in network]
-    return np.mean(np.sum((np.vstack(maps) @ errors) ** 2, axis=1), axis=0)
+    errors, in_reach = signals - signals.mean(axis=0), np.zeros((*signals.shape[:2], 1))
+    for s, y in [(s, y) for s in network for y in s.integral]:
+        errors[:, names.index(y)] = signals[:, names.index(y)] - service.wanted[y][-len(signals) :, None]
+        logged = [signals[:, names.index(u), -1] for u in s.inputs]
+        in_reach[:, names.index(y), 0] = np.any([(u > u.min()) & (u < u.max()) for u in logged], axis=0)
+    weights = [s.performance_map @ selection(s.signal_names, names, strict=False) for s in network]
+    return np.array([[np.sum((W @ one) ** 2, axis=(0, 1)) for W in weights] for one in (errors, errors * in_reach)])

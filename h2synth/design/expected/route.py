@@ -11,11 +11,11 @@ from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank
 from h2synth.controllers.gains import Gain
 from h2synth.controllers.links import with_lags
-from h2synth.core.errors import UnsuitedModelError
+from h2synth.core.errors import UnsuitedModelError, sentences
 from h2synth.design.expected.agents import agent_candidates
 from h2synth.design.expected.central import FEW_DETUNINGS, central_candidates, has_pattern
 from h2synth.design.expected.proof import prove, to_be_sampled
-from h2synth.design.proposal import Proposal
+from h2synth.design.proposal import NO_GUARANTEE, Proposal
 from h2synth.design.retries import limits_of
 from h2synth.identification.equations.models import TunedModel
 from h2synth.identification.multiscale.models import MultiscaleModel
@@ -32,6 +32,8 @@ from h2synth.validation.saturation import fault_at_limits
 SKEWED = 1.01
 # Candidates within this factor of the lowest expected cost count as equal, and the better proof decides.
 EQUAL = 1.005
+# A controller that is more likely unstable than not is no best effort.
+LEAST_STABLE = 0.5
 # What a result names as its solver: centrally, and by the agents.
 SOLVERS_ON_MODELS = ("lqg", "simulation")
 NOT_TAKEN = "A design on {} does not take these specifications, this pattern or stated lags."
@@ -117,16 +119,36 @@ def best_certified(
                 met.add(controller)
         return None
 
+    if model.origin.guarantee == NO_GUARANTEE:
+        return _nearest(model, candidates)
+    failures = 0
     for number, controller in enumerate(candidates, 1):
         if not passes(controller, new=False):
+            failures += 1
             continue
         trial = draw_check(model).trial(controller, wanted)
         improving = trial.typical < min((cost for cost, _ in waiting), default=math.inf)
         waiting.append((trial.typical, controller))
         wary = improving and model.joint and trial.typical > skewed * np.median(trial.costs)
         if number >= fewest and not wary and (proposal := chosen()):
-            return proposal
+            return attrs.evolve(proposal, is_optimal=fewest == 1 and not (failures or tested or stuck))
     if proposal := chosen():
         return proposal
     refusal = Proposal.none(stuck, Stop.SATURATION) if stuck else Proposal.none(reason, Stop.NO_CANDIDATE)
     return attrs.evolve(refusal, tested=tested)
+
+
+def _nearest(model: MultiscaleModel, candidates: Iterator[Controller]) -> Proposal:
+    """Propose, with no certificate, the candidate that is stable on most plants, and then the cheapest."""
+    trials = {one: draw_check(model).trial(one) for one in candidates}
+    for controller in sorted(trials, key=lambda one: (trials[one].unstable, trials[one].typical)):
+        if (share := trials[controller].stable.mean()) >= LEAST_STABLE:
+            hazard, stuck = hidden_hazard(model, controller), fault_at_limits(controller, model.reference)
+            message = sentences(
+                f"It is stable on {math.floor(100 * share)}% of the plants drawn from {model.description}.",
+                hazard and f"Warning: it {hazard}.",
+                stuck and f"Warning: {stuck}",
+            )
+            proposal = to_be_sampled(model, controller, PLAIN).with_solution(message=message)
+            return attrs.evolve(proposal, certificate=None)
+    return Proposal.none(NO_CANDIDATE, Stop.NO_CANDIDATE)

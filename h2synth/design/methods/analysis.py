@@ -36,7 +36,7 @@ from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.multiscale.network import drawn_network
 from h2synth.identification.plant_model import PlantModel
 from h2synth.identification.restoring import WorkingModel
-from h2synth.model.network import Network
+from h2synth.model.network import Network, require_network
 from h2synth.model.problem_file.writing import save_problem
 from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.solvers.riccati.solver import RiccatiSolver
@@ -92,7 +92,13 @@ def certify(
     'certified'
     """
     estimators = [] if model is None else [_Ready(model)]
-    return _Given(controller, estimators=estimators, specifications=specifications or PLAIN).design(network)
+    method = _Given(controller, estimators=estimators, specifications=specifications or PLAIN)
+    return method.design(_as_designed_for(controller, network))
+
+
+def _as_designed_for(controller: Any, network: Network) -> Network:
+    require_network(network)
+    return controller.preparation.of(network) if isinstance(controller, Result) else network
 
 
 def analyze(
@@ -137,12 +143,13 @@ def analyze(
     if not isinstance(solver, RiccatiSolver | None):
         raise InputError("The analysis needs a RiccatiSolver.")
     method = _Given(gains, solver or RiccatiSolver(), estimators=estimators)
-    guarantee = "any"
-    if isinstance(gains, Result) and gains.sampling and isinstance(network, Network):
+    guarantee, network = "any", _as_designed_for(gains, network)
+    if isinstance(gains, Result) and gains.sampling:
         # With another horizon or another kind of guarantee, the two bounds could not be compared.
         steps = network.subsystems[0].horizon or gains.sampling.steps
         guarantee = "any" if has_proof(gains) else "sampled"
-        network = attrs.evolve(network, subsystems=[replace(s, horizon=steps) for s in network])
+        subsystems = [replace(s, horizon=steps) for s in network]
+        network = attrs.evolve(network, subsystems=subsystems).attached(preparation=network.preparation)
     result = method.design(network, guarantee=guarantee)
     if isinstance(gains, Result) and gains.feedforward and result.certified:
         result = attrs.evolve(result, feedforward=gains.feedforward)

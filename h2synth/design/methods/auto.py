@@ -10,6 +10,8 @@ from h2synth.core.errors import InputError, UnsuitedModelError, require_type
 from h2synth.design.method import SynthesisMethod, Traits
 from h2synth.design.methods.auto_designs import ExpectedCost, WorstCase, computed_by_agents
 from h2synth.design.methods.distributed import AgentMethod
+from h2synth.design.methods.pid import MOST_OUTPUTS, PID
+from h2synth.design.methods.today import Today, load_baseline
 from h2synth.design.pairs import Pair, as_estimators, usual_pairs, when_worst_case
 from h2synth.design.pipeline import expected_norm
 from h2synth.design.proposal import Proposal
@@ -17,6 +19,7 @@ from h2synth.design.results.result import Result
 from h2synth.design.selection import ARMAXEstimator
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.model.network import Network
+from h2synth.model.specifications import PLAIN
 
 
 def _as_pairs(value: Any) -> tuple[Pair, ...]:
@@ -32,6 +35,13 @@ def _as_pairs(value: Any) -> tuple[Pair, ...]:
     return tuple(Pair(as_estimators(one[:1])[0], *one[1:]) for one in listed)
 
 
+def _may_pay(model: Any, proposal: Proposal) -> bool:
+    """Tuning is central and dense, so beside the agents' controller it is only a last resort."""
+    if not (isinstance(model, MultiscaleModel) and model.network.inputs) or len(model.network.states) > MOST_OUTPUTS:
+        return False
+    return not proposal.is_optimal if model.joint else proposal.gains is None
+
+
 @attrs.define(eq=False, slots=False, on_setattr=NO_OP)
 class Auto(AgentMethod):
     r"""The neighbour-only controller with the lowest expected cost that can be certified.
@@ -41,7 +51,8 @@ class Auto(AgentMethod):
 
     It is a list of (estimator, method) pairs and a rule to choose among their certified controllers. By
     default, a cautious LQG is designed on any equations, and failing that on a model with many time scales;
-    a worst-case design on ARMAX models comes last. One process computes for a small network, and the agents
+    a worst-case design on ARMAX models comes last. PID loops are tuned on the same models, unless the LQG is
+    the optimum. One process computes for a small network, and the agents
     for a large one and under MPI. It returns no controller that it expects to be worse than none. Set points
     act through shaped feedforward as well as through their integrators.
 
@@ -56,6 +67,8 @@ class Auto(AgentMethod):
         In place of the default pairs. All of them are tried.
     choose_by : function, optional
         From a certified Result to a number, the least of which wins. By default the expected H2 norm.
+    baseline : table of PID gains, Result or path, optional
+        Today's controller, as one more candidate. The result says so if it is the best.
 
     References
     ----------
@@ -77,7 +90,8 @@ class Auto(AgentMethod):
     choose_by: Callable[[Result], float] = attrs.field(
         default=expected_norm, kw_only=True, validator=attrs.validators.is_callable()
     )
-    traits = Traits(name="auto", distributed=True, serves_plant=True, takes_link_delay=True)
+    baseline: Any = attrs.field(default=None, kw_only=True, converter=attrs.converters.optional(load_baseline))
+    traits = Traits(name="auto", distributed=True, serves_plant=True, takes_link_delay=True, prepares=True)
 
     def usual_estimators(self, network: Network) -> list[Pair]:
         armax = ARMAXEstimator(local=computed_by_agents(network))
@@ -87,6 +101,16 @@ class Auto(AgentMethod):
         apart = network.link_delay and not network.host.holds_all
         pairs = usual_pairs(network, armax, "if none suits" if apart else when_worst_case(self, network))
         return [pair._replace(method=self._method_for(pair.estimator is armax)) for pair in pairs]
+
+    def estimators_for(self, network: Network) -> list[Pair]:
+        """PID loops and the baseline are tried on each model that has no method of the user's beside it."""
+        if self.overridden_hooks or network.host.keeps_data_apart:
+            return super().estimators_for(network)
+        rivals: list[Any] = [(PID(), _may_pay)] * (self.specifications == PLAIN)
+        if self.baseline is not None:
+            rivals.append((Today(self.baseline, specifications=self.specifications), lambda *_: True))
+        pairs = super().estimators_for(network)
+        return [pair if self.estimators and pair.method else pair._replace(rivals=tuple(rivals)) for pair in pairs]
 
     def _design(self, network: Network) -> Proposal:
         if "_constrain" in self.overridden_hooks:

@@ -86,7 +86,7 @@ class PID(SynthesisMethod):
     pairs: Any = attrs.field(factory=dict, converter=_pairs)
     derivative: bool | None = attrs.field(default=None, kw_only=True)
     estimators: tuple[Estimator, ...] = attrs.field(default=(), kw_only=True, converter=as_estimators)
-    traits = Traits(name="pid", takes_link_delay=True)
+    traits = Traits(name="pid", takes_link_delay=True, prepares=True)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.derivative, bool | None):

@@ -13,6 +13,8 @@ from h2synth.design.expected.agents import controller_banks
 from h2synth.design.expected.route import expected_design
 from h2synth.design.method import SynthesisMethod, Traits
 from h2synth.design.methods.distributed import AgentMethod
+from h2synth.design.methods.pid import PID
+from h2synth.design.methods.today import Today
 from h2synth.design.pairs import Pair
 from h2synth.design.pipeline import Options
 from h2synth.design.proposal import Proposal
@@ -60,6 +62,7 @@ class Renewal(Successor):
         if (
             isinstance(model := network.model, MultiscaleModel)
             and not model.joint
+            and not isinstance(network.paired, PID | Today)
             and (kept := self._kept(model))
         ):
             proposal = expected_design(model, {}, self.specifications, self.solver, kept)
@@ -70,6 +73,8 @@ class Renewal(Successor):
     def _kept(self, model: MultiscaleModel) -> tuple[Bank, dict[str, Gain]] | None:
         """Return the old controller's bank, and the gains of the agents here that are far from any change."""
         previous, graph = self.previous, model.network.graph
+        if previous.pid or previous.dt != model.network.dt:
+            return None
         touched = [
             s.name for s in model.network if previous.fingerprints.get(s.name, [""])[0] != fingerprint(s)
         ]
@@ -81,7 +86,8 @@ class Renewal(Successor):
             for one in previous.structures.values()
             if isinstance(getattr(one, "bank", None), TunedBank)
         }
-        for bank in [*(tuned if isinstance(model, EquationModel) else ()), *model.order_selection.banks]:
+        own = [*(tuned if isinstance(model, EquationModel) else ()), model.design_bank]
+        for bank in [*own, *model.order_selection.banks]:
             bank = with_lags(bank, model.network.link_delay)
             banks, old = controller_banks(model, bank), previous.dynamics
             same = (name in old and np.array_equal(old[name].rows, banks[name].rows) for name in far)

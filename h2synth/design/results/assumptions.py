@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 TESTED, UNTESTED = "The model check tests this.", "The data cannot confirm this."
 SAMPLED = "They are spot-checked on samples, which is no proof."
+AS_STATED, SHOWN_SIGNS = "As you state, ", 8
 NO_SLOW_DRIFT = "The steady-state bounds need a log much longer than any drift lasts."
 
 
@@ -133,6 +134,17 @@ def _model_class(
     return f"The outputs follow {model}."
 
 
+def stated_knowledge(network: Network) -> str:
+    signs = [
+        f"more {u} ends in a {'higher' if sign > 0 else 'lower'} {y}"
+        for s in network
+        for u, own in s.signs.items()
+        for y, sign in own.items()
+    ]
+    more = [f"{len(signs) - SHOWN_SIGNS} more signs hold"] * (len(signs) > SHOWN_SIGNS)
+    return ", ".join(["the plant settles with no control"] * any(s.stable for s in network) + signs[:SHOWN_SIGNS] + more)
+
+
 def taken_on_trust(network: Network) -> tuple[str, ...]:
     """Return the assumptions that come from the problem, and cannot be told from a result."""
     written = [
@@ -144,6 +156,8 @@ def taken_on_trust(network: Network) -> tuple[str, ...]:
         stated.append(f"The multipliers that you wrote for {listing(written)} are valid. {SAMPLED}")
     if dithered:
         stated.append(f"The dither of {listing(dithered)} was really applied. {UNTESTED}")
+    if known := stated_knowledge(network):
+        stated.append(f"{AS_STATED}{known}. The log does not refute that.")
     if any(s.operating_point for s in network):
         stated.append(
             f"The operating point is an equilibrium; a wrong one leaves a steady offset. {UNTESTED}"

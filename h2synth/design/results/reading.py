@@ -29,6 +29,7 @@ from h2synth.identification.equations.band import Band, EquationStructure
 from h2synth.identification.multiscale.sets import BankStructure, NominalStructure
 from h2synth.identification.stored import read_model
 from h2synth.model.forgetting import as_forgotten
+from h2synth.model.preparation import Preparation
 from h2synth.model.specifications import UNIT_GAIN, Specifications
 from h2synth.sets.confidence import ConfidenceSet
 from h2synth.solvers.interface import Round, Stop
@@ -120,6 +121,7 @@ def _result(content: dict[str, Any]) -> Result:
         "feedforward": _gains,
         "forgotten": as_forgotten,
         "stopped_by": Stop,
+        "preparation": lambda table: Preparation(**table),
         "operating_point": lambda table: {
             name: {signal: as_number(level, "operating_point", signed=True) for signal, level in own.items()}
             for name, own in table.items()

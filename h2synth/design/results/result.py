@@ -20,6 +20,7 @@ from h2synth.identification.equations.band import merged_intervals
 from h2synth.identification.plant_model import PlantModel
 from h2synth.model.forgetting import Forgotten
 from h2synth.model.network import Network, require_network
+from h2synth.model.preparation import Preparation
 from h2synth.model.specifications import PLAIN, Specifications
 from h2synth.sets.confidence import ConfidenceSet
 from h2synth.solvers.interface import Round, Stop
@@ -76,6 +77,7 @@ class Result:
         The columns and rows of ``K``. They are those of :meth:`fitted`, so they include a dynamic
         controller's own, and any states of the plant's model that no gain reads.
     dt : float or None
+        The controller's period. :class:`Auto` and :class:`PID` lengthen it if a log is sampled far too fast.
 
     Examples
     --------
@@ -117,6 +119,7 @@ class Result:
     levels: Any = attrs.field(factory=dict, converter=FrozenMapping)
     # The model that the gains are for, and then any other on whose draws they were checked.
     models: tuple[Any, ...] = ()
+    preparation: Preparation = attrs.field(factory=Preparation)
     # The hooks that the method's class had overridden.
     hooks: tuple[str, ...] = ()
     # The assumptions that come from the problem.

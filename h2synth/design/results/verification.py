@@ -38,6 +38,7 @@ from h2synth.identification.multiscale.sets import NominalStructure
 from h2synth.identification.projected import ProjectedModel
 from h2synth.identification.reference import reference_model
 from h2synth.identification.restoring import WorkingModel, restored_model
+from h2synth.identification.routine.model import CoupledGuide
 from h2synth.lmi.scaling import in_log_units, in_user_units
 from h2synth.model.fingerprint import digest, fingerprint
 from h2synth.model.network import Network, require_network
@@ -78,6 +79,8 @@ def verified(
     result: "Result", network: Network, exact: bool = False, always_check_model: bool = True
 ) -> tuple[float, "Result"]:
     """Return the bound, and the result with the grounds that it has today."""
+    require_network(network)
+    network = _prepared(result, network)
     bound, (fitting, fit, model, reference) = proven_bound(result, network, exact and has_proof(result))
     assert result.gains is not None and result.h2_bound is not None
     with single_threaded_blas():
@@ -134,13 +137,7 @@ def proven_bound(result: "Result", network: Network, exact: bool) -> tuple[float
     prove = exact_check() if exact else check_certificate
     if result.gains is None or result.certificate is None or result.h2_bound is None:
         raise CertificateError(f"the result has no certificate (its status is {result.status})")
-    if set(result.gains) != set(network.by_name) or result.inputs != network.inputs:
-        raise CertificateError(OTHER_SIGNALS)
-    current = fingerprints(network, result)
-    for part, what in enumerate(["data, model or bounds", "gains"]):
-        changed = [name for name, pair in result.fingerprints.items() if current[name][part] != pair[part]]
-        if changed:
-            raise CertificateError(f"the {what} of {listing(changed)} have changed since the design")
+    require_own_problem(result, network := _prepared(result, network))
     if result.confidence != network.confidence:
         raise CertificateError("the result states another confidence than the problem")
     if isinstance(result.certificate, DistributedCertificate) and (
@@ -172,8 +169,26 @@ def proven_bound(result: "Result", network: Network, exact: bool) -> tuple[float
     return bound, basis
 
 
+def _prepared(result: "Result", network: Network) -> Network:
+    try:
+        return result.preparation.of(network)
+    except InputError as error:
+        raise CertificateError(str(error).rstrip(".")) from None
+
+
+def require_own_problem(result: "Result", network: Network) -> None:
+    if set(result.offered_gains) != set(network.by_name) or result.inputs != network.inputs:
+        raise CertificateError(OTHER_SIGNALS)
+    current = fingerprints(network, result)
+    for part, what in enumerate(["data, model or bounds", "gains"]):
+        changed = [name for name, pair in result.fingerprints.items() if current[name][part] != pair[part]]
+        if changed:
+            raise CertificateError(f"the {what} of {listing(changed)} have changed since the design")
+
+
 def restored(result: "Result", network: Network) -> Restored:
     """Check the result's model against the log. One that has stored none gets today's."""
+    network = _prepared(result, network)
     structures, dynamics, records = (
         result.structures,
         result.dynamics,
@@ -204,8 +219,11 @@ def restored(result: "Result", network: Network) -> Restored:
             raise CertificateError(
                 "its model is for outputs with a confidence set, and this problem's is not"
             )
-        given = records and records[0].kind == ProjectedModel.kind
-        model = ProjectedModel(records[0], reference, records[0]) if given else reference
+        model = reference
+        if records and records[0].kind == ProjectedModel.kind:
+            model = ProjectedModel(records[0], reference, records[0])
+        elif len(records) > 1 and records[0].kind == CoupledGuide.kind:
+            model = CoupledGuide.beside(reference, records[0])
         if kinds != {NominalStructure}:
             return Restored(
                 fitting,
@@ -272,7 +290,7 @@ def _lyapunov_certificate(network: Network, gains: Gains) -> CentralizedCertific
 def fingerprints(network: Network, result: "Result") -> dict[str, tuple[str, str]]:
     """Hash what each subsystem knows, and its controller."""
     hashed = {}
-    for s in network:
+    for s in _prepared(result, network):
         controller: list[Any] = [*attrs.astuple(result.offered_gains[s.name], recurse=False)]
         if s.name in result.structures:
             fitted_levels = result.levels.get(s.name) if s.operating_point == FIT else None

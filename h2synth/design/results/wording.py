@@ -8,7 +8,7 @@ from h2synth.controllers.pid import as_loops
 from h2synth.core.errors import listing, sentences
 from h2synth.core.markup import table, tag
 from h2synth.core.text import round_up, text_table
-from h2synth.design.results.assumptions import NO_SLOW_DRIFT, on_resonances
+from h2synth.design.results.assumptions import AS_STATED, NO_SLOW_DRIFT, on_resonances
 from h2synth.design.results.baseline import Baseline, saving
 from h2synth.validation.sampling import CONFIDENCE, Sampling
 
@@ -38,7 +38,8 @@ def verdict(result: "Result", baseline: Baseline | None = None) -> list[str]:
     first, *rest = claims(result.h2_bound, result, baseline)
     resonances, check = result.sampling and on_resonances(result.sampling), result.model_check
     assumed = f"It assumes a linear plant{f' with {resonances}' * bool(resonances)}."
-    assumed = sentences(assumed, NO_SLOW_DRIFT * bool(result.sampling))
+    known = [text for text in result.taken_on_trust if text.startswith(AS_STATED)]
+    assumed = sentences(assumed, *known, NO_SLOW_DRIFT * bool(result.sampling))
     # A check that has passed can still end with a warning.
     remark = "".join(check.message.partition("Warning:")[1:]) if check and check.status == "passed" else ""
     remark = f"Model check untested. {check.message}" if check and check.status == "untested" else remark

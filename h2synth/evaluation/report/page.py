@@ -64,7 +64,7 @@ def write_report(
     elif isinstance(outcome, Result) and isinstance(network, Network):
         if baseline is not None and not isinstance(baseline, Baseline):
             baseline = compare_with_baseline(outcome, network, baseline)
-        context = Context(network, files, units or {}, baseline)
+        context = Context(outcome.preparation.of(network), files, units or {}, baseline)
         title, body = "Controller design", list(design_sections(outcome, context))
     else:
         raise InputError("write_report needs a Comparison, a PlantModel, or a Result and its Network.")

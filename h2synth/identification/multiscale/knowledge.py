@@ -23,12 +23,17 @@ def stated_signs(part: "ModelPart") -> dict[tuple[str, str], int]:
     return {(u, y): sign for (u, y), sign in signs.items() if y in part.outputs}
 
 
+def step_responses(part: "ModelPart", bank: Bank, plants: Array, steps: Array) -> Array:
+    """Return their means over about so many steps: (plant, steps, output, signal). Neighbours stay at rest."""
+    rows, p = bank.predictor(1 + 1 / steps, plants), len(part.outputs)
+    return np.linalg.solve(np.eye(p) - rows[..., :p], rows)
+
+
 def agreeing_signs(part: "ModelPart", bank: Bank, plants: Array) -> Array:
-    """Tell of each plant whether it has each stated sign. Neighbours that it does not predict stay at rest."""
+    """Tell of each plant whether it has each stated sign."""
     if not (signs := stated_signs(part)):
         return np.ones((len(plants), 0), bool)
-    rows, p = bank.predictor(np.array([1 + 1 / SETTLING_SHARE / len(part.log.place)]), plants)[:, 0], len(part.outputs)
-    gains = np.linalg.solve(np.eye(p) - rows[..., :p], rows)
+    gains = step_responses(part, bank, plants, np.array([SETTLING_SHARE * len(part.log.place)]))[:, 0]
     places = [(part.outputs.index(y), part.signals.index(u)) for u, y in signs]
     return gains[:, *zip(*places)] * list(signs.values()) > 0
 

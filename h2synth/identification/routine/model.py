@@ -20,6 +20,7 @@ from h2synth.identification.routine.likelihood import QUIETEST
 from h2synth.identification.routine.plants import Plants
 from h2synth.identification.routine.response import Response
 from h2synth.identification.routine.terms import NOISE_BANK, Terms, terms_of
+from h2synth.identification.stored import StoredModel
 
 # The spread that makes a design cautious comes from so many draws.
 SPREAD_DRAWS = 300
@@ -59,9 +60,9 @@ class RoutineModel(MultiscaleModel):
     may_resonate, coupled = False, True
 
     @classmethod
-    def beside(cls, other: MultiscaleModel) -> Self:
+    def beside(cls, other: MultiscaleModel, record: StoredModel | None = None) -> Self:
         """Return this model of another's logs."""
-        model = cls(other.fitting, other.joint)
+        model = cls(other.fitting, other.joint, record)
         shared = {name: getattr(other, name) for name in ("parts", "order_selection", "unrestricted")}
         vars(model).update(shared, _other=other)
         return model
@@ -146,6 +147,10 @@ class CoupledGuide(RoutineModel):
     @property
     def reference(self) -> MultiscaleModel:
         return self._other
+
+    @property
+    def horizon(self) -> int:  # type: ignore[override]
+        return self.reference.horizon
 
 
 class AloneModel(CoupledGuide):
