@@ -47,7 +47,11 @@ class Office:
         from pyenergyplus.api import EnergyPlusAPI
 
         self.api, self.law, self.rng, self.rows = EnergyPlusAPI(), law, np.random.default_rng(seed), []
-        self.row, self.lead_in, self.delivered = -LEAD_IN_DAYS * ROWS_A_DAY, Thermostats(), np.zeros(len(ZONES))
+        self.row, self.lead_in, self.delivered = (
+            -LEAD_IN_DAYS * ROWS_A_DAY,
+            Thermostats(),
+            np.zeros(len(ZONES)),
+        )
         self.variables = [("Zone Mean Air Temperature", zone) for zone in ZONES]
         self.variables += [(variable, "Environment") for variable in WEATHER.values()]
 
@@ -55,7 +59,9 @@ class Office:
         link = self.api.exchange
         if not link.api_data_fully_ready(state):
             return
-        true = [link.get_variable_value(state, link.get_variable_handle(state, *one)) for one in self.variables]
+        true = [
+            link.get_variable_value(state, link.get_variable_handle(state, *one)) for one in self.variables
+        ]
         noise = np.append(self.rng.normal(0, 0.05, len(ZONES)), np.zeros(len(WEATHER)))
         readings = dict(zip([*THERMOMETERS, *WEATHER], np.round(true + noise, 1)))
         if link.warmup_flag(state):
@@ -63,7 +69,9 @@ class Office:
             power = np.clip(0.6 * (21 - np.array(true[: len(ZONES)])), 0, KILOWATTS)
         else:
             wanted = float(wanted_temperature(self.row))
-            power = np.array([*map((self.lead_in if self.row < 0 else self.law)(readings, wanted).get, HEATERS)])
+            power = np.array(
+                [*map((self.lead_in if self.row < 0 else self.law)(readings, wanted).get, HEATERS)]
+            )
             self.rows += [[*power, *readings.values(), wanted, *true[: len(ZONES)]]] * (self.row >= 0)
             self.row += 1
         # A heater lags by one row.
@@ -77,7 +85,9 @@ class Office:
 
         reference = re.sub(r"!.*", "", Path(dataset.ref_models["small_office"]).read_text("latin-1"))
         kept = [one for one in reference.split(";") if ENVELOPE.fullmatch(one.partition(",")[0].strip())]
-        kept += [f"OtherEquipment,{zone} heater,None,{zone},ALWAYS_ON,EquipmentLevel,0,,,0,0,0" for zone in ZONES]
+        kept += [
+            f"OtherEquipment,{zone} heater,None,{zone},ALWAYS_ON,EquipmentLevel,0,,,0,0,0" for zone in ZONES
+        ]
         last = first + LEAD_IN_DAYS + days - 1
         kept.append(f"RunPeriod,trial,{month},{first},,{month},{last},,Sunday,No,No,No,Yes,Yes")
         (weather,), state = Path(dataset.weatherdir).glob(f"*{climate}*"), self.api.state_manager.new_state()

@@ -30,8 +30,10 @@ def trial(family, seed):
     loads = {u: size for s in network for u, size in s.load.items()}
     rig = rig.with_load(np.array([loads[f"u{k + 1}"] for k in range(count)]))
 
+    released = [f"y{k + 1}" in result.preparation.released for k in range(count)]
+
     def true(loops):
-        return cost(rig, pid_system(loops, count), Q, R, np.diag(Q) / 100)
+        return cost(rig, pid_system(loops, count), Q, R, np.where(released, 0, np.diag(Q) / 100))
 
     usual = [true(simc(rig, slowness)) for slowness in (0, 0.2, 0.5, 1)]
     row = {"seed": seed, "simc": usual[0], "best simc": min(usual), "seconds": result.seconds}
@@ -40,6 +42,7 @@ def trial(family, seed):
     return row | {
         "ours": true(result.pid),
         "bound": result.h2_bound**2,
+        "released": sum(released),
         "derivative": any(loop["kd"] for loop in result.pid),
     }
 
@@ -59,8 +62,9 @@ def report(family, rows):
         sum(row["ours"] == np.inf for row in ours),
         sum(row["ours"] > row["bound"] for row in ours),
     ]
-    cells += [sum(row["derivative"] for row in ours), *quantiles([row["seconds"] for row in rows], [0.5])]
-    table("Of ours", ["certified", "unstable", "false", "with derivative", "median seconds"], [cells])
+    cells += [sum(bool(row[key]) for row in ours) for key in ("derivative", "released")]
+    header = ["certified", "unstable", "false", "with derivative", "with fewer integrators", "median seconds"]
+    table("Of ours", header, [[*cells, *quantiles([row["seconds"] for row in rows], [0.5])]])
 
 
 def late_links():

@@ -18,6 +18,8 @@ PARTS = (
     "logs",
     "guarantees",
     "misleading",
+    "operation",
+    "office",
     "practice",
     "equations",
     "loops",

@@ -1,6 +1,7 @@
 """The commands' arguments."""
 
 import argparse
+import contextlib
 from collections.abc import Callable
 
 from h2synth.core.errors import InputError
@@ -47,6 +48,14 @@ def specification_options(arguments: argparse.Namespace) -> dict[str, Specificat
             raise InputError("--input-rms needs one limit for all inputs, or INPUT=LIMIT once for each.")
         stated["input_rms"] = limits.get("", limits)
     return {"specifications": Specifications(**stated)} if stated else {}
+
+
+def amplitudes(arguments: argparse.Namespace) -> dict[str, float]:
+    pairs = [text.rpartition("=") for text in arguments.amplitude or ()]
+    with contextlib.suppress(ValueError):
+        if len(sizes := {name: float(size) for name, _, size in pairs if name}) == len(pairs):
+            return sizes
+    raise InputError("--amplitude needs NAME=SIZE, as in heat1=0.5, once for each signal.")
 
 
 def pid_options(arguments: argparse.Namespace) -> dict[str, object]:
@@ -150,9 +159,17 @@ def parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="for pid: PID or PI loops; by default as it pays",
     )
-    add("--baseline", metavar="FILE", help="today's controller, to compare with and for auto to try: PID loops as CSV, or a result")
+    add(
+        "--baseline",
+        metavar="FILE",
+        help="today's controller, to compare with and for auto to try: PID loops as CSV, or a result",
+    )
     add("--guarantee", choices=GUARANTEES, default="any", help="for outputs: insist on a proof, or seek none")
-    add("--best-effort", action="store_true", help="if nothing can be certified, give a controller with no guarantee")
+    add(
+        "--best-effort",
+        action="store_true",
+        help="if nothing can be certified, give a controller with no guarantee",
+    )
     _add_specifications(add)
     add("--tolerance", type=float, help="the relative gap at which to stop")
     add("--max-rounds", type=int, metavar="COUNT")
@@ -178,12 +195,26 @@ def parser() -> argparse.ArgumentParser:
         action="store_true",
         help="in C: compute in floats, with the rounded controller certified again",
     )
-    add("--uncertified", action="store_true", help="also write a controller with no guarantee, marked as such")
+    add(
+        "--uncertified", action="store_true", help="also write a controller with no guarantee, marked as such"
+    )
 
-    add = command("experiment", "write input signals for the next recording").add_argument
+    add = command("experiment", "plan the inputs or set points of the next recording").add_argument
     add("--out", default="inputs.csv", metavar="FILE.csv")
     add("--samples", type=int, metavar="COUNT", help="by default as many as the log seems to lack")
     add("--seed", type=int, default=0)
+    add(
+        "--amplitude",
+        action="extend",
+        nargs="+",
+        metavar="NAME=SIZE",
+        help="how far an input, or an output's set point, moves to either side",
+    )
+    add(
+        "--setpoints",
+        action="store_true",
+        help="move the set points of the running loops, and not the inputs",
+    )
 
     add = command("analyze", "certify a gain or PID loops that were designed elsewhere").add_argument
     add(

@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from h2synth.cli.arguments import specification_options
+from h2synth.cli.arguments import amplitudes, specification_options
 from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
 from h2synth.cli.design import SHOWN_LAWS, say_limits
 from h2synth.cli.saving import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind, saved
@@ -155,14 +155,19 @@ def run_export(arguments: Namespace, console: Console) -> int:
     )
     result, network = _load_design(arguments)
     try:
-        exactly = write_controller(arguments.out, result, network, arguments.subsystem, arguments.single, arguments.uncertified)
+        exactly = write_controller(
+            arguments.out, result, network, arguments.subsystem, arguments.single, arguments.uncertified
+        )
     except CertificateError as error:
         console.say(f"Not verified, so nothing is written: {error}.")
         return NO_CERTIFICATE
     rows, dt = result.preparation.downsample, result.preparation.of(network).dt
     period = f" every dt = {dt:g}" if dt else f" once every {rows} samples" if rows > 1 else " once a sample"
     call = "Controller().step" if arguments.out.lower().endswith(".py") else "it as its heading shows,"
-    console.say(f"{'Verified, and wrote' if result.certified else 'Wrote'} {arguments.out}. Call {call}{period}.", exactly)
+    console.say(
+        f"{'Verified, and wrote' if result.certified else 'Wrote'} {arguments.out}. Call {call}{period}.",
+        exactly,
+    )
     say_limits(result, network, console)
     return CERTIFIED
 
@@ -170,7 +175,13 @@ def run_export(arguments: Namespace, console: Console) -> int:
 def run_experiment(arguments: Namespace, console: Console) -> int:
     require_destinations({"inputs": arguments.out}, problem_files(arguments.problem))
     with located(arguments.problem):
-        plan = experiment(arguments.problem, arguments.samples, seed=arguments.seed)
+        plan = experiment(
+            arguments.problem,
+            arguments.samples,
+            seed=arguments.seed,
+            amplitude=amplitudes(arguments),
+            setpoints=arguments.setpoints,
+        )
     text = plan.csv()
     require_own_kind(
         arguments.out,
@@ -181,9 +192,10 @@ def run_experiment(arguments: Namespace, console: Console) -> int:
     write_atomically(arguments.out, text)
     console.say(
         *plan.notes,
-        f"Wrote {plan.values.shape[1]:,} rows to {arguments.out}. Apply them, log all signals, "
+        f"Wrote {plan.values.shape[1]:,} rows to {arguments.out}. Apply them, log all signals{' and set points' * arguments.setpoints}, "
         "and add that log to data.",
-        "If the plant is unstable or drifts, keep its present controller on, and add them less their mean.",
+        "If the plant is unstable or drifts, keep its loops running, and use --setpoints."
+        * (not arguments.setpoints),
     )
     return CERTIFIED
 

@@ -100,7 +100,7 @@ def setpoint_signals(output: str, wanted: Array) -> dict[str, Array]:
 
 def settled_gain(K: Array) -> Array:
     """Return gains on the set points alone that come to the same at rest as these, on their banks too."""
-    at_rest = K.reshape(len(K), -1, SHAPE.size + 1) @ _step()[-1]
+    at_rest = K.reshape(len(K), K.shape[1] // (SHAPE.size + 1), SHAPE.size + 1) @ _step()[-1]
     return np.kron(at_rest, np.eye(1, SHAPE.size + 1))
 
 

@@ -22,6 +22,13 @@ def place_in_run(continues: Array) -> Array:
     return index - np.maximum.accumulate(np.where(np.append(False, continues), 0, index))
 
 
+def held(values: Array) -> Array:
+    """Fill each gap with the last value before it, or at the start with the first."""
+    if not len(known := np.flatnonzero(~np.isnan(values))):
+        return np.zeros(len(values))
+    return values[known[np.searchsorted(known, range(len(values)), "right").clip(1) - 1]]
+
+
 @attrs.frozen(eq=False, slots=False)
 class Regression:
     """after = Theta past + (unknown) nuisance + noise, with one column per step.

@@ -9,7 +9,15 @@ from typing import Any
 from h2synth.controllers.export.c import c_source
 from h2synth.controllers.export.python import python_source
 from h2synth.controllers.export.tables import for_device
-from h2synth.core.errors import BeyondExactCheckError, CertificateError, DataWarning, input_error, listing, require_type, sentences
+from h2synth.core.errors import (
+    BeyondExactCheckError,
+    CertificateError,
+    DataWarning,
+    input_error,
+    listing,
+    require_type,
+    sentences,
+)
 from h2synth.core.storage import PathLike, require_writable, write_atomically
 from h2synth.core.text import round_up
 from h2synth.design.installed import installed_controller, installed_tables
@@ -21,8 +29,12 @@ from h2synth.model.network import Network, require_network
 from h2synth.validation.model_check import is_doubted, model_warning
 from h2synth.version import __version__
 
-UNCERTIFIED = "UNCERTIFIED: this controller has no guarantee, not even of stability. Run it only under supervision."
-NOT_CERTIFIED = "the result has no certificate (its status is no_guarantee). --uncertified exports it all the same"
+UNCERTIFIED = (
+    "UNCERTIFIED: this controller has no guarantee, not even of stability. Run it only under supervision."
+)
+NOT_CERTIFIED = (
+    "the result has no certificate (its status is no_guarantee). --uncertified exports it all the same"
+)
 SINGLE = (
     "With its coefficients rounded to floats, it is certified again, with the bound {}. That does not "
     "cover the rounding of its arithmetic."
@@ -30,7 +42,13 @@ SINGLE = (
 
 
 def export_controller(
-    path: PathLike, result: Result, network: Network, *, subsystem: str | None = None, single: bool = False, uncertified: bool = False
+    path: PathLike,
+    result: Result,
+    network: Network,
+    *,
+    subsystem: str | None = None,
+    single: bool = False,
+    uncertified: bool = False,
 ) -> None:
     """Write a controller in Python or C that works in the log's own units, with limits and anti-windup.
 
@@ -80,7 +98,9 @@ def write_controller(
         how, remarks, result = _verification(result, network, single)
     network = result.preparation.of(network)
     if banded := [y for s in network for y in s.bands]:
-        warnings.warn(f"The controller does not keep {listing(banded)} within bands.", DataWarning, stacklevel=3)
+        warnings.warn(
+            f"The controller does not keep {listing(banded)} within bands.", DataWarning, stacklevel=3
+        )
     tables = installed_tables(result, network)
     if subsystem is not None:
         tables = for_device(tables, installed_controller(result, network), network, subsystem)
@@ -107,7 +127,11 @@ def _verification(result: Result, network: Network, single: bool) -> tuple[str, 
     check, how = result.model_check, _exactly(result, network)
     how = f"{SINGLE.format(round_up(bound))} {how}" if single else how
     heading = f"Verified by h2synth {__version__}{scope(result)}:"
-    remarks = [result.preparation.in_words(result.dt), sentences(heading, *claims(bound, result), how, "It assumes:"), *result.assumptions]
+    remarks = [
+        result.preparation.in_words(result.dt),
+        sentences(heading, *claims(bound, result), how, "It assumes:"),
+        *result.assumptions,
+    ]
     if is_doubted(check):
         warnings.warn(check.message, DataWarning, stacklevel=4)
         remarks.insert(0, model_warning(check))

@@ -27,7 +27,7 @@ from h2synth.core.threads import single_threaded_blas
 from h2synth.design.certification import FAILURES, Outcome, certify, failure, withdrawn
 from h2synth.design.installed import installed_controller
 from h2synth.design.pairs import Pair
-from h2synth.design.preparing import can_prepare, remedies, without_faults
+from h2synth.design.preparing import can_prepare, remedies, first_preparation
 from h2synth.design.proposal import NO_GUARANTEE, Proposal
 from h2synth.design.results.assumptions import taken_on_trust
 from h2synth.design.results.result import Result
@@ -72,12 +72,13 @@ def run(method: "SynthesisMethod", network: Network) -> Result:
     started, solver = time.perf_counter(), options_of(method).solver
     prepares = method.traits.prepares and not method.overridden_hooks and can_prepare(network)
     with single_threaded_blas(), deadline(solver.time_limit if isinstance(solver, IterativeSolver) else None):
-        first = without_faults(network) if prepares else Preparation()
+        first = first_preparation(network) if prepares else Preparation()
         result = (design := Design(method, first.of(network))).finished()
         # A user's models, and a decay rate, are for the stated period.
         keeps_period = bool(getattr(method, "estimators", ())) or design.wanted != PLAIN
         if prepares and not _has_gains(result):
-            for remedy in remedies(first, design.network, result, keeps_period):
+            stops = [result.stopped_by, *(one.result.stopped_by for one in design.tried)]
+            for remedy in remedies(first, design.network, stops, keeps_period):
                 design = Design(method, remedy.of(network), design.tested)
                 if _has_gains(found := design.finished()) or found.stopped_by in USERS_LIMITS:
                     result = found
@@ -294,7 +295,11 @@ class Design:
         idle = on_idle_inputs(model.reference) if isinstance(model, MultiscaleModel) else []
         message = sentences(result.message, HARMFUL * does_harm(check), *idle)
         result = attrs.evolve(result, message=message, levels=model.levels, feedforward=feedforward)
-        return tuned_to_log(result, result.models[-1]) if result.sampling and self.method.traits.chooses else result
+        return (
+            tuned_to_log(result, result.models[-1])
+            if result.sampling and self.method.traits.chooses
+            else result
+        )
 
     def _within_limits(self, result: Result, model: WorkingModel) -> Result:
         """Withdraw a controller that, as it would be exported, does not recover from its limits."""

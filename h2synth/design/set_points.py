@@ -37,10 +37,17 @@ def tuned_to_log(result: Result, model: WorkingModel) -> Result:
         return result
     shares = list(itertools.product(KICKS, LASTING)) if result.feedforward else [(1.0, 1.0)]
     variants = [{name: _scaled(gain, *pair) for name, gain in result.feedforward.items()} for pair in shares]
-    signals = {x: row for y, wanted in service.wanted.items() for x, row in setpoint_signals(y, wanted).items()}
+    signals = {
+        x: row for y, wanted in service.wanted.items() for x, row in setpoint_signals(y, wanted).items()
+    }
     idle = {s.name: Gain(s.inputs, [], np.zeros((len(s.inputs), 0))) for s in network}
-    added = [-gain_matrix(idle | one, list(signals), network.inputs) @ np.array([*signals.values()]) for one in variants]
-    tables = Tables.of(installed_controller(attrs.evolve(result, feedforward={}), network), result.levels, network)
+    added = [
+        -gain_matrix(idle | one, list(signals), network.inputs) @ np.array([*signals.values()])
+        for one in variants
+    ]
+    tables = Tables.of(
+        installed_controller(attrs.evolve(result, feedforward={}), network), result.levels, network
+    )
     if {tables.states[entry[1]] for entry in tables.integrators} - {*service.wanted}:
         return result
     costs, tracking = replayed(service, tables, model, np.transpose(added))

@@ -19,7 +19,7 @@ from h2synth.data.files.table import Table, warn
 from h2synth.data.files.text import fold
 from h2synth.data.files.times import PLAIN_TIME_NAME, SECONDS, is_named_as_time
 from h2synth.data.loading import dataset_of, on_one_period, reading_request, warnings_about
-from h2synth.data.regression import place_in_run
+from h2synth.data.regression import held, place_in_run
 from h2synth.drafting.coupling import FEW_SIGNALS
 from h2synth.drafting.evidence import DISTURBANCE, INPUT, LEFT_OUT, OUTPUT, SET_POINT, Role, names_with
 from h2synth.drafting.faults import input_faults, markers, sensor_faults, where
@@ -28,7 +28,7 @@ from h2synth.drafting.names import INPUT_HINTS, Hint, hint_of, words_of
 from h2synth.drafting.rates import EXAMINED_ROWS, FEWEST_READINGS, Rates, describe_plan
 from h2synth.drafting.roles import guess_roles
 from h2synth.drafting.set_points import match_set_points, set_point_columns
-from h2synth.identification.causality import MOST_ROWS, MOST_STEPS, RARE, filled, moves_in_steps
+from h2synth.identification.causality import MOST_ROWS, MOST_STEPS, RARE, moves_in_steps
 from h2synth.identification.same_row import SameRow
 
 GIVEN, STILL = "as you said", "it never moves"
@@ -99,16 +99,16 @@ def sort_columns(
             unread = [f"{name!r} was left out: {why}." for name, why in list(source.left_out.items())[:5]]
             error.args = ("\n".join([str(error), *unread]),)
             raise
-        held = _found(signals, hold)
+        holds = _found(signals, hold)
         step = rates.step(
             [
                 n
                 for n, role in roles.items()
-                if n not in held and (role.kind == OUTPUT or role == (DISTURBANCE, GIVEN))
+                if n not in holds and (role.kind == OUTPUT or role == (DISTURBANCE, GIVEN))
             ]
         )
         for name in rates.too_slow(
-            {*names_with(roles, OUTPUT), *names_with(roles, DISTURBANCE)} - {*held}, step
+            {*names_with(roles, OUTPUT), *names_with(roles, DISTURBANCE)} - {*holds}, step
         ):
             if roles[name].why != GIVEN:
                 roles[name] = Role(
@@ -119,7 +119,7 @@ def sort_columns(
         measured, inputs, disturbances = (
             [n for n in dict.fromkeys(order) if roles[n].kind == kind] for kind in given
         )
-        plan, period = rates.plan([*measured, *disturbances], inputs, step or rates.step(measured), held)
+        plan, period = rates.plan([*measured, *disturbances], inputs, step or rates.step(measured), holds)
         setpoints = {} if states else match_set_points(table.columns, roles, measured)
         if plan:
             plan = attrs.evolve(plan, hold=tuple(dict.fromkeys((*plan.hold, *setpoints.values()))))
@@ -188,7 +188,12 @@ def _fed_through(dataset: Dataset, outputs: Sequence[str], inputs: Sequence[str]
 
 def _found(signals: Collection[str], wanted: Sequence[str]) -> list[str]:
     names = list(signals)
-    return [names[k] for k in locate(names, [n if n in signals or bare(n) not in signals else bare(n) for n in wanted]).values()]
+    return [
+        names[k]
+        for k in locate(
+            names, [n if n in signals or bare(n) not in signals else bare(n) for n in wanted]
+        ).values()
+    ]
 
 
 def _complete(
@@ -241,12 +246,12 @@ def _log_for_guessing(table: Table, names: list[str], rates: Rates) -> tuple[Dat
         steps = np.diff(table.columns[table.time][:MOST_ROWS]) * SECONDS[rates.unit or "s"]
         continues = continues & (np.abs(steps - np.nanmedian(steps)) < JITTER * np.nanmedian(steps))
     slow = rates.slow(names)
-    stepped = [name for name, row in zip(names, signals) if name not in slow and moves_in_steps(filled(row))]
+    stepped = [name for name, row in zip(names, signals) if name not in slow and moves_in_steps(held(row))]
     log = from_signals(tuple(names), signals, continues, None)
     step = rates.step([name for name in slow if hint_of(name) not in (Hint.WEATHER, Hint.MAYBE_WEATHER)])
     if step is None or len(step.clock) < FEWEST_READINGS:
         return log, stepped
-    signals = np.array(list(map(filled, signals)))
+    signals = np.array(list(map(held, signals)))
     fresh = (
         np.flatnonzero(np.diff(signals[next(k for k, name in enumerate(names) if slow.get(name) is step)]))
         + 1

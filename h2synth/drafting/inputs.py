@@ -301,7 +301,9 @@ class InputSearch(Evidence):
         for name in self.open:
             is_unnamed = self.hints[name] in (Hint.NONE, Hint.EITHER_SIDE)
             if is_unnamed and self.rests(name) and self.is_driven[name] and self._acts_on_sensor(name):
-                self.doubts[name] = f"it rests at a limit as an actuator does, and acts on {listing(self.acts_on(name), 2)}"
+                self.doubts[name] = (
+                    f"it rests at a limit as an actuator does, and acts on {listing(self.acts_on(name), 2)}"
+                )
 
     def require_clear_inputs(self) -> None:
         clear = {name: self.roles[name].why for name in self.having(INPUT)}

@@ -1,7 +1,7 @@
 """The problem file for measured outputs: a confidence set, a fitted operating point, and weights by size."""
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
 from h2synth.identification.same_row import EITHER_WAY, SameRow
 from h2synth.model.kinds import AUTO, OutputSubsystem
 from h2synth.model.options import FIT
+from h2synth.model.preparation import without_inputs
 from h2synth.model.problem_file.writing import assignments
 from h2synth.sets.confidence import ConfidenceSet
 
@@ -93,6 +94,11 @@ def _timing(dataset: Dataset, table: dict[str, Any], tables: dict[str, Any]) -> 
         operating_point=FIT,
         noise=ConfidenceSet(CONFIDENCE),
     )
+    # A design leaves a subsystem whose inputs never move to its present control, if there are others.
+    owned = [own["inputs"] for own in tables.values()]
+    still = [u for own in owned if not dataset.deviation[dataset.rows(own)].any() for u in own]
+    if 0 < len(still) < sum(map(len, owned)):
+        s = cast(OutputSubsystem, without_inputs(s, still))
     log = s.design_data
     assert log is not None
     with located(s.mention):
@@ -113,7 +119,9 @@ def _tables(columns: Columns, groups: dict[str, Any]) -> list[dict[str, Any]]:
             "disturbances": list(columns.disturbances),
             "neighbors": neighbors[name],
             "lags": AUTO,
-            "tolerance": {x: six_digits(spread[x] / INPUT_WEIGHT ** (0.5 * (x in inputs))) for x in (*outputs, *inputs)},
+            "tolerance": {
+                x: six_digits(spread[x] / INPUT_WEIGHT ** (0.5 * (x in inputs))) for x in (*outputs, *inputs)
+            },
             "load": {u: six_digits(LOAD * spread[u]) for u in inputs},
         }
         for name, (outputs, inputs) in groups.items()
@@ -122,7 +130,10 @@ def _tables(columns: Columns, groups: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _table_lines(columns: Columns, table: dict[str, Any]) -> list[str]:
     """The signs are left to the user, since those of a log under feedback may be its controller's."""
-    stated, dataset = {key: value for key, value in table.items() if key != "disturbances" or value}, columns.dataset
+    stated, dataset = (
+        {key: value for key, value in table.items() if key != "disturbances" or value},
+        columns.dataset,
+    )
     stated["setpoints"] = {y: columns.setpoints[y] for y in table["outputs"] if y in columns.setpoints}
     rows = dict(zip(table["inputs"], dataset.signals[dataset.rows(table["inputs"])]))
     shown = {u: (0, 1) if is_switch_signal(row) else shown_limits(row) for u, row in rows.items()}

@@ -36,7 +36,9 @@ def set_point_columns(files: Sequence[PathLike], request: Request) -> list[str]:
     return []
 
 
-def match_set_points(columns: Mapping[str, Array], roles: Mapping[str, Role], outputs: Sequence[str]) -> dict[str, str]:
+def match_set_points(
+    columns: Mapping[str, Array], roles: Mapping[str, Role], outputs: Sequence[str]
+) -> dict[str, str]:
     """One column may serve several outputs, unless a number in its name ties it to one."""
     candidates = [
         name
@@ -62,4 +64,6 @@ def _distance(output: Array, wanted: Array) -> float:
     both = np.array([output, wanted])[:, ~np.isnan(output - wanted)]
     if not both.size:
         return np.inf
-    return float(np.sqrt(np.mean(np.diff(both, axis=0) ** 2)) / (max(np.nanstd(wanted), np.nanstd(output)) or 1e-300))
+    return float(
+        np.sqrt(np.mean(np.diff(both, axis=0) ** 2)) / (max(np.nanstd(wanted), np.nanstd(output)) or 1e-300)
+    )

@@ -1,22 +1,18 @@
 """The controller that a plant runs today, beside a new design."""
 
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 from h2synth.controllers.closed_loop import OpenLoop, close_loop
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.gains import Gains
 from h2synth.controllers.pid import as_loops, untracked
-from h2synth.core.errors import listing, located, require_type
+from h2synth.core.errors import listing, require_type
 from h2synth.core.threads import single_threaded_blas
-from h2synth.data.pid_table import load_pid_table
 from h2synth.design.given import closed_with, given_controller
 from h2synth.design.methods.analysis import certify
 from h2synth.design.methods.today import load_baseline
 from h2synth.design.results.baseline import Baseline
-from h2synth.design.results.reading import load_result
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import restored
 from h2synth.design.selection import ARMAXEstimator

@@ -15,7 +15,7 @@ from scipy import special
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import nonzero
 from h2synth.data.dataset import Dataset
-from h2synth.data.regression import place_in_run
+from h2synth.data.regression import held, place_in_run
 
 # The past is averaged between these lags, with at most so many samples each.
 LAG_EDGES, TAPS = (1, 2, 3, 5, 9, 17, 33, 129), 16
@@ -73,7 +73,7 @@ class Causality:
         ]
         # (signal, present and then each stretch of the past, step)
         self.features = np.array(
-            [[row[steps - lags[:, None]].mean(axis=0) for lags in taps] for row in map(filled, signals)]
+            [[row[steps - lags[:, None]].mean(axis=0) for lags in taps] for row in map(held, signals)]
         )
         self.steps, self.width = len(steps), len(taps)
         self.features -= self.features.sum(axis=2, keepdims=True) / (self.steps or 1)
@@ -195,13 +195,3 @@ class Causality:
         driven = self.driven(name)
         is_law = driven.left < 1e-3 * self.effect(name).left or self.coupled(name, self.row).is_clear
         return driven.is_clear and not (is_law or self.drives(name))
-
-
-def filled(values: Array) -> Array:
-    """Repeat the last value where one is missing, which does for a guess."""
-    missing = np.isnan(values)
-    if not missing.any():
-        return values
-    return np.nan_to_num(
-        values[np.maximum.accumulate(np.where(missing, missing.argmin(), np.arange(len(values))))]
-    )

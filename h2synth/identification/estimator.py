@@ -92,7 +92,7 @@ class RoutineEstimator(Estimator):
 
     Examples
     --------
-    >>> u, e = np.arange(400) > 30, np.random.default_rng(0).normal(size=400)
+    >>> u, e = 1.0 * (np.arange(400) > 30), np.random.default_rng(0).normal(size=400)
     >>> y = np.convolve(u, np.append(0, 0.2 * 0.9 ** np.arange(200)))[:400] + 0.02 * e
     >>> network = h2.init({"time": np.arange(400), "u": 5 * u, "y": y}, inputs=["u"], outputs=["y"])
     >>> round(h2.RoutineEstimator().fit(network).gain_rows()[0][2], 1)

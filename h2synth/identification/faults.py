@@ -31,7 +31,9 @@ def faulty_rows(log: Dataset) -> dict[str, list[int]]:
         least = max(np.diff(np.unique(after)).min(initial=np.inf) / 2, QUIETEST * after.std())
         weights, size = np.ones(len(after[:EXCERPT])), np.inf
         for _ in range(REWEIGHTINGS):
-            (slopes,) = NestedFits(regressors[:, :EXCERPT] * weights, after[None, :EXCERPT] * weights).coefficients()
+            (slopes,) = NestedFits(
+                regressors[:, :EXCERPT] * weights, after[None, :EXCERPT] * weights
+            ).coefficients()
             errors, before = after - slopes @ regressors, size
             # Nine tenths of Gaussian errors lie within 1.645 standard errors.
             size = max(np.quantile(np.abs(errors), 0.9) / 1.645, least)
@@ -75,7 +77,10 @@ def _stale(values: Array, repeats: Array, row: int) -> range:
 
 def _spike(surprises: Array, echo: Array, row: int) -> range:
     for width in range(1, WIDEST + 1):
-        seen, echoes = surprises[: width + LAGS], np.array([np.pad(echo, (k, width - 1 - k)) for k in range(width)])
+        seen, echoes = (
+            surprises[: width + LAGS],
+            np.array([np.pad(echo, (k, width - 1 - k)) for k in range(width)]),
+        )
         left = seen - np.linalg.lstsq(echoes.T, seen)[0] @ echoes
         if np.abs(left).max() < TAME < np.abs(seen[width:]).max():
             return range(row, row + width)

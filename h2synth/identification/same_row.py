@@ -22,6 +22,8 @@ MOST_LAGS = 3
 SMALL_SHARE, LARGE_SHARE, NEARLY_ALL = 0.05, 0.3, 0.8
 # The inputs follow the past outputs if chance would make it look so this rarely.
 FEEDBACK_LEVEL = 1e-3
+# Beyond this share of an input's changes, the largest may be the kicks of set points.
+CALM = 0.97
 HELD_SHARE, WHITE_CORRELATION = 0.4, 0.2
 # A row later, a lag of half a period or more keeps this share of its response. The inverse of a P, PI or
 # staged controller keeps none, or up to 0.3 where an unmeasured load lasts.
@@ -85,7 +87,19 @@ class SameRow:
     @cached_property
     def follows_outputs(self) -> bool:
         """Whether the past outputs help to predict the inputs."""
-        plain = self._choices
+        return self._follows(self._choices)
+
+    @cached_property
+    def is_closed_loop(self) -> bool:
+        """The same, also where the kicks of set points hide it."""
+        plain, inputs = self._choices, self.log.signals[self.inputs]
+        jumps = np.abs(self._coming(plain) - inputs[:, plain.steps])
+        calm = (jumps <= np.quantile(jumps, CALM, axis=1, keepdims=True)).all(axis=0) if jumps.size else ()
+        return (
+            bool(self.log.aside) or self.follows_outputs or (np.any(calm) and self._follows(_at(plain, calm)))
+        )
+
+    def _follows(self, plain: Regression) -> bool:
         fed = np.arange(len(plain.past)) % len(self.log.signals) < self.log.predicted
         fits = NestedFits(np.vstack([plain.nuisance, plain.past[~fed], plain.past[fed]]), self._coming(plain))
         return fits.surprise(plain.unknowns - int(fed.sum())) <= FEEDBACK_LEVEL

@@ -36,6 +36,7 @@ class Stop(StrEnum):
     MODEL_CHECK = "model check"
     NO_GAIN = "lack of a gain over no control"
     SATURATION = "test of the limits"
+    HAZARD = "signs of a mode that no fitted plant has"
 
     @property
     def in_words(self) -> str:

@@ -5,14 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from h2synth.core.arrays import Array
+from h2synth.core.linalg import nonzero
 from h2synth.identification.multiscale.knowledge import SETTLING_SHARE, step_responses
 from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
 from h2synth.identification.predictors import LocalPredictor
 
 # Set points can be held together if all but this share of the plants keep so much of the typical gain at rest.
 DISSENT, KEPT = 0.01, 0.05
-# No direction of that gain may be weaker than this share of the strongest, in the signals' spreads.
-WEAKEST = 0.03
+# No direction of that gain may be weaker than this share of the strongest, with each output's gains scaled to
+# 1. Generators, whose speeds are all equal at rest, seemed to have a second direction of up to 0.16.
+WEAKEST = 0.2
 # An input's effect is unknown if so many plants disagree on its sign, after each of these numbers of steps.
 UNKNOWN, STEPS = 0.02, np.array([1.0, 3.0, 10.0, 30.0, 100.0])
 MOST_NAMED = 3
@@ -36,7 +38,8 @@ def _unheld(part: ModelPart, own: LocalPredictor) -> list[str]:
     def margin(outputs: list[str]) -> float:
         inputs = dict.fromkeys(u for y in outputs for u in owners[y].inputs or part.inputs)
         some = gains[:, list(map(part.outputs.index, outputs))][..., list(map(part.signals.index, inputs))]
-        values = np.linalg.svd(typical := np.median(some, axis=0), compute_uv=False)
+        typical = np.median(some, axis=0)
+        values = np.linalg.svd(typical / nonzero(np.linalg.norm(typical, axis=1))[:, None], compute_uv=False)
         if len(values) < len(outputs) or values[-1] <= WEAKEST * values[0]:
             return 0.0
         return float(np.quantile(np.linalg.eigvals(some @ np.linalg.pinv(typical)).real.min(axis=1), DISSENT))
@@ -55,7 +58,9 @@ def _idle(part: ModelPart, own: LocalPredictor) -> Iterator[str]:
     rising = np.mean(step_responses(part, own.bank, own.draws, STEPS) > 0, axis=0)
     shown = (np.minimum(rising, 1 - rising) <= UNKNOWN).any(axis=(0, 1))
     for s, u in [(s, u) for s in part.members for u in s.inputs]:
-        if s.data and (moves := _scarce_moves(s.data.signals[s.data.rows([u])[0]], shown[part.signals.index(u)])):
+        if s.data and (
+            moves := _scarce_moves(s.data.signals[s.data.rows([u])[0]], shown[part.signals.index(u)])
+        ):
             yield IDLE.format(name=u, moves=moves)
 
 
@@ -67,4 +72,8 @@ def _scarce_moves(values: Array, is_shown: bool) -> str:
         return ""
     if rows[-1] - rows[0] < 0.1 * len(values):
         return f"moves only between data rows {rows[0]} and {rows[-1] + 1} of {len(values):,}"
-    return f"moves in only {len(rows):,} of {len(values):,} rows" if len(rows) < 0.1 * len(values) else "moves too little beside the noise"
+    return (
+        f"moves in only {len(rows):,} of {len(values):,} rows"
+        if len(rows) < 0.1 * len(values)
+        else "moves too little beside the noise"
+    )

@@ -18,6 +18,7 @@ from h2synth.data.regression import without
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
 from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
 from h2synth.identification.predictors import LocalPredictor
+from h2synth.identification.routine.model import RoutineModel
 from h2synth.identification.schedule import unscheduled
 from h2synth.validation.schedules import shared_periods
 
@@ -60,10 +61,10 @@ def sharing_inputs(model: MultiscaleModel) -> int:
 
 @remembered
 def _pairs(model: MultiscaleModel) -> list[list[_Pair]]:
-    free = model.unrestricted
+    periods = [one.period for one in model.terms] if isinstance(model, RoutineModel) else shared_periods(model)
     return [
         list(_pairs_of(*one, sharing_inputs(model), model.may_resonate))
-        for one in zip(model.parts, model.predictors, free.innovations, shared_periods(model))
+        for one in zip(model.parts, model.predictors, model.unrestricted.innovations, periods)
     ]
 
 
@@ -75,7 +76,12 @@ def _responses(own: LocalPredictor, frequencies: Array) -> tuple[Array, Array]:
 
 
 def _pairs_of(
-    part: ModelPart, own: LocalPredictor, innovations: tuple[Array, Array], period: int, sharers: int, resonant: bool
+    part: ModelPart,
+    own: LocalPredictor,
+    innovations: tuple[Array, Array],
+    period: int,
+    sharers: int,
+    resonant: bool,
 ) -> Iterator[_Pair]:
     steps, errors = (one[..., :EXCERPT] for one in innovations)
     A, G = _responses(own, np.append(BANDS, SLOW))

@@ -23,9 +23,9 @@ AT_REST, OPPOSED = 1e-7, 1e-3
 
 @remembered
 def shared_periods(model: MultiscaleModel) -> list[int]:
-    """For each part, the period of a schedule that an input keeps, and a load may; 0 if none."""
+    """For each part, the period of a schedule that both an input and the residuals keep; 0 if none."""
     if isinstance(model, RoutineModel):
-        return [terms.period for terms in model.terms]
+        return list(map(max, model.loaded_periods, shared_periods(model.unrestricted)))
     periods = []
     for part, innovations in zip(model.parts, model.innovations):
         steps, errors = (one[..., :EXCERPT] for one in innovations)

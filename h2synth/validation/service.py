@@ -13,6 +13,7 @@ from h2synth.controllers.export.clipped import ClippedController
 from h2synth.controllers.export.tables import Tables
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import selection
+from h2synth.data.regression import held
 from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.schedule import episodes_of
@@ -50,20 +51,15 @@ def logged_service(network: Network, levels: dict[str, float]) -> Service | None
         rows = max(episodes_of(log), key=lambda one: one.stop - one.start)
         stated = {} if isinstance(s.operating_point, str) else s.operating_point
         for name, values in zip(log.names, log.signals):
-            signals[name] = _held(values[rows][-MOST_ROWS:]) + stated.get(name, 0.0) - levels.get(name, 0.0)
-        wanted |= {y: _held(log.aside[s.setpoints[y]][rows][-MOST_ROWS:]) - levels.get(y, 0.0) for y in s.integral}
+            signals[name] = held(values[rows][-MOST_ROWS:]) + stated.get(name, 0.0) - levels.get(name, 0.0)
+        wanted |= {
+            y: held(log.aside[s.setpoints[y]][rows][-MOST_ROWS:]) - levels.get(y, 0.0) for y in s.integral
+        }
     is_joint = len({*map(len, signals.values())}) == 1
     return Service(signals, wanted) if is_joint and any(map(np.ptp, wanted.values())) else None
 
 
-def _held(values: Array) -> Array:
-    known = np.flatnonzero(~np.isnan(values))
-    return values[known[np.searchsorted(known, range(len(values)), "right").clip(1) - 1]] if len(known) else 0 * values
-
-
-def replayed(
-    service: Service, tables: Tables, model: MultiscaleModel | ARMAXModel, added: Array
-) -> Replayed:
+def replayed(service: Service, tables: Tables, model: MultiscaleModel | ARMAXModel, added: Array) -> Replayed:
     """``added`` has terms for the inputs, as (row, input, variant)."""
     plants, network, variants = fitting_plants(model), model.origin, added.shape[2]
     system = sparse.block_diag(plants.systems[:PLANTS] * variants, format="csr")
@@ -97,4 +93,6 @@ def _costs(service: Service, network: Network, signals: Array) -> Array:
         logged = [signals[:, names.index(u), -1] for u in s.inputs]
         in_reach[:, names.index(y), 0] = np.any([(u > u.min()) & (u < u.max()) for u in logged], axis=0)
     weights = [s.performance_map @ selection(s.signal_names, names, strict=False) for s in network]
-    return np.array([[np.sum((W @ one) ** 2, axis=(0, 1)) for W in weights] for one in (errors, errors * in_reach)])
+    return np.array(
+        [[np.sum((W @ one) ** 2, axis=(0, 1)) for W in weights] for one in (errors, errors * in_reach)]
+    )

@@ -222,7 +222,9 @@ def test_each_form_gives_the_clean_problem(form, init):
     clean = tomllib.loads(Path("problem.toml").read_text())
     status, output = init(*(FORMS[form] if isinstance(FORMS[form], tuple) else [FORMS[form]]))
     assert status == 0, output
-    assert tomllib.loads(Path("problem.toml").read_text())["subsystem"] == clean["subsystem"], output
+    first, *others = tomllib.loads(Path("problem.toml").read_text())["subsystem"]
+    assert first.pop("setpoints", None) == ({"T1": "T1_sp"} if form == "further columns" else None)
+    assert [first, *others] == clean["subsystem"], output
     network = h2.load_problem("problem.toml")
     data = network["s1"].data
     assert network.dt == DT and data.continues.all()
@@ -235,11 +237,11 @@ def test_each_column_is_accounted_for(init):
         "n": "counter",
         "c": "never moves",
         "door": "flag",
-        "T1_sp": "set point",
         "F": "'T1'",
         "z": "'T2'",
         "Q": "2 columns",
     }
+    assert "set point  of 'T1'" in rows["T1_sp"]
     assert all("left out" in rows[name] and reason in rows[name] for name, reason in reasons.items()), rows
 
 

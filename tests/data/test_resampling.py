@@ -65,7 +65,7 @@ EXACT = {
 @pytest.mark.parametrize("form", EXACT)
 def test_each_form_gives_the_true_samples(form, run):
     top, data, output = loaded(run, *EXACT[form])
-    assert top["dt"] == 60 and top["format"] == 2 and data.continues.all()
+    assert top["dt"] == 60 and top["format"] == 3 and data.continues.all()
     assert ("resample" in top) == ("is resampled" in output) == (form != "files in two zones")
     np.testing.assert_array_equal(data.signals, [T, HEATER])
 

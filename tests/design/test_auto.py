@@ -79,7 +79,7 @@ def test_from_init_to_a_verified_controller_near_lqg(run):
     rig = single([0.6, 0.97], [1.0, 2.0], process=0.2)
     network = problem_of(run, rig)
     stated = tomllib.loads(Path("problem.toml").read_text())
-    assert (stated["format"], stated["method"]) == (2, "auto")
+    assert (stated["format"], stated["method"]) == (3, "auto")
     status, output = run("design", "problem.toml", "--out", "r.json", "--report", "r.html", "--verbose")
     assert status == 0 and output.startswith("Certified: ") and "99% confidence set" in output
     result = h2.load_result("r.json")

@@ -134,14 +134,17 @@ def no_control(rig):
 def pid_system(loops, count, dt=1.0):
     """Return (A, B, C, D) of a table of PID gains on the signals u1, y1, ..., from the law as it is printed.
 
-    Its states are each output's sum, if any loop integrates that, and its previous value.
+    Its states are each output's sum, if any loop integrates that, and each input's lagged error.
     """
-    kp, ki, kd = np.zeros((3, count, count))
+    kp, ki, kd, lags = *np.zeros((2, count, count)), np.zeros(count), np.zeros(count)
+    reads = np.zeros((count, count))
     for loop in loops:
-        place = int(loop["input"][1:]) - 1, int(loop["output"][1:]) - 1
-        kp[place], ki[place], kd[place] = loop["kp"], loop["ki"] * dt, loop["kd"] / dt
-    summed, one = np.diag(ki.any(axis=0) * 1.0), np.eye(count)
-    return linalg.block_diag(summed, 0 * one), np.vstack([summed, one]), np.hstack([-ki, kd]), -kp - ki - kd
+        u, y = int(loop["input"][1:]) - 1, int(loop["output"][1:]) - 1
+        kp[u, y], ki[u, y], reads[u, y], tf = loop["kp"], loop["ki"] * dt, 1, loop.get("tf", 0)
+        kd[u], lags[u] = loop["kd"] / (tf + dt), tf / (tf + dt)
+    summed = np.diag(ki.any(axis=0) * 1.0)
+    a, b = linalg.block_diag(summed, np.diag(lags)), np.vstack([summed, (1 - lags)[:, None] * reads])
+    return a, b, np.hstack([-ki, np.diag(kd)]), -kp - ki - kd[:, None] * reads
 
 
 def record(rig, excitation, rng, controller=None):

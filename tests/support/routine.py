@@ -94,9 +94,9 @@ def _unit(kind, rng):
     return np.array(A), actuator, [0, second, 0], 1 / main
 
 
-def draw_routine(rng, kind=None):
+def draw_routine(rng, kind=None, count=None):
     """One to four units in a row. Exchangers have a dead time, and may cool."""
-    kind, count = kind or rng.choice(KINDS), rng.choice([1, 1, 2, 3, 4])
+    kind, count = kind or rng.choice(KINDS), count or rng.choice([1, 1, 2, 3, 4])
     blocks, actuators, entries, lags = zip(*(_unit(kind, rng) for _ in range(count)))
     A, B = linalg.block_diag(*blocks), np.eye(3 * count)[:, 2::3] * actuators
     for i, j in [pair for k in range(0, 3 * count - 3, 3) for pair in [(k, k + 3), (k + 3, k)]]:
@@ -140,12 +140,13 @@ def awkward_routine(rng):
     return Routine("rigs", rig, loops, 4 * u_unit, *schedule, daily, np.full(count, 0.05), np.diag(rig.V))
 
 
-def routine_log(seed, path, kind=None):
-    """Write two or three weeks of a plant, with a column for each set point."""
+def routine_log(seed, path, kind=None, count=None, means=1):
+    """Write two or three weeks of a plant, with a column for each set point. A row may be a mean of several."""
     rng = np.random.default_rng(seed)
-    plant = awkward_routine(rng) if kind == "rigs" else draw_routine(rng, kind)
+    plant = awkward_routine(rng) if kind == "rigs" else draw_routine(rng, kind, count)
     y, u, wanted, _ = plant.run(plant.pi_law(), plant.day * rng.choice([14, 21]), rng)
     names = [f"{name}{k + 1}" for name in ("u", "y", "setpoint") for k in range(len(y))]
-    table = np.vstack([np.arange(y.shape[1]), u, y, wanted]).T
+    rows = np.vstack([u, y, wanted]).T.reshape(-1, means, len(names)).mean(axis=1)
+    table = np.column_stack([np.arange(len(rows)), rows])
     np.savetxt(path, table, "%.7g", ",", header=",".join(["time", *names]), comments="")
     return plant

@@ -47,13 +47,18 @@ def optimum(rig, Q, R, sums):
     X = linalg.solve_discrete_are(A.T, C.T, rig.W @ rig.W.T, noise)
     L = np.linalg.solve(C @ X @ C.T + noise, C @ X).T
     # The state is the plant's, the sums, and the present reading.
-    whole = np.block([[A, np.zeros((n, 2 * p))], [0 * C, np.eye(p), np.eye(p)], [0 * C, np.zeros((p, 2 * p))]])
+    whole = np.block(
+        [[A, np.zeros((n, 2 * p))], [0 * C, np.eye(p), np.eye(p)], [0 * C, np.zeros((p, 2 * p))]]
+    )
     whole[n + p :, :n], B = C @ A, np.vstack([rig.B, np.zeros((p, len(R))), C @ rig.B])
     P = linalg.solve_discrete_are(whole, B, linalg.block_diag(0 * A, np.diag(sums), Q), R)
     on_x, on_sum, on_y = np.hsplit(np.linalg.solve(R + B.T @ P @ B, B.T @ P @ whole), [n, n + p])
     c, d = -np.hstack([on_x @ (np.eye(n) - L @ C), on_sum]), -on_x @ L - on_y
     pushed = np.pad(rig.B, ((0, p), (0, 0)))
-    a, b = linalg.block_diag(A - A @ L @ C, np.eye(p)) + pushed @ c, np.vstack([A @ L, np.eye(p)]) + pushed @ d
+    a, b = (
+        linalg.block_diag(A - A @ L @ C, np.eye(p)) + pushed @ c,
+        np.vstack([A @ L, np.eye(p)]) + pushed @ d,
+    )
     return cost(rig, (a, b, c, d), Q, R, sums)
 
 
@@ -63,9 +68,9 @@ def in_service(plant, law, Q, R, seed):
     return float(np.diag(Q) @ np.mean((y - wanted) ** 2, axis=1) + np.diag(R) @ u.var(axis=1))
 
 
-def trial(seed, method=None, knows=False, kind=None):
+def trial(seed, method=None, knows=False, kind=None, means=1):
     with tempfile.TemporaryDirectory() as folder:
-        plant = routine_log(seed, log := Path(folder, "log.csv"), kind)
+        plant = routine_log(seed, log := Path(folder, "log.csv"), kind, means=means)
         inputs, outputs = ([loop[key] for loop in plant.loops] for key in ("input", "output"))
         signs = np.sign([loop["kp"] for loop in plant.loops]) if knows else None
         network = drafted(log, inputs, outputs, plant.top, signs)
@@ -75,16 +80,23 @@ def trial(seed, method=None, knows=False, kind=None):
             return row | {"message": result.message}
         controller = exported(result, network, folder)
     (Q, R, load), sums = weights(network), [w for s in network for w in integral_weights(s).values()]
-    rig = plant.stationary().with_load(load)
+    rig = plant.stationary().slower(means).with_load(load)
     best = optimum(rig, Q, R, sums)
+    held = [weight * (y not in result.preparation.released) for y, weight in zip(outputs, sums)]
+    row |= {"ran": result.ran, "changed": bool(result.preparation), "bound": result.h2_bound**2 / best}
+    if result.preparation.downsample > 1:
+        return row | {"message": result.message}
+    row["ours"] = cost(rig, matrices_of(result, network), Q, R, held) / best
+    if means > 1:
+        return row
 
     def law(y, wanted):
-        return np.array([*map(controller.step(dict(zip(outputs, y)), dict(zip(outputs, wanted))).get, inputs)])
+        return np.array(
+            [*map(controller.step(dict(zip(outputs, y)), dict(zip(outputs, wanted))).get, inputs)]
+        )
 
     return row | {
-        "ran": result.ran,
-        "ours": cost(rig, matrices_of(result, network), Q, R, sums) / best,
         "loops": cost(rig, pid_system(plant.loops, len(inputs)), Q, R, sums) / best,
-        "bound": result.h2_bound**2 / best,
+        "warned": "keep the present loops" in result.message,
         "in service": in_service(plant, law, Q, R, seed) / in_service(plant, plant.pi_law(), Q, R, seed),
     }

@@ -78,9 +78,13 @@ def _row_of_tags(head: Sequence[Row], index: int) -> int:
     sample = next((cells for _, cells in head[index:] if _is_sample(cells)), ())
 
     def names_all(cells: Sequence[str]) -> bool:
-        return len(cells) >= len(sample) and all(name.strip() for name, value in zip(cells, sample) if value.strip())
+        return len(cells) >= len(sample) and all(
+            name.strip() for name, value in zip(cells, sample) if value.strip()
+        )
 
-    above = itertools.takewhile(lambda k: _filled(head[k][1]) > 1 and not _is_sample(head[k][1]), range(index, -1, -1))
+    above = itertools.takewhile(
+        lambda k: _filled(head[k][1]) > 1 and not _is_sample(head[k][1]), range(min(index, len(head) - 1), -1, -1)
+    )
     return next((k for k in above if names_all(head[k][1])), index)
 
 

@@ -92,12 +92,15 @@ def best_certified(
 ) -> Proposal:
     """Go on while caution lowers the expected cost, and then until some candidate passes the test."""
     waiting, reason, tested, stuck = list[tuple[float, Controller]](), NO_CANDIDATE, 0, ""
+    stop = Stop.NO_CANDIDATE
     skewed, models = SKEWED ** len(model.network.states), dict.fromkeys([model, model.reference])
 
     def passes(controller: Controller, new: bool) -> bool:
-        nonlocal reason, tested
+        nonlocal reason, tested, stop
         faults = (draw_check(one, new).broken(controller, wanted, tested + 1) for one in models)
-        if broken := next(filter(None, faults), "") or hidden_hazard(model, controller):
+        if not (broken := next(filter(None, faults), "")) and (broken := hidden_hazard(model, controller)):
+            stop = Stop.HAZARD
+        if broken:
             reason, tested = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken), tested + new
         return not broken
 
@@ -134,7 +137,7 @@ def best_certified(
             return attrs.evolve(proposal, is_optimal=fewest == 1 and not (failures or tested or stuck))
     if proposal := chosen():
         return proposal
-    refusal = Proposal.none(stuck, Stop.SATURATION) if stuck else Proposal.none(reason, Stop.NO_CANDIDATE)
+    refusal = Proposal.none(stuck, Stop.SATURATION) if stuck else Proposal.none(reason, stop)
     return attrs.evolve(refusal, tested=tested)
 
 

@@ -37,7 +37,10 @@ def _as_pairs(value: Any) -> tuple[Pair, ...]:
 
 def _may_pay(model: Any, proposal: Proposal) -> bool:
     """Tuning is central and dense, so beside the agents' controller it is only a last resort."""
-    if not (isinstance(model, MultiscaleModel) and model.network.inputs) or len(model.network.states) > MOST_OUTPUTS:
+    if (
+        not (isinstance(model, MultiscaleModel) and model.network.inputs)
+        or len(model.network.states) > MOST_OUTPUTS
+    ):
         return False
     return not proposal.is_optimal if model.joint else proposal.gains is None
 
@@ -90,7 +93,9 @@ class Auto(AgentMethod):
     choose_by: Callable[[Result], float] = attrs.field(
         default=expected_norm, kw_only=True, validator=attrs.validators.is_callable()
     )
-    baseline: Any = attrs.field(default=None, kw_only=True, converter=attrs.converters.optional(load_baseline))
+    baseline: Any = attrs.field(
+        default=None, kw_only=True, converter=attrs.converters.optional(load_baseline)
+    )
     traits = Traits(name="auto", distributed=True, serves_plant=True, takes_link_delay=True, prepares=True)
 
     def usual_estimators(self, network: Network) -> list[Pair]:
@@ -110,7 +115,9 @@ class Auto(AgentMethod):
         if self.baseline is not None:
             rivals.append((Today(self.baseline, specifications=self.specifications), lambda *_: True))
         pairs = super().estimators_for(network)
-        return [pair if self.estimators and pair.method else pair._replace(rivals=tuple(rivals)) for pair in pairs]
+        return [
+            pair if self.estimators and pair.method else pair._replace(rivals=tuple(rivals)) for pair in pairs
+        ]
 
     def _design(self, network: Network) -> Proposal:
         if "_constrain" in self.overridden_hooks:

@@ -48,4 +48,6 @@ def best_effort(failed: Result, network: Network) -> Result:
     if not found.uncertified_gains:
         return found if found.certified else failed
     reason = failed.message and f"No certificate was found. {failed.message}"
-    return attrs.evolve(found, message=sentences(BEST_EFFORT, READS_ALL * (not has_outputs), found.message, reason))
+    return attrs.evolve(
+        found, message=sentences(BEST_EFFORT, READS_ALL * (not has_outputs), found.message, reason)
+    )

@@ -142,7 +142,9 @@ def stated_knowledge(network: Network) -> str:
         for y, sign in own.items()
     ]
     more = [f"{len(signs) - SHOWN_SIGNS} more signs hold"] * (len(signs) > SHOWN_SIGNS)
-    return ", ".join(["the plant settles with no control"] * any(s.stable for s in network) + signs[:SHOWN_SIGNS] + more)
+    return ", ".join(
+        ["the plant settles with no control"] * any(s.stable for s in network) + signs[:SHOWN_SIGNS] + more
+    )
 
 
 def taken_on_trust(network: Network) -> tuple[str, ...]:

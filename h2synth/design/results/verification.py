@@ -177,6 +177,7 @@ def _prepared(result: "Result", network: Network) -> Network:
 
 
 def require_own_problem(result: "Result", network: Network) -> None:
+    network = _prepared(result, network)
     if set(result.offered_gains) != set(network.by_name) or result.inputs != network.inputs:
         raise CertificateError(OTHER_SIGNALS)
     current = fingerprints(network, result)

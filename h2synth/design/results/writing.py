@@ -25,7 +25,9 @@ PLAIN_FIELDS = {"ran": str, "solver": str, "message": str, "converged": bool, "i
 
 def save_result(result: Any, path: PathLike) -> None:
     """Write one top-level key per line, with the verdict first."""
-    is_third = result.models or result.sampling or result.preparation or any("tf" in one for one in result.pid)
+    is_third = (
+        result.models or result.sampling or result.preparation or any("tf" in one for one in result.pid)
+    )
     content = {
         "format": 3 if is_third else 2,
         "status": result.status,
@@ -42,7 +44,9 @@ def save_result(result: Any, path: PathLike) -> None:
         },
         "pid": result.pid or None,
         "hooks": result.hooks or None,
-        "preparation": attrs.asdict(result.preparation) | {"faulty": dict(result.preparation.faulty)} if result.preparation else None,
+        "preparation": attrs.asdict(result.preparation) | {"faulty": dict(result.preparation.faulty)}
+        if result.preparation
+        else None,
         **_evidence_content(result),
         "written_by": f"h2synth {__version__}",
         "gains": _gains_content(result.gains),

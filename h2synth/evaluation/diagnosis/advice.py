@@ -17,9 +17,11 @@ from h2synth.design.results.wording import parameter_lines
 from h2synth.design.selection import asymptotic, best_fit
 from h2synth.evaluation.diagnosis.data import diagnose
 from h2synth.evaluation.diagnosis.shortfall import describe_shortfall, needed_factor
+from h2synth.evaluation.diagnosis.swings import is_closed_loop
 from h2synth.identification.equations.band import merged_intervals
 from h2synth.identification.equations.models import EquationModel
 from h2synth.identification.fitting import Fitting
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.reference import reference_model
 from h2synth.identification.richer import describe_causes
 from h2synth.lmi.scaling import scaled_alone
@@ -30,6 +32,7 @@ from h2synth.model.uncertain.local import UncertainModel, local_model
 from h2synth.solvers.admm.solver import ADMMSolver
 from h2synth.solvers.interface import USERS_LIMITS, Stop
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
+from h2synth.validation.holding import on_idle_inputs, unheld_outputs
 from h2synth.validation.model_check import finding
 
 # Beyond this factor on the amplitude, the data no longer count and the priors carry the design.
@@ -50,6 +53,14 @@ AUTO_SUCCEEDS = (
 MORE_EXCITATION = (
     "Larger inputs that move at all speeds, slow ones too, tell the plant from its disturbances. "
     "`h2synth experiment` writes such inputs."
+)
+MOVE_SET_POINTS = (
+    "More of the same routine cannot tell the plant from its loads. Record with the set points moved apart "
+    "from any schedule: `h2synth experiment --setpoints` plans that."
+)
+UNHELD = (
+    "The log leaves open whether the inputs raise or lower {} in the end, which integral action must know. "
+    "State their signs if you know them, or record a long step of each."
 )
 ASK_FOR_MORE = "To ask for more control effort, state a larger load or a smaller R."
 MORE_DATA = (
@@ -92,8 +103,8 @@ def advice_on(result: Result, network: Network) -> str:
     with single_threaded_blas():
         if (model := reference_model(Fitting(network), central=True)) and model.refusal_reason:
             return model.refusal_reason
-    if result.stopped_by is Stop.NO_CANDIDATE:
-        return "\n".join([*describe_shortfall(network, None), MORE_EXCITATION])
+    if result.stopped_by in (Stop.NO_CANDIDATE, Stop.HAZARD):
+        return "\n".join(_what_to_record(network, model))
     if result.stopped_by is Stop.NO_GAIN:
         return "\n".join(describe_shortfall(network, None) or [ASK_FOR_MORE])
     if model and model.joint and result.method != "auto" and Auto().design(network).certified:
@@ -103,6 +114,18 @@ def advice_on(result: Result, network: Network) -> str:
     # A failed check on one richer model has named the causes already.
     named = result.stopped_by is Stop.MODEL_CHECK and result.model_check and not result.model_check.draws
     return "" if named and model_class_causes(network) else explain_infeasible(network)
+
+
+def _what_to_record(network: Network, model: MultiscaleModel | None) -> list[str]:
+    with single_threaded_blas():
+        idle, unheld = (on_idle_inputs(model), unheld_outputs(model)) if model else ([], [])
+        remedy = MOVE_SET_POINTS if is_closed_loop(network) else MORE_EXCITATION
+    return [
+        *idle,
+        *[UNHELD.format(listing(unheld))] * bool(unheld),
+        *describe_shortfall(network, None),
+        remedy,
+    ]
 
 
 def explain_infeasible(network: Network) -> str:

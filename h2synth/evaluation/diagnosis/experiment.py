@@ -1,41 +1,47 @@
-"""Input signals for the next recording."""
+"""Inputs or set points for the next recording."""
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
 
-from h2synth.core.arrays import Array, as_count
+from h2synth.core.arrays import Array, as_count, as_number, require_keys
 from h2synth.core.errors import InputError, located
 from h2synth.core.limits import require_at_most
 from h2synth.core.storage import PathLike
 from h2synth.core.text import inert
+from h2synth.core.threads import single_threaded_blas
+from h2synth.evaluation.diagnosis.forecast import Forecast
 from h2synth.evaluation.diagnosis.shortfall import Gap, gaps, longest_log, needed_factor
+from h2synth.evaluation.diagnosis.swings import input_plan, is_closed_loop, set_point_plan, swung, two_levels
 from h2synth.model.network import Network
-from h2synth.model.options import FIT, ranges
+from h2synth.model.options import ranges
 from h2synth.model.problem_file.reading import ProblemFile
-from h2synth.model.subsystem import Subsystem
 
 FEWEST_STEPS, MOST_STEPS = 500, 10_000_000
-# Between finite limits, an input swings over at least this share of them.
-SWING = 0.5
 # The power falls as 1 / f above the frequency of this period, and a missing band gets this much more.
 SLOWEST_PERIOD, BOOST = 100, 4.0
+# A loop needs some steps to follow, so a set point is held for at least so many.
+HELD = 6
+SHOWN_OUTPUTS = 6
+FIRST_MODEL = "It is expected to give a model at all, which the present log does not."
 
 
 @attrs.frozen(eq=False)
 class Experiment:
-    """Two-level inputs to apply: their ``names``, and ``values`` (input, row) at the log's period ``dt``.
+    """Inputs or set points to apply: their ``names``, and ``values`` (name, row) at the log's period ``dt``.
 
-    ``notes`` say what the present log lacks, and ``csv()`` is the file that ``h2synth experiment`` writes.
+    ``ranges`` has each output's expected lowest and highest value, where the log can tell. ``notes`` say what
+    the present log lacks and what the recording should buy. ``csv()`` is what ``h2synth experiment`` writes.
     """
 
     names: tuple[str, ...]
     values: Array
     dt: float | None
     notes: tuple[str, ...]
+    ranges: Mapping[str, tuple[float, float]] = attrs.field(factory=dict)
 
     def csv(self) -> str:
         text, time = io.StringIO(), "time" if self.dt else "step"
@@ -45,79 +51,127 @@ class Experiment:
         return text.getvalue()
 
 
-def experiment(problem: Network | PathLike, samples: int | None = None, *, seed: int = 0) -> Experiment:
-    """Plan the inputs of the next recording, by default as many rows as the log seems to lack.
+def experiment(
+    problem: Network | PathLike,
+    samples: int | None = None,
+    *,
+    seed: int = 0,
+    amplitude: Mapping[str, float] | None = None,
+    setpoints: bool = False,
+) -> Experiment:
+    """Plan the next recording, so that each output keeps to its ``bands``, or else near its logged range.
 
-    For a problem file, its ``limits`` are enough to go by if there is no usable log yet.
+    Parameters
+    ----------
+    problem : Network or path
+        For a problem file, its ``limits`` are enough to go by if there is no usable log yet.
+    samples : int, optional
+        By default as many rows as a log in open loop seems to lack, and a third of one under feedback.
+    seed : int
+    amplitude : mapping from name to float, optional
+        How far an input, or an output's set point, moves to either side.
+    setpoints : bool
+        Move the set points of the running loops, in place of the inputs.
     """
-    found, steps, notes = {}, FEWEST_STEPS, []
-    if isinstance(problem, Network):
-        every = max(s.downsample for s in problem)
-        dt, inputs = problem.dt and problem.dt / every, [one for s in problem for one in _inputs_of(s)]
-    else:
+    rng, notes = np.random.default_rng(as_count(seed, "The seed", 0)), list[str]()
+    rows = None if samples is None else as_count(samples, "The number of samples", 2)
+    require_at_most("The number of samples", rows or 0, MOST_STEPS, "Ask for fewer.")
+    if not isinstance(problem, Network):
         file = ProblemFile(problem)
-        every, dt, inputs = file.downsample, file.dt, list(_inputs_in(file))
-    try:
-        network = problem if isinstance(problem, Network) else file.network()
-        found = {gap.signal: gap for gap in gaps(network)}
-        notes = [f"Missing so far: {gap.describe(network.dt)}" for gap in list(found.values())[:5]]
-        factor = needed_factor(network) if network.confidence and samples is None else 1
-        steps = max(FEWEST_STEPS, max((factor or 5) - 1, 1) * longest_log(network))
-    except InputError as error:
-        notes.append(f"The present log is no guide: {error}")
-    rows = steps * every if samples is None else as_count(samples, "The number of samples", 2)
-    require_at_most("The number of samples", rows, MOST_STEPS, "Ask for fewer.")
-    if not inputs:
-        raise InputError("The problem has no inputs to excite.")
-    rng, values = np.random.default_rng(as_count(seed, "The seed", 0)), []
-    for signal, (low, high) in inputs:
-        signs = _signs(max(-(-rows // every), 2), found.get(signal), rng)
-        values.append(np.where(np.repeat(signs, every)[:rows], high, low))
-    return Experiment(tuple(signal for signal, _ in inputs), np.array(values), dt, tuple(notes))
-
-
-def _inputs_of(s: Subsystem) -> Iterator[tuple[str, tuple[float, float]]]:
-    for u in s.inputs:
-        level = 0.0 if s.operating_point == FIT else s.operating_point.get(u, 0.0)
-        yield (
-            u,
-            _levels(
-                u, s.limits.get(u), None if s.data is None else s.data.signals[s.data.rows([u])[0]] + level
-            ),
+        try:
+            problem = file.network()
+        except InputError as error:
+            if setpoints or any("bands" in table for table in file.tables.values()):
+                raise
+            return _with_no_log(file, rows, rng, amplitude, f"The present log is no guide: {error}")
+    network, every = problem, max(s.downsample for s in problem)
+    # The k-th input of a subsystem holds its k-th output, or the k-th of those under integral action.
+    pairs = {u: y for s in network for u, y in zip(s.inputs, {**s.setpoints, **s.integral} or s.states)}
+    moved = _moved(list(pairs.values()) if setpoints else network.inputs, amplitude)
+    with single_threaded_blas():
+        forecast, found = Forecast(network), {} if setpoints else {gap.signal: gap for gap in gaps(network)}
+        if setpoints and {*pairs, *moved} - {*forecast.logged}:
+            raise InputError("Set points are planned from a log of the running loops. Add one to data.")
+        rows = rows or min(_default_steps(network) * every, MOST_STEPS)
+        steps, hold = max(-(-rows // every), 2), HELD if setpoints else 1
+        signs = {x: _signs(steps, found.get(x), hold, rng) for x in moved}
+        stated = {x: size for x, size in moved.items() if size}
+        plan = (
+            set_point_plan(forecast, signs, stated, pairs)
+            if setpoints
+            else input_plan(forecast, signs, stated)
         )
+        notes += [f"Missing so far: {gap.describe(network.dt)}" for gap in list(found.values())[:5]]
+        notes += [*plan.notes, _ranges_in_words(plan.ranges)]
+        if plan.simulated is not None:
+            notes.append(forecast.gain(plan.simulated, plan.values if setpoints else {}))
+        elif forecast.logged:
+            notes.append(FIRST_MODEL * (forecast.model is None))
+    names = tuple(f"{x}_setpoint" if setpoints else x for x in plan.values)
+    values = np.repeat([*plan.values.values()], every, axis=1)[:, :rows]
+    return Experiment(
+        names, values, network.dt and network.dt / every, tuple(filter(None, notes)), plan.ranges
+    )
 
 
-def _inputs_in(file: ProblemFile) -> Iterator[tuple[str, tuple[float, float]]]:
+def _moved(names: Sequence[str], amplitude: Mapping[str, float] | None) -> dict[str, float | None]:
+    if not names:
+        raise InputError("The problem has no inputs to excite.")
+    require_keys(stated := {} if amplitude is None else amplitude, names, "amplitude")
+    return dict.fromkeys(names) | {
+        x: as_number(size, f"the amplitude of {x!r}", positive=True) for x, size in stated.items()
+    }
+
+
+def _default_steps(network: Network) -> int:
+    """A plant in operation can spare less time than it has logged, and its log lacks no length."""
+    if is_closed_loop(network):
+        return max(FEWEST_STEPS, longest_log(network) // 3)
+    try:
+        factor = needed_factor(network) if network.confidence else 1
+    except InputError:
+        return FEWEST_STEPS
+    return max(FEWEST_STEPS, max((factor or 5) - 1, 1) * longest_log(network))
+
+
+def _ranges_in_words(expected: Mapping[str, tuple[float, float]]) -> str:
+    told = [f"{y!r} from {low:.4g} to {high:.4g}" for y, (low, high) in [*expected.items()][:SHOWN_OUTPUTS]]
+    more = ", and so on" * (len(expected) > SHOWN_OUTPUTS)
+    return f"With disturbances like the log's, expect {', '.join(told)}{more}." * bool(told)
+
+
+def _with_no_log(
+    file: ProblemFile,
+    rows: int | None,
+    rng: np.random.Generator,
+    amplitude: Mapping[str, float] | None,
+    note: str,
+) -> Experiment:
+    moved, every, values = (
+        _moved([u for table in file.tables.values() for u in table["inputs"]], amplitude),
+        file.downsample,
+        [],
+    )
+    rows = rows or FEWEST_STEPS * every
     for name, table in file.tables.items():
         with located(f"subsystem {name!r}"):
             limits, recorded = (
                 ranges(table.get("limits", {}), table["inputs"], "limits"),
                 file.recorded_inputs(name),
             )
-            yield from [(u, _levels(u, limits.get(u), recorded.get(u))) for u in table["inputs"]]
+            for u in table["inputs"]:
+                signs = np.repeat(_signs(max(-(-rows // every), 2), None, 1, rng), every)[:rows]
+                values.append(
+                    swung(signs, *two_levels(u, limits.get(u), recorded.get(u), moved[u]), limits.get(u))
+                )
+    return Experiment(tuple(moved), np.array(values), file.dt, (note,))
 
 
-def _levels(signal: str, limits: tuple[float, float] | None, recorded: Array | None) -> tuple[float, float]:
-    """Swing as far as the log did, or further if finite limits allow, and never beyond them."""
-    lowest, highest = limits or (-np.inf, np.inf)
-    bounded = highest - lowest < 1e50
-    seen = np.zeros(0) if recorded is None else recorded[~np.isnan(recorded)]
-    width = min(
-        max(np.ptp(seen) if len(seen) else 0.0, SWING * (highest - lowest) if bounded else 0.0),
-        highest - lowest,
-    )
-    if not width:
-        raise InputError(f"nothing says how far {signal!r} may move. Add limits.{signal} = [low, high].")
-    middle = (seen.min() + seen.max()) / 2 if len(seen) else (lowest + highest) / 2
-    low = float(np.clip(middle - width / 2, lowest, highest - width))
-    return max(float(f"{low:.6g}"), lowest), min(float(f"{low + width:.6g}"), highest)
-
-
-def _signs(steps: int, gap: Gap | None, rng: np.random.Generator) -> Array:
+def _signs(steps: int, gap: Gap | None, hold: int, rng: np.random.Generator) -> Array:
     """Take the sign of noise with the same power in each octave, which is as much as two levels can carry."""
-    frequency = np.fft.rfftfreq(steps)
+    frequency = np.fft.rfftfreq(count := max(-(-steps // hold), 2)) / hold
     power = 1 / np.maximum(frequency, 1 / SLOWEST_PERIOD)
     if gap is not None and gap.periods is not None:
         power[(frequency <= 1 / gap.periods[0]) & (frequency > 1 / gap.periods[1])] *= BOOST
-    noise = np.fft.irfft(np.fft.rfft(rng.normal(size=steps)) * np.sqrt(power), steps)
-    return noise > np.median(noise)
+    noise = np.fft.irfft(np.fft.rfft(rng.normal(size=count)) * np.sqrt(power), count)
+    return np.repeat(noise > np.median(noise), hold)[:steps]

@@ -41,7 +41,9 @@ def joint_draws(
     open_loop, wanted = FrequencyLoop(part, bank, mean, None), count + 2 * extreme
     plants, roots = posterior.draw(wanted, rng)
     is_stable = part.first_member.stable or bool(open_loop.stable(plants).mean() >= STABLE_SHARE)
-    plants, roots = _kept(part, posterior, (plants, roots), wanted, open_loop.stable if is_stable else None, rng)
+    plants, roots = _kept(
+        part, posterior, (plants, roots), wanted, open_loop.stable if is_stable else None, rng
+    )
     if trimmed:
         shares = least_shares(plants, mean, bank, np.isin(part.signals, part.inputs))
         dropped = np.concatenate([np.argsort(own)[:extreme] for own in (shares, -open_loop.dips(plants))])
@@ -84,8 +86,12 @@ def _kept(
     (plants, roots), kept = drawn, suit(drawn[0])
     while kept.sum() < wanted:
         if len(kept) * REFUTED > 2 * (kept.sum() + 2):
-            raise InputError("Hardly any plant that fits the log agrees with stable and the signs. Check them.")
-        more = posterior.draw(min(math.ceil((wanted - kept.sum()) / (kept.mean() or 1e-9)), MOST_AT_ONCE), rng)
+            raise InputError(
+                "Hardly any plant that fits the log agrees with stable and the signs. Check them."
+            )
+        more = posterior.draw(
+            min(math.ceil((wanted - kept.sum()) / (kept.mean() or 1e-9)), MOST_AT_ONCE), rng
+        )
         kept = np.append(kept, suit(more[0]))
         plants, roots = map(np.vstack, zip((plants, roots), more))
     return plants[kept], roots[kept]
@@ -97,7 +103,9 @@ def contradiction(part: "ModelPart", posterior: Posterior, joint: bool) -> str:
     if not (signs or part.first_member.stable):
         return ""
     plants, _ = posterior.draw(math.ceil(2 / REFUTED), np.random.default_rng(0))
-    is_stable = FrequencyLoop(part, bank, posterior.mean, None).stable if joint else partial(stable_alone, part, bank)
+    is_stable = (
+        FrequencyLoop(part, bank, posterior.mean, None).stable if joint else partial(stable_alone, part, bank)
+    )
     shares = agreeing_signs(part, bank, plants).mean(axis=0)
     refuted = [(*pair, sign) for (pair, sign), share in zip(signs.items(), shares) if share < REFUTED]
     return refutation(refuted, part.first_member.stable and is_stable(plants).mean() < REFUTED)

@@ -7,6 +7,7 @@ import numpy as np
 from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
 from h2synth.core.errors import listing
+from h2synth.core.immutable import remembered
 from h2synth.data.dataset import Dataset
 from h2synth.data.regression import NestedFits
 from h2synth.identification.multiscale.banks import EXCERPT as FITTED_ROWS
@@ -48,7 +49,7 @@ DIED_OUT, LONGEST_RESPONSE = 0.3, 1000
 PURE_FEEDBACK = (
     "{} only follows the outputs, as under a controller at a constant set point. Such a log cannot separate "
     "the plant from that controller, at any length. Record with a dither added to the input, or with steps "
-    "of the set point; `h2synth experiment` writes a dither"
+    "of the set point; `h2synth experiment` writes a dither, and with --setpoints such steps"
 )
 READBACK = (
     "{} is feedback from the outputs, and the rest of it may be the noise of a readback, which never "
@@ -78,23 +79,38 @@ SHORT_EPISODES = (
 
 def uninformative(part: "ModelPart", banks: list[Bank], risk: float) -> str:
     """Return the reason why one part's log cannot tell; empty if it can."""
-    log, owners = part.log.log, {part.signals.index(u): s for s in part.members for u in s.inputs}
     if cause := next(filter(None, (_fault_of_shift(s, risk) for s in part.members)), ""):
         return f"Cause: {cause}."
-    same_row = SameRow(log.excerpt(FITTED_ROWS), np.array(list(owners), int), risk)
-    if same_row.cause:
-        return describe_causes({s.name: same_row.cause for s in part.members})
-    inputs = np.array([part.signals.index(u) for u in part.inputs], int)
-    found = dict.fromkeys(same_row.unexcited, WITHIN_ROW) | unexcited_inputs(log, inputs, list(owners))
+    if cause := _same_row(part, risk).cause:
+        return describe_causes({s.name: cause for s in part.members})
     for cause in (PURE_FEEDBACK, READBACK, WITHIN_ROW):
-        vouched = [row for row, s in owners.items() if s.dither and cause != PURE_FEEDBACK]
-        if names := [part.signals[row] for row, own in found.items() if own == cause and row not in vouched]:
+        if names := [u for u, own in only_feedback(part, risk).items() if own == cause]:
             return f"Cause: {cause.format(listing(names))}."
+    inputs = np.array(part.log.log.rows(part.inputs), int)
     # A fit of equations estimates the state in which each episode starts.
     forgetful = len(inputs) and not all(isinstance(s, EquationSubsystem) for s in part.members)
     if forgetful and forgets_too_slowly(part.log, banks, inputs):
         return f"Cause: {SHORT_EPISODES.format(typical_run(part.log))}."
     return ""
+
+
+@remembered
+def _same_row(part: "ModelPart", risk: float) -> SameRow:
+    log = part.log.log.excerpt(FITTED_ROWS)
+    return SameRow(log, np.array(log.rows([u for s in part.members for u in s.inputs]), int), risk)
+
+
+@remembered
+def only_feedback(part: "ModelPart", risk: float) -> dict[str, str]:
+    """Return the part's own inputs that may be nothing but feedback, each with that cause."""
+    log, owners = part.log.log, {part.signals.index(u): s for s in part.members for u in s.inputs}
+    judged = unexcited_inputs(log, np.array(log.rows(part.inputs), int), list(owners))
+    found = dict.fromkeys(_same_row(part, risk).unexcited, WITHIN_ROW) | judged
+    return {
+        part.signals[row]: cause
+        for row, cause in sorted(found.items())
+        if cause and (cause == PURE_FEEDBACK or not owners[row].dither)
+    }
 
 
 def _fault_of_shift(s: Subsystem, risk: float) -> str:
@@ -111,7 +127,10 @@ def _fault_of_shift(s: Subsystem, risk: float) -> str:
 
 
 def unexcited_inputs(log: Dataset, inputs: Array, judged: list[int]) -> dict[int, str]:
-    """Return PURE_FEEDBACK or READBACK for those of the ``judged`` rows that are no proof of excitation."""
+    """Return PURE_FEEDBACK or READBACK for those of the ``judged`` rows that are no proof of excitation.
+
+    For those that logged set points excite, it is empty.
+    """
     banked = BankLog(log.excerpt(EXCERPT), True)
     width, outputs = len(log.signals), inputs.min(initial=len(log.signals))
     room = {
@@ -141,13 +160,17 @@ def unexcited_inputs(log: Dataset, inputs: Array, judged: list[int]) -> dict[int
         without = len(everything) - len(fed)
         # A smooth input follows from its own past, and the outputs can seem to explain its last digits.
         is_smooth = np.exp(fits.misfit(without) - fits.misfit(1)) < SMOOTH
-        if (
+        remainder = coming[row] - fits.coefficients()[0] @ everything
+        if _follows_set_points(banked.log, remainder, steps + 1):
+            found[row] = ""
+        elif (
             not is_smooth
             and fits.surprise(without) < CHANCE
             and fits.misfit(without) - fits.misfit() > FEEDBACK_GAIN
         ):
-            remainder = coming[row] - fits.coefficients()[0] @ everything
-            if _follows_set_points(banked.log, row, remainder, steps + 1) or _is_step_test(coming, row, outputs):
+            # Set points that are not logged show as kicks on a schedule, which a readback's noise does not keep.
+            period = period_of(banked.log.signals[row])
+            if (period and repeating_share(remainder, steps, period) > EXPLAINED) or _is_step_test(coming, row, outputs):
                 continue
             if left < NOTHING or np.exp(fits.misfit()) < ROUNDED * _step(coming[row]) ** 2:
                 found[row] = PURE_FEEDBACK
@@ -161,19 +184,14 @@ def unexcited_inputs(log: Dataset, inputs: Array, judged: list[int]) -> dict[int
     return found | dict.fromkeys(idle, READBACK)
 
 
-def _follows_set_points(log: Dataset, row: int, remainder: Array, times: Array) -> bool:
-    """Tell whether steps of the set points explain what an input does beside its feedback.
-
-    If they are not logged, they show as kicks that keep a schedule, which a readback's noise does not.
-    """
+def _follows_set_points(log: Dataset, remainder: Array, times: Array) -> bool:
+    """Tell whether steps of the logged set points explain what an input does beside its feedback."""
     changes = [np.nan_to_num(np.diff(wanted, prepend=np.nan)) for wanted in log.aside.values()]
     kicks = [one[times - lag] for one in changes if 0 < np.mean(one != 0) < HELD for lag in range(KICKED_ROWS)]
-    if kicks:
-        fits = NestedFits(np.array([np.ones(len(times)), *kicks]), remainder[None])
-        if fits.surprise(1) < CHANCE and np.exp(fits.misfit() - fits.misfit(1)) < 1 - EXPLAINED:
-            return True
-    period = period_of(log.signals[row])
-    return bool(period) and repeating_share(remainder, times, period) > EXPLAINED
+    if not kicks:
+        return False
+    fits = NestedFits(np.array([np.ones(len(times)), *kicks]), remainder[None])
+    return bool(fits.surprise(1) < CHANCE and np.exp(fits.misfit() - fits.misfit(1)) < 1 - EXPLAINED)
 
 
 def _is_step_test(signals: Array, row: int, outputs: int) -> bool:
@@ -184,7 +202,10 @@ def _is_step_test(signals: Array, row: int, outputs: int) -> bool:
     jumps = np.diff(signals[row])
     stretches = np.cumsum(np.append(False, np.diff(np.sign(jumps)) != 0))
     moves = np.abs(np.bincount(stretches, jumps))
-    if np.mean(held := jumps == 0) <= HELD or moves[moves > LARGE_JUMP * signals[row].std()].sum() < moves.sum() / 2:
+    if (
+        np.mean(held := jumps == 0) <= HELD
+        or moves[moves > LARGE_JUMP * signals[row].std()].sum() < moves.sum() / 2
+    ):
         return False
     labels, y = np.unique(stretches[held], return_inverse=True)[1], signals[:outputs, 1:]
     means = np.array([np.bincount(labels, own[held]) / np.bincount(labels) for own in y])

@@ -45,4 +45,6 @@ def refutation(signs: Iterable[tuple[str, str, float]], stable: bool) -> str:
         f"signs.{u}.{y} = {sign:g}, since it shows that more {u!r} ends in a {'lower' if sign > 0 else 'higher'} {y!r}"
         for u, y, sign in signs
     ]
-    return f"The log refutes {'; and '.join(causes[:3])}. Correct that, or check the log's columns." * bool(causes)
+    return f"The log refutes {'; and '.join(causes[:3])}. Correct that, or check the log's columns." * bool(
+        causes
+    )

@@ -219,7 +219,9 @@ class _Rows:
         mean, _, fixed, *_ = self._solve(variances)
         size = mean.reshape(variances.shape) ** 2 / variances
         self.noise = np.linalg.norm(self._residual(mean, fixed), axis=1)
-        self.relevance = np.clip(self.relevance * variance_step(size.sum(axis=1), fixed.sum(axis=1)), 1e-12, 1e6)
+        self.relevance = np.clip(
+            self.relevance * variance_step(size.sum(axis=1), fixed.sum(axis=1)), 1e-12, 1e6
+        )
         members = np.equal.outer(ROLES, self.roles)
         return np.array([np.einsum("ros,ols->rl", members, values) for values in (size, fixed)])
 

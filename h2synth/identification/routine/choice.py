@@ -23,8 +23,6 @@ FEWEST_STEPS = 100
 # logs it must predict this many times better to be preferred: on simulated loops with daily loads, it seemed
 # up to 1.23 times better than the truer model. On other logs, the plain model must win by the second factor.
 SLACK, WINNING = 1.25, 0.98
-# A load keeps the schedule if this share of the errors repeats.
-LOADED = 0.03
 # With this probability of a mode that rings on, only a regression can follow the plant.
 RINGS_ON = 0.3
 
@@ -39,13 +37,16 @@ def routine_model(richest: MultiscaleModel) -> RoutineModel | None:
 def better_routine_model(richest: MultiscaleModel) -> RoutineModel | None:
     """Return it if the logs are of routine operation or of a step test, and it predicts them well enough."""
     scheduled, stepped, limited = _most(richest, np.array(list(map(_signs_of_routine, richest.parts))))
-    if not (scheduled or stepped or limited) or richest.refusal_reason or not (model := routine_model(richest)):
+    if (
+        not (scheduled or stepped or limited)
+        or richest.refusal_reason
+        or not (model := routine_model(richest))
+    ):
         return None
     if model.anywhere(any(row.fit.rings_on > RINGS_ON for rows in model.rows for row in rows)):
         return None
     misleading = [
-        terms.period and (terms.is_closed_loop or max(repeating_share(row, steps, terms.period) for row in errors) > LOADED)
-        for terms, (steps, errors) in zip(model.terms, model.innovations)
+        loaded or (terms.period and terms.is_closed_loop) for terms, loaded in zip(model.terms, model.loaded_periods)
     ]
     allowed = SLACK if stepped or _most(model, np.array(misleading, bool)[:, None]) else WINNING
     return model if prediction_error(model) < allowed * prediction_error(richest) else None
@@ -100,7 +101,9 @@ def prediction_error(model: MultiscaleModel) -> float:
         response = fft.ifft(np.linalg.inv(A), axis=0).real[lags] * RADIUS ** lags[:, None, None]
         if period := _period(part):
             errors = np.array([unscheduled(row, steps, period) for row in errors])
-        ahead = np.cumsum([matrix @ np.roll(errors, lag, axis=1) for lag, matrix in enumerate(response)], axis=0)
+        ahead = np.cumsum(
+            [matrix @ np.roll(errors, lag, axis=1) for lag, matrix in enumerate(response)], axis=0
+        )
         sizes = np.log(np.mean(ahead[np.subtract(HORIZONS, 1)] ** 2, axis=2) + 1e-300) / 2
         rows.append([sizes.sum(), sizes.size])
     logarithms, count = model.total(np.array(rows))

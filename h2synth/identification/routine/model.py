@@ -9,6 +9,7 @@ import numpy as np
 
 from h2synth.controllers.filter_bank import SLOW_POLES, Bank
 from h2synth.core.arrays import Array
+from h2synth.core.errors import sentences
 from h2synth.core.immutable import remembered
 from h2synth.core.limits import LAGS
 from h2synth.core.linalg import triangular_factor
@@ -20,10 +21,14 @@ from h2synth.identification.routine.likelihood import QUIETEST
 from h2synth.identification.routine.plants import Plants
 from h2synth.identification.routine.response import Response
 from h2synth.identification.routine.terms import NOISE_BANK, Terms, terms_of
+from h2synth.identification.schedule import repeating_share
 from h2synth.identification.stored import StoredModel
 
 # The spread that makes a design cautious comes from so many draws.
 SPREAD_DRAWS = 300
+# A load keeps the schedule if this share of the errors repeats.
+LOADED = 0.03
+MEANS = "The rows may be means over their period, so it allows for the half row of delay that those hide."
 LOW_ORDER = (
     "That model takes the plant as stable, of low order and weakly coupled, unless the log shows otherwise."
 )
@@ -55,7 +60,7 @@ class RoutinePosterior(Posterior):
 class RoutineModel(MultiscaleModel):
     """Each output is a stable plant of low order, plus a disturbance that may keep the inputs' schedule."""
 
-    kind, remarks = "routine", LOW_ORDER
+    kind = "routine"
     description = "a model of low order, beside loads that may keep a schedule"  # type: ignore[assignment]
     may_resonate, coupled = False, True
 
@@ -92,6 +97,18 @@ class RoutineModel(MultiscaleModel):
         return rows
 
     @cached_property
+    def remarks(self) -> str:  # type: ignore[override]
+        return sentences(LOW_ORDER, MEANS * self.anywhere(any(one.may_be_means for one in self.terms)))
+
+    @cached_property
+    def loaded_periods(self) -> list[int]:
+        """For each part, the period of the inputs' schedule if a load keeps it too, and else 0."""
+        return [
+            one.period and one.period * any(repeating_share(row.noise[1], one.steps, one.period) > LOADED for row in rows)
+            for one, rows in zip(self.terms, self.rows)
+        ]
+
+    @cached_property
     def contradiction(self) -> str:
         pairs = [
             (part.inputs[place], y, row.signs[place])
@@ -104,10 +121,15 @@ class RoutineModel(MultiscaleModel):
     def _richest_bank(self) -> Bank:
         """A product with the noise's filter needs one more delay than the plant does."""
         needs = [
-            np.append(np.arange(LAGS) <= max(row.fit.bank.lags for row in rows), np.arange(len(SLOW_POLES)) < terms.slow)
+            np.append(
+                np.arange(LAGS) <= max(row.fit.bank.lags for row in rows),
+                np.arange(len(SLOW_POLES)) < terms.slow,
+            )
             for rows, terms in zip(self.rows, self.terms)
         ]
-        lags, poles = (int(np.count_nonzero(one)) for one in np.split(self.total(1.0 * np.array(needs)), [LAGS]))
+        lags, poles = (
+            int(np.count_nonzero(one)) for one in np.split(self.total(1.0 * np.array(needs)), [LAGS])
+        )
         return Bank(lags, NOISE_BANK.slow, max(poles - NOISE_BANK.slow, 0))
 
     @property
@@ -136,7 +158,9 @@ class RoutineModel(MultiscaleModel):
             return "does not fit the log"
         if (np.sum(stored.roots**2, axis=2).mean(axis=0) * MOST_NOISE < np.sum(own.root**2, axis=1)).any():
             return "has less noise than the log"
-        return "is surer than the log allows" * bool((stated.mean(axis=0) < LEAST_SPREAD * fitted.sum(axis=1)).any())
+        return "is surer than the log allows" * bool(
+            (stated.mean(axis=0) < LEAST_SPREAD * fitted.sum(axis=1)).any()
+        )
 
 
 class CoupledGuide(RoutineModel):

@@ -10,7 +10,7 @@ from h2synth.core.arrays import Array
 from h2synth.identification.multiscale.knowledge import REFUTED
 from h2synth.identification.routine.likelihood import QUIETEST
 from h2synth.identification.routine.response import Response
-from h2synth.identification.routine.shapes import levels, projection
+from h2synth.identification.routine.shapes import POINTS, levels, projection
 from h2synth.identification.routine.terms import NOISE_BANK
 
 PILOT_DRAWS, WIDTH = 1000, NOISE_BANK.size
@@ -23,6 +23,8 @@ KEPT = 0.3
 SLOW, INTERPLAY = np.array([0, 0.001, 0.004, 0.015, 0.05]), 0.7
 # If the log shows more, the limit is this factor above what this share of the plants keep to.
 LEEWAY, KEEPING = 1.2, 0.2
+# In steps. A mean over a row is half a row ahead of a reading at its start.
+HIDDEN_DELAY = 0.6
 
 
 class Plants:
@@ -33,7 +35,9 @@ class Plants:
         pilot = fit.draw(PILOT_DRAWS, np.random.default_rng(0))
         low, middle, high = np.quantile(self.at(pilot, 1 + 1 / STEPS), [DISSENT, 0.5, 1 - DISSENT], axis=0)
         shown = np.array([np.append(0, one[sure])[-1] for one, sure in zip(middle, low * high > 0)]) * fit.own
-        self.signs = np.array([signs.get(place, sign) for place, sign in enumerate(np.sign(shown))]) * fit.acts
+        self.signs = (
+            np.array([signs.get(place, sign) for place, sign in enumerate(np.sign(shown))]) * fit.acts
+        )
         self.least = KEPT * np.maximum(self.signs * shown, 0)
         self.interplay = max(INTERPLAY, LEEWAY * float(np.quantile(self._interplay(pilot), KEEPING)))
         agreeing = self._agreeing(pilot)
@@ -75,7 +79,10 @@ class Plants:
         """
         terms, fit = self.terms, self.fit
         parts = np.vstack([fit.y - self.center @ fit.lagged, -fit.lagged])
-        rows, shape = np.vstack([*terms.whitener.past(parts), parts[:, terms.steps + 1]]), (WIDTH + 1, len(parts))
+        rows, shape = (
+            np.vstack([*terms.whitener.past(parts), parts[:, terms.steps + 1]]),
+            (WIDTH + 1, len(parts)),
+        )
         return (rows @ rows.T).reshape(*shape, *shape), (rows @ terms.others.T).reshape(*shape, -1)
 
     def noises(self, slopes: Array, rng: np.random.Generator | None = None) -> tuple[Array, Array]:
@@ -93,7 +100,9 @@ class Plants:
         for _ in range(2):
             precision = gram + variance[:, None, None] * prior
             found = np.linalg.solve(precision, after[..., None])[..., 0]
-            variance = np.maximum(own[:, -1, -1] - np.vecdot(found, after), 0) / len(terms.steps) + QUIETEST**2
+            variance = (
+                np.maximum(own[:, -1, -1] - np.vecdot(found, after), 0) / len(terms.steps) + QUIETEST**2
+            )
         if rng is not None:
             white = rng.normal(size=(*found.shape, 1)) * np.sqrt(variance)[:, None, None]
             found += np.linalg.solve(np.linalg.cholesky(precision).mT, white)[..., 0]
@@ -109,8 +118,11 @@ class Plants:
         offset = errors.mean() * terms.log.offset
         return np.append(found[:-1], found[-1] + offset), errors - offset
 
-    def on_bank(self, bank: Bank, slopes: Array, noises: Array) -> Array:
-        """Return the predictors' coefficients, as (draw, coefficient) in the log's units."""
+    def on_bank(self, bank: Bank, slopes: Array, noises: Array, lateness: Array | float = 0.5) -> Array:
+        """Return the predictors' coefficients, as (draw, coefficient) in the log's units.
+
+        ``lateness`` is each plant's share of the delay that means of rows would hide.
+        """
         terms, own, sizes = self.terms, levels(NOISE_BANK), self.terms.log.sizes
         others = noises[:, : WIDTH * (1 + len(terms.measured_rows))].reshape(len(slopes), -1, WIDTH)
         # A drift makes A small at rest, where G = B / A must be right all the same.
@@ -119,10 +131,11 @@ class Plants:
         found = np.zeros((len(slopes), len(sizes), bank.size))
         found[:, [self.output, *terms.measured_rows]] = others @ (own.T @ shallow).real
         A, G = 1 - others[:, :1] @ own.T, self.fit.by_input(slopes) @ levels(self.fit.bank).T
-        found[:, terms.input_rows] = (A * G @ deep).real
+        late = POINTS ** (-HIDDEN_DELAY * terms.may_be_means * np.reshape(lateness, (-1, 1, 1)))
+        found[:, terms.input_rows] = (A * G * late @ deep).real
         return (found.mT * sizes[self.output] / sizes).reshape(len(slopes), -1)
 
     def draw(self, bank: Bank, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return coefficients, and the size of each plant's noise over the central one's."""
         noises, sizes = self.noises(slopes := self.slopes(count, rng), rng)
-        return self.on_bank(bank, slopes, noises), sizes / self.noises(self.center[None])[1]
+        return self.on_bank(bank, slopes, noises, rng.random(count)), sizes / self.noises(self.center[None])[1]

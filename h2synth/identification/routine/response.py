@@ -37,6 +37,9 @@ AT_ONCE, THROUGH_LAG = 0.03, 0.06
 OWN_SCALES, FOREIGN_SCALES = (1.0, 1e-2), (1e-4, 1e-6)
 # Neighbours share their loads and schedules, so the evidence for the latter must be this many times as strong.
 DOUBT = 6.0
+# Under feedback, a drift passes for a slow response by chance. So one with no shape of its own must fit into
+# the log so many times.
+REPEATED = 30
 # The rounds of the fit on the widest bank, and then on each of two narrower ones.
 SEARCHING, ROUNDS = 5, 3
 # A dead time is at most this share of the log or its schedule. A narrower bank follows so many of the plants.
@@ -88,7 +91,7 @@ class Response:
         self.powers = moves @ moves.mT / moves.shape[2]
         # For each input, the gain with which each shape would explain the output's whole spread.
         self.sizes = (np.vecdot(shapes @ self.powers, shapes) + 1e-12) ** -0.5
-        chances = special.softmax(self.shapes.odds)
+        chances = special.softmax(self.shapes.odds) * (self.shapes.lags * REPEATED <= len(self.terms.steps))
         self.any_response = [psd_factor((shapes.T * one**2 * chances) @ shapes) for one in self.sizes]
         for _ in range(ROUNDS if is_near else SEARCHING):
             parts = [one.linearised(self.y, bank, self.mean) for one in experiments(self.terms, is_near)]
@@ -151,7 +154,9 @@ class Response:
         misfit = np.sum((left[:, -1] - gains[:, None] * effects) ** 2, axis=1) + (gains / sizes) ** 2
         misfit += np.log(precision * sizes**2) + 2 * np.log(np.abs(np.diag(upper)[:width])).sum()
         odds = self.shapes.odds - misfit / 2 + np.log(departure.chance)
-        return Branch(moved[:, -1], np.eye(len(R))[place] - moved[:, :-1].T, factor, odds, gains, precision**-0.5)
+        return Branch(
+            moved[:, -1], np.eye(len(R))[place] - moved[:, :-1].T, factor, odds, gains, precision**-0.5
+        )
 
     def _learn_scales(self, R: Array, t: Array) -> None:
         """Take a step of MacKay's for the other inputs' own responses, beside the likeliest shape."""

@@ -76,7 +76,9 @@ def _all_shapes() -> Shapes:
         bank = Bank(lags, len(SLOW_POLES))
         missed = np.abs((response @ projection(bank)).real @ levels(bank).T - response).max(axis=1)
         needs[missed < MISSED * np.abs(response).max(axis=1)] = lags
-    delay, pole, number = (one.ravel() for one in np.meshgrid(RINGING_DELAYS, RINGING_POLES, range(len(time))))
+    delay, pole, number = (
+        one.ravel() for one in np.meshgrid(RINGING_DELAYS, RINGING_POLES, range(len(time)))
+    )
     time, needs = time[number], needs[number]
     response = _two_lags(delay, time, time.conj()) * (1 - pole[:, None]) / (1 - pole[:, None] / POINTS)
     odds = special.log_softmax(-np.log1p(delay)) + np.log(RINGING)

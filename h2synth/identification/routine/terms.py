@@ -11,10 +11,11 @@ from h2synth.controllers.filter_bank import SLOW_POLES, Bank
 from h2synth.core.arrays import Array
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import nonzero, spans
+from h2synth.data.regression import NestedFits
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM, BankLog
 from h2synth.identification.multiscale.models import ModelPart
-from h2synth.identification.schedule import episodes_of, phases_of, schedule_of
 from h2synth.identification.same_row import SameRow
+from h2synth.identification.schedule import episodes_of, phases_of, schedule_of
 
 NOISE_BANK = Bank(3, 3)
 # In spreads of the signals: the priors of a disturbance's coefficients on its own lags and slow levels, on
@@ -24,6 +25,8 @@ ON_LAGS, ON_SLOW, ON_MEASURED, VAGUE = 2.0, (0.3, 0.1, 0.03), 0.03, 10.0
 MOST_STARTS, SLOW_STEPS = 8, 10
 # An input that is held for so many steps at the start of a log with no schedule was at rest before it.
 AT_REST = 5
+# Without its largest bends, which are beyond this share of them, an exact law leaves this share of an input.
+CALM, EXACT = 0.8, 1e-4
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -103,6 +106,15 @@ class Terms:
         self.others = np.vstack([weather, within / nonzero(within.std(axis=1))[:, None], constant])
         self.prior = np.append(np.full(len(weather), ON_MEASURED), np.full(len(within) + 1, VAGUE))
 
+    @cached_property
+    def may_be_means(self) -> bool:
+        """Whether the rows may be means over their period, under loops that run faster than the log.
+
+        They are not if each input follows exactly from the outputs as they were logged.
+        """
+        outputs = self.signals[: self.input_rows.min()]
+        return self.is_closed_loop and not all(_is_exact_law(u, outputs) for u in self.signals[self.input_rows])
+
     def irregular(self, rows: Array) -> Array:
         return rows - rows @ self.averaging @ self.averaging.T if self.period else rows
 
@@ -146,8 +158,20 @@ class Terms:
 def terms_of(part: ModelPart) -> Terms:
     log = part.log.log.excerpt(EXCERPT, 0)
     inputs, measured = (np.array(log.rows(list(own)), int) for own in (part.inputs, part.disturbances))
-    is_closed_loop = SameRow(log, inputs, FALSE_ALARM).follows_outputs
+    is_closed_loop = SameRow(log, inputs, FALSE_ALARM).is_closed_loop
     return Terms(BankLog(log, part.log.offset), inputs, measured, is_closed_loop)
+
+
+def _is_exact_law(u: Array, outputs: Array) -> bool:
+    """Second differences leave out the set points and the integrators' levels, but for a few rows."""
+    is_free, bends = (u > u.min()) & (u < u.max()), np.abs(np.diff(u, 2, prepend=u[:2]))
+    rows = np.flatnonzero(np.convolve(is_free, np.ones(3), "full")[: len(u)] == 3)
+    rows = rows[(rows > 3) & (bends[rows] <= np.quantile(bends[rows], CALM))] if len(rows) else rows
+    changes = np.vstack([outputs[:, rows - lag] - outputs[:, rows - lag - 1] for lag in range(3)])
+    if len(rows) < 3 * len(changes):
+        return False
+    fits = NestedFits(changes, np.diff(u, 2)[None, rows - 2])
+    return bool(np.exp(fits.misfit() - fits.misfit(0)) < EXACT)
 
 
 def _filled(signals: Array) -> Array:

@@ -110,7 +110,9 @@ class ProblemFile:
             self.signals |= dict.fromkeys(w for table in self.tables.values() for w in table["disturbances"])
             self.setpoints = {x: None for table in self.tables.values() for x in _setpoint_columns(table)}
             if self.top.get("stable") and not any("outputs" in table for table in self.tables.values()):
-                raise InputError("stable goes with outputs, not states. Write outputs for states, or remove it.")
+                raise InputError(
+                    "stable goes with outputs, not states. Write outputs for states, or remove it."
+                )
             if "operating_point" in self.top and "centered_on" in self.top:
                 raise InputError(
                     "centered_on is an operating_point that the data are already measured from. Keep one."
@@ -234,7 +236,11 @@ class ProblemFile:
             if source["resample"] is not None:
                 plan = Resampling.from_table(source["resample"])
                 for signal in (*plan.slow, *plan.repeated, *plan.hold, *plan.mean):
-                    require_among(signal, self.signals | self.setpoints, f"resample names {signal!r}, which is no signal.")
+                    require_among(
+                        signal,
+                        self.signals | self.setpoints,
+                        f"resample names {signal!r}, which is no signal.",
+                    )
             if isinstance(source["resolution"], Mapping):
                 require_keys(source["resolution"], self.signals, "resolution")
         return source

@@ -43,7 +43,9 @@ def with_format(lines: Sequence[str]) -> str:
         and not any(isinstance(entry, list) for entry in table.get("data", ()))
         for table in (top, *top["subsystem"])
     )
-    number = 1 if is_first else 3 if any(THIRD_KEYS & table.keys() for table in (top, *top["subsystem"])) else 2
+    number = (
+        1 if is_first else 3 if any(THIRD_KEYS & table.keys() for table in (top, *top["subsystem"])) else 2
+    )
     start = next(row for row, line in enumerate(lines) if line and not line.startswith("#"))
     return "\n".join([*lines[:start], f"format = {number}", *lines[start:], ""])
 
@@ -148,7 +150,16 @@ def _table(subsystem: Subsystem, network: Network) -> dict[str, Any]:
         raise InputError("A fitted network holds no data. Save the network that it was fitted from.")
     table |= {
         key: getattr(s, key) or None
-        for key in ("disturbances", "channels", "load", "limits", "bands", "input_shift", "signs", "setpoints")
+        for key in (
+            "disturbances",
+            "channels",
+            "load",
+            "limits",
+            "bands",
+            "input_shift",
+            "signs",
+            "setpoints",
+        )
     }
     weighted = {name: AUTO if weight is None else weight for name, weight in s.integral.items()}
     table["integral"] = weighted if any(s.integral.values()) else tuple(s.integral) or None
