@@ -5,7 +5,16 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from building import HEATERS, KILOWATTS, THERMOMETERS, WEATHER, Office, Thermostats, energy_and_discomfort, write_log
+from building import (
+    HEATERS,
+    KILOWATTS,
+    THERMOMETERS,
+    WEATHER,
+    Office,
+    Thermostats,
+    energy_and_discomfort,
+    write_log,
+)
 from common import pool, table
 from routine_trials import drafted, exported
 
@@ -30,7 +39,9 @@ def trial(case):
     with tempfile.TemporaryDirectory() as folder:
         write_log(log := Path(folder, "log.csv"), rows)
         signs = [1] * len(HEATERS) if knows else None
-        network = drafted(log, HEATERS, THERMOMETERS, [KILOWATTS] * len(HEATERS), signs, disturbances=list(WEATHER))
+        network = drafted(
+            log, HEATERS, THERMOMETERS, [KILOWATTS] * len(HEATERS), signs, disturbances=list(WEATHER)
+        )
         if not (result := h2.Auto().design(network)).certified:
             return [climate, month, *scored(Thermostats()), np.nan, np.nan]
         controller = exported(result, network, folder)
@@ -46,6 +57,12 @@ def main():
             table("The office" + ", with stable and signs" * knows, header, rows)
             energy, discomfort, our_energy, our_discomfort = np.transpose([row[2:] for row in rows])
             counts = [~np.isnan(our_energy), our_energy > 1.02 * energy, our_discomfort > discomfort + 1]
-            header = ["logs", "certified", "over 2% more energy", "over 1 kelvin-hour more", "energy in all, over theirs"]
+            header = [
+                "logs",
+                "certified",
+                "over 2% more energy",
+                "over 1 kelvin-hour more",
+                "energy in all, over theirs",
+            ]
             share = np.nansum(our_energy) / energy[counts[0]].sum()
             table("In all", header, [[len(rows), *(int(one.sum()) for one in counts), float(share)]])

@@ -192,8 +192,8 @@ def run_experiment(arguments: Namespace, console: Console) -> int:
     write_atomically(arguments.out, text)
     console.say(
         *plan.notes,
-        f"Wrote {plan.values.shape[1]:,} rows to {arguments.out}. Apply them, log all signals{' and set points' * arguments.setpoints}, "
-        "and add that log to data.",
+        f"Wrote {plan.values.shape[1]:,} rows to {arguments.out}. Apply them, log all signals"
+        f"{' and set points' * arguments.setpoints}, and add that log to data.",
         "If the plant is unstable or drifts, keep its loops running, and use --setpoints."
         * (not arguments.setpoints),
     )

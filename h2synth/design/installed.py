@@ -19,7 +19,7 @@ def installed_controller(result: Result, network: Network) -> Controller:
         feedback, feedforward = with_setpoints(feedback, as_loops(result.pid), result.preparation.of(network))
     if released:
         memories = {
-            name: attrs.evolve(one, integral=[y for y in one.outputs if y in (*one.integral, *released)])
+            name: attrs.evolve(one, integral=tuple(y for y in one.outputs if y in (*one.integral, *released)))
             for name, one in feedback.memories.items()
         }
         feedback = Controller.of(feedback.gains, memories, feedback.dynamics)

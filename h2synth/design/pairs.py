@@ -19,7 +19,7 @@ When = Literal["always", "after failure", "if none suits"]
 class Pair(NamedTuple):
     """An estimator, any other method that designs on its model, and what earlier pairs must have come to.
 
-    The ``rivals`` design on the same model too, each if its function finds that worthwhile after the proposal.
+    The ``rivals`` design on the same model too, each if its function finds that worthwhile.
     """
 
     estimator: Estimator

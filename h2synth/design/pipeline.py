@@ -27,7 +27,7 @@ from h2synth.core.threads import single_threaded_blas
 from h2synth.design.certification import FAILURES, Outcome, certify, failure, withdrawn
 from h2synth.design.installed import installed_controller
 from h2synth.design.pairs import Pair
-from h2synth.design.preparing import can_prepare, remedies, first_preparation
+from h2synth.design.preparing import can_prepare, first_preparation, remedies
 from h2synth.design.proposal import NO_GUARANTEE, Proposal
 from h2synth.design.results.assumptions import taken_on_trust
 from h2synth.design.results.result import Result

@@ -4,7 +4,6 @@ from collections.abc import Collection, Iterator
 
 import attrs
 
-from h2synth.design.results.result import Result
 from h2synth.identification.faults import faulty_rows
 from h2synth.identification.fitting import fitting_of
 from h2synth.identification.multiscale.banks import FALSE_ALARM
@@ -37,9 +36,17 @@ def first_preparation(network: Network) -> Preparation:
 def _keeping(first: Preparation, network: Network, inputs: Collection[str]) -> Preparation | None:
     """Leave whole subsystems to their present loops, if these are all their inputs and others remain."""
     owners = [s for s in network if {*s.inputs} & {*inputs}]
-    if network.has_equations or not 0 < len(inputs) < len(network.inputs) or any({*s.inputs} - {*inputs} for s in owners):
+    if (
+        network.has_equations
+        or not 0 < len(inputs) < len(network.inputs)
+        or any({*s.inputs} - {*inputs} for s in owners)
+    ):
         return None
-    return attrs.evolve(first, kept=[*first.kept, *inputs], released=[*first.released, *(y for s in owners for y in s.integral)])
+    return attrs.evolve(
+        first,
+        kept=(*first.kept, *inputs),
+        released=(*first.released, *(y for s in owners for y in s.integral)),
+    )
 
 
 def remedies(
@@ -54,12 +61,16 @@ def remedies(
     if not (model := reference_model(fitting_of(network), central=True)):
         return
     if model.refusal_reason:
-        fed_back = [u for part in model.unrestricted.parts for u in only_feedback(part, FALSE_ALARM / model.count)]
+        fed_back = [
+            u for part in model.unrestricted.parts for u in only_feedback(part, FALSE_ALARM / model.count)
+        ]
         yield from filter(None, [_keeping(first, network, fed_back)])
         return
     if 0 < len(released := unheld_outputs(model)) < sum(len(s.integral) for s in network):
-        yield attrs.evolve(first, released=[*first.released, *released])
-    if not (keeps_period or Stop.HAZARD in stops or network.link_delay or any(s.downsample > 1 for s in network)):
+        yield attrs.evolve(first, released=(*first.released, *released))
+    if not (
+        keeps_period or Stop.HAZARD in stops or network.link_delay or any(s.downsample > 1 for s in network)
+    ):
         factors = [slower_periods(part.log.log) for part in model.parts]
         for factor in min(factors, key=lambda own: min(own, default=0)):
             yield attrs.evolve(first, downsample=factor)

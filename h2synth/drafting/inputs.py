@@ -295,7 +295,7 @@ class InputSearch(Evidence):
                 self.doubts[name] = f"{self.roles.pop(name).why}, as a disturbance might too"
 
     def _doubt_beside_actuators(self) -> None:
-        """What rests at a limit and answers a sensor that it moves looks like an actuator, whatever its name."""
+        """What rests at a limit and answers a sensor that it moves is an actuator, whatever its name."""
         if any(self.hints[name] in INPUT_HINTS for name in self.having(INPUT)):
             return
         for name in self.open:

@@ -15,18 +15,18 @@ HUBER, SETTLED, REWEIGHTINGS = 2.0, 0.99, 60
 WILD, TAME = 8.0, 4.5
 # A spike lasts at most so many rows, and a stale reading is at most so many rows old.
 WIDEST, OLDEST = 3, 10
-# A sensor is frozen if it repeats its reading so often, though it does so in less than this share of the rows.
+# A sensor is frozen if it repeats its reading so often, yet does so in less than this share of the rows.
 FROZEN, REPEATING = 3, 0.2
 # Relative to its signal, a smaller error is rounding.
 QUIETEST = 1e-9
 
 
 def faulty_rows(log: Dataset) -> dict[str, list[int]]:
-    """Return those of each predicted output. A log with many has heavy tails instead, which a bound must cover."""
+    """Return those of each predicted output. Many would be heavy tails instead, which a bound must cover."""
     regression = log.regression(LAGS, True)
     if len(regression.steps) < STEPS_PER_UNKNOWN * regression.unknowns:
         return {}
-    found, regressors = {}, regression.regressors
+    found, regressors = dict[str, list[int]](), regression.regressors
     for k, (name, after) in enumerate(zip(log.names, regression.after)):
         least = max(np.diff(np.unique(after)).min(initial=np.inf) / 2, QUIETEST * after.std())
         weights, size = np.ones(len(after[:EXCERPT])), np.inf

@@ -17,7 +17,7 @@ FEWEST_ROWS = 80
 
 
 def slower_periods(log: Dataset) -> list[int]:
-    """Return the factors to try: that which puts the edge of the outputs' band at half the rate, and twice it."""
+    """Return the factor that puts the edge of the outputs' band at half the rate, and twice that factor."""
     edge = max(map(_band_edge, log.excerpt(10 * EXCERPT).signals[: log.predicted]))
     first, most = round(1 / edge), len(log.steps(1)) // FEWEST_ROWS
     return sorted({min(factor, most) for factor in (first, 2 * first)} - {0, 1}) if first > 1 else []

@@ -94,10 +94,10 @@ class SameRow:
         """The same, also where the kicks of set points hide it."""
         plain, inputs = self._choices, self.log.signals[self.inputs]
         jumps = np.abs(self._coming(plain) - inputs[:, plain.steps])
-        calm = (jumps <= np.quantile(jumps, CALM, axis=1, keepdims=True)).all(axis=0) if jumps.size else ()
-        return (
-            bool(self.log.aside) or self.follows_outputs or (np.any(calm) and self._follows(_at(plain, calm)))
-        )
+        if (is_plain := bool(self.log.aside) or self.follows_outputs) or not jumps.size:
+            return is_plain
+        calm = np.all(jumps <= np.quantile(jumps, CALM, axis=1, keepdims=True), axis=0)
+        return bool(np.any(calm) and self._follows(_at(plain, np.asarray(calm))))
 
     def _follows(self, plain: Regression) -> bool:
         fed = np.arange(len(plain.past)) % len(self.log.signals) < self.log.predicted

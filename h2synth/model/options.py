@@ -42,7 +42,7 @@ def operating_options(subsystem: Any) -> dict[str, Any]:
 
 def stated_knowledge(subsystem: Any) -> dict[str, Any]:
     """Return what the user of a subsystem with outputs vouches for, validated and frozen."""
-    s, signs = subsystem, {}
+    s, signs = subsystem, dict[str, Any]()
     for field in ("dither", "stable"):
         if not isinstance(getattr(s, field), bool):
             raise InputError(f"{field} must be true or false, not {getattr(s, field)!r:.40}.")

@@ -1,4 +1,4 @@
-"""What a design changed in its problem, so that a result can be checked against the problem as it is stated."""
+"""What a design changed in its problem, so that a result can be checked against the problem as stated."""
 
 import warnings
 from collections.abc import Collection
@@ -35,7 +35,10 @@ RELEASED = (
 
 def without_inputs(s: Subsystem, dropped: Collection[str]) -> Subsystem:
     stay = np.flatnonzero([u not in dropped for u in s.inputs])
-    tables = {key: {u: value for u, value in getattr(s, key).items() if u not in dropped} for key in ("load", "limits", "signs")}
+    tables = {
+        key: {u: value for u, value in getattr(s, key).items() if u not in dropped}
+        for key in ("load", "limits", "signs")
+    }
     if not isinstance(s.operating_point, str):
         tables["operating_point"] = {x: level for x, level in s.operating_point.items() if x not in dropped}
     return replace(

@@ -320,7 +320,7 @@ class Subsystem(Extensible, ABC):
             if len(self.channels) != self.B_d.shape[1]:
                 raise InputError(f"channels needs {self.B_d.shape[1]} names, one for each column of B_d.")
         # Only Q and R are kept, so that a copy can be given others.
-        for field, value in (tolerated_weights(self) | {"tolerance": FrozenMapping({})}).items():
+        for field, value in {**tolerated_weights(self), "tolerance": FrozenMapping[str, Any]({})}.items():
             self._set(field, value)
         if (self.Q is not None or self.R is not None) and (self.C is not None or self.D is not None):
             raise InputError("Give either Q and R, or C and D, not both.")

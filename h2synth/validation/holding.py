@@ -1,4 +1,4 @@
-"""What the log leaves open at rest: the set points that the inputs may not hold, and inputs of unknown effect."""
+"""What the log leaves open: set points that the inputs may not hold, and inputs of unknown effect."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,7 @@ from h2synth.identification.multiscale.knowledge import SETTLING_SHARE, step_res
 from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
 from h2synth.identification.predictors import LocalPredictor
 
-# Set points can be held together if all but this share of the plants keep so much of the typical gain at rest.
+# Set points can be held together if all but this share of the plants keep so much of the usual gain at rest.
 DISSENT, KEPT = 0.01, 0.05
 # No direction of that gain may be weaker than this share of the strongest, with each output's gains scaled to
 # 1. Generators, whose speeds are all equal at rest, seemed to have a second direction of up to 0.16.
@@ -19,8 +19,8 @@ WEAKEST = 0.2
 UNKNOWN, STEPS = 0.02, np.array([1.0, 3.0, 10.0, 30.0, 100.0])
 MOST_NAMED = 3
 IDLE = (
-    "Warning: the log shows no effect of {name!r}, which {moves}. A controller can hardly use it, so keep its "
-    "present loop and leave it out of inputs, or record with steps of it."
+    "Warning: the log shows no effect of {name!r}, which {moves}. A controller can hardly use it, so keep "
+    "its present loop and leave it out of inputs, or record with steps of it."
 )
 
 
@@ -57,10 +57,8 @@ def on_idle_inputs(model: MultiscaleModel) -> list[str]:
 def _idle(part: ModelPart, own: LocalPredictor) -> Iterator[str]:
     rising = np.mean(step_responses(part, own.bank, own.draws, STEPS) > 0, axis=0)
     shown = (np.minimum(rising, 1 - rising) <= UNKNOWN).any(axis=(0, 1))
-    for s, u in [(s, u) for s in part.members for u in s.inputs]:
-        if s.data and (
-            moves := _scarce_moves(s.data.signals[s.data.rows([u])[0]], shown[part.signals.index(u)])
-        ):
+    for u, log in {u: s.data for s in part.members for u in s.inputs if s.data}.items():
+        if moves := _scarce_moves(log.signals[log.rows([u])[0]], shown[part.signals.index(u)]):
             yield IDLE.format(name=u, moves=moves)
 
 

@@ -61,7 +61,9 @@ def sharing_inputs(model: MultiscaleModel) -> int:
 
 @remembered
 def _pairs(model: MultiscaleModel) -> list[list[_Pair]]:
-    periods = [one.period for one in model.terms] if isinstance(model, RoutineModel) else shared_periods(model)
+    periods = (
+        [one.period for one in model.terms] if isinstance(model, RoutineModel) else shared_periods(model)
+    )
     return [
         list(_pairs_of(*one, sharing_inputs(model), model.may_resonate))
         for one in zip(model.parts, model.predictors, model.unrestricted.innovations, periods)

@@ -34,8 +34,8 @@ class Service(NamedTuple):
 class Replayed(NamedTuple):
     """Each is (subsystem, variant), and the last variant is the log itself.
 
-    ``costs`` is that of the errors and of the inputs' swings. ``tracking`` is that of the errors while the set
-    points were in reach, since out of reach a room that was never warm would seem the best.
+    ``costs`` is that of the errors and of the inputs' swings. ``tracking`` is that of the errors while the
+    set points were in reach, since out of reach a room that was never warm would seem the best.
     """
 
     costs: Array
@@ -44,7 +44,7 @@ class Replayed(NamedTuple):
 
 def logged_service(network: Network, levels: dict[str, float]) -> Service | None:
     """Return it if the set points under integral action are all logged, and some of them move."""
-    signals, wanted = {}, {}
+    signals, wanted = dict[str, Array](), dict[str, Array]()
     for s in network:
         if (log := s.resampled_data) is None or {*s.integral} - {*s.setpoints}:
             return None
@@ -88,9 +88,9 @@ def _rows(signals: dict[str, Array], names: Sequence[str]) -> Array:
 def _costs(service: Service, network: Network, signals: Array) -> Array:
     names, signals = [*network.states, *network.inputs], signals[int(SETTLING * len(signals)) :]
     errors, in_reach = signals - signals.mean(axis=0), np.zeros((*signals.shape[:2], 1))
-    for s, y in [(s, y) for s in network for y in s.integral]:
+    for y, inputs in {y: s.inputs for s in network for y in s.integral}.items():
         errors[:, names.index(y)] = signals[:, names.index(y)] - service.wanted[y][-len(signals) :, None]
-        logged = [signals[:, names.index(u), -1] for u in s.inputs]
+        logged = [signals[:, names.index(u), -1] for u in inputs]
         in_reach[:, names.index(y), 0] = np.any([(u > u.min()) & (u < u.max()) for u in logged], axis=0)
     weights = [s.performance_map @ selection(s.signal_names, names, strict=False) for s in network]
     return np.array(

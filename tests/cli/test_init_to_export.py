@@ -78,7 +78,10 @@ def test_init_and_design_give_a_useful_controller(run, name):
     log(RIGS[name], 600)
     assert run("init", "log.csv")[0] == 0 and run("design", "problem.toml", "--out", "r.json")[0] == 0
     (table,), result = tomllib.loads(Path("problem.toml").read_text())["subsystem"], h2.load_result("r.json")
-    rig, weights = RIGS[name].with_load(table["load"]["u1"]), [np.eye(1) / table["tolerance"][x] ** 2 for x in ("y1", "u1")]
+    rig, weights = (
+        RIGS[name].with_load(table["load"]["u1"]),
+        [np.eye(1) / table["tolerance"][x] ** 2 for x in ("y1", "u1")],
+    )
     noisy = rig._replace(V=rig.V + 1e-9)
     optimum, idle = cost(rig, lqg(noisy, *weights), *weights), cost(rig, no_control(rig), *weights)
     assert cost(rig, matrices(result.controller()), *weights) < min(1.02 * optimum, idle, result.h2_bound**2)

@@ -141,7 +141,7 @@ def awkward_routine(rng):
 
 
 def routine_log(seed, path, kind=None, count=None, means=1):
-    """Write two or three weeks of a plant, with a column for each set point. A row may be a mean of several."""
+    """Write two or three weeks of a plant, with a column for each set point. A row may be a mean."""
     rng = np.random.default_rng(seed)
     plant = awkward_routine(rng) if kind == "rigs" else draw_routine(rng, kind, count)
     y, u, wanted, _ = plant.run(plant.pi_law(), plant.day * rng.choice([14, 21]), rng)

@@ -74,7 +74,7 @@ def find_header(head: Sequence[Row], request: Request) -> tuple[float, int]:
 
 
 def _row_of_tags(head: Sequence[Row], index: int) -> int:
-    """A historian writes descriptions below its tags. Only the row of tags names every column that has values."""
+    """A historian writes descriptions below its tags. Only the tags name every column that has values."""
     sample = next((cells for _, cells in head[index:] if _is_sample(cells)), ())
 
     def names_all(cells: Sequence[str]) -> bool:
@@ -83,7 +83,8 @@ def _row_of_tags(head: Sequence[Row], index: int) -> int:
         )
 
     above = itertools.takewhile(
-        lambda k: _filled(head[k][1]) > 1 and not _is_sample(head[k][1]), range(min(index, len(head) - 1), -1, -1)
+        lambda k: _filled(head[k][1]) > 1 and not _is_sample(head[k][1]),
+        range(min(index, len(head) - 1), -1, -1),
     )
     return next((k for k in above if names_all(head[k][1])), index)
 

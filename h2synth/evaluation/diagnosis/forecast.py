@@ -58,7 +58,7 @@ class Forecast:
         return self.past(columns[0], steps) if columns else np.full(steps, np.median(self.logged[y]))
 
     def loops(self, pairs: Mapping[str, str]) -> dict[str, Array] | None:
-        """Return the gains on the error's change and on the error, if PI loops on these pairs made the log."""
+        """Return the gains on the error's change and on the error, if PI loops on the pairs made the log."""
         found = {}
         for u, y in pairs.items():
             values = self.logged[u]
@@ -138,7 +138,7 @@ class Forecast:
         return np.column_stack([-low, high])
 
     def gain(self, simulated: Array, planned: Mapping[str, Array]) -> str:
-        """Fit the log together with a simulated recording, and say how much surer the inputs' effects become."""
+        """Fit the log with a simulated recording, and say how much surer the inputs' effects become."""
         network, (steps, *_) = self.network, simulated.shape
         if not isinstance(self.model, MultiscaleModel) or len(network.states) > MOST_REFITTED:
             return ""
@@ -191,8 +191,8 @@ def _doubts(model: MultiscaleModel) -> dict[str, float]:
     for part, own in zip(model.parts, model.predictors):
         effects = step_responses(part, own.bank, own.draws, np.array([EFFECT_STEPS]))[:, 0]
         low, middle, high = np.quantile(effects, [0.16, 0.5, 0.84], axis=0)
-        for s, u in [(s, u) for s in part.members for u in s.inputs]:
-            rows, column = list(map(part.outputs.index, s.states)), part.signals.index(u)
+        for u, outputs in {u: s.states for s in part.members for u in s.inputs}.items():
+            rows, column = list(map(part.outputs.index, outputs)), part.signals.index(u)
             found[u] = float(np.min((high - low)[rows, column] / (2 * np.abs(middle[rows, column]) + 1e-300)))
     return found
 

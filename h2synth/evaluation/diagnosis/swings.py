@@ -45,7 +45,7 @@ def two_levels(
     amplitude: float | None,
     is_fed_back: bool = False,
 ) -> tuple[float, float]:
-    """Return the middle and the half swing: as far as the log's or the limits allow, and never beyond them."""
+    """Return the middle and the half swing: as far as the log's or the limits allow, never beyond them."""
     lowest, highest = limits or (-np.inf, np.inf)
     seen = np.zeros(0) if recorded is None else recorded[~np.isnan(recorded)]
     bounded = highest - lowest < 1e50
@@ -114,7 +114,7 @@ def _cut_to_fit(
     preferred: Mapping[str, tuple[float, float]],
     shares: dict[str, float],
 ) -> Plan:
-    """Cut the swings of each subsystem whose outputs leave their bands, or else their ``preferred`` ranges."""
+    """Cut the swings of each subsystem whose outputs leave their bands, or else the ``preferred`` ranges."""
     network, notes, is_open = forecast.network, list[str](), {*shares} <= {*forecast.network.inputs}
     bands, first = {y: ends for s in network for y, ends in s.bands.items()}, dict[str, Array]()
     for _ in range(CUTS):
@@ -177,7 +177,8 @@ def set_point_plan(
         if y in ranges and not low <= ranges[y][0] <= ranges[y][1] <= high
     ]:
         raise InputError(
-            f"With the errors of its loop in the log, {listing(banded)} could leave the bands. Widen them, or state a smaller amplitude."
+            f"With the errors of its loop in the log, {listing(banded)} could leave the bands. "
+            "Widen them, or state a smaller amplitude."
         )
     note = f"The ranges take the loops' errors as in the log, and an overshoot of at most {OVERSHOOT:.0%}."
     return Plan(values, ranges, None, [note])

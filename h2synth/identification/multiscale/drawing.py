@@ -81,7 +81,8 @@ def _kept(
     """Draw on until so many plants have the stated signs, and are stable if that is asked."""
 
     def suit(plants: Array) -> Array:
-        return agreeing_signs(part, posterior.bank, plants).all(axis=1) & (not is_stable or is_stable(plants))
+        signed = np.asarray(agreeing_signs(part, posterior.bank, plants).all(axis=1))
+        return signed & is_stable(plants) if is_stable else signed
 
     (plants, roots), kept = drawn, suit(drawn[0])
     while kept.sum() < wanted:

@@ -168,9 +168,11 @@ def unexcited_inputs(log: Dataset, inputs: Array, judged: list[int]) -> dict[int
             and fits.surprise(without) < CHANCE
             and fits.misfit(without) - fits.misfit() > FEEDBACK_GAIN
         ):
-            # Set points that are not logged show as kicks on a schedule, which a readback's noise does not keep.
+            # Unlogged set points show as kicks on a schedule, which a readback's noise does not keep.
             period = period_of(banked.log.signals[row])
-            if (period and repeating_share(remainder, steps, period) > EXPLAINED) or _is_step_test(coming, row, outputs):
+            if (period and repeating_share(remainder, steps, period) > EXPLAINED) or _is_step_test(
+                coming, row, outputs
+            ):
                 continue
             if left < NOTHING or np.exp(fits.misfit()) < ROUNDED * _step(coming[row]) ** 2:
                 found[row] = PURE_FEEDBACK
@@ -187,7 +189,9 @@ def unexcited_inputs(log: Dataset, inputs: Array, judged: list[int]) -> dict[int
 def _follows_set_points(log: Dataset, remainder: Array, times: Array) -> bool:
     """Tell whether steps of the logged set points explain what an input does beside its feedback."""
     changes = [np.nan_to_num(np.diff(wanted, prepend=np.nan)) for wanted in log.aside.values()]
-    kicks = [one[times - lag] for one in changes if 0 < np.mean(one != 0) < HELD for lag in range(KICKED_ROWS)]
+    kicks = [
+        one[times - lag] for one in changes if 0 < np.mean(one != 0) < HELD for lag in range(KICKED_ROWS)
+    ]
     if not kicks:
         return False
     fits = NestedFits(np.array([np.ones(len(times)), *kicks]), remainder[None])
@@ -195,7 +199,7 @@ def _follows_set_points(log: Dataset, remainder: Array, times: Array) -> bool:
 
 
 def _is_step_test(signals: Array, row: int, outputs: int) -> bool:
-    """Tell whether an input makes large moves, however rounded, and then holds while an output goes on moving.
+    """Tell whether an input makes large moves, however rounded, and then holds while an output moves on.
 
     A linear controller holds its input only while the outputs hold too.
     """

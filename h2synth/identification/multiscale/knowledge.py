@@ -24,7 +24,7 @@ def stated_signs(part: "ModelPart") -> dict[tuple[str, str], int]:
 
 
 def step_responses(part: "ModelPart", bank: Bank, plants: Array, steps: Array) -> Array:
-    """Return their means over about so many steps: (plant, steps, output, signal). Neighbours stay at rest."""
+    """Return their means over about so many steps, as (plant, steps, output, signal). Neighbours rest."""
     rows, p = bank.predictor(1 + 1 / steps, plants), len(part.outputs)
     return np.linalg.solve(np.eye(p) - rows[..., :p], rows)
 
@@ -34,15 +34,16 @@ def agreeing_signs(part: "ModelPart", bank: Bank, plants: Array) -> Array:
     if not (signs := stated_signs(part)):
         return np.ones((len(plants), 0), bool)
     gains = step_responses(part, bank, plants, np.array([SETTLING_SHARE * len(part.log.place)]))[:, 0]
-    places = [(part.outputs.index(y), part.signals.index(u)) for u, y in signs]
-    return gains[:, *zip(*places)] * list(signs.values()) > 0
+    rows, columns = np.transpose([(part.outputs.index(y), part.signals.index(u)) for u, y in signs])
+    return gains[:, rows, columns] * list(signs.values()) > 0
 
 
 def refutation(signs: Iterable[tuple[str, str, float]], stable: bool) -> str:
     """Name the knowledge that the log refutes; empty if there is none."""
     causes = ["stable = true, since it shows a plant that runs away with no control"] * stable
     causes += [
-        f"signs.{u}.{y} = {sign:g}, since it shows that more {u!r} ends in a {'lower' if sign > 0 else 'higher'} {y!r}"
+        f"signs.{u}.{y} = {sign:g}, since it shows that more {u!r} ends in a "
+        f"{'lower' if sign > 0 else 'higher'} {y!r}"
         for u, y, sign in signs
     ]
     return f"The log refutes {'; and '.join(causes[:3])}. Correct that, or check the log's columns." * bool(

@@ -8,7 +8,7 @@ from h2synth.core.immutable import remembered
 from h2synth.identification.multiscale.banks import EXCERPT
 from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
 from h2synth.identification.routine.model import AloneModel, RoutineModel
-from h2synth.identification.schedule import repeating_share, schedule_of, unscheduled
+from h2synth.identification.schedule import schedule_of, unscheduled
 
 # Models are compared by their errors so many steps ahead, on stretches that their fits left out.
 HORIZONS = (1, 4, 16)
@@ -46,7 +46,8 @@ def better_routine_model(richest: MultiscaleModel) -> RoutineModel | None:
     if model.anywhere(any(row.fit.rings_on > RINGS_ON for rows in model.rows for row in rows)):
         return None
     misleading = [
-        loaded or (terms.period and terms.is_closed_loop) for terms, loaded in zip(model.terms, model.loaded_periods)
+        loaded or (terms.period and terms.is_closed_loop)
+        for terms, loaded in zip(model.terms, model.loaded_periods)
     ]
     allowed = SLACK if stepped or _most(model, np.array(misleading, bool)[:, None]) else WINNING
     return model if prediction_error(model) < allowed * prediction_error(richest) else None
@@ -66,7 +67,7 @@ def _most(model: MultiscaleModel, flags: Array) -> Array:
 
 
 def _signs_of_routine(part: ModelPart) -> tuple[bool, bool, bool]:
-    """Tell whether a log keeps a schedule, whether it is a step test, and whether loops or limits shaped it."""
+    """Tell whether a log keeps a schedule, is a step test, and was shaped by loops or limits."""
     log = part.log.log.excerpt(EXCERPT, 0)
     inputs = [u[~np.isnan(u)] for u in log.signals[log.rows(part.inputs)]]
     stepped = bool(inputs) and all(map(_is_step_test, inputs))
@@ -93,7 +94,7 @@ def _rests_at_limit(u: Array) -> bool:
 
 @remembered
 def prediction_error(model: MultiscaleModel) -> float:
-    """Return the geometric mean over the outputs and horizons. What repeats is taken as known to any model."""
+    """Return the geometric mean over the outputs and horizons. What repeats counts as known."""
     rows, lags = [], np.arange(max(HORIZONS))
     for part, own, (steps, errors) in zip(model.parts, model.posteriors(), model.innovations):
         z = RADIUS * np.exp(2j * np.pi * np.arange(CIRCLE) / CIRCLE)

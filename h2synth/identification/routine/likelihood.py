@@ -56,13 +56,13 @@ class Experiment(ABC):
 
     @abstractmethod
     def variances(self, excess: Array) -> Array:
-        """Return those of its columns, from the excess of the irregular errors at each time of the schedule."""
+        """Return those of its columns, from the irregular errors' excess at each time of the schedule."""
 
     def weighed(self, rows: Array, weights: Array, a: Array, bank: Bank) -> Array:
         return rows * weights
 
     def linearised(self, y: Array, bank: Bank, slopes: Array) -> Array:
-        """Return [R t], where |t - R slopes|^2 is the misfit near these slopes, with the noise's model free."""
+        """Return [R t], where |t - R slopes|^2 is the misfit near these slopes, for any noise model."""
         terms, whitener, degrees = self.terms, self.whitener, DEGREES if self.is_near else GAUSSIAN
         v, spreads = y - slopes @ terms.lagged(bank), np.append(whitener.prior, terms.prior)
         nuisance = self.part(np.vstack([whitener.past(v), terms.others]))
@@ -83,7 +83,7 @@ class Experiment(ABC):
         return lower[len(mean) :, len(mean) : -1].T
 
     def _excess(self, errors: Array) -> Array:
-        """A load that switches at about the same time each day shows there, since it never does so exactly."""
+        """A load that switches at about the same time each day shows there, as it never does so exactly."""
         squares = self.terms.irregular(errors[None])[0] ** 2 @ self.terms.averaging**2
         variances = ndimage.gaussian_filter1d(squares, SMOOTHING, mode="wrap")
         return np.maximum(variances / (np.median(variances) + QUIETEST**2) - 1, 0)

@@ -104,7 +104,9 @@ class RoutineModel(MultiscaleModel):
     def loaded_periods(self) -> list[int]:
         """For each part, the period of the inputs' schedule if a load keeps it too, and else 0."""
         return [
-            one.period and one.period * any(repeating_share(row.noise[1], one.steps, one.period) > LOADED for row in rows)
+            one.period
+            and one.period
+            * any(repeating_share(row.noise[1], one.steps, one.period) > LOADED for row in rows)
             for one, rows in zip(self.terms, self.rows)
         ]
 

@@ -1,4 +1,4 @@
-"""One output's plants: those of its fit that keep to what is known, each with the disturbance that it leaves."""
+"""One output's plants: those that keep to what is known, each with the disturbance that it leaves."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -138,4 +138,5 @@ class Plants:
     def draw(self, bank: Bank, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return coefficients, and the size of each plant's noise over the central one's."""
         noises, sizes = self.noises(slopes := self.slopes(count, rng), rng)
-        return self.on_bank(bank, slopes, noises, rng.random(count)), sizes / self.noises(self.center[None])[1]
+        _, central = self.noises(self.center[None])
+        return self.on_bank(bank, slopes, noises, rng.random(count)), sizes / central

@@ -18,7 +18,7 @@ from h2synth.identification.routine.terms import Terms
 
 
 class Departure(NamedTuple):
-    """How far a plant is from its shape: the share that each slower mode adds, and that of any other fault."""
+    """How far a plant is from its shape: the share that each slower mode adds, and any other fault's."""
 
     slow: float
     misfit: float
@@ -35,7 +35,7 @@ AT_ONCE, THROUGH_LAG = 0.03, 0.06
 # It also has a response of its own, whose variance is learnt. These are the first and the least, for an
 # input of the output's own subsystem and for another's.
 OWN_SCALES, FOREIGN_SCALES = (1.0, 1e-2), (1e-4, 1e-6)
-# Neighbours share their loads and schedules, so the evidence for the latter must be this many times as strong.
+# Neighbours share their loads and schedules, so evidence for the latter must be this many times as strong.
 DOUBT = 6.0
 # Under feedback, a drift passes for a slow response by chance. So one with no shape of its own must fit into
 # the log so many times.
@@ -114,10 +114,11 @@ class Response:
 
     def _settle(self, branches: list[Branch]) -> None:
         self.branches, self.chances = branches, special.softmax([one.odds for one in branches])
-        self.mean = sum(
+        shares = [
             chances.sum() * one.base + (chances * one.gains) @ self.shapes.coefficients @ one.pull
             for one, chances in zip(branches, self.chances)
-        )
+        ]
+        self.mean = np.sum(shares, axis=0)
         self.lag = float(np.exp(self.chances.sum(axis=0) @ np.log(self.shapes.lags)))
         self.responses = self.by_input(self.mean) @ levels(self.bank).T
 

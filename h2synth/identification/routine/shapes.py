@@ -11,7 +11,7 @@ from h2synth.core.arrays import Array
 
 # Responses are fitted to a bank at these points. They include rest, and resolve the longest dead time.
 POINTS = np.exp(1j * np.concatenate([[0], np.geomspace(1e-4, 0.1, 36), np.linspace(0.12, np.pi, 72)]))
-# In steps. Neighbouring shapes differ by a few percent, which a plant's departure from its shape makes up for.
+# In steps. Neighbouring shapes differ by a few percent, which a plant's departure from them makes up for.
 DELAYS = np.array([*np.arange(0, 6, 0.5), 6, 7, 8, 9, 10, 12, 14, 16, 18, 20])
 MAIN_LAGS, SECOND_LAGS = np.geomspace(0.4, 4000, 56), np.append(0.01, np.geomspace(0.45, 60, 14))
 # The same for a plant that rings: its frequency in radians a step, its damping, its dead time and a lag.
@@ -88,7 +88,7 @@ def _all_shapes() -> Shapes:
 
 @functools.lru_cache(32)
 def shapes_on(bank: Bank, longest_delay: float) -> Shapes:
-    """Return those that the bank can follow. The widest also gets what it can of those that ring for longer."""
+    """Return those that the bank can follow. The widest gets what it can of those that ring for longer."""
     delays, lags, needs, *_ = every = _all_shapes()
     kept = ((needs <= bank.lags) | (bank.lags == WIDEST)) & (lags * (1 - bank.poles[-1]) <= 3)
     found = Shapes(*(one[kept & (delays <= longest_delay)] for one in every))

@@ -113,7 +113,9 @@ class Terms:
         They are not if each input follows exactly from the outputs as they were logged.
         """
         outputs = self.signals[: self.input_rows.min()]
-        return self.is_closed_loop and not all(_is_exact_law(u, outputs) for u in self.signals[self.input_rows])
+        return self.is_closed_loop and not all(
+            _is_exact_law(u, outputs) for u in self.signals[self.input_rows]
+        )
 
     def irregular(self, rows: Array) -> Array:
         return rows - rows @ self.averaging @ self.averaging.T if self.period else rows
@@ -137,7 +139,7 @@ class Terms:
 
     @remembered
     def lagged(self, bank: Bank) -> Array:
-        """Return the inputs' regressors, and then the free responses of slow lags, from each episode's start."""
+        """Return the inputs' regressors, then the free responses of slow lags from each episode's start."""
         found = self.on_bank(inputs := self.signals[self.input_rows], bank)
         rows, poles = np.arange(found.shape[2]), bank.poles[(1 - bank.poles) * SLOW_STEPS <= 1]
         longest = sorted(self.episodes, key=lambda one: one.start - one.stop)[:MOST_STARTS]
