@@ -8,7 +8,7 @@ from h2synth.identification.faults import faulty_rows
 from h2synth.identification.fitting import fitting_of
 from h2synth.identification.multiscale.banks import FALSE_ALARM
 from h2synth.identification.multiscale.excitation import only_feedback
-from h2synth.identification.period import slower_periods
+from h2synth.identification.period import is_smoothed, slower_periods
 from h2synth.identification.reference import reference_model
 from h2synth.model.network import Network
 from h2synth.model.preparation import Preparation
@@ -65,8 +65,10 @@ def remedies(
             u for part in model.unrestricted.parts for u in only_feedback(part, FALSE_ALARM / model.count)
         ]
         yield from filter(None, [_keeping(first, network, fed_back)])
-        return
-    if 0 < len(released := unheld_outputs(model)) < sum(len(s.integral) for s in network):
+        # A filter that runs both ways moves an output before its input, which looks like feedback.
+        if not all(is_smoothed(part.log.log) for part in model.parts):
+            return
+    elif 0 < len(released := unheld_outputs(model)) < sum(len(s.integral) for s in network):
         yield attrs.evolve(first, released=(*first.released, *released))
     if not (
         keeps_period or Stop.HAZARD in stops or network.link_delay or any(s.downsample > 1 for s in network)

@@ -7,11 +7,14 @@ from h2synth.core.arrays import Array
 from h2synth.data.dataset import Dataset
 from h2synth.identification.multiscale.banks import EXCERPT
 
-# An output's band ends where this share of its power is left, beside white noise. A lag that a random input
-# drives leaves more at any frequency, so such a log keeps its period.
+# An output's band ends where this share of its power is left, beside white noise.
 LEFT = 1e-3
 # The noise's level is the median over the frequencies above this share of the highest.
 NOISY = 0.75
+# Noise with this share of an output's power is below a step of a 12-bit sensor, over its whole range.
+FILTERED = 1e-8
+# An output that leads by more than this share of the log agrees with the input only by chance.
+LONGEST_LEAD = 0.02
 # A slower log must keep so many rows.
 FEWEST_ROWS = 80
 
@@ -23,10 +26,39 @@ def slower_periods(log: Dataset) -> list[int]:
     return sorted({min(factor, most) for factor in (first, 2 * first)} - {0, 1}) if first > 1 else []
 
 
-def _band_edge(values: Array) -> float:
-    """Return it as a share of the highest frequency."""
+def is_smoothed(log: Dataset) -> bool:
+    """Tell whether a filter has taken all the noise out of the outputs."""
+    return all(map(_is_filtered, log.excerpt(10 * EXCERPT).signals[: log.predicted]))
+
+
+def never_leads(u: Array, outputs: Array) -> bool:
+    """Tell whether outputs were smoothed, and move no later than an input that was not.
+
+    The input then seems to have moves of its own, which may be only its controller's answer to the noise.
+    """
+    if not (len(outputs) and all(map(_is_filtered, outputs))) or _is_filtered(u):
+        return False
+    moves, *answers = np.nan_to_num(np.diff([u, *outputs]))
+    leads = [len(moves) - 1 - np.abs(signal.correlate(one, moves)).argmax() for one in answers]
+    return all(0 <= lead <= LONGEST_LEAD * len(moves) for lead in leads)
+
+
+def _is_filtered(values: Array) -> bool:
+    if np.count_nonzero(~np.isnan(values)) < FEWEST_ROWS:
+        return False
+    power, noise = _spectrum(values)
+    return bool(noise < FILTERED * power.mean())
+
+
+def _spectrum(values: Array) -> tuple[Array, float]:
+    """Return it, and the level of its white noise."""
     power = signal.periodogram(values[~np.isnan(values)], window="blackmanharris")[1]
     # A periodogram's median is this much below its mean.
-    noise = np.median(power[int(NOISY * len(power)) :]) / np.log(2)
+    return power, np.median(power[int(NOISY * len(power)) :]) / np.log(2)
+
+
+def _band_edge(values: Array) -> float:
+    """Return it as a share of the highest frequency."""
+    power, noise = _spectrum(values)
     below = np.cumsum(power - noise)
     return max(int(np.argmax(below >= (1 - LEFT) * below.max())), 1) / len(power)

@@ -11,7 +11,13 @@ from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError
 from h2synth.identification.multiscale.frequency import FrequencyLoop
-from h2synth.identification.multiscale.knowledge import REFUTED, agreeing_signs, refutation, stated_signs
+from h2synth.identification.multiscale.knowledge import (
+    REFUTED,
+    agreeing_signs,
+    refutation,
+    refuted_signs,
+    stated_signs,
+)
 from h2synth.identification.multiscale.low_frequencies import least_shares
 from h2synth.identification.multiscale.posterior import Posterior
 
@@ -107,6 +113,5 @@ def contradiction(part: "ModelPart", posterior: Posterior, joint: bool) -> str:
     is_stable = (
         FrequencyLoop(part, bank, posterior.mean, None).stable if joint else partial(stable_alone, part, bank)
     )
-    shares = agreeing_signs(part, bank, plants).mean(axis=0)
-    refuted = [(*pair, sign) for (pair, sign), share in zip(signs.items(), shares) if share < REFUTED]
+    refuted = refuted_signs(part, bank, plants) if signs else []
     return refutation(refuted, part.first_member.stable and is_stable(plants).mean() < REFUTED)

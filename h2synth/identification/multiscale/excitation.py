@@ -12,6 +12,7 @@ from h2synth.data.dataset import Dataset
 from h2synth.data.regression import NestedFits
 from h2synth.identification.multiscale.banks import EXCERPT as FITTED_ROWS
 from h2synth.identification.multiscale.banks import SAMPLES_PER_UNKNOWN, BankLog
+from h2synth.identification.period import never_leads
 from h2synth.identification.richer import describe_causes
 from h2synth.identification.same_row import SameRow
 from h2synth.identification.schedule import period_of, repeating_share
@@ -70,6 +71,10 @@ NEEDLESS_SHIFT = (
     "{} answers the outputs within one row and acts on them later, so it is logged on time. input_shift "
     "would make its controller the plant. Remove it"
 )
+SMOOTHED = (
+    "the outputs were smoothed, and move no later than {} does, so a fit could take its controller for the "
+    "plant. Use the readings as they were before the filter"
+)
 SHORT_EPISODES = (
     "the episodes, of about {:.0f} steps, are too short for the memory of the noise: what came before a "
     "sample still matters beyond their reach. More such episodes cannot mend that. Record longer ones, "
@@ -79,7 +84,8 @@ SHORT_EPISODES = (
 
 def uninformative(part: "ModelPart", banks: list[Bank], risk: float) -> str:
     """Return the reason why one part's log cannot tell; empty if it can."""
-    if cause := next(filter(None, (_fault_of_shift(s, risk) for s in part.members)), ""):
+    faults = (_fault_of_shift(s, risk) or _fault_of_smoothing(s) for s in part.members)
+    if cause := next(filter(None, faults), ""):
         return f"Cause: {cause}."
     if cause := _same_row(part, risk).cause:
         return describe_causes({s.name: cause for s in part.members})
@@ -124,6 +130,16 @@ def _fault_of_shift(s: Subsystem, risk: float) -> str:
         return ""
     cause = NEEDLESS_SHIFT if closest.is_feedback else "" if s.dither else SHIFT_OF_FEEDBACK
     return cause.format(listing(s.inputs))
+
+
+def _fault_of_smoothing(s: Subsystem) -> str:
+    """Judge the rows as they were logged, since a longer period would hide it."""
+    if not (s.inputs and s.data):
+        return ""
+    logged = s.data.excerpt(FITTED_ROWS)
+    inputs, outputs = (logged.signals[logged.rows(names)] for names in (s.inputs, s.states))
+    names = [name for name, u in zip(s.inputs, inputs) if np.nanstd(u) and never_leads(u, outputs)]
+    return SMOOTHED.format(listing(names)) * bool(names)
 
 
 def unexcited_inputs(log: Dataset, inputs: Array, judged: list[int]) -> dict[int, str]:

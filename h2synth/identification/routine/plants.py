@@ -7,16 +7,13 @@ import numpy as np
 
 from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
-from h2synth.identification.multiscale.knowledge import REFUTED
+from h2synth.identification.multiscale.knowledge import LASTING, REFUTED, STEPS, slowest_shown
 from h2synth.identification.routine.likelihood import QUIETEST
 from h2synth.identification.routine.response import Response
 from h2synth.identification.routine.shapes import POINTS, levels, projection
 from h2synth.identification.routine.terms import NOISE_BANK
 
 PILOT_DRAWS, WIDTH = 1000, NOISE_BANK.size
-# The log shows the sign of a step response, averaged over one of these numbers of steps, if at most this
-# share of the plants have the other.
-STEPS, DISSENT = np.geomspace(1, 3000, 15), 0.005
 # The gain at rest keeps at least this share of the slowest response that the log shows.
 KEPT = 0.3
 # At these frequencies, other subsystems' inputs together do at most this share of what the own ones do.
@@ -28,13 +25,13 @@ HIDDEN_DELAY = 0.6
 
 
 class Plants:
-    """``signs`` has those that are stated, by the inputs' places. ``refuted`` lists any that no plant has."""
+    """``signs`` has those that are stated, by the inputs' places. ``refuted`` lists the wrong ones."""
 
     def __init__(self, fit: Response, output: int, signs: Mapping[int, int]) -> None:
         self.fit, self.output, self.terms = fit, output, fit.terms
         pilot = fit.draw(PILOT_DRAWS, np.random.default_rng(0))
-        low, middle, high = np.quantile(self.at(pilot, 1 + 1 / STEPS), [DISSENT, 0.5, 1 - DISSENT], axis=0)
-        shown = np.array([np.append(0, one[sure])[-1] for one, sure in zip(middle, low * high > 0)]) * fit.own
+        shown, steps = slowest_shown(self.at(pilot, 1 + 1 / STEPS))
+        lasting, shown = shown * (steps >= LASTING * len(self.terms.steps)), shown * fit.own
         self.signs = (
             np.array([signs.get(place, sign) for place, sign in enumerate(np.sign(shown))]) * fit.acts
         )
@@ -42,7 +39,9 @@ class Plants:
         self.interplay = max(INTERPLAY, LEEWAY * float(np.quantile(self._interplay(pilot), KEEPING)))
         agreeing = self._agreeing(pilot)
         self.share = float(agreeing.all(axis=1).mean())
-        self.refuted = [place for place in signs if agreeing[:, place].mean() < REFUTED]
+        self.refuted = [
+            k for k, sign in signs.items() if sign * lasting[k] < 0 or agreeing[:, k].mean() < REFUTED
+        ]
         self.refuted = self.refuted or list(signs) * (self.share < REFUTED)
 
     def at(self, slopes: Array, z: Array) -> Array:
