@@ -15,6 +15,8 @@ from h2synth.identification.causality import LEAST_GAIN, Causality
 # A copy's misfit is below this share of its signal's innovation. It looks back so many samples.
 COPY_MISFIT, COPY_LAGS, COPY_STEPS = 0.2, 12, 2000
 ALIKE = 0.97
+# A sum is sought among so many signals, which keeps a wide log quick.
+MOST_TERMS = 40
 # What is left of a copy must depend on no other signal, at this level.
 ADDS_NOTHING = 1e-3
 # Of two signals that are the same, the one with the later of these hints is the original.
@@ -69,22 +71,28 @@ def find_copies(
             else None
         )
 
-    def derived(name: str, others: list[str]) -> Copy | None:
+    def derived(name: str, others: list[str]) -> dict[str, Copy]:
         for source in others[:3]:
             if _is_smoothed(short, name, source) and _adds_nothing(tests, name, [source]):
-                return Copy(source, f"a filtered copy of {source!r}")
+                return {name: Copy(source, f"a filtered copy of {source!r}")}
         used = _terms(short, name, others)
-        return Copy(used[0], f"it is computed from {listing(used)}") if used else None
+        # A sum can be solved for any of its terms. If one is the mean of the others, that is the copy.
+        rising = [one for one, weight in used.items() if weight > 0]
+        if len(rising) == 1 and rising[0] not in kept and np.allclose(sum(used.values()), 1, atol=0.05):
+            name, used = rising[0], {name: 1.0} | {one: 1.0 for one in used if one != rising[0]}
+        return {name: Copy(next(iter(used)), f"it is computed from {listing(used)}")} if used else {}
 
     for name in sorted((name for name in reversed(log.names) if name not in kept), key=rank.__getitem__):
         alike = np.abs(tests.correlation[tests.row[name]])
-        others = sorted(
-            (one for one in tests.related[name] if one not in found), key=lambda one: -alike[tests.row[one]]
-        )
+        # A mean may have more terms than a signal has relatives.
+        pool = log.names if is_named_as_derived(name) else tests.related[name]
+        others = [one for one in pool if one != name and one not in found]
+        others = sorted(others, key=lambda one: -alike[tests.row[one]])[:MOST_TERMS]
         copy = next(filter(None, (twin(name, source) for source in others[:3])), None)
-        if copy is None and hints[name] not in INPUT_HINTS and name not in stepped:
-            copy = derived(name, [one for one in others if hints[one] not in INPUT_HINTS])
-        found |= {name: copy} if copy else {}
+        if copy:
+            found.setdefault(name, copy)
+        elif hints[name] not in INPUT_HINTS and name not in stepped and name not in found:
+            found |= derived(name, [one for one in others if hints[one] not in INPUT_HINTS])
     return found
 
 
@@ -131,20 +139,20 @@ def _is_smoothed(log: Dataset, name: str, source: str) -> bool:
     return bool(is_average and misfit < COPY_MISFIT * weights[1] * news)
 
 
-def _terms(log: Dataset, name: str, others: list[str]) -> list[str]:
-    """Return the signals of which one is a weighted sum, to within the rounding of the numbers."""
+def _terms(log: Dataset, name: str, others: list[str]) -> dict[str, float]:
+    """Return the weights with which a signal is a sum of others, to within the rounding of the numbers."""
     own = log.select([name, *others])
     rows = own.signals[:, ~np.isnan(own.signals).any(axis=0)]
     if len(others) < 2 or rows.shape[1] < 5 * len(rows):
-        return []
+        return {}
     weights, misfit = _fit(*rows)
     if misfit > COPY_MISFIT * np.diff(rows[0]).std():
-        return []
+        return {}
     grid = np.array([np.diff(np.unique(row)).min(initial=np.inf) if np.ptp(row) else 0.0 for row in rows])
     grid = np.minimum(grid, 0.01 * rows.std(axis=1))
     if misfit > 0.4 * np.linalg.norm(grid * [1, *weights]) + 1e-7 * rows[0].std():
-        return []
-    used = [one for one, size in zip(others, np.abs(weights) * rows[1:].std(axis=1)) if size > 10 * misfit]
+        return {}
+    used = {one: w for one, w, row in zip(others, weights, rows[1:]) if abs(w) * row.std() > 10 * misfit}
     # A noise-free plant with fewer states than sensors gives such sums too, but hardly with round weights.
     is_plain = np.allclose(60 * weights, np.rint(60 * weights), atol=0.1)
-    return used if len(used) > 1 and (is_plain or is_named_as_derived(name)) else []
+    return used if len(used) > 1 and (is_plain or is_named_as_derived(name)) else {}

@@ -68,8 +68,9 @@ def write(**columns):
             "iioo",
         ),
         ({"u": U, "T1": INNER, "T2": OUTER, "both": (INNER + OUTER) / 2}, "iool"),
+        ({"u": U, "both": (INNER + OUTER) / 2, "T1": INNER, "Z2": OUTER}, "iloo"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_roles(columns, roles, run):
     write(**columns)
