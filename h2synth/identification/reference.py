@@ -15,14 +15,10 @@ SUITED = "outputs and noise.confidence in every subsystem, and a log that is lon
 
 def reference_model(fitting: Fitting, central: bool) -> MultiscaleModel | None:
     """Return it for one process that sees all, or for the agents. None unless it suits the network."""
-    return _chosen(model) if (model := richest_model(fitting, central)) else None
-
-
-def richest_model(fitting: Fitting, central: bool) -> MultiscaleModel | None:
-    """Return the model of the network's equations, or else the one with many time scales."""
     if not fitting.rests_on_outputs:
         return None
-    return _richest(fitting, (central or len(fitting.network.graph) == 1) and can_be_joint(fitting.network))
+    joint = (central or len(fitting.network.graph) == 1) and can_be_joint(fitting.network)
+    return _chosen(model) if (model := _richest(fitting, joint)) else None
 
 
 @remembered

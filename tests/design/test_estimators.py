@@ -10,6 +10,7 @@ import pytest
 from estimators import TANKS, Altered, BootstrapARX, scaled, tanks_problem, tanks_system
 from log_trials import matrices_of, weights
 from physical import draw_physical, write_problem
+from places import STORED
 from rigs import chain_problem, cost, lqg, rooms
 
 import h2synth as h2
@@ -260,8 +261,13 @@ FORGERIES = {
 }
 
 
+@pytest.fixture(scope="module")
+def routine():
+    return h2.load_problem(STORED / "format-3-routine" / "problem.toml")
+
+
 @pytest.mark.parametrize("fault", FORGERIES)
-@pytest.mark.parametrize("problem", ["tanks", "physical"])
+@pytest.mark.parametrize("problem", ["tanks", "physical", "routine"])
 def test_a_forged_model_fails_against_the_log(problem, fault, request):
     result = h2.PID().design(network := request.getfixturevalue(problem))
     (one,) = (record := result.model.stored()).predictors
