@@ -5,7 +5,6 @@ from scipy import signal
 
 from h2synth.core.arrays import Array
 from h2synth.data.dataset import Dataset
-from h2synth.identification.multiscale.banks import EXCERPT
 
 # An output's band ends where this share of its power is left, beside white noise.
 LEFT = 1e-3
@@ -17,18 +16,20 @@ FILTERED = 1e-8
 LONGEST_LEAD = 0.02
 # A slower log must keep so many rows.
 FEWEST_ROWS = 80
+# So many rows show a spectrum well enough.
+MOST_ROWS = 300_000
 
 
 def slower_periods(log: Dataset) -> list[int]:
     """Return the factor that puts the edge of the outputs' band at half the rate, and twice that factor."""
-    edge = max(map(_band_edge, log.excerpt(10 * EXCERPT).signals[: log.predicted]))
+    edge = max(map(_band_edge, log.excerpt(MOST_ROWS).signals[: log.predicted]))
     first, most = round(1 / edge), len(log.steps(1)) // FEWEST_ROWS
     return sorted({min(factor, most) for factor in (first, 2 * first)} - {0, 1}) if first > 1 else []
 
 
 def is_smoothed(log: Dataset) -> bool:
     """Tell whether a filter has taken all the noise out of the outputs."""
-    return all(map(_is_filtered, log.excerpt(10 * EXCERPT).signals[: log.predicted]))
+    return all(map(_is_filtered, log.excerpt(MOST_ROWS).signals[: log.predicted]))
 
 
 def never_leads(u: Array, outputs: Array) -> bool:
