@@ -86,10 +86,12 @@ def test_a_result_on_this_model_is_verified_and_bound_to_its_set_points(run):
     assert run("verify", "problem.toml", "r.json")[0] != 0
 
 
-def test_steps_with_rounded_edges_are_no_feedback(run):
-    duty = lag(np.repeat([0, 0.3, 0.6, 0.2, 0.5], 500), 3)
-    volts = signal.lfilter([0, 8 * 0.0016], [1, -1.9664, 0.968], duty)
-    write(duty_cmd=duty.round(2), v_load=(volts + 0.01 * np.random.default_rng(0).normal(size=2500)).round(2))
+@pytest.mark.parametrize("seed", range(3))
+def test_steps_with_rounded_edges_and_a_flickering_digit_are_no_feedback(run, seed):
+    edges = np.convolve(np.repeat([0.3, 0.3, 0.62, 0.34, 0.57, 0.28], 160), np.hanning(14) / 6.5, "valid")
+    volts = signal.lfilter([0, 8 * 0.0016], [1, -1.9664, 0.968], edges - 0.3) + 2.4
+    noise = np.random.default_rng(seed).normal(size=(2, len(edges)))
+    write(duty_cmd=(edges + 0.004 * noise[0]).round(2), v_load=(volts + 0.005 * noise[1]).round(2))
     run("init", "log.csv")
     status, output = run("design", "problem.toml")
     assert status == 0 and "only follows" not in output

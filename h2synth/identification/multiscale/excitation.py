@@ -8,6 +8,7 @@ from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
 from h2synth.core.errors import listing
 from h2synth.core.immutable import remembered
+from h2synth.core.linalg import nonzero
 from h2synth.data.dataset import Dataset
 from h2synth.data.regression import NestedFits
 from h2synth.identification.multiscale.banks import EXCERPT as FITTED_ROWS
@@ -34,8 +35,9 @@ SMOOTH = 1e-5
 ROUNDED, FEW_LEVELS = 1.0, 20
 # An input moves in steps if it is held in this share of them, and else jumps by this share of its spread.
 HELD, LARGE_JUMP = 0.5, 0.5
-# In a step test, this share of an output's variance lies within the stretches in which the input holds.
-STILL_MOVING = 0.05
+# Between the moves of a step test, an output has at least the first share of its variance. The input has
+# less than the second, which leaves room for a last digit that flickers.
+STILL_MOVING, FLICKER = 0.05, 0.005
 # Set points must explain this share of a remainder, within so many rows of their steps.
 EXPLAINED, KICKED_ROWS = 0.3, 3
 # A remainder is white if its own past explains less than this share of it.
@@ -221,15 +223,16 @@ def _is_step_test(signals: Array, row: int, outputs: int) -> bool:
     """
     jumps = np.diff(signals[row])
     stretches = np.cumsum(np.append(False, np.diff(np.sign(jumps)) != 0))
-    moves = np.abs(np.bincount(stretches, jumps))
-    if (
-        np.mean(held := jumps == 0) <= HELD
-        or moves[moves > LARGE_JUMP * signals[row].std()].sum() < moves.sum() / 2
-    ):
+    is_large = (np.abs(np.bincount(stretches, jumps)) > LARGE_JUMP * signals[row].std())[stretches]
+    if np.mean(jumps == 0) <= HELD or not is_large.any():
         return False
-    labels, y = np.unique(stretches[held], return_inverse=True)[1], signals[:outputs, 1:]
-    means = np.array([np.bincount(labels, own[held]) / np.bincount(labels) for own in y])
-    return bool((np.var(y[:, held] - means[:, labels], axis=1) > STILL_MOVING * y.var(axis=1)).any())
+    labels, rest = (
+        np.unique(np.cumsum(is_large)[~is_large], return_inverse=True)[1],
+        signals[:, 1:][:, ~is_large],
+    )
+    means = np.array([np.bincount(labels, own) / np.bincount(labels) for own in rest])
+    shares = np.var(rest - means[:, labels], axis=1) / nonzero(signals.var(axis=1))
+    return bool(shares[row] < FLICKER and shares[:outputs].max(initial=0.0) > STILL_MOVING)
 
 
 def _moves_in_steps(values: Array) -> bool:
