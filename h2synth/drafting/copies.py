@@ -75,12 +75,12 @@ def find_copies(
         for source in others[:3]:
             if _is_smoothed(short, name, source) and _adds_nothing(tests, name, [source]):
                 return {name: Copy(source, f"a filtered copy of {source!r}")}
-        used = _terms(short, name, others)
+        used = list(weights := _terms(short, name, others))
         # A sum can be solved for any of its terms. If one is the mean of the others, that is the copy.
-        rising = [one for one, weight in used.items() if weight > 0]
-        if len(rising) == 1 and rising[0] not in kept and np.allclose(sum(used.values()), 1, atol=0.05):
-            name, used = rising[0], {name: 1.0} | {one: 1.0 for one in used if one != rising[0]}
-        return {name: Copy(next(iter(used)), f"it is computed from {listing(used)}")} if used else {}
+        rising = [one for one in used if weights[one] > 0]
+        if len(rising) == 1 and rising[0] not in kept and np.allclose(sum(weights.values()), 1, atol=0.05):
+            name, used = rising[0], [name, *(one for one in used if one != rising[0])]
+        return {name: Copy(used[0], f"it is computed from {listing(used)}")} if used else {}
 
     for name in sorted((name for name in reversed(log.names) if name not in kept), key=rank.__getitem__):
         alike = np.abs(tests.correlation[tests.row[name]])
