@@ -190,6 +190,7 @@ def parser() -> argparse.ArgumentParser:
     add("results", nargs="+", metavar="RESULT.json", help="a result, or the files of all ranks")
     add("--out", default="controller.py", metavar="FILE", help="ending in .py or .c")
     add("--subsystem", metavar="NAME", help="in C: only the part that runs on this subsystem's device")
+    add("--prefix", metavar="NAME", help="in C: how all names begin, so that several controllers link")
     add(
         "--single",
         action="store_true",

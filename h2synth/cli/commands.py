@@ -67,9 +67,11 @@ def run_compare(arguments: Namespace, console: Console) -> int:
     require_destinations(outputs, filter(None, [arguments.grid, *files]), arguments.force)
     if (arguments.grid and files) or (arguments.noise and arguments.problem):
         raise InputError("--grid goes with neither --problem nor --plant, and --noise not with --problem.")
-    if arguments.solver and not arguments.method:
+    if arguments.solver is not None and not arguments.method:
         raise InputError("--solver needs --method, since no solver suits all methods.")
-    options: dict[str, Any] = {"solver": make_solver(arguments.solver)} if arguments.solver else {}
+    options: dict[str, Any] = (
+        {"solver": make_solver(arguments.solver)} if arguments.solver is not None else {}
+    )
     options |= specification_options(arguments)
     if "specifications" in options and not arguments.method:
         raise InputError("Specifications need --method, since not all methods take them.")
@@ -156,7 +158,13 @@ def run_export(arguments: Namespace, console: Console) -> int:
     result, network = _load_design(arguments)
     try:
         exactly = write_controller(
-            arguments.out, result, network, arguments.subsystem, arguments.single, arguments.uncertified
+            arguments.out,
+            result,
+            network,
+            arguments.subsystem,
+            arguments.single,
+            arguments.uncertified,
+            arguments.prefix,
         )
     except CertificateError as error:
         console.say(f"Not verified, so nothing is written: {error}.")

@@ -3,6 +3,7 @@
 import contextlib
 import time
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import attrs
@@ -40,7 +41,7 @@ from h2synth.evaluation.diagnosis.shortfall import describe_shortfall
 from h2synth.evaluation.report.page import write_report
 from h2synth.evaluation.saturation import saturation_test
 from h2synth.identification.richer import describe_causes
-from h2synth.interrupts import deferred_interrupt
+from h2synth.interrupts import deferred_interrupt, prompt_stop
 from h2synth.model.network import Network
 from h2synth.model.problem_file.reading import ProblemFile, load_problem
 from h2synth.model.specifications import PLAIN
@@ -53,6 +54,7 @@ LEAST_RESERVE, MOST_RESERVE, GRACE, GRACE_SECONDS = 0.08, 0.4, 0.03, 0.3
 REPORT_SECONDS = 3.0
 SOLVER_OPTIONS = ("tolerance", "max_rounds", "time_limit", "checkpoint", "checkpoint_seconds")
 SHOWN_LAWS = 8
+WAITING = "Stopping. The best controller so far is being checked; Ctrl-C again gives it up."
 
 
 class Clock:
@@ -89,27 +91,43 @@ def run_design(arguments: Namespace, console: Console) -> int:
         console.say("Not converged: stopped by the time limit, while the problem was being read.")
         return NO_CERTIFICATE
     # From here to the saved file, a first Ctrl-C only stops the solvers.
-    with deferred_interrupt():
+    with deferred_interrupt() as interrupt:
         try:
-            with located(arguments.problem), deadline(clock.until_stop()), alarm(clock.until_abort()):
+            with (
+                prompt_stop(interrupt, partial(console.status, WAITING)),
+                located(arguments.problem),
+                deadline(clock.until_stop()),
+                alarm(clock.until_abort()),
+            ):
                 result = _designed(method, network, arguments.guarantee)
                 result = best_effort(result, network) if arguments.best_effort else result
         except TimeUp:
             result = Design(method, network).refused(failure(TimeUp())).result
         out = arguments.out if result.certified or not arguments.previous else None
-        with saved(result, out, console) as diverted:
+        with saved(result, out, console):
             baseline = None
-            with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
-                if today and not result.interrupted and result.ran != Today.traits.name:
-                    baseline = compare_with_baseline(result, network, today)
+            with contextlib.suppress(TimeUp, KeyboardInterrupt), alarm(clock.until_abort()):
+                if (
+                    today
+                    and not (result.interrupted or interrupt.requested)
+                    and result.ran != Today.traits.name
+                ):
+                    interrupt.has_controller = False
+                    with prompt_stop(interrupt, lambda: None):
+                        baseline = compare_with_baseline(result, network, today)
             show(result, console, arguments, baseline)
+    if interrupt.requested or result.interrupted:
+        console.say(
+            f"Stopped by Ctrl-C, so the report {arguments.report} is not written." * bool(arguments.report)
+        )
+        return CERTIFIED if result.certified else NO_CERTIFICATE
     network = result.preparation.of(network)
     with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
-        if arguments.verbose and not result.interrupted:
+        if arguments.verbose:
             say_limits(result, network, console)
         if advice := _advice(result, network, bool(specification_options(arguments))):
             console.say(*advice)
-    if arguments.report and not diverted:
+    if arguments.report:
         files = [*_inputs(arguments), *filter(None, [out])]
         units = ProblemFile(arguments.problem).units
         write_report(arguments.report, result, network, files=files, units=units, baseline=baseline)
@@ -141,7 +159,7 @@ def _designed(method: SynthesisMethod, network: Network, guarantee: str) -> Resu
 
 def _advice(result: Result, network: Network, specified: bool) -> list[str]:
     """A signal with the wrong role is the likelier cause of a failure, and harms a certified loop too."""
-    if doubts := [] if result.interrupted or result.stopped_by in USERS_LIMITS else doubts_of_roles(network):
+    if doubts := [] if result.stopped_by in USERS_LIMITS else doubts_of_roles(network):
         doubts = ["Check the roles of the signals first.", *doubts]
     return [*doubts, *_advice_on_data(result, network, specified)]
 
@@ -189,6 +207,9 @@ def _run_on_ranks(arguments: Namespace, console: Console) -> int:
 
 def _prepare(arguments: Namespace, console: Console, writes: bool = True) -> SynthesisMethod:
     """Refuse what can be refused before any work, and build the method."""
+    for flag in ("method", "solver", "out", "report", "baseline", "checkpoint"):
+        if getattr(arguments, flag) == "":
+            raise InputError(f"--{flag} is empty. Give it a name, or leave it out.")
     if arguments.previous is None:
         name = arguments.method or ProblemFile(arguments.problem).method or "distributed-gray-box"
         return _method(arguments, console, writes, name, {})
@@ -216,7 +237,9 @@ def _method(
     require_destinations(outputs | {"checkpoint": arguments.checkpoint}, _inputs(arguments), arguments.force)
     options |= {} if arguments.hops is None else {"pattern": arguments.hops}
     options |= specification_options(arguments) | pid_options(arguments)
-    options |= {"baseline": arguments.baseline} if name == "auto" and arguments.baseline else {}
+    options |= (
+        {"baseline": arguments.baseline} if name.strip().casefold() == "auto" and arguments.baseline else {}
+    )
     method = make_method(name, **options)
     solver = make_solver(arguments.solver) if arguments.solver else options_of(method).solver
     tuning = {

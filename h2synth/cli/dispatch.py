@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from h2synth.cli import commands, design
 from h2synth.cli.arguments import parser
 from h2synth.cli.console import BAD_INPUT, Console
+from h2synth.cli.saving import Outputs
 from h2synth.core.errors import DataWarning, H2SynthError
 from h2synth.data.files.table import reporting_progress
 from h2synth.interrupts import INTERRUPTED
@@ -48,7 +49,7 @@ def dispatch(argv: Sequence[str] | None, started: float) -> int:
 
 def _run(arguments: Namespace, console: Console) -> int:
     names = [getattr(arguments, option, None) for option in ("method", "solver")]
-    plugged_in = ":" in str(names)
+    plugged_in, outputs = ":" in str(names), Outputs(arguments)
     if plugged_in and os.getcwd() not in sys.path:
         # As under `python -m`, a user's module may lie in the working folder.
         sys.path.append(os.getcwd())
@@ -62,7 +63,7 @@ def _run(arguments: Namespace, console: Console) -> int:
     except MemoryError:
         console.error("out of memory. Use a distributed method, fewer samples or an energy bound.")
     except KeyboardInterrupt:
-        console.error("interrupted.")
+        console.error(f"interrupted. {outputs.account()}")
         return INTERRUPTED
     except Exception as error:
         if not plugged_in:

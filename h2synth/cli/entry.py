@@ -18,5 +18,5 @@ def main(argv: Sequence[str] | None = None) -> int:
             return dispatch(argv, started)
     except KeyboardInterrupt:
         pass
-    print("h2synth: error: interrupted.", file=sys.stderr)
+    print("h2synth: error: interrupted. No file is written.", file=sys.stderr)
     return INTERRUPTED

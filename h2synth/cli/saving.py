@@ -2,13 +2,15 @@
 
 import os
 import re
+import tempfile
+from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from h2synth.cli.console import Console
-from h2synth.core.errors import InputError, input_error, located
+from h2synth.core.errors import InputError, input_error, located, sentences
 from h2synth.core.limits import RESULT_FILE_BYTES
 from h2synth.core.storage import read_bytes, require_writable, write_atomically
 from h2synth.design.results.reading import read_json
@@ -63,11 +65,8 @@ def require_own_kind(path: Any, kind: str, beginning: bytes, force: bool) -> Non
 
 
 @contextmanager
-def saved(result: Result, out: Any, console: Console) -> Iterator[bool]:
-    """Write a result, let the block print it, and then say where it is or why it is not.
-
-    It yields whether the result has gone beside ``out``, to spare a finished one.
-    """
+def saved(result: Result, out: Any, console: Console) -> Iterator[None]:
+    """Write a result, let the block print it, and then say where it is or why it is not."""
     old = _content(out) if result.interrupted or not result.certified else {}
     diverted = result.interrupted and "status" in old and not old.get("interrupted")
     notes, failure = [], None
@@ -82,14 +81,42 @@ def saved(result: Result, out: Any, console: Console) -> Iterator[bool]:
         if out is not None:
             result.save(out)
     except InputError as error:
-        failure = error
-    yield diverted
+        failure = InputError(sentences(str(error), _rescued(result)))
+    yield
     if failure is not None:
         raise failure
     if notes:
         console.say(*notes)
     if out is not None:
         console.status(f"Wrote {out}.")
+
+
+def _rescued(result: Result) -> str:
+    try:
+        result.save(spare := Path(tempfile.mkdtemp(prefix="h2synth-"), "result.json"))
+    except (InputError, OSError):
+        return "The folder for temporary files does not take the result either."
+    return f"The result is kept as {spare}."
+
+
+class Outputs:
+    """The files that a command is asked for. Each is replaced in one step, or not at all."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        paths = (vars(arguments).get(flag) for flag in ("out", "report", "csv", "bad_plant", "checkpoint"))
+        self.before = {str(path): _stamp(path) for path in paths if path}
+
+    def account(self) -> str:
+        """Say what has been written since the command began, and what has not."""
+        told = []
+        for path, before in self.before.items():
+            old = " The earlier file is unchanged." * (before is not None)
+            told.append(f"{path} is written." if _stamp(path) != before else f"{path} is not written.{old}")
+        return " ".join(told) or "No file is written."
+
+
+def _stamp(path: Any) -> tuple[int, int] | None:
+    return ((about := os.stat(path)).st_ino, about.st_mtime_ns) if os.path.isfile(path) else None
 
 
 def beside(path: Any, word: str) -> Path:

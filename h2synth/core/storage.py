@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import stat
 from pathlib import Path
 
 from h2synth.core import limits
@@ -40,6 +41,9 @@ def require_writable(path: PathLike) -> None:
         raise input_error(path, "this is a folder. Name a file.")
     if not os.path.isdir(file.parent) or not (os.access(file.parent, os.W_OK) or _is_device(file)):
         raise input_error(path, "the folder does not exist or cannot be written. Choose another place.")
+    # Its owner has marked it, though a folder's owner could replace it all the same.
+    if os.path.isfile(file) and not file.stat().st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH):
+        raise input_error(path, "this file is read-only. Choose another name, or make it writable.")
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:

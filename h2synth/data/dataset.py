@@ -130,7 +130,8 @@ class Dataset:
         """Take the numeric columns of a data frame, or of a mapping from names to columns.
 
         Each run of equal values in a column ``episode`` is an episode. With ``time`` and ``dt``,
-        gaps in that column split episodes too.
+        gaps in that column split episodes too. Without them, an index of times or the only column of dates
+        does the same.
         """
         built = from_signals(*frame_episodes(frame, time, dt), resolution)
         return built.altered(period=None if time is None else dt)

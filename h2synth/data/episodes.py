@@ -1,13 +1,14 @@
 """Finding the episodes in nested arrays, in a data frame, and along a clock."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from h2synth.core.arrays import Array, as_array, as_names, as_number
 from h2synth.core.errors import DataWarning, InputError, require_among
+from h2synth.data.files.times import is_named_as_time, runs_steadily
 
 # A time step may differ from dt by this share (jitter); a longer one is a gap.
 JITTER = 0.5
@@ -58,16 +59,53 @@ def frame_episodes(frame: Any, time: str | None, dt: float | None) -> tuple[tupl
         continues &= episode[1:] == episode[:-1]
     if time is not None:
         require_among(time, columns, f"There is no time column {time!r}.")
-        clock = columns.pop(time)
-        clock = (clock - clock[0]) / np.timedelta64(1, "s") if clock.dtype.kind in "mM" else clock
-        continues = split_at_gaps(as_array(clock, time, allow_nan=True), continues, as_number(dt, "dt"), time)
+        dt, clock = as_number(dt, "dt"), columns.pop(time)
+    else:
+        # Without ``time``, dt may be in any unit, so these times are judged by their own period.
+        dt, (time, clock) = None, _own_times(frame, columns)
+    if clock is not None:
+        if clock.dtype.kind in "mM":
+            clock = (clock - np.nanmin(clock)) / np.timedelta64(1, "s")
+        clock = as_array(clock, time, allow_nan=True)
+        if runs_backwards(clock, continues, time):
+            clock, continues = clock[::-1], continues[::-1]
+            columns = {name: column[::-1] for name, column in columns.items()}
+        continues = split_at_gaps(clock, continues, dt, time)
     numeric = {name: column for name, column in columns.items() if column.dtype.kind in "fiub"}
     signals = as_array(list(numeric.values()), "the frame", allow_nan=True)
     return tuple(numeric), signals, continues
 
 
-def split_at_gaps(clock: Array, continues: Array, dt: float, name: str, lines: Array | None = None) -> Array:
-    """End an episode wherever the clock does not advance by about dt; refuse another period."""
+def _own_times(frame: Any, columns: Mapping[str, Array]) -> tuple[str, Array | None]:
+    """Return a frame's index if that holds times, or else its only column of dates."""
+    index = getattr(frame, "index", None)
+    for level, name in enumerate(getattr(index, "names", ())):
+        own = frame.index.get_level_values(level)
+        values = _plain_column((own.to_timestamp() if hasattr(own, "to_timestamp") else own).to_series())
+        kinds = "fiu" if is_named_as_time(str(name)) else "f" * (name is None)
+        if len(values) and (
+            values.dtype.kind in "mM" or (values.dtype.kind in kinds and runs_steadily(values))
+        ):
+            return str(name or "the index"), values
+    dated = [(name, own) for name, own in columns.items() if own.dtype.kind == "M" and len(own)]
+    return dated[0] if len(dated) == 1 else ("", None)
+
+
+def runs_backwards(clock: Array, continues: Array, name: str) -> bool:
+    steps = np.diff(clock)[continues]
+    if found := bool((steps < 0).sum() > (steps >= 0).sum()):
+        message = f"{name!r} runs backwards, so the rows are read from the last to the first."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return found
+
+
+def split_at_gaps(
+    clock: Array, continues: Array, dt: float | None, name: str, lines: Array | None = None
+) -> Array:
+    """End an episode wherever the clock does not advance by about dt, by default its usual step.
+
+    Another period than dt is refused.
+    """
     steps = np.diff(clock)
     known = steps[continues & ~np.isnan(steps)]
     if len(known) == 0:
@@ -75,7 +113,11 @@ def split_at_gaps(clock: Array, continues: Array, dt: float, name: str, lines: A
     typical = float(np.median(known))
     regular = known[np.abs(known - typical) <= JITTER * abs(typical)]
     period = float(regular.mean()) if len(regular) else typical
-    if abs(period - dt) > PERIOD_TOLERANCE * dt:
+    if dt is None and period <= 0:
+        message = f"{name!r} does not advance from row to row, so the rows are taken in their order."
+        warnings.warn(message, DataWarning, stacklevel=2)
+        return continues
+    if abs(period - (dt := dt or period)) > PERIOD_TOLERANCE * dt:
         raise InputError(
             f"The time column {name!r} advances by {period:.6g} a row, but dt is {dt:g}. "
             "Correct dt, or resample the data."

@@ -45,7 +45,7 @@ def load_data(
     missing: Sequence[float] = (),
     resample: Mapping[str, Any] | None = None,
 ) -> Dataset:
-    """Read a recording from delimited text, JSON lines, xlsx, Parquet, Feather, npz, mat, TDMS or MDF.
+    """Read a recording from delimited text, JSON, xlsx, Parquet, Feather, npz, mat, HDF5, TDMS or MDF.
 
     Parameters
     ----------
@@ -147,7 +147,7 @@ def dataset_of(
 ) -> Dataset:
     """Take some columns, with an episode ending at each gap in time."""
     continues = table.continues
-    if table.time is not None and dt is not None:
+    if table.time is not None:
         clock = table.columns[table.time] * SECONDS[time_unit if time_unit and not table.dated else "s"]
         continues = split_at_gaps(clock, continues, dt, table.time, table.lines)
     return from_signals(

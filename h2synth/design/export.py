@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from h2synth.controllers.export.c import c_source
+from h2synth.controllers.export.c import PREFIX, as_prefix, c_source
 from h2synth.controllers.export.python import python_source
 from h2synth.controllers.export.tables import for_device
 from h2synth.core.errors import (
@@ -49,6 +49,7 @@ def export_controller(
     subsystem: str | None = None,
     single: bool = False,
     uncertified: bool = False,
+    prefix: str | None = None,
 ) -> None:
     """Write a controller in Python or C that works in the log's own units, with limits and anti-windup.
 
@@ -67,26 +68,41 @@ def export_controller(
         In C: compute in floats. The controller with its coefficients so rounded is certified again.
     uncertified : bool
         Also write a result whose status is ``no_guarantee``. The file then says that nothing is guaranteed.
+    prefix : str, optional
+        In C: how all names begin, in place of ``controller``, so that several link into one program.
 
     Examples
     --------
     >>> network = h2.swing_plant([(1, 2)]).experiment(0.01)
     >>> h2.export_controller("controller.py", h2.Structured().design(network), network)
     """
-    write_controller(path, result, network, subsystem, single, uncertified)
+    write_controller(path, result, network, subsystem, single, uncertified, prefix)
 
 
 def write_controller(
-    path: PathLike, result: Result, network: Network, subsystem: str | None, single: bool, uncertified: bool
+    path: PathLike,
+    result: Result,
+    network: Network,
+    subsystem: str | None,
+    single: bool,
+    uncertified: bool,
+    prefix: str | None,
 ) -> str:
     """Returns a sentence on the exact check, or on the lack of a certificate."""
     require_type(result, Result, "result")
-    source: Any = {".py": python_source, ".c": partial(c_source, single=single)}.get(
-        Path(path).suffix.lower()
-    )
-    if source is None or (source is python_source and (single or subsystem is not None)):
-        ending = " or .py" if source is None else " for single precision" if single else " for one subsystem"
-        raise input_error(path, f"its name must end in .c{ending}.")
+    source: Any = {
+        ".py": python_source,
+        ".c": partial(c_source, single=single, prefix=PREFIX if prefix is None else as_prefix(prefix)),
+    }.get(Path(path).suffix.lower())
+    options = {
+        "single precision": single,
+        "one subsystem": subsystem is not None,
+        "a prefix": prefix is not None,
+    }
+    if source is None:
+        raise input_error(path, "its name must end in .c or .py.")
+    for option in filter(options.get, options) if source is python_source else ():
+        raise input_error(path, f"its name must end in .c for {option}.")
     require_writable(path)
     if result.uncertified_gains and not uncertified:
         raise CertificateError(NOT_CERTIFIED)

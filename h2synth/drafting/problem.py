@@ -80,7 +80,12 @@ def _as_frame(data: Any) -> Any:
         raise InputError(
             "init needs a file, a data frame, a Dataset, or a mapping from names to equally long columns."
         ) from None
-    index = frame.index.total_seconds() if frame.index.dtype.kind == "m" else frame.index
+    if frame.index.nlevels > 1:
+        return frame.reset_index(
+            [name for name in frame.index.names if name is not None and name not in frame]
+        )
+    index = frame.index.to_timestamp() if hasattr(frame.index, "to_timestamp") else frame.index
+    index = index.total_seconds() if index.dtype.kind == "m" else index
     timed = index.name is not None or index.dtype.kind in "fM"
     return (
         frame.set_axis(index.rename(index.name or "time")).reset_index()

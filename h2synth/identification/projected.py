@@ -1,5 +1,6 @@
 """A model that a user gives, written on a filter bank so that every design can take it."""
 
+import difflib
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -7,11 +8,11 @@ import attrs
 import numpy as np
 
 from h2synth.controllers.filter_bank import Bank
+from h2synth.controllers.systems import require_same_period
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError, listing
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import nonzero, selection, triangular_factor
-from h2synth.data.episodes import PERIOD_TOLERANCE
 from h2synth.identification.equations.models import FLOOR, UNSEEN, TunedModel
 from h2synth.identification.equations.tangent_plane import TangentPosterior
 from h2synth.identification.equations.tuning import FREQUENCIES, Tangent, tuned_bank
@@ -49,8 +50,15 @@ class ProjectedModel(TunedModel):
             raise InputError(
                 f"The model must lead from {wanted}, but it leads from {found}. Name its signals."
             )
-        if dt and dt is not True and abs(dt / (network.dt or dt) - 1) > PERIOD_TOLERANCE:
-            raise InputError(f"The model's period is {dt:g}, but the network's dt is {network.dt:g}.")
+        require_same_period(dt, network.dt, "model")
+        # Any other input would pass for noise.
+        noises = {name.casefold(): name for name in plant.inputs if name not in self.part.signals}
+        for w in (w for w in self.part.disturbances if w not in plant.inputs):
+            if close := difflib.get_close_matches(w.casefold(), noises, 1):
+                raise InputError(
+                    f"The model has no input {w!r}, but it has {noises[close[0]]!r}, which would count as "
+                    "white noise. Rename that."
+                )
 
     @property
     def reference(self) -> MultiscaleModel:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
+from scipy import special
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import listing
@@ -19,6 +20,8 @@ MAIN_CAUSE = 0.9
 
 # A slow mode looks like a small offset, so an offset must take this much off the misfit of a step.
 OFFSET_GAIN = 0.05
+# The steps of the fit of a coloured noise, which converges quadratically.
+REFITS = 8
 
 OFFSET = 'the signals are not measured from an equilibrium. Add operating_point = "fit"'
 AS_OUTPUTS = 'Name the signals as outputs, with lags = "auto" and noise.confidence'
@@ -49,6 +52,8 @@ class Finding:
     cause: str = ""
     # The regression behind a model of outputs.
     regression: Regression | None = None
+    # Whether the class holds, with a noise in the log that is not white.
+    is_coloured: bool = False
 
 
 def describe_causes(causes: Mapping[str, str]) -> str:
@@ -93,9 +98,19 @@ def is_displaced(regression: Regression, risk: float) -> bool:
 
 
 def richer_for_states(
-    log: Dataset, inputs: Array, stated: Array, B_d: Array, to_noise: Array, offset: bool, risk: float
+    log: Dataset,
+    inputs: Array,
+    stated: Array,
+    B_d: Array,
+    to_noise: Array,
+    offset: bool,
+    risk: float,
+    fitted: Array | None = None,
 ) -> Finding:
-    """Test whether the past explains the noise that the ``stated`` [A B] leaves over."""
+    """Test whether the past explains the noise that the ``stated`` [A B] leaves over.
+
+    A noise that is only bounded may be coloured. For that, ``fitted`` flags the columns with unknowns.
+    """
     orders = affordable_lags(log)
     if not orders or not to_noise.any():
         return Finding(None)
@@ -131,9 +146,46 @@ def richer_for_states(
         < -0.2
     ):
         return Finding(model, SENSOR_NOISE)
+    if fitted is not None:
+        lags = (count - len(nuisance)) // width
+        free = np.vstack([nuisance[:allowed], plain.past[:width][fitted]])
+        if _is_only_coloured(
+            noise, free, plain.steps, np.vstack([nuisance, plain.past])[:count], lags, size, risk
+        ):
+            return Finding(RicherModel(stated, WHITE, B_d), is_coloured=True)
     earlier = plain.past.reshape(orders[-1], width, -1)[1 : (count - len(nuisance)) // width, inputs]
     delayed = NestedFits(np.vstack([present, *earlier]), noise, size + 1e-100)
     return Finding(model, DELAY if explains(delayed.misfit()) else HIDDEN_STATES)
+
+
+def _is_only_coloured(
+    noise: Array, free: Array, steps: Array, richer: Array, lags: int, size: Array, risk: float
+) -> bool:
+    """Tell whether the noise's own past explains as much as all signals' does: a test for a common factor.
+
+    Colour biases least squares, so the ``free`` coefficients are fitted again (Cochrane and Orcutt).
+    """
+    rows = np.flatnonzero(steps[lags:] - steps[:-lags] == lags) + lags
+    if len(rows) <= 2 * len(richer):
+        return False
+    for own, floor in zip(noise, size):
+        both = np.vstack([free, own])
+        past = np.array([both[:, rows - lag] for lag in range(1, lags + 1)])
+        moved = np.zeros(len(free))
+        for _ in range(REFITS):
+            left = past[:, -1] - moved @ past[:, :-1]
+            # A step of Gauss and Newton's, on the colour and the coefficients together.
+            colour = np.linalg.lstsq(left.T, own[rows] - moved @ free[:, rows])[0]
+            white = both[:, rows] - np.tensordot(colour, past, 1)
+            errors = white[-1] - moved @ white[:-1]
+            moved += np.linalg.lstsq(np.vstack([white[:-1], left]).T, errors)[0][: len(free)]
+        fits = NestedFits(np.vstack([richer[:, rows], left]), own[None, rows], np.array([floor + 1e-100]))
+        lost = np.log(np.mean(errors**2) + floor**2 + 1e-200) - fits.misfit()
+        if special.chdtrc(len(richer) - len(free), max((len(rows) - len(richer)) * lost, 0)) < risk / len(
+            noise
+        ):
+            return False
+    return True
 
 
 def _akaike(regression: Regression, count: int, further: int) -> float:

@@ -230,6 +230,7 @@ class Budget:
     def record(self, estimate: float, best: float) -> None:
         """Note the current and the best squared bound."""
         bound = math.sqrt(max(best, 0.0)) if math.isfinite(best) else None
+        self._interrupt.has_controller |= bound is not None
         estimate = math.sqrt(min(max(estimate, 0.0), 1e200)) if estimate == estimate else 1e100
         self.history.append(Round(self.rounds, self.seconds, estimate, bound, self.stage))
         if self.solver.progress is not None:

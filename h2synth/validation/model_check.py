@@ -41,6 +41,10 @@ Verdict = Literal["untested", "passed", "doubtful", "failed"]
 # The richer model is an estimate too, so its squared cost may exceed the bound's square by this factor.
 LEEWAY = 1.05
 EXCERPT = 20_000
+COLOURED = (
+    "Warning: the noise in the log is not white. Its bound allows that, but the H2 norm is for white noise, "
+    "so it is not the cost under this one."
+)
 
 
 @attrs.frozen
@@ -132,7 +136,8 @@ def _for_states(subsystem: Subsystem, log: Dataset, inputs: Array, offset: bool,
             # A noise bound that is not about zero has room for an offset.
             offset = True
     stated, to_noise = _least_squares(s, log, offset)
-    found = richer_for_states(log, inputs, stated, s.B_d, to_noise, offset, risk)
+    fitted = (stated != s.lft.known_part).any(axis=0) if isinstance(s.noise, UncertaintySet) else None
+    found = richer_for_states(log, inputs, stated, s.B_d, to_noise, offset, risk, fitted)
     return attrs.evolve(found, cause="") if s.sensor_error and found.cause == SENSOR_NOISE else found
 
 
@@ -181,13 +186,14 @@ def _on_richer_models(fitting: Fitting, fit: Fit | None, gains: Gains, bound: fl
             bool(found.cause),
             found.cause in (SAME_ROW, EITHER_WAY),
             isinstance(s, OutputSubsystem),
+            found.is_coloured,
             fit is not None and s.name in fit.estimates and fits_better(found, fit.estimates[s.name], count),
         )
         for s, found in zip(stated, findings.values())
     ]
     shares = bound**2 * (np.arange(len(stated)) == 0)
     *counts, squared_bound = poll.network_totals(*np.array(flags).T, shares)
-    recorded, tested, refuted, misaligned, lagged, approximate = counts
+    recorded, tested, refuted, misaligned, lagged, coloured, approximate = counts
     causes = describe_causes({name: found.cause for name, found in findings.items()})
     if not recorded:
         return None
@@ -200,8 +206,9 @@ def _on_richer_models(fitting: Fitting, fit: Fit | None, gains: Gains, bound: fl
         if tested < recorded
         else ""
     )
-    if not refuted and not lagged:
-        return ModelCheck("passed", f"A higher model order and an offset explain the data no better.{partly}")
+    passed = f"A higher model order and an offset explain the data no better.{partly}"
+    if not (refuted or lagged or coloured):
+        return ModelCheck("passed", passed)
     models = {s.name: findings[s.name].model or _own_model(s, fit) for s in stated}
     with np.errstate(all="ignore"):
         cost = squared_cost(fitting, fitted, models, gains)
@@ -226,6 +233,8 @@ def _on_richer_models(fitting: Fitting, fit: Fit | None, gains: Gains, bound: fl
             idle,
             simpler=True,
         )
+    if not lagged:
+        return ModelCheck("passed", sentences(passed, COLOURED), norm, idle)
     better = " That model fits better, so the assumed one is an approximation." if approximate else ""
     message = f"On a richer model of the same data, {held}.{better}{partly}"
     return ModelCheck("passed", message, norm, idle, simpler=bool(approximate))

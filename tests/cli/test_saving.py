@@ -106,7 +106,7 @@ def test_ctrl_c_while_the_answer_is_checked_loses_nothing(run, problem, ctrl_c, 
 
 def test_ctrl_c_during_start_up_gives_no_traceback():
     done = subprocess.run([sys.executable, "-c", INTERRUPTED_IMPORT], capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (130, "h2synth: error: interrupted.\n")
+    assert (done.returncode, done.stderr) == (130, "h2synth: error: interrupted. No file is written.\n")
 
 
 def test_a_time_limit_is_for_all_stages_together(network):

@@ -19,12 +19,22 @@ from h2synth.controllers.export.c_runtime import (
     WHOLE_AND_LATE,
 )
 from h2synth.controllers.export.tables import LARGEST_READING, Row, Tables
+from h2synth.core.errors import InputError
 
 # A number below this would vanish in a float, which a compiler may refuse.
 SMALLEST = 1e-37
+PREFIX = "controller"
+# The keywords of C and C++ that one might choose.
+TAKEN = re.findall(
+    r"\w+",
+    "and asm auto bool break case catch char class const continue default delete do double else enum "
+    "explicit export extern false float for friend goto if inline int long main namespace new not operator "
+    "or private protected public register restrict return short signed sizeof static struct switch template "
+    "this throw true try typedef union unsigned using virtual void volatile while xor",
+)
 
 
-def c_source(tables: Tables, remarks: Sequence[str], single: bool = False) -> str:
+def c_source(tables: Tables, remarks: Sequence[str], single: bool = False, prefix: str = PREFIX) -> str:
     measured = list(dict.fromkeys(signal for _, signal, _ in tables.readings))
     place = {signal: k for k, signal in enumerate(measured)}
     terms: Row = []
@@ -51,8 +61,11 @@ def c_source(tables: Tables, remarks: Sequence[str], single: bool = False) -> st
         partial(_literal, single=single),
     )
     readings = [(state, place[signal], float(level)) for state, signal, level in tables.readings]
-    lines = [_heading(tables, single) + "".join(f" * {_comment(line)}\n" for line in remarks) + " */", ""]
-    lines += [
+    heading = prefixed(_heading(tables, single), prefix) + "".join(
+        f" * {_comment(line)}\n" for line in remarks
+    )
+    lines = [
+        " */\n\n#ifndef CONTROLLER_DECLARED\n#define CONTROLLER_DECLARED",
         *(f"#define CONTROLLER_{name} {literal(value)}" for name, value in constants.items()),
         f"\ntypedef {'float' if single else 'double'} controller_real;",
         DECLARATIONS,
@@ -78,9 +91,29 @@ def c_source(tables: Tables, remarks: Sequence[str], single: bool = False) -> st
                 literal((0,) * width),
             )
         )
-    return "\n".join(
-        [*lines, _array("static const long controller_sent", map(literal, tables.sent), "0"), RUNTIME]
-    )
+    lines += [_array("static const long controller_sent", map(literal, tables.sent), "0"), RUNTIME]
+    return heading + prefixed("\n".join(lines), prefix)
+
+
+def as_prefix(prefix: Any) -> str:
+    if not (isinstance(prefix, str) and re.fullmatch(r"[A-Za-z](_?[A-Za-z0-9])*_?", prefix)):
+        raise InputError(
+            f"The prefix {prefix!r} must be letters, digits and single underscores, from a letter on."
+        )
+    if (name := prefix.rstrip("_")) in TAKEN:
+        raise InputError(
+            f"The prefix is the name of a type too, and {name!r} is taken in C or C++. Choose another."
+        )
+    return name
+
+
+def prefixed(code: str, prefix: str) -> str:
+    """Give each of the file's own names another beginning. String literals stay as they are."""
+
+    def renamed(found: re.Match[str]) -> str:
+        return {PREFIX: prefix, PREFIX.upper(): prefix.upper()}.get(found[0], found[0])
+
+    return re.sub(r'"[^"\n]*"|\b(?:controller(?=_| \*| c;|;)|CONTROLLER(?=_))', renamed, code)
 
 
 def _heading(tables: Tables, single: bool) -> str:

@@ -17,6 +17,7 @@ HEADING = """\
  * period. After a longer loss, take over again. The guarantee does not cover such periods.
  *
  * To use this file as its own header, define CONTROLLER_DECLARATIONS_ONLY before including it.
+ * To link several controllers into one program, export each with a --prefix of its own.
  *
 """
 DEVICE = """\
@@ -47,7 +48,7 @@ typedef struct {
     controller_real setpoints[CONTROLLER_SETPOINTS + 1];
     int saturated[CONTROLLER_INPUTS + 1];
     /* The states, and then the inputs as applied, each measured from its level. */
-    controller_real signals[CONTROLLER_STATES + CONTROLLER_INPUTS + 1];
+    controller_real values[CONTROLLER_STATES + CONTROLLER_INPUTS + 1];
     controller_real next[CONTROLLER_UPDATES + 1];
     controller_real levels[CONTROLLER_STATES + CONTROLLER_INPUTS + 1];
     controller_real sent_levels[CONTROLLER_SENT + 1];
@@ -69,7 +70,16 @@ int controller_act(controller *c, const controller_real received[], controller_r
 int controller_step(controller *c, const controller_real measured[], controller_real inputs[]);
 #endif
 
-#ifndef CONTROLLER_DECLARATIONS_ONLY
+#ifdef __cplusplus
+}
+#endif
+
+#endif
+#if !defined(CONTROLLER_DECLARATIONS_ONLY) && !defined(CONTROLLER_DEFINED)
+#define CONTROLLER_DEFINED
+
+/* This fails under -fsingle-precision-constant, which would round the certified coefficients. */
+typedef char controller_needs_full_precision[sizeof(CONTROLLER_LARGEST) >= sizeof(controller_real) ? 1 : -1];
 
 typedef struct { long signal; controller_real weight; } controller_term;
 typedef struct { long state, measured; controller_real level; } controller_reading;
@@ -80,11 +90,24 @@ typedef struct { long state, integrator; } controller_reference;
 typedef struct { long measured; controller_real value; } controller_marker;
 """
 RUNTIME = """
+/* Under -ffast-math a compiler assumes that all numbers are finite, so this reads the bytes. In any order of
+ * those, the bits of 1 and of 2 together are the exponent's, and all of them are set in infinity and NaN. */
+static int controller_is_number(const controller_real *value)
+{
+    static const controller_real one = 1, two = 2;
+    const volatile unsigned char *bytes = (const volatile unsigned char *)value;
+    const unsigned char *first = (const unsigned char *)&one, *second = (const unsigned char *)&two;
+    unsigned k, unset = 0;
+    for (k = 0; k < sizeof one; k++)
+        unset |= (unsigned)((first[k] | second[k]) & ~bytes[k]);
+    return unset != 0 && *value >= -CONTROLLER_LARGEST && *value <= CONTROLLER_LARGEST;
+}
+
 static int controller_finite(const controller_real values[], long count)
 {
     long k;
     for (k = 0; k < count; k++)
-        if (!(values[k] >= -CONTROLLER_LARGEST && values[k] <= CONTROLLER_LARGEST))
+        if (!controller_is_number(&values[k]))
             return 0;
     return 1;
 }
@@ -103,7 +126,7 @@ static controller_real controller_sum(const controller *c, long first, long last
     controller_real sum = 0;
     long k;
     for (k = first; k < last; k++)
-        sum += controller_terms[k].weight * c->signals[controller_terms[k].signal];
+        sum += controller_terms[k].weight * c->values[controller_terms[k].signal];
     return sum;
 }
 
@@ -112,7 +135,7 @@ static void controller_rest(controller *c, const controller_real measured[], con
 {
     long k;
     for (k = 0; k <= CONTROLLER_STATES + CONTROLLER_INPUTS; k++)
-        c->signals[k] = c->levels[k] = 0;
+        c->values[k] = c->levels[k] = 0;
     for (k = 0; k < CONTROLLER_READINGS; k++) {
         const controller_reading *one = &controller_readings[k];
         c->levels[one->state] = measured ? measured[one->measured] : one->level;
@@ -150,7 +173,7 @@ int controller_resume(controller *c, const controller_real measured[], const con
     if (!controller_readable(measured) || !controller_finite(inputs, CONTROLLER_INPUTS))
         return 1;
     for (k = 0; k < CONTROLLER_SENT; k++)
-        c->sent_levels[k] += c->signals[controller_sent[k]];
+        c->sent_levels[k] += c->values[controller_sent[k]];
     controller_rest(c, measured, inputs);
     return 0;
 }
@@ -163,14 +186,14 @@ int controller_sense(controller *c, const controller_real measured[], controller
     for (k = 0; k < CONTROLLER_REFERENCES; k++) {
         const controller_reference *one = &controller_references[k];
         controller_real level = c->levels[controller_integrators[one->integrator].tracked];
-        c->signals[one->state] = c->setpoints[one->integrator] - level;
+        c->values[one->state] = c->setpoints[one->integrator] - level;
     }
     for (k = 0; k < CONTROLLER_READINGS; k++) {
         const controller_reading *one = &controller_readings[k];
-        c->signals[one->state] = measured[one->measured] - c->levels[one->state];
+        c->values[one->state] = measured[one->measured] - c->levels[one->state];
     }
     for (k = 0; k < CONTROLLER_SENT; k++)
-        sent[k] = c->signals[controller_sent[k]] + c->sent_levels[k];
+        sent[k] = c->values[controller_sent[k]] + c->sent_levels[k];
     return 0;
 }
 
@@ -184,7 +207,7 @@ int controller_act(controller *c, const controller_real received[], controller_r
         long state = CONTROLLER_STATES - CONTROLLER_RECEIVED + k;
         if (c->joining)
             c->levels[state] = received[k];
-        c->signals[state] = received[k] - c->levels[state];
+        c->values[state] = received[k] - c->levels[state];
     }
     c->stale = received ? 0 : c->stale + 1;
     c->joining = c->joining && !received;
@@ -195,18 +218,18 @@ int controller_act(controller *c, const controller_real received[], controller_r
         c->saturated[k] = (wanted > one->high) - (wanted < one->low);
         inputs[k] = wanted > one->high ? one->high : wanted < one->low ? one->low : wanted;
         /* The lags follow the inputs as applied, so they do not wind up. */
-        c->signals[CONTROLLER_STATES + k] = inputs[k] - level;
+        c->values[CONTROLLER_STATES + k] = inputs[k] - level;
     }
     for (k = 0; k < CONTROLLER_UPDATES; k++)
         c->next[k] = controller_sum(c, controller_updates[k].first, controller_updates[k].last);
     for (k = 0; k < CONTROLLER_UPDATES; k++)
-        c->signals[controller_updates[k].state] = c->next[k];
+        c->values[controller_updates[k].state] = c->next[k];
     for (k = 0; k < CONTROLLER_SETPOINTS; k++) {
         const controller_integrator *one = &controller_integrators[k];
-        controller_real error = c->signals[one->tracked] + (c->levels[one->tracked] - c->setpoints[k]);
+        controller_real error = c->values[one->tracked] + (c->levels[one->tracked] - c->setpoints[k]);
         /* An integrator waits while it would push its input further beyond a limit. */
         if ((controller_real)c->saturated[one->input] * one->gain * error <= 0)
-            c->signals[one->state] += error;
+            c->values[one->state] += error;
     }
     return 0;
 }
@@ -219,9 +242,5 @@ int controller_step(controller *c, const controller_real measured[], controller_
 }
 #endif
 
-#endif
-
-#ifdef __cplusplus
-}
 #endif
 """

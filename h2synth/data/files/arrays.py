@@ -4,29 +4,32 @@ import io
 import math
 import re
 import zipfile
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from h2synth.core import limits
-from h2synth.core.arrays import Array, as_array
+from h2synth.core.arrays import LARGEST, Array, as_array
 from h2synth.core.errors import InputError, listing
+from h2synth.data.files.cells import JUNK
+from h2synth.data.files.channels import Channels
 from h2synth.data.files.dates import since_epoch
+from h2synth.data.files.hdf5 import HDF5, read_hdf5
 from h2synth.data.files.headers import episode_column, locate
-from h2synth.data.files.packing import foreign, require_modest, require_small, require_small_mat
-from h2synth.data.files.table import EPISODE, Request, Table
-from h2synth.data.files.times import looks_like_time
+from h2synth.data.files.packing import foreign, require_small, require_small_mat
+from h2synth.data.files.table import EPISODE, NO_VECTOR, Request, Table
+from h2synth.data.files.times import SECONDS, looks_like_time, unit_in
+from h2synth.data.files.traces import Trace, channels_of_traces
 
-HDF5 = b"\x89HDF\r\n\x1a\n"
 PERIOD_NAME = re.compile(r"t_?s|dt|t_?samp(le)?|sampl(e|ing)_?(time|period|interval)", re.IGNORECASE)
 RATE_NAME = re.compile(r"f_?s|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)
 # A variable's path through structures, and its value.
 Leaf = tuple[tuple[str, ...], Any]
 
 
-def read_npz(archive: zipfile.ZipFile, raw: bytes, request: Request) -> Table:
+def read_npz(archive: zipfile.ZipFile, raw: bytes, request: Request) -> Table | Channels:
     size = 0
     for member in archive.infolist():
         if member.compress_type != zipfile.ZIP_STORED:
@@ -50,66 +53,38 @@ def read_npz(archive: zipfile.ZipFile, raw: bytes, request: Request) -> Table:
             for name in arrays
             if not named or name in request.wanted or episode_column([name]) is not None
         ]
-        return table_of_leaves([((name,), arrays[name]) for name in kept], request)
+        content = {name: _unless_pickled(arrays, name) for name in kept}
+    return source_of_leaves(list(_leaves(content, ())), request)
 
 
-def read_mat(raw: bytes, request: Request) -> Table:
+def _unless_pickled(arrays: Any, name: str) -> Array | None:
+    try:
+        return arrays[name]  # type: ignore[no-any-return]
+    except ValueError as error:
+        if "pickle" not in str(error):
+            raise
+        return None
+
+
+def read_mat(raw: bytes, request: Request) -> Table | Channels:
     with foreign("mat"):
         if raw[512:520] == HDF5 or raw.startswith(HDF5):
-            content = _read_hdf5(raw)
+            content = read_hdf5(raw)
         else:
             from scipy.io import loadmat
 
             if raw.startswith(b"MATLAB"):
                 require_small_mat(raw)
             content = loadmat(io.BytesIO(raw), simplify_cells=True)
-    return table_of_leaves(
+    return source_of_leaves(
         list(_leaves({k: v for k, v in content.items() if not k.startswith("__")}, ())), request
     )
 
 
-def _read_hdf5(raw: bytes) -> dict[str, Any]:
-    """MATLAB's v7.3 keeps matrices transposed, text as numbers, and arrays of structures as references."""
-    import h5py
-
-    size = 0
-
-    def members(group: Any, depth: int) -> dict[str, Any]:
-        # A link could lead to any other file.
-        own = [
-            key for key in group if key[0] != "#" and isinstance(group.get(key, getlink=True), h5py.HardLink)
-        ]
-        fields = {key: read(group[key], depth + 1) for key in own}
-        several = fields and all(isinstance(value, list) for value in fields.values())
-        return {"": [dict(zip(fields, values)) for values in zip(*fields.values())]} if several else fields
-
-    def read(item: Any, depth: int) -> Any:
-        nonlocal size
-        limits.require_at_most("The depth of its structures", depth, limits.NESTING, "Save plain vectors.")
-        size += 2**12 + (
-            0 if isinstance(item, h5py.Group) else max(8, item.dtype.itemsize) * (item.size or 0)
-        )
-        require_modest(size, raw)
-        if isinstance(item, h5py.Group):
-            return (fields := members(item, depth)).get("", fields)
-        kind = np.bytes_(item.attrs.get("MATLAB_class", b""))
-        if (
-            item.is_virtual
-            or item.external
-            or item.attrs.get("MATLAB_empty")
-            or "MATLAB_object_decode" in item.attrs
-        ):
-            return ""
-        if h5py.check_ref_dtype(item.dtype):
-            return [read(item.file[reference], depth + 1) for reference in item[()].ravel()]
-        return "".join(map(chr, item[()].ravel())) if kind == b"char" else np.squeeze(item[()].T)
-
-    with h5py.File(io.BytesIO(raw), "r") as file:
-        return members(file, 0)
-
-
 def _leaves(value: Any, path: tuple[str, ...]) -> Iterator[Leaf]:
     limits.require_at_most("The depth of its structures", len(path), limits.NESTING, "Save plain vectors.")
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        value = {name: value[name] for name in value.dtype.names}
     if not isinstance(value, Mapping):
         yield path, value
         return
@@ -138,7 +113,14 @@ def _vectors(leaves: list[Leaf], request: Request) -> tuple[dict[str, Array], di
     found, left_out, in_matrices = list[Leaf](), {}, []
     for path, value in leaves:
         array = np.squeeze(value) if isinstance(value, np.ndarray) else np.array(None)
-        if array.ndim == 2 and array.dtype.kind in "fiub":
+        if (
+            array.dtype.kind == "f"
+            and array.size
+            and path[-1] not in request.wanted
+            and np.mean(np.abs(array) > LARGEST) >= JUNK
+        ):
+            left_out[".".join(path)] = "many of its values are not finite"
+        elif array.ndim == 2 and array.dtype.kind in "fiub":
             limits.require_at_most(
                 f"The number of signals in {path[-1]!r}", min(array.shape), 2**14, "Save vectors."
             )
@@ -152,7 +134,7 @@ def _vectors(leaves: list[Leaf], request: Request) -> tuple[dict[str, Array], di
         ):
             found.append((path, array))
         else:
-            left_out[".".join(path)] = "it is no vector or matrix of numbers"
+            left_out[".".join(path)] = NO_VECTOR
     if request.columns and len(request.columns) != len(in_matrices):
         raise InputError(
             f"columns has {len(request.columns)} names, but its matrices have {len(in_matrices)} columns."
@@ -175,9 +157,52 @@ def _vectors(leaves: list[Leaf], request: Request) -> tuple[dict[str, Array], di
     return vectors, left_out
 
 
-def table_of_leaves(leaves: list[Leaf], request: Request) -> Table:
+def source_of_leaves(
+    leaves: list[Leaf], request: Request, unread: Mapping[str, str] | None = None
+) -> Table | Channels:
+    """Structures or groups whose time vectors differ keep their own times."""
+    clocks: dict[tuple[str, ...], Leaf] = {}
+    for path, value in leaves:
+        kind = value.dtype.kind if isinstance(value, np.ndarray) and value.ndim == 1 else "O"
+        if kind in "mM" or (kind in "fiu" and looks_like_time(path[-1], value[:100])):
+            clocks.setdefault(path[:-1], (path, value))
+    times = [since_epoch(value) if value.dtype.kind in "mM" else value for _, value in clocks.values()]
+    if request.columns or all(np.array_equal(one, times[0], equal_nan=True) for one in times):
+        return _table(leaves, request, unread or {})
+    return _channels(leaves, clocks, request, dict(unread or {}))
+
+
+def _channels(
+    leaves: list[Leaf], clocks: Mapping[tuple[str, ...], Leaf], request: Request, left_out: dict[str, str]
+) -> Channels:
+    units = {
+        group: "s" if clock.dtype.kind in "mM" else request.time_unit or unit_in(path[-1])
+        for group, (path, clock) in clocks.items()
+    }
+    is_known, traces, groups = all(units.values()), [], defaultdict[tuple[str, ...], list[Leaf]](list)
+    if not is_known and any(units.values()):
+        raise InputError(
+            "some of its time vectors have a known unit, and some not. Give it with --time-unit."
+        )
+    for path, value in leaves:
+        groups[path[:-1]].append((path, value))
+    for group, members in groups.items():
+        path, clock = clocks.get(group, ((), np.zeros(0)))
+        vectors, reasons = _vectors([leaf for leaf in members if leaf[0] != path], Request())
+        clock = since_epoch(clock) if clock.dtype.kind in "mM" else SECONDS[units.get(group) or "s"] * clock
+        for name, values in vectors.items():
+            if len(values) == len(clock):
+                traces.append(Trace(".".join(group), name, clock, values))
+            else:
+                reasons[".".join((*group, name))] = "no time vector of its length stands beside it"
+        left_out |= reasons
+    return channels_of_traces(traces, left_out, "s" if is_known else None)
+
+
+def _table(leaves: list[Leaf], request: Request, unread: Mapping[str, str]) -> Table:
     """A vector may be one short, as the inputs of a single episode are."""
     vectors, left_out = _vectors(leaves, request)
+    left_out |= unread
     if not vectors:
         raise InputError(
             "it holds no vectors. Save each signal as a vector of numbers, and not in a table or timeseries."

@@ -29,6 +29,8 @@ PREFIXES = {
 SI_UNITS = ("W", "Wh", "V", "A", "VA", "var", "Pa", "bar", "Hz", "J", "N", "g", "m", "s", "l", "L")
 ON = re.compile(r"on|true|yes|open(ed)?|high|run(ning)?|active|enabled?|start(ed)?|heat(ing)?|ein|an|auf|ja")
 OFF = re.compile(r"off|false|no|closed?|shut|low|stop(ped)?|inactive|disabled?|idle|standby|aus|zu|nein")
+# A column with this share of unreadable values is no signal. With fewer, it is a signal with some faults.
+JUNK = 0.1
 
 
 def kind_of(cells: Iterable[str]) -> str:
@@ -50,6 +52,7 @@ class Column:
     def __init__(self, name: str, room: Array | None = None) -> None:
         self.name, self.kind = name, "blank"
         self.refusal: InputError | None = None
+        self.is_junk = False
         self._values, self._count = np.empty(0) if room is None else room, 0
         self._unit: str | None = None
         # For text: the words met so far, each with its first line.
@@ -68,7 +71,8 @@ class Column:
             else:
                 values = cells if isinstance(cells, np.ndarray) else self._numbers(cells, mark, lines)
         except InputError as error:
-            self.refusal = error
+            readable = [is_value(cell) or is_switch(cell) for cell in map(str, cells) if not is_lost(cell)]
+            self.refusal, self.is_junk = error, readable.count(False) >= max(JUNK * len(readable), 2)
             return
         start, self._count = self._count, self._count + len(values)
         if self._count > len(self._values):

@@ -9,16 +9,18 @@ import numpy as np
 
 from h2synth.core import limits
 from h2synth.core.arrays import Array
-from h2synth.core.errors import InputError
+from h2synth.core.errors import InputError, listing
 from h2synth.data.files.headers import locate
 from h2synth.data.files.layout import VALUE_NAME
-from h2synth.data.files.table import Table, warn
+from h2synth.data.files.table import Table, left_out_error, warn
 from h2synth.data.files.text import fold
 from h2synth.data.files.times import SECONDS
 
 # The signals' periods may differ by this share, and still be taken as one.
 SAME_PERIOD = 0.05
 HOUR = 3600.0
+# No recording lasts so many seconds, which are three years.
+SINCE_1970 = 1e8
 
 
 class Readings(NamedTuple):
@@ -51,14 +53,18 @@ class Channels:
     time_unit: str | None = None
     dated: bool = False
     left_out: dict[str, str] = attrs.field(factory=dict)
+    # When the file's clock was at 0, in seconds since 1970, if it says so.
+    origin: float | None = None
 
-    def scaled(self, time_unit: str | None) -> "Channels":
-        """Return them with their times in seconds, if those are numbers in this unit."""
+    def scaled(self, time_unit: str | None, later: float = 0.0) -> "Channels":
+        """Return them with their times in seconds, if those are numbers in this unit, and so much later."""
         factor = SECONDS[time_unit if time_unit and not self.dated else "s"]
-        readings = {name: own._replace(clock=factor * own.clock) for name, own in self.readings.items()}
-        return attrs.evolve(
-            self, readings=readings, span=self.span._replace(clock=factor * self.span.clock), dated=True
-        )
+
+        def moved(own: Readings) -> Readings:
+            return own._replace(clock=factor * own.clock + later)
+
+        readings = {name: moved(own) for name, own in self.readings.items()}
+        return attrs.evolve(self, readings=readings, span=moved(self.span), dated=True)
 
 
 def channels_of(table: Table, signals: Mapping[str, tuple[Array, Array]] | None = None) -> Channels:
@@ -154,8 +160,7 @@ def joined(sources: Mapping[str, Table | Channels]) -> Channels:
         )
     counts = Counter(fold(name) for part in parts.values() for name in part.readings)
     readings, spans = {}, []
-    for stem, part in parts.items():
-        part = part.scaled(part.time_unit)
+    for stem, part in _on_one_clock(parts).items():
         spans.append(part.span)
         for name, own in part.readings.items():
             if counts[fold(name)] > 1 or VALUE_NAME.fullmatch(fold(name)):
@@ -177,9 +182,27 @@ def joined(sources: Mapping[str, Table | Channels]) -> Channels:
     )
 
 
+def _on_one_clock(parts: Mapping[str, Channels]) -> dict[str, Channels]:
+    """Count seconds from 1970 if some file does, and else from the earliest start that a file states."""
+    parts = {stem: part.scaled(part.time_unit) for stem, part in parts.items()}
+    if not (starts := [part.origin for part in parts.values() if part.origin is not None]):
+        return dict(parts)
+    others = {stem: part.span.clock for stem, part in parts.items() if part.origin is None}
+    undated = [stem for stem, clock in others.items() if not (clock > SINCE_1970).any()]
+    zero = min(starts) if len(undated) == len(others) else 0.0
+    if undated:
+        warn(
+            f"The times of {listing(undated)} have no date, so they count from the start of the other files."
+        )
+    origins = {stem: part.origin or min(starts) * (stem in undated) for stem, part in parts.items()}
+    return {stem: part.scaled(None, round(origins[stem] - zero, 6)) for stem, part in parts.items()}
+
+
 def selected(channels: Channels, names: Sequence[str]) -> Channels:
     """Keep the named signals, under those names; all, if none is named."""
     own = list(channels.readings.values())
+    for name in (name for name in names if name in channels.left_out and name not in channels.readings):
+        raise left_out_error(name, channels.left_out[name])
     places = locate(list(channels.readings), [name for name in names if name != channels.time])
     return attrs.evolve(channels, readings={name: own[k] for name, k in places.items()} or channels.readings)
 

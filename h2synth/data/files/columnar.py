@@ -1,28 +1,24 @@
-"""Parquet, Feather and JSON lines."""
+"""Parquet and Feather."""
 
-import itertools
-import json
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 
-from h2synth.core import limits
-from h2synth.core.arrays import as_array
-from h2synth.core.errors import InputError
+from h2synth.core.arrays import LARGEST
 from h2synth.data.files.channels import Channels
 from h2synth.data.files.dates import since_epoch
 from h2synth.data.files.gathering import Gathering
 from h2synth.data.files.headers import HEAD_ROWS, titles
 from h2synth.data.files.layout import find_layout
 from h2synth.data.files.packing import foreign, require_modest
-from h2synth.data.files.rows import CHUNK_CELLS, read_rows
-from h2synth.data.files.table import Request, Table, report_progress
+from h2synth.data.files.rows import CHUNK_CELLS
+from h2synth.data.files.table import Request, Table, left_out_error, report_progress
+from h2synth.data.files.times import is_named_as_time
 
 PARQUET, FEATHER = b"PAR1", b"ARROW1"
-JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*"')
+UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 # In Feather, each buffer that LZ4 or Zstandard has compressed follows its unpacked size.
 PACKED_BUFFER = re.compile(rb"(?<=\0\0)(?:\x04\x22\x4d\x18|\x28\xb5\x2f\xfd)")
 
@@ -31,29 +27,36 @@ def read_arrow(raw: bytes, request: Request) -> Table | Channels:
     import pyarrow
 
     with foreign("Parquet or Feather"):
-        table = (_parquet if raw.startswith(PARQUET) else _feather)(raw)
+        table, schema = (_parquet if raw.startswith(PARQUET) else _feather)(raw)
+        left_out = {
+            field.name: "it holds no numbers, times or words" for field in schema if not _is_flat(field.type)
+        }
+        table = _with_index(table, schema, request, left_out)
         header = titles(table.column_names)
 
         def cells(part: Any, k: int, numeric: bool) -> Any:
-            column, types = part.column(k), pyarrow.types
+            column, types = part.column(k).combine_chunks(), pyarrow.types
+            column = getattr(column, "storage", column)
             if types.is_duration(column.type):
                 column = pyarrow.array(since_epoch(column.to_numpy()), from_pandas=True)
             elif types.is_timestamp(column.type):
                 column = column.cast(pyarrow.timestamp(column.type.unit))
             kinds = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal
             if numeric and any(is_kind(column.type) for is_kind in kinds):
-                return as_array(
-                    np.asarray(column.cast("float64", safe=False)), repr(header[k]), allow_nan=True
-                )
+                values = np.array(column.cast("float64", safe=False), float)
+                if not (np.abs(values) > LARGEST).any():
+                    return values
             if types.is_dictionary(column.type):
                 # Many rows may share one long text.
-                column = column.combine_chunks()
                 words = [*column.dictionary.cast("string").fill_null("").to_pylist(), ""]
                 return [words[code] for code in column.indices.cast("int64").fill_null(-1).to_pylist()]
             return column.cast("string").fill_null("").to_pylist()
 
         head = zip(*(cells(table[:HEAD_ROWS], k, False) for k in range(len(header))))
-        gathering = Gathering(find_layout(header, list(enumerate(head, 1)), request), request, len(table))
+        for name in left_out.keys() & request.wanted:
+            raise left_out_error(name, left_out[name])
+        layout = find_layout(header, list(enumerate(head, 1)), request)
+        gathering = Gathering(attrs.evolve(layout, left_out=layout.left_out | left_out), request, len(table))
         for start in range(0, len(table), size := max(CHUNK_CELLS // len(header), HEAD_ROWS)):
             part = table[start : start + size]
             gathering.add(
@@ -64,73 +67,58 @@ def read_arrow(raw: bytes, request: Request) -> Table | Channels:
     return gathering.source()
 
 
-def _flat(schema: Any) -> list[Any]:
-    import pyarrow
+def _is_flat(kind: Any) -> bool:
+    from pyarrow import types
 
-    unreadable = pyarrow.types.is_nested, pyarrow.types.is_binary, pyarrow.types.is_fixed_size_binary
-    return [field for field in schema if not any(is_kind(field.type) for is_kind in unreadable)]
+    if types.is_dictionary(kind):
+        return _is_flat(kind.value_type)
+    kind = getattr(kind, "storage_type", kind)
+    words = types.is_string, types.is_large_string, types.is_string_view, types.is_null
+    times = types.is_timestamp, types.is_date, types.is_time, types.is_duration
+    numbers = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal
+    return any(is_kind(kind) for is_kind in (*words, *times, *numbers))
 
 
-def _parquet(raw: bytes) -> Any:
+def _with_index(table: Any, schema: Any, request: Request, left_out: dict[str, str]) -> Any:
+    """pandas keeps an evenly spaced index in its metadata alone, and makes a column of one with no name."""
+    from pyarrow import array, types
+
+    for index in (schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict) and index["name"] not in (None, *table.column_names):
+            ends = [index[key] for key in ("start", "stop", "step")]
+            # A slice of a table still has the metadata of the whole.
+            if len(range(*ends)) == len(table):
+                table = table.append_column(str(index["name"]), array(np.arange(*ends)))
+    for name in filter(UNNAMED_INDEX.fullmatch, table.column_names):
+        if name in request.wanted or types.is_temporal(kind := table.schema.field(name).type):
+            continue
+        if types.is_floating(kind) and not any(map(is_named_as_time, table.column_names)):
+            table = table.rename_columns(["time" if own == name else own for own in table.column_names])
+        else:
+            table, left_out[name] = table.drop_columns(name), "it is the index of a data frame"
+    return table
+
+
+def _parquet(raw: bytes) -> tuple[Any, Any]:
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(raw))
-    about, names = file.metadata, [field.name for field in _flat(file.schema_arrow)]
+    about, names = file.metadata, [field.name for field in file.schema_arrow if _is_flat(field.type)]
     groups = [about.row_group(k) for k in range(about.num_row_groups)]
     rows = max(about.num_rows, sum(group.num_rows for group in groups))
     require_modest(max(8 * rows * len(names), sum(group.total_byte_size for group in groups)), raw)
-    return pyarrow.parquet.ParquetFile(pyarrow.BufferReader(raw), read_dictionary=names).read(
-        names, use_threads=False
-    )
+    packed = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(raw), read_dictionary=names)
+    return packed.read(names, use_threads=False), file.schema_arrow
 
 
-def _feather(raw: bytes) -> Any:
+def _feather(raw: bytes) -> tuple[Any, Any]:
     import pyarrow.dataset
 
     sizes = (raw[found.start() - 8 : found.start()] for found in PACKED_BUFFER.finditer(raw))
     require_modest(sum(int.from_bytes(size, "little") for size in sizes), raw)
+    # Types that other libraries have added are read as what they store, since their own readers can fail.
+    raw = raw.replace(b"ARROW:extension:name", b"ARROW:extension:none")
     file = pyarrow.dataset.IpcFileFormat().make_fragment(pyarrow.py_buffer(raw))
-    names = [field.name for field in _flat(file.physical_schema)]
+    names = [field.name for field in file.physical_schema if _is_flat(field.type)]
     require_modest(8 * file.count_rows() * len(names), raw)
-    return file.to_table(columns=names, use_threads=False)
-
-
-def read_json_lines(raw: bytes, request: Request) -> Table | Channels:
-    """pyarrow would refuse a status word among numbers, and sets no limit on the number of keys."""
-    limits.require_at_most(
-        "The size of a JSON file in bytes", len(raw), limits.JSON_BYTES, "Save it as Parquet or CSV."
-    )
-    keys: dict[str, None] = {}
-    for count, (_, record) in enumerate(_records(raw), 1):
-        keys.update(dict.fromkeys(record))
-        limits.require_at_most(
-            "The number of cells", count * len(keys), limits.CELLS, "Save it as Parquet or CSV."
-        )
-    rows = ((line, [record.get(key, "") for key in keys]) for line, record in _records(raw))
-    return read_rows(
-        itertools.chain([(0, list(keys))], rows), attrs.evolve(request, decimal=request.decimal or ".")
-    )
-
-
-def _records(raw: bytes) -> Iterator[tuple[int, dict[str, str]]]:
-    """Yield each object, with nested keys joined by dots. They may stand one to a line, or in a list."""
-    text, decoder = raw.decode(), json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
-    between, line, place = re.compile(r"[\s,\[\]]*"), 1, 0
-    while (gap := between.match(text, place)) and gap.end() < len(text):
-        line += gap[0].count("\n")
-        try:
-            record, place = decoder.raw_decode(text, gap.end())
-            yield line, dict(_fields(record, ""))
-        except (ValueError, RecursionError, AttributeError):
-            raise InputError(
-                f"line {line} holds no complete JSON object. Correct it, or remove it."
-            ) from None
-        line += text.count("\n", gap.end(), place)
-
-
-def _fields(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, str]]:
-    for key, value in record.items():
-        if isinstance(value, dict):
-            yield from _fields(value, f"{prefix}{key}.")
-        elif not isinstance(value, list):
-            yield prefix + key, "" if value is None else str(value)
+    return file.to_table(columns=names, use_threads=False), file.physical_schema

@@ -13,13 +13,17 @@ from h2synth.core import limits
 from h2synth.core.arrays import Array, as_names
 from h2synth.core.errors import InputError, located
 from h2synth.core.storage import PathLike, read_bytes
-from h2synth.data.files.arrays import HDF5, read_mat, read_npz
+from h2synth.data.episodes import runs_backwards
+from h2synth.data.files.arrays import read_mat, read_npz
 from h2synth.data.files.channels import Channels, joined, selected
-from h2synth.data.files.columnar import FEATHER, JSON_START, PARQUET, read_arrow, read_json_lines
+from h2synth.data.files.columnar import FEATHER, PARQUET, read_arrow
 from h2synth.data.files.delimited import read_delimited
-from h2synth.data.files.instruments import MDF, TDMS, read_mdf, read_tdms
+from h2synth.data.files.hdf5 import HDF5
+from h2synth.data.files.json_records import JSON_START, read_json
+from h2synth.data.files.mdf import MDF, read_mdf
 from h2synth.data.files.packing import ZIP, foreign, is_arrays, unpacked
-from h2synth.data.files.table import Request, Table, report_progress, warn
+from h2synth.data.files.table import Request, Table, report_progress
+from h2synth.data.files.tdms import TDMS, read_tdms
 from h2synth.data.files.text import as_utf8
 from h2synth.data.files.times import require_no_packed_clock, unit_in, unit_of_epoch
 from h2synth.data.files.workbooks import read_workbook
@@ -66,11 +70,11 @@ def _parse(raw: bytes, suffix: str, request: Request) -> Table | Channels:
     if raw.startswith(TDMS):
         return read_tdms(raw, request)
     if raw.startswith(MDF) and b"\0" in raw[:4096]:
-        return read_mdf(raw)
+        return read_mdf(raw, request)
     if raw.startswith((b"\xd0\xcf\x11\xe0", b"\x93NUMPY")):
         raise InputError("xls and npy files cannot be read. Save it as xlsx, npz or plain CSV.")
     raw = as_utf8(raw, request.wanted, request.encoding)
-    return (read_json_lines if JSON_START.match(raw) else read_delimited)(raw, request)
+    return (read_json if JSON_START.match(raw) else read_delimited)(raw, request)
 
 
 def signals_of(source: Table | Channels) -> dict[str, Array]:
@@ -85,10 +89,7 @@ def mark_lost(source: Table | Channels, markers: Sequence[float]) -> None:
 
 
 def _in_order(table: Table, time: str) -> Table:
-    clock = table.columns[time]
-    steps = np.diff(clock)[table.continues]
-    if (steps < 0).sum() > (steps >= 0).sum():
-        warn(f"{time!r} runs backwards, so the rows are read from the last to the first.")
+    if runs_backwards(table.columns[time], table.continues, time):
         columns = {name: column[::-1] for name, column in table.columns.items()}
         table = attrs.evolve(table, columns=columns, continues=table.continues[::-1], lines=table.lines[::-1])
     return table

@@ -17,6 +17,7 @@ from h2synth.data.files.table import Request, Table, warn
 from h2synth.data.files.text import fold
 
 EMPTY = "it is empty, or holds formulas with no saved value"
+MIXED = "many of its cells are no finite numbers"
 
 
 class Gathering:
@@ -98,7 +99,7 @@ class Gathering:
             left_out,
             tuple(tags[code] for code in self.tags.codes) if tags and request.matrix else (),
             bool(self.moments),
-            frozenset({name for name, why in left_out.items() if why == EMPTY} | layout.repeated),
+            frozenset({name for name, why in left_out.items() if why in (EMPTY, MIXED)} | layout.repeated),
         )
         if not self.is_long:
             return table
@@ -115,7 +116,9 @@ class Gathering:
     ) -> dict[str, Array]:
         values, required = {}, set(required)
         for name, column in columns.items():
-            if name in required or column.kind == "number" or (column.is_switch and self.request.find_time):
+            if name not in required and column.kind == "number" and column.is_junk:
+                left_out[name] = MIXED
+            elif name in required or column.kind == "number" or (column.is_switch and self.request.find_time):
                 values[name] = column.values()
                 if column.kind == "blank" and not self.request.matrix:
                     warn(

@@ -16,7 +16,9 @@ STATUS = re.compile(
     r"|no ?(data|value|sample|result)"
     r"|shutdown|pt created|configure|err(or)?\b.*|fault|fail(ed)?|invalid|offline|unavailable|unknown|missing"
     r"|not connect(ed)?|disconnected|[+-]?(over|under)( ?(range|flow|load))?"
-    r"|o\.?l\.?|out of range|burnout|[-?*]+"
+    r"|o\.?l\.?|out of range|burnout|[-?*#]+"
+    # A spreadsheet's errors in any language, and how old C libraries print nan.
+    r"|#[^\s#]+[!?]|#n/?[vdb]|-?1[.,]#(ind|[qs]nan)0*|-?nan\(\w*\)"
 )
 SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 # Signs and spaces as word processors and spreadsheets write them.

@@ -8,9 +8,10 @@ from contextvars import ContextVar
 import attrs
 
 from h2synth.core.arrays import Array
-from h2synth.core.errors import DataWarning
+from h2synth.core.errors import DataWarning, InputError
 
 EPISODE = "episode"
+NO_VECTOR = "it is no vector or matrix of numbers"
 _listener: ContextVar[Callable[[float], None] | None] = ContextVar("listener", default=None)
 
 
@@ -73,6 +74,10 @@ def reporting_progress(listener: Callable[[float], None]) -> Iterator[None]:
 def report_progress(share: float) -> None:
     if (listener := _listener.get()) is not None:
         listener(share)
+
+
+def left_out_error(name: str, reason: str) -> InputError:
+    return InputError(f"{name!r} cannot be a signal, since {reason}. Name another.")
 
 
 def warn(message: str) -> None:

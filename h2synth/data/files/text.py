@@ -27,7 +27,24 @@ CODE_PAGES = (
     "cp932",
     "gbk",
     "cp949",
+    "cp950",
 )
+# The codes of each script's everyday characters, and of its punctuation and units. Hangul has the narrowest.
+EVERYDAY = {
+    "cp949": rb"[\xa1-\xa3\xa7\xb0-\xc8][\xa1-\xfe]",
+    "gbk": rb"[\xa1-\xa3\xb0-\xd7][\xa1-\xfe]",
+    "cp950": rb"[\xa1-\xc6][\x40-\x7e\xa1-\xfe]",
+    "cp932": rb"[\x81-\x83\x88-\x98][\x40-\xfc]",
+}
+# A few names are too short for statistics. These are time, temperature, pressure, flow, level, speed,
+# voltage, power, heating and valve.
+USUAL_WORDS = {
+    "gbk": "时间 温度 压力 流量 液位 速度 电压 功率 加热 阀门",
+    "cp950": "時間 溫度 壓力 流量 液位 速度 電壓 功率 加熱 閥門",
+    "cp932": "時間 温度 圧力 流量 液位 速度 電圧 電力 ヒータ バルブ",
+    "cp949": "시간 온도 압력 유량 수위 속도 전압 전력 히터 밸브",
+    "cp1251": "врем темп давлен расход уровен скорост напряж мощн нагрев клапан",
+}
 HEAD_BYTES = 2**20
 
 
@@ -78,19 +95,32 @@ def as_utf8(raw: bytes, names: Sequence[str], encoding: str | None) -> bytes:
 
 def _code_page(raw: bytes, names: Sequence[str]) -> str:
     """Take a legacy code page in which the wanted names appear, or else the likeliest."""
-    import charset_normalizer
-
     words = b"\n".join(dict.fromkeys(line for line in raw[:HEAD_BYTES].splitlines() if not line.isascii()))
     if special := [fold(name) for name in names if not name.isascii()]:
         return max(
             CODE_PAGES, key=lambda page: sum(name in fold(words.decode(page, "replace")) for name in special)
         )
-    # A few accents or degree signs tell it too little, and it would then name any page.
-    foreign = re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words)
-    likeliest = (
-        charset_normalizer.from_bytes(words, cp_isolation=list(CODE_PAGES)).best() if foreign else None
-    )
-    page = likeliest.encoding if likeliest else CODE_PAGES[0]
+    page = _likeliest(words)
     if not names:
         warn(f"The file is not Unicode, and was read as {page}. If its names look wrong, set encoding.")
     return page
+
+
+def _likeliest(words: bytes) -> str:
+    import charset_normalizer
+
+    def known(page: str) -> int:
+        return sum(word in fold(words.decode(page, "replace")) for word in USUAL_WORDS[page].split())
+
+    if known(page := max(USUAL_WORDS, key=known)):
+        return page
+    # A few accents or degree signs tell too little, and any page would then do.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
+        return CODE_PAGES[0]
+    for page, pair in EVERYDAY.items():
+        if re.fullmatch(rb"(?:[\0-\x7f]|%b)*+" % pair, words) and "\ufffd" not in words.decode(
+            page, "replace"
+        ):
+            return page
+    best = charset_normalizer.from_bytes(words, cp_isolation=list(CODE_PAGES)).best()
+    return best.encoding if best else CODE_PAGES[0]

@@ -61,6 +61,7 @@ def make_solver(name: str) -> Solver:
 
 
 def _make(what: str, base: type, built_in: dict[str, Any], name: str, options: dict[str, Any]) -> Any:
+    name = name if ":" in name else name.strip().casefold()
     if ":" not in name and name not in built_in:
         raise InputError(
             f"There is no {what} {name!r}. {did_you_mean(name, built_in)} Yours is package.module:Class."

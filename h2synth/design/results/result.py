@@ -268,6 +268,9 @@ class Result:
     def _repr_html_(self) -> str:
         return wording.as_html(self)
 
+    def __str__(self) -> str:
+        return "\n".join(filter(None, wording.verdict(self)))
+
     def __repr__(self) -> str:
         bound = "" if self.h2_bound is None else f", h2_bound={round_up(self.h2_bound)}"
         bound += "" if self.hinf_bound is None else f", hinf_bound={round_up(self.hinf_bound)}"

@@ -12,7 +12,7 @@ from scipy import sparse
 from h2synth.controllers.closed_loop import EXACT_STATES, ClosedLoop, H2Norm, OpenLoop, close_loop
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.gains import as_gains
-from h2synth.controllers.systems import controller_from_system, is_system
+from h2synth.controllers.systems import controller_from_system, is_system, require_same_period
 from h2synth.core.arrays import as_count, as_number
 from h2synth.core.errors import InputError, input_error, require_among
 from h2synth.core.immutable import FrozenMapping
@@ -285,10 +285,12 @@ class Plant:
         names, inputs = self.open_loop.sensors.names, self.model.inputs
         if isinstance(gain, Controller):
             return gain
+        if isinstance(gain, Result):
+            require_same_period(gain.dt, self.model.dt)
         if isinstance(gain, Result) and (gain.structures or gain.dynamics):
             return gain.feedback
         if is_system(gain):
-            return controller_from_system(gain, names, inputs)
+            return controller_from_system(gain, names, inputs, self.model.dt)
         gains = (
             gain.offered_gains
             if isinstance(gain, Result)

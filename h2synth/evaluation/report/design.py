@@ -37,6 +37,10 @@ from h2synth.model.subsystem import Subsystem
 from h2synth.validation.model_check import is_doubted
 
 SHOWN_SIGNALS, SHOWN_SAMPLES, WIDE = 3, 300, 9.0
+OTHER_MODELS = (
+    "Figures on different models do not compare. The central model and the richer one are separate fits, "
+    "each with its own noise, so a cost on one may lie below the optimum for the other."
+)
 
 
 def design_sections(result: Result, context: Context) -> Iterator[str]:
@@ -172,6 +176,8 @@ def _performance(findings: Findings, context: Context) -> Iterator[str]:
             ("The baseline, expected", "unbounded" if baseline.norm == math.inf else f"{baseline.norm:.4g}")
         )
     yield table(("case", "H2 norm"), costs)
+    if (check := findings.result.model_check) and check.h2_norm is not None:
+        yield tag("p", OTHER_MODELS, "note")
     if not (findings.is_small and findings.result.inputs):
         yield tag("p", f"Responses and margins need inputs, and at most {MOST_STATES} states.", "note")
         return

@@ -10,7 +10,7 @@ from attrs.setters import NO_OP
 from h2synth.core.errors import InputError, input_error, located
 from h2synth.core.immutable import FrozenMapping
 from h2synth.model.equations.laws import Laws, Parameter, as_parameters
-from h2synth.model.equations.tracing import traced
+from h2synth.model.equations.reading_systems import equations_of
 from h2synth.model.kinds import AUTO, OutputSubsystem
 from h2synth.model.options import FIT
 from h2synth.model.subsystem import Subsystem
@@ -34,6 +34,7 @@ class EquationSubsystem(OutputSubsystem):
     derivatives : mapping from state to str, or a continuous-time python-control system
         Each state's derivative, in the log's units and in the unit of ``dt``. It is linear in its own and its
         neighbours' states, the inputs and the disturbances. A system's labels name those signals.
+        Its output function may scale and add states; each output then takes the place of one of them.
     parameters : mapping from name to float or (lowest, highest)
         Subsystems share a parameter by its name. These come before a system's own ``params``.
     noise : ConfidenceSet
@@ -73,7 +74,7 @@ class EquationSubsystem(OutputSubsystem):
         self._set("noise", attrs.evolve(self.noise or ConfidenceSet(), asymptotic=True))
         derivatives, parameters = self.derivatives, as_parameters(self.parameters)
         if hasattr(derivatives, "input_labels"):
-            derivatives, known = traced(derivatives, self.outputs, parameters)
+            derivatives, known = equations_of(derivatives, self.outputs, parameters)
             parameters = as_parameters(known) | parameters
         laws = Laws.of(derivatives, parameters)
         self._set("derivatives", FrozenMapping(laws.texts))

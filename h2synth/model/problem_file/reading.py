@@ -64,6 +64,11 @@ SUBSYSTEM_KEYS = (
     "input_shift",
     *OUTPUT_KEYS,
 )
+# Text in quotes, or a comment; or else one of the other spaces that a document or a web page brings along.
+PASTED = re.compile(
+    r"""("{3}(?s:\\.|[^\\])*?"{3}|'{3}(?s:.)*?'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*)"""
+    r"|[\u00a0\u2000-\u200b\u202f\u205f\u3000\ufeff]"
+)
 
 
 def load_problem(path: PathLike) -> Network:
@@ -101,6 +106,9 @@ class ProblemFile:
                 raise InputError(
                     'method must name a built-in method, as in method = "auto". Give your own with --method.'
                 )
+            if self.method is not None and not (stated := self.method.strip().casefold()):
+                raise InputError('method is empty. Name one, as in method = "auto", or remove the line.')
+            self.method = self.method and stated
             self.tables = _subsystem_tables(self.top)
             self.graph = Graph({name: table["neighbors"] for name, table in self.tables.items()})
             signals = [
@@ -355,16 +363,20 @@ def _parse(path: PathLike) -> dict[str, Any]:
         .replace("\r", "\n")
     )
     try:
-        top = tomllib.loads(text)
+        top = tomllib.loads(text if text.isascii() else PASTED.sub(lambda found: found[1] or " ", text))
     except (ValueError, RecursionError) as error:
         remedy = "Correct it; `h2synth init` writes an example."
         if re.search(r'"[^"\n]*\\', text):
             remedy = "A path with backslashes needs single quotes, as in data = 'C:\\logs\\run.csv'."
+        if re.search(r"(?m)^[^#\n\"']*[\u201c-\u201e\u2018\u2019]", text):
+            remedy = 'It has the curly quotes of a word processor. Write plain ones, as in name = "room".'
         raise InputError(f"this is not valid TOML: {error}. {remedy}") from None
     limits.require_at_most(
         "The depth of its tables and lists", _depth(top), 3 * limits.NESTING, "Nest fewer blocks."
     )
     version = top.get("format")
+    if isinstance(version, str) and re.fullmatch(r"[0-9]{1,9}", version.strip()):
+        version = top["format"] = int(version)
     if isinstance(version, int) and version > max(FORMATS):
         raise InputError(
             f"format {version} is newer than this h2synth, which reads formats 1 to 3. Upgrade h2synth."
@@ -372,7 +384,7 @@ def _parse(path: PathLike) -> dict[str, Any]:
     require_keys(top, TOP_KEYS, "the top level")
     if version not in FORMATS or isinstance(version, bool):
         raise InputError(
-            f"format is {'missing' if version is None else repr(version)}. Start with format = 2."
+            f"format is {'missing' if version is None else repr(version)}. Start with format = 3."
         )
     return top
 

@@ -1,12 +1,12 @@
-"""The equations of a python-control system, read off by calling its update function on symbols."""
+"""Symbols, on which a function is called to read off its arithmetic."""
 
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from h2synth.core.errors import InputError
+from h2synth.core.arrays import Array
 from h2synth.model.equations.expressions import quoted
 
 # How tightly an operation binds, which decides where parentheses are needed.
@@ -20,6 +20,8 @@ def _operator(sign: str, binding: int, reflected: bool = False) -> Callable[["Sy
         # A product with a matrix is mostly zeros.
         if not isinstance(other, Symbol) and other == 0 and sign in "+*":
             return own if sign == "+" else 0.0
+        if not isinstance(other, Symbol) and other == 1 and sign == "*":
+            return own
         left, right = (_symbol(other), own) if reflected else (own, _symbol(other))
         return Symbol(f"{left.within(binding + (sign == '^'))} {sign} {right.within(binding + 1)}", binding)
 
@@ -55,40 +57,22 @@ class Symbol:
     def __bool__(self, *_: object) -> bool:
         raise TypeError("it branches on a signal or a parameter")
 
-    __eq__ = __bool__
+    __eq__ = __lt__ = __le__ = __gt__ = __ge__ = __bool__
+
+    def __float__(self) -> float:
+        raise TypeError(
+            "it puts a signal into an array of floats, as np.zeros makes, or into a function of math. Return "
+            "a list, or fill np.zeros_like(x)"
+        )
 
 
 def _symbol(value: Any) -> Symbol:
     return value if isinstance(value, Symbol) else Symbol(repr(float(value)), ATOM if value >= 0 else PRODUCT)
 
 
-def traced(
-    system: Any, outputs: Collection[str], stated: Collection[str]
-) -> tuple[dict[str, str], dict[str, Any]]:
-    """Return a system's derivatives, and those of its ``params`` that are numbers or are ``stated``."""
-    if not hasattr(system, "updfcn") or system.isdtime(strict=True):
-        raise InputError("derivatives needs a continuous-time system with states, as from control.nlsys.")
-    known = {name: value for name, value in system.params.items() if isinstance(value, numbers.Real)}
-    params = system.params | {name: Symbol(quoted(name)) for name in (*known, *stated)}
+def symbols(names: Iterable[str]) -> Array:
+    return np.array([Symbol(quoted(name)) for name in names], object)
 
-    def called(function: Any, states: list[str]) -> list[str]:
-        x, u = (np.array([Symbol(quoted(name)) for name in own]) for own in (states, system.input_labels))
-        try:
-            # Time is a name that no equation may use.
-            return [_symbol(one).text for one in np.ravel(function(Symbol("`the time`"), x, u, params))]
-        except (TypeError, ValueError, KeyError, IndexError) as error:
-            raise InputError(
-                f"the equations of the system cannot be read ({type(error).__name__}: {error}). Its "
-                "functions may use arithmetic, products of matrices, and NumPy's sqrt, exp, log, sin and cos."
-            ) from None
 
-    states = list(system.state_labels)
-    if system.outfcn is not None and not {*outputs} <= {*states}:
-        shown = zip(called(system.outfcn, states), system.output_labels)
-        measured = {text.removeprefix("1.0 * "): label for text, label in shown if label in outputs}
-        states = [measured.get(quoted(state), state) for state in states]
-    if len(texts := called(system.updfcn, states)) != len(states):
-        raise InputError(
-            f"the system has {len(states)} states, but its update function gives {len(texts)} values."
-        )
-    return dict(zip(states, texts)), known
+def text_of(value: Any) -> str:
+    return _symbol(value).text
