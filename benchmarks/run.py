@@ -20,6 +20,7 @@ PARTS = (
     "misleading",
     "operation",
     "office",
+    "service",
     "practice",
     "equations",
     "loops",

@@ -59,6 +59,8 @@ from .evaluation.diagnosis.data import SubsystemDiagnosis as SubsystemDiagnosis
 from .evaluation.diagnosis.data import diagnose as diagnose
 from .evaluation.diagnosis.experiment import Experiment as Experiment
 from .evaluation.diagnosis.experiment import experiment as experiment
+from .evaluation.monitoring import Monitoring as Monitoring
+from .evaluation.monitoring import monitor as monitor
 from .evaluation.plants.plant import Plant as Plant
 from .evaluation.plants.swing import swing_plant as swing_plant
 from .evaluation.report.findings import margins as margins
@@ -72,6 +74,7 @@ from .evaluation.report.plots import plot_convergence as plot_convergence
 from .evaluation.report.plots import plot_gain as plot_gain
 from .evaluation.report.plots import plot_network as plot_network
 from .evaluation.report.plots import plot_response as plot_response
+from .evaluation.saturation import fault_test as fault_test
 from .evaluation.saturation import saturation_test as saturation_test
 from .identification.estimator import EquationEstimator as EquationEstimator
 from .identification.estimator import Estimator as Estimator
@@ -121,5 +124,6 @@ from .solvers.interface import Stop as Stop
 from .solvers.paper_admm import PaperADMMSolver as PaperADMMSolver
 from .solvers.riccati.solver import RiccatiSolver as RiccatiSolver
 from .validation.model_check import ModelCheck as ModelCheck
+from .validation.outages import FaultTest as FaultTest
 from .validation.saturation import SaturationTest as SaturationTest
 from .version import __version__ as __version__

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from h2synth.core.errors import InputError
 from h2synth.data.files.dates import DATE_ORDERS
-from h2synth.data.files.times import SECONDS
+from h2synth.data.times import SECONDS
 from h2synth.design.method import GUARANTEES
 from h2synth.design.methods.catalog import METHODS, SOLVERS
 from h2synth.evaluation.comparison.harness import DEFAULT_NOISE_ENERGY
@@ -85,7 +85,7 @@ def parser() -> argparse.ArgumentParser:
         one.add_argument("--quiet", action="store_true", help="show no progress")
         if name in ("design", "analyze"):
             one.add_argument("--verbose", action="store_true", help="show all figures and assumptions")
-        if name not in ("verify", "check", "init"):
+        if name not in ("verify", "check", "init", "monitor"):
             one.add_argument("--force", action="store_true", help="replace a file of another kind")
         return one
 
@@ -199,6 +199,10 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--uncertified", action="store_true", help="also write a controller with no guarantee, marked as such"
     )
+
+    add = command("monitor", "say whether a result's model still fits a new log").add_argument
+    add("result", metavar="RESULT.json")
+    add("log", metavar="NEW.csv", help="it is read as the problem's own data are")
 
     add = command("experiment", "plan the inputs or set points of the next recording").add_argument
     add("--out", default="inputs.csv", metavar="FILE.csv")

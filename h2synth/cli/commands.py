@@ -15,7 +15,7 @@ from typing import Any
 
 from h2synth.cli.arguments import amplitudes, specification_options
 from h2synth.cli.console import BAD_INPUT, CERTIFIED, NO_CERTIFICATE, Console
-from h2synth.cli.design import SHOWN_LAWS, say_limits
+from h2synth.cli.design import SHOWN_LAWS, say_tests
 from h2synth.cli.saving import BAD_PLANT_HEADING, problem_files, require_destinations, require_own_kind, saved
 from h2synth.core.arrays import as_count
 from h2synth.core.errors import CertificateError, InputError, located, sentences
@@ -45,6 +45,7 @@ from h2synth.evaluation.diagnosis.advice import (
 )
 from h2synth.evaluation.diagnosis.data import diagnose
 from h2synth.evaluation.diagnosis.experiment import experiment
+from h2synth.evaluation.monitoring import monitor
 from h2synth.evaluation.plants.plant import Plant
 from h2synth.evaluation.plants.swing import swing_plant
 from h2synth.evaluation.report.page import write_report
@@ -176,8 +177,13 @@ def run_export(arguments: Namespace, console: Console) -> int:
         f"{'Verified, and wrote' if result.certified else 'Wrote'} {arguments.out}. Call {call}{period}.",
         exactly,
     )
-    say_limits(result, network, console)
+    say_tests(result, network, console)
     return CERTIFIED
+
+
+def run_monitor(arguments: Namespace, console: Console) -> int:
+    console.say(found := monitor(load_result(arguments.result), arguments.problem, arguments.log))
+    return CERTIFIED if found.fits else NO_CERTIFICATE
 
 
 def run_experiment(arguments: Namespace, console: Console) -> int:

@@ -39,7 +39,7 @@ from h2synth.evaluation.diagnosis.advice import ASK_FOR_MORE, advice_on, log_ref
 from h2synth.evaluation.diagnosis.roles import doubts_of_roles
 from h2synth.evaluation.diagnosis.shortfall import describe_shortfall
 from h2synth.evaluation.report.page import write_report
-from h2synth.evaluation.saturation import saturation_test
+from h2synth.evaluation.saturation import fault_test, faults_within, saturation_test
 from h2synth.identification.richer import describe_causes
 from h2synth.interrupts import deferred_interrupt, prompt_stop
 from h2synth.model.network import Network
@@ -47,6 +47,7 @@ from h2synth.model.problem_file.reading import ProblemFile, load_problem
 from h2synth.model.specifications import PLAIN
 from h2synth.solvers.interface import USERS_LIMITS, IterativeSolver
 from h2synth.validation.model_check import achieves_little, finding
+from h2synth.validation.saturation import has_limits
 
 # The solvers leave at least the first share of the limit for the check, and for a large problem up to the
 # second. Whatever still runs is cut off at the third beyond it, or so many seconds.
@@ -54,6 +55,10 @@ LEAST_RESERVE, MOST_RESERVE, GRACE, GRACE_SECONDS = 0.08, 0.4, 0.03, 0.3
 REPORT_SECONDS = 3.0
 SOLVER_OPTIONS = ("tolerance", "max_rounds", "time_limit", "checkpoint", "checkpoint_seconds")
 SHOWN_LAWS = 8
+# With more inputs, a comparison with the earlier result would take longer than a local redesign.
+MOST_COMPARED = 40
+# Unless it is asked for, the test of single faults may take about a second.
+QUICK_WORK = 1e9
 WAITING = "Stopping. The best controller so far is being checked; Ctrl-C again gives it up."
 
 
@@ -104,6 +109,7 @@ def run_design(arguments: Namespace, console: Console) -> int:
         except TimeUp:
             result = Design(method, network).refused(failure(TimeUp())).result
         out = arguments.out if result.certified or not arguments.previous else None
+        today = today or _to_be_replaced(arguments.previous, result)
         with saved(result, out, console):
             baseline = None
             with contextlib.suppress(TimeUp, KeyboardInterrupt), alarm(clock.until_abort()):
@@ -124,7 +130,9 @@ def run_design(arguments: Namespace, console: Console) -> int:
     network = result.preparation.of(network)
     with contextlib.suppress(TimeUp), alarm(clock.until_abort()):
         if arguments.verbose:
-            say_limits(result, network, console)
+            say_tests(result, network, console)
+        elif result.certified:
+            console.say(faults_within(result, network, QUICK_WORK).warning)
         if advice := _advice(result, network, bool(specification_options(arguments))):
             console.say(*advice)
     if arguments.report:
@@ -134,13 +142,24 @@ def run_design(arguments: Namespace, console: Console) -> int:
     return CERTIFIED if result.certified else NO_CERTIFICATE
 
 
+def _to_be_replaced(path: str | None, result: Result) -> Result | None:
+    """Return the earlier result if one process can score both controllers on the new model."""
+    if path is None or not result.certified or len(result.inputs) > MOST_COMPARED:
+        return None
+    previous = load_result(path)
+    old, new = (
+        (one.dt, one.feedback.measured, one.inputs, one.preparation.released) for one in (previous, result)
+    )
+    return previous if old == new and result.lags else None
+
+
 def _inputs(arguments: Namespace) -> list[Any]:
     return [*problem_files(arguments.problem), *filter(None, [arguments.baseline])]
 
 
-def say_limits(result: Result, network: Network, console: Console) -> None:
-    if result.certified and any(s.limits for s in network):
-        console.say(saturation_test(result, network))
+def say_tests(result: Result, network: Network, console: Console) -> None:
+    if result.certified:
+        console.say(has_limits(network) and saturation_test(result, network), fault_test(result, network))
 
 
 def _designed(method: SynthesisMethod, network: Network, guarantee: str) -> Result:

@@ -20,6 +20,7 @@ COMMANDS = {
     "design": design.run_design,
     "verify": commands.run_verify,
     "export": commands.run_export,
+    "monitor": commands.run_monitor,
     "experiment": commands.run_experiment,
     "analyze": commands.run_analyze,
     "identify": commands.run_identify,

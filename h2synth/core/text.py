@@ -1,6 +1,7 @@
 """Plain-text tables, and users' text made safe to print."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,3 +48,8 @@ def round_up(bound: float, digits: int = 6) -> str:
 
 def six_digits(value: float) -> float:
     return float(f"{value:.6g}")
+
+
+def fold(name: str) -> str:
+    """Ignore letter case, stray spaces and how accents are composed."""
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").casefold().split())

@@ -8,7 +8,7 @@ import numpy as np
 
 from h2synth.core.arrays import Array, as_array, as_names, as_number
 from h2synth.core.errors import DataWarning, InputError, require_among
-from h2synth.data.files.times import is_named_as_time, runs_steadily
+from h2synth.data.times import is_named_as_time, runs_steadily
 
 # A time step may differ from dt by this share (jitter); a longer one is a gap.
 JITTER = 0.5
@@ -57,6 +57,7 @@ def frame_episodes(frame: Any, time: str | None, dt: float | None) -> tuple[tupl
         episode = columns.pop(name)
         episode = episode.astype(str) if episode.dtype == object else episode
         continues &= episode[1:] == episode[:-1]
+    clock: Array | None
     if time is not None:
         require_among(time, columns, f"There is no time column {time!r}.")
         dt, clock = as_number(dt, "dt"), columns.pop(time)

@@ -12,6 +12,7 @@ import numpy as np
 from h2synth.core.arrays import Array, as_array, as_names, as_number
 from h2synth.core.errors import InputError, listing, located
 from h2synth.core.storage import PathLike
+from h2synth.core.text import fold
 from h2synth.core.threads import caught_warnings
 from h2synth.data.dataset import Dataset, from_signals
 from h2synth.data.episodes import split_at_gaps
@@ -20,9 +21,8 @@ from h2synth.data.files.dates import DATE_ORDERS
 from h2synth.data.files.formats import read_source
 from h2synth.data.files.headers import locate
 from h2synth.data.files.table import Request, Table, warn
-from h2synth.data.files.text import fold
-from h2synth.data.files.times import SECONDS
 from h2synth.data.resampling import Resampling, resampled
+from h2synth.data.times import SECONDS
 
 # Stands for the time column where a file has none. No column can have this name.
 ROW_TIME = " row "

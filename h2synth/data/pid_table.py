@@ -7,8 +7,9 @@ from typing import Any
 from h2synth.core import limits
 from h2synth.core.errors import InputError, located
 from h2synth.core.storage import PathLike, read_bytes
+from h2synth.core.text import fold
 from h2synth.data.files.numbers import is_switch, number
-from h2synth.data.files.text import decode, fold, unicode_encoding
+from h2synth.data.files.text import decode, unicode_encoding
 
 NAMES, GAINS = ("input", "output"), ("kp", "ki", "kd")
 HEADER = ",".join((*NAMES, *GAINS))

@@ -8,7 +8,6 @@ from typing import Any
 
 from h2synth.controllers.export.c import PREFIX, as_prefix, c_source
 from h2synth.controllers.export.python import python_source
-from h2synth.controllers.export.tables import for_device
 from h2synth.core.errors import (
     BeyondExactCheckError,
     CertificateError,
@@ -20,7 +19,7 @@ from h2synth.core.errors import (
 )
 from h2synth.core.storage import PathLike, require_writable, write_atomically
 from h2synth.core.text import round_up
-from h2synth.design.installed import installed_controller, installed_tables
+from h2synth.design.installed import installed_tables
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import proven_bound, require_own_problem, verified
 from h2synth.design.results.wording import claims, scope
@@ -113,14 +112,13 @@ def write_controller(
     else:
         how, remarks, result = _verification(result, network, single)
     network = result.preparation.of(network)
-    if banded := [y for s in network for y in s.bands]:
-        warnings.warn(
-            f"The controller does not keep {listing(banded)} within bands.", DataWarning, stacklevel=3
+    if banded := [y for s in network if not s.inputs for y in s.bands]:
+        message = (
+            f"The controller does not keep {listing(banded)} within bands, as that subsystem has no input."
         )
-    tables = installed_tables(result, network)
-    if subsystem is not None:
-        tables = for_device(tables, installed_controller(result, network), network, subsystem)
-    for name, level, low, high, _ in tables.inputs:
+        warnings.warn(message, DataWarning, stacklevel=3)
+    tables = installed_tables(result, network, device=subsystem, alarms=True)
+    for name, level, low, high, *_ in tables.inputs:
         if not low <= level <= high:
             warnings.warn(
                 f"{name!r} is {level:g} at the operating point, which is outside its limits.",

@@ -1,15 +1,21 @@
 """A result's controller as a plant runs it: with set points, and in the log's units."""
 
+from typing import Any
+
 import attrs
 
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.export.tables import Tables
 from h2synth.controllers.feedforward import with_feedforward
 from h2synth.controllers.pid import as_loops, with_setpoints
+from h2synth.core.threads import single_threaded_blas
 from h2synth.design.results.result import Result
+from h2synth.design.results.verification import restored
+from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.operating_point import stated_levels
 from h2synth.model.network import Network
 from h2synth.model.options import FIT
+from h2synth.validation.equipping import equipped
 
 
 def installed_controller(result: Result, network: Network) -> Controller:
@@ -26,7 +32,19 @@ def installed_controller(result: Result, network: Network) -> Controller:
     return with_feedforward(feedback, feedforward)
 
 
-def installed_tables(result: Result, network: Network) -> Tables:
+def running_model(result: Result, network: Network) -> Any:
+    """Return the model that the controller predicts with, which is the one that its claims were tested on."""
+    if not result.gains and not result.structures:
+        return ARMAXModel(network)
+    _, _, model, reference = restored(result, network)
+    return reference or model
+
+
+def installed_tables(
+    result: Result, network: Network, model: Any = None, *, device: str | None = None, alarms: bool = False
+) -> Tables:
     network = result.preparation.of(network)
-    levels = result.levels if any(s.operating_point == FIT for s in network) else stated_levels(network)
-    return Tables.of(installed_controller(result, network), levels, network)
+    levels: Any = result.levels if any(s.operating_point == FIT for s in network) else stated_levels(network)
+    with single_threaded_blas():
+        controller, model = installed_controller(result, network), model or running_model(result, network)
+        return equipped(controller, levels, network, model, device=device, alarms=alarms)

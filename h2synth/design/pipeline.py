@@ -306,7 +306,7 @@ class Design:
         if not (result.certified and can_try_limits(self.network)):
             return result
         drawn = result.models[-1] if result.sampling else model
-        fault = fault_at_limits(installed_controller(result, self.network), drawn)
+        fault = fault_at_limits(installed_controller(result, self.network), drawn, final=True)
         if fault and self.method.traits.chooses:
             return withdrawn(result, Stop.SATURATION, fault)
         return attrs.evolve(result, message=sentences(result.message, fault and f"Warning: {fault}"))

@@ -48,7 +48,7 @@ def tuned_to_log(result: Result, model: WorkingModel) -> Result:
     tables = Tables.of(
         installed_controller(attrs.evolve(result, feedforward={}), network), result.levels, network
     )
-    if {tables.states[entry[1]] for entry in tables.integrators} - {*service.wanted}:
+    if {*tables.tracked} - {*service.wanted}:
         return result
     costs, tracking = replayed(service, tables, model, np.transpose(added))
     enough = np.maximum(tracking[:, -1:], tracking[:, :-1].min(axis=1, keepdims=True))

@@ -10,16 +10,16 @@ import numpy as np
 from h2synth.core.arrays import Array, as_names, as_number
 from h2synth.core.errors import InputError, listing
 from h2synth.core.storage import PathLike
+from h2synth.core.text import fold
 from h2synth.data.dataset import Dataset, from_signals
 from h2synth.data.episodes import JITTER
 from h2synth.data.files.channels import Channels
 from h2synth.data.files.formats import mark_lost, read_source, signals_of
 from h2synth.data.files.headers import bare, is_unit, locate
 from h2synth.data.files.table import Table, warn
-from h2synth.data.files.text import fold
-from h2synth.data.files.times import PLAIN_TIME_NAME, SECONDS, is_named_as_time
 from h2synth.data.loading import dataset_of, on_one_period, reading_request, warnings_about
 from h2synth.data.regression import held, place_in_run
+from h2synth.data.times import PLAIN_TIME_NAME, SECONDS, is_named_as_time
 from h2synth.drafting.coupling import FEW_SIGNALS
 from h2synth.drafting.evidence import DISTURBANCE, INPUT, LEFT_OUT, OUTPUT, SET_POINT, Role, names_with
 from h2synth.drafting.faults import input_faults, markers, sensor_faults, where

@@ -3,7 +3,7 @@
 import re
 from enum import Enum, auto
 
-from h2synth.data.files.text import fold
+from h2synth.core.text import fold
 
 
 class Hint(Enum):

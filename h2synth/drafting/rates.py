@@ -15,9 +15,9 @@ from h2synth.data.episodes import JITTER
 from h2synth.data.files.channels import SAME_PERIOD, Channels, Readings
 from h2synth.data.files.formats import signals_of
 from h2synth.data.files.table import Table
-from h2synth.data.files.times import SECONDS
 from h2synth.data.loading import on_one_period, timed
 from h2synth.data.resampling import EARLY, LATE, ON_TIME, SILENCE, Resampling
+from h2synth.data.times import SECONDS
 from h2synth.drafting.names import INPUT_HINTS, Hint, hint_of
 
 EXAMINED_ROWS = 20_000

@@ -23,6 +23,7 @@ def operating_options(subsystem: Any) -> dict[str, Any]:
         "load": _sizes(s.load, s.inputs, "load"),
         "limits": ranges(s.limits, s.inputs, "limits"),
         "bands": ranges(s.bands, s.states, "bands"),
+        "rate_limits": _rates(s.rate_limits, s.inputs),
         "operating_point": _operating_point(s.operating_point, s.signal_names),
         "downsample": as_count(s.downsample, "downsample"),
         "input_shift": as_count(s.input_shift, "input_shift", 0),
@@ -91,6 +92,11 @@ def _sizes(table: Any, names: Collection[str], field: str) -> Mapping[str, float
     require_keys(table, names, field)
     sizes = {name: as_number(size, f"{field}.{name}") for name, size in table.items()}
     return FrozenMapping({name: size for name, size in sizes.items() if size})
+
+
+def _rates(table: Any, inputs: Collection[str]) -> Mapping[str, float]:
+    require_keys(table, inputs, "rate_limits")
+    return FrozenMapping({u: as_number(rate, f"rate_limits.{u}", positive=True) for u, rate in table.items()})
 
 
 def ranges(table: Any, names: Collection[str], field: str) -> Mapping[str, tuple[float, float]]:

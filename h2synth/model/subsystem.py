@@ -69,7 +69,9 @@ class Subsystem(Extensible, ABC):
     limits : mapping from input to (low, high), optional
         In the log's units. The exported controller clips to them; the design ignores them.
     bands : mapping from state to (low, high), optional
-        In the log's units. :func:`experiment` keeps within them; a controller does not.
+        In the log's units. The exported controller and :func:`experiment` keep within them where they can.
+    rate_limits : mapping from input to float, optional
+        The largest change in one period of the controller, which the exported one keeps to.
     operating_point : "fit" or mapping, optional
         "fit" makes a constant offset one more unknown. A mapping tells the exported controller from
         which values the signals and the data are measured (see :meth:`Dataset.centered`).
@@ -111,6 +113,7 @@ class Subsystem(Extensible, ABC):
     horizon: int | None = None
     tolerance: Any = attrs.field(factory=dict)
     bands: Any = attrs.field(factory=dict)
+    rate_limits: Any = attrs.field(factory=dict)
     # Subsystems with outputs have these as fields, and fitted ones the last.
     lags = cast(Any, 0)
     dither = stable = False

@@ -9,6 +9,7 @@ import numpy as np
 
 from h2synth.controllers.controller import Controller
 from h2synth.core.arrays import Array
+from h2synth.core.linalg import nonzero
 from h2synth.identification.multiscale.frequency import FrequencyLoop
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.predictors import LocalPredictor
@@ -38,6 +39,8 @@ class Trial:
     # The share of the cost over the horizon that this noise bears out. To follow a resonance, a regression
     # may give its noise a peak that the plant's lacks.
     shown: float = 1.0
+    # With the margins, a bound's logarithm lies so many times as far above the median's as the draws say.
+    stretch: float = 1.0
 
     @property
     def costs(self) -> Array:
@@ -80,6 +83,7 @@ class Trial:
         if margins:
             # A peak often lies where the log is blind, and its tail is heavy. So its spread counts twice.
             found[1] *= found[1] / (median[1] or 1.0)
+            found *= (found / nonzero(median)) ** (self.stretch - 1)
             found = QUADRATURE * (found + more * median)
         found = np.sqrt(found)
         return found[2:], float(found[0]), float(found[1])

@@ -20,6 +20,7 @@ from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.equations.models import TunedModel
 from h2synth.identification.fitting import Fit
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM, LOW_PRICE
+from h2synth.identification.multiscale.frequency import FrequencyLoop
 from h2synth.identification.multiscale.low_frequencies import gain_fades
 from h2synth.identification.multiscale.models import FEWEST_TESTS, ModelPart, MultiscaleModel
 from h2synth.identification.multiscale.sets import BankStructure
@@ -46,6 +47,11 @@ from h2synth.validation.simulated import AgentDraws
 RANGE = 0.9
 # A pole that grows by e to this power while the loop runs would have shown itself.
 GROWTH = 5.0
+# On simulated routine logs, true costs lay up to 1.5 times as far above the median as the draws' bounds.
+STRETCH = 1.6
+# On the same, loops with less than this gain margin on a tenth of the draws were unstable on the true plant.
+GAIN_MARGIN = 1.4
+FRAGILE = f"may have a gain margin below {GAIN_MARGIN}, which is too little on a model from routine operation"
 DRIFT = (
     "The log drifts, and is too short to show how far. The steady-state bounds assume that no disturbance is "
     "much slower than the length of the log. Integral action rejects a drift of any size."
@@ -104,6 +110,7 @@ class DrawCheck:
         own = (*controller.gains.values(), *controller.dynamics.values()) if controller else ()
         if (key := (bool(claims.hinf), *map(id, own))) not in self._trials:
             trial = self.draws.trial(controller, peaks=bool(claims.hinf))
+            trial = attrs.evolve(trial, stretch=STRETCH) if self.model.may_be_misled else trial
             kept = np.ones(len(trial.costs), bool)
             if controller and trial.unstable and self.model.joint:
                 steps = steps_run(controller, self.model.parts[0].log.log)
@@ -270,6 +277,11 @@ def hidden_hazard(model: MultiscaleModel, controller: Controller) -> str:
             return FADING
     if not isinstance(model, TunedModel) and trusts_scheduled_reversal(model, controller):
         return REVERSED
+    if model.joint and model.may_be_misled:
+        (part,), (own,) = model.parts, model.predictors
+        gains = np.tile(np.where(np.isin(part.signals, part.inputs), GAIN_MARGIN, 1), own.bank.size)
+        if FrequencyLoop(part, own.bank, own.mean, controller).stable(gains * own.draws).mean() < RANGE:
+            return FRAGILE
     risks = np.max([0 * BANDS, *exposure(model, controller).values()], axis=0)
     shown = model.total(np.outer(np.arange(len(model.parts)) == 0, risks > SHOWN) * 1.0) > 0
     return RESONANCE.format(BANDS[shown.argmax()]) * bool(shown.any())

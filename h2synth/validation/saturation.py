@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from h2synth.controllers.controller import Controller
-from h2synth.controllers.export.clipped import ClippedController
+from h2synth.controllers.export.program import needs_program
+from h2synth.controllers.export.simulated import SimulatedController
 from h2synth.controllers.export.tables import Tables
 from h2synth.core.arrays import Array
 from h2synth.core.errors import sentences
@@ -17,6 +18,7 @@ from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.multiscale.network import drawn_network
 from h2synth.model.network import Network
+from h2synth.validation.equipping import equipped
 
 PLANTS, LISTED = 16, 3
 # The log's disturbances act for the first so many steps, and then all is quiet for at most the second. Rest
@@ -81,16 +83,27 @@ class SaturationTest:
         )
 
 
+def has_limits(network: Network) -> bool:
+    return any(s.limits or s.rate_limits or s.bands for s in network)
+
+
 def can_try_limits(network: Network) -> bool:
     """The simulation needs all subsystems' models in one process."""
-    return not network.host.keeps_data_apart and any(s.limits for s in network)
+    return not network.host.keeps_data_apart and has_limits(network)
 
 
-def fault_at_limits(controller: Controller, model: MultiscaleModel | ARMAXModel) -> str:
-    """Say that a controller does not recover from its limits; empty if it does, or has none to try."""
-    if not can_try_limits(model.origin):
+def fault_at_limits(controller: Controller, model: MultiscaleModel | ARMAXModel, final: bool = False) -> str:
+    """Say that a controller does not recover from its limits; empty if it does, or has none to try.
+
+    Programs are slow to simulate, so a candidate is only clipped, and the ``final`` one gets them.
+    """
+    if not can_try_limits(network := model.origin):
         return ""
-    test = tried_with_limits(Tables.of(controller, model.levels, model.origin), model)
+    if final and any(map(needs_program, network)):
+        tables = equipped(controller, model.levels, network, model)
+    else:
+        tables = Tables.of(controller, model.levels, network)
+    test = tried_with_limits(tables, model)
     return STUCK.format(test.plants - test.recovered, test.plants) * (test.recovered < test.plants)
 
 
@@ -104,6 +117,9 @@ def tried_with_limits(tables: Tables, model: MultiscaleModel | ARMAXModel) -> Sa
         mild, harsh = _set_points(plants, tables)
         # Each plant runs with no limits, with them for both set points, and twice more with the loop cut.
         loops = Loops(plants, tables, np.arange(5) > 0)
+        # Rest is the operating point, so no band may exclude it.
+        memory = loops.controller.memory
+        memory.lowest, memory.highest = np.minimum(memory.lowest, 0), np.maximum(memory.highest, 0)
         steps, runs = np.hstack([mild, mild, harsh, mild, harsh]), np.repeat(np.arange(5), PLANTS)
         at_limit, errors = np.zeros((len(tables.inputs), PLANTS)), np.zeros((DISTURBED + QUIET, 4, PLANTS))
         for k in range(DISTURBED + QUIET):
@@ -116,7 +132,7 @@ def tried_with_limits(tables: Tables, model: MultiscaleModel | ARMAXModel) -> Sa
     left, coasting = np.split(errors[k - WINDOW : k].max(axis=0), 2)
     settles = (coasting < errors[:DISTURBED, 2:].max(axis=0)).all(axis=0)
     back = (left <= RECOVERED) | (settles & (left <= coasting + RECOVERED))
-    limited = {u for s in model.origin for u in s.limits}
+    limited = {u for s in model.origin for u in (*s.limits, *s.rate_limits)}
     shares = {
         u: (float(own.mean()), float(own.max()))
         for u, own in zip(model.origin.inputs, at_limit)
@@ -162,18 +178,24 @@ class Loops:
     """All plants under the controller, once for each entry of ``clipped``."""
 
     def __init__(self, plants: Plants, tables: Tables, clipped: Array) -> None:
-        self.plants, self.controller = plants, ClippedController(tables, np.repeat(clipped, PLANTS))
+        self.plants, self.controller = (
+            plants,
+            SimulatedController(tables, np.repeat(clipped, count := len(plants.systems))),
+        )
         self.system = sparse.block_diag(plants.systems * len(clipped), format="csr")
-        self.read = [plants.states.index(tables.states[state]) for state, _, _ in tables.readings]
+        self.read = [plants.states.index(tables.states[one.state]) for one in tables.readings]
         self.outputs = selection(plants.outputs, plants.states)
         self.x, self.u = (
-            np.zeros((len(one), PLANTS * len(clipped))) for one in (plants.states, tables.inputs)
+            np.zeros((len(one), count * len(clipped))) for one in (plants.states, tables.inputs)
         )
+        self.lost: Array | bool = False
 
-    def step(self, setpoints: Array, closed: Array | bool = True, time: int = DISTURBED) -> Array:
+    def step(self, setpoints: Array | float, closed: Array | bool = True, time: int = DISTURBED) -> Array:
         """Return the next outputs, under the log's disturbances at that time."""
         self.x[self.plants.forced] = self.plants.weather[time, :, None]
-        self.u = np.where(closed, self.controller.step(self.x[self.read], setpoints), 0.0)
+        self.u = np.where(
+            closed, self.controller.step(np.where(self.lost, np.nan, self.x[self.read]), setpoints), 0.0
+        )
         moved = (self.system @ np.vstack([self.x, self.u]).ravel("F")).reshape(-1, len(self.x)).T
         self.x = moved + self.plants.pushes[time, :, None]
         return self.outputs @ self.x
@@ -184,7 +206,7 @@ def _set_points(plants: Plants, tables: Tables) -> tuple[Array, Array]:
 
     They go up and down in turn. Half of the plants have one set point step, and the others all at once.
     """
-    tracked = [plants.outputs.index(tables.states[entry[1]]) for entry in tables.integrators]
+    tracked = list(map(plants.outputs.index, tables.tracked))
     number = np.arange(PLANTS)
     chosen = np.equal.outer(np.arange(len(tracked)), number // 4 * len(tracked) // (PLANTS // 4))
     steps = (chosen | (number % 4 > 1)) * (-1.0) ** number * plants.spreads[tracked, None]

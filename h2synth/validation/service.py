@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from h2synth.controllers.export.clipped import ClippedController
+from h2synth.controllers.export.simulated import SimulatedController
 from h2synth.controllers.export.tables import Tables
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import selection
@@ -63,11 +63,11 @@ def replayed(service: Service, tables: Tables, model: MultiscaleModel | ARMAXMod
     """``added`` has terms for the inputs, as (row, input, variant)."""
     plants, network, variants = fitting_plants(model), model.origin, added.shape[2]
     system = sparse.block_diag(plants.systems[:PLANTS] * variants, format="csr")
-    controller = ClippedController(tables, np.ones(PLANTS * variants, bool))
+    controller = SimulatedController(tables, np.ones(PLANTS * variants, bool))
     outputs, logged = (_rows(service.signals, names) for names in (network.states, network.inputs))
-    readings = _rows(service.signals, [signal for _, signal, _ in tables.readings])
-    read = selection([signal for _, signal, _ in tables.readings], network.states, strict=False)
-    targets = _rows(service.wanted, [tables.states[entry[1]] for entry in tables.integrators])
+    readings = _rows(service.signals, [one.signal for one in tables.readings])
+    read = selection([one.signal for one in tables.readings], network.states, strict=False)
+    targets = _rows(service.wanted, tables.tracked)
     x, pick = np.zeros((len(plants.states), PLANTS * variants)), selection(network.states, plants.states)
     found = np.zeros((len(added), len(outputs[0]) + len(logged[0]), PLANTS * variants))
     with np.errstate(all="ignore"):

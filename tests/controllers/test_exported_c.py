@@ -112,6 +112,7 @@ def test_the_report_has_what_it_takes_to_sign(building, tmp_path):
         "Responses",
         "Margins",
         "Limits",
+        "Faults",
         "Data",
         "Controller",
         "Solver",

@@ -11,7 +11,7 @@ from compiled import INPUTS, OUTPUTS, Compiled, needs_compiler, readings
 from rigs import chain_problem, rooms
 
 import h2synth as h2
-from h2synth.controllers.export.clipped import ClippedController
+from h2synth.controllers.export.simulated import SimulatedController
 from h2synth.core.extensible import replace
 from h2synth.design.installed import installed_tables
 from h2synth.design.single_precision import in_single_precision
@@ -193,11 +193,11 @@ def test_single_precision_refuses_a_controller_that_rounding_ruins(tmp_path):
 
 def test_the_simulated_controller_is_the_exported_one(design, python):
     tables, controller, point = installed_tables(*design), python(), design[0].operating_point
-    simulated, saturated = ClippedController(tables, np.array([True])), 0
+    simulated, saturated = SimulatedController(tables, np.array([True])), 0
     for k, row in enumerate(readings(design[0], 1.0, 200)[1]):
         step = 10.0 if k < 100 else -5.0
         expected = controller.step(row, {OUTPUTS[0]: point[OUTPUTS[0]] + step})
-        read = np.array([[row[signal] - level] for _, signal, level in tables.readings])
+        read = np.array([[row[signal] - level] for _, signal, level, _ in tables.readings])
         assert simulated.step(read, np.array([[step], [0]]))[:, 0] == pytest.approx(
             [expected[u] - point[u] for u in INPUTS]
         )

@@ -3,26 +3,35 @@
 Users' names appear only as string literals.
 """
 
+import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from h2synth.controllers.export.c_runtime import (
+    ARITHMETIC,
     DECLARATIONS,
     DEVICE,
     DOUBLE,
     HEADING,
+    PROGRAMS,
     RUNTIME,
+    TYPES,
     WHOLE_AND_LATE,
 )
-from h2synth.controllers.export.tables import LARGEST_READING, Row, Tables
+from h2synth.controllers.export.c_solver import solver_source
+from h2synth.controllers.export.c_step import StepInC
+from h2synth.controllers.export.layout import MEMORY, NUMBERS, Field, Layout
+from h2synth.controllers.export.syntax import functions, members
+from h2synth.controllers.export.tables import LARGEST_READING, Tables
 from h2synth.core.errors import InputError
 
 # A number below this would vanish in a float, which a compiler may refuse.
 SMALLEST = 1e-37
+WIDTH = 100
 PREFIX = "controller"
 # The keywords of C and C++ that one might choose.
 TAKEN = re.findall(
@@ -35,64 +44,91 @@ TAKEN = re.findall(
 
 
 def c_source(tables: Tables, remarks: Sequence[str], single: bool = False, prefix: str = PREFIX) -> str:
-    measured = list(dict.fromkeys(signal for _, signal, _ in tables.readings))
-    place = {signal: k for k, signal in enumerate(measured)}
-    terms: Row = []
-
-    def stored(row: Row) -> tuple[int, int]:
-        terms.extend(row)
-        return len(terms) - len(row), len(terms)
-
-    inputs = [(*map(float, numbers), *stored(row)) for _, *numbers, row in tables.inputs]
-    updates = [(state, *stored(row)) for state, row in tables.updates]
+    layout, literal = Layout.of(tables), partial(_literal, single=single)
     names: dict[str, Sequence[str]] = {
-        "measured": measured,
-        "input": [entry[0] for entry in tables.inputs],
-        "setpoint": [tables.states[entry[1]] for entry in tables.integrators],
+        "measured": tables.measured,
+        "input": [one.name for one in tables.inputs],
+        "setpoint": tables.tracked,
+        "band": [tables.states[one.state] for one in tables.bands],
         "sent": [tables.states[state] for state in tables.sent],
         "received": tables.states[len(tables.states) - tables.received :],
     }
-    sizes = dict(zip(["MEASURED", "INPUTS", "SETPOINTS", "SENT", "RECEIVED"], map(len, names.values())))
-    sizes |= {"STATES": len(tables.states), "READINGS": len(tables.readings), "UPDATES": len(updates)}
-    markers = [(place[signal], float(value)) for signal, value in tables.markers]
-    sizes |= {"REFERENCES": len(tables.references), "MARKERS": len(markers), "LINK_DELAY": tables.link_delay}
-    constants, literal = (
-        sizes | {"LARGEST": LARGEST_READING, "DT": float(tables.dt or 1)},
-        partial(_literal, single=single),
-    )
-    readings = [(state, place[signal], float(level)) for state, signal, level in tables.readings]
-    heading = prefixed(_heading(tables, single), prefix) + "".join(
-        f" * {_comment(line)}\n" for line in remarks
-    )
+    counts = layout.counts | {
+        "SENT": len(tables.sent),
+        "RECEIVED": tables.received,
+        "BANDS": len(tables.bands),
+    }
+    counts |= {
+        "MARKERS": len(tables.markers),
+        "PROGRAMS": len(tables.programs),
+        "LINK_DELAY": tables.link_delay,
+    }
+    constants = counts | NUMBERS | {"LARGEST": LARGEST_READING, "DT": float(tables.dt or 1)}
+    steps = [name for name in ("watch", *functions()) if tables.programs or name != "frame"]
+    used = members("c", steps)
+    fields = {name: field for name, field in MEMORY.items() if name in used}
+    printer = StepInC(layout.indexes, [name for name, field in fields.items() if field.is_flag])
     lines = [
         " */\n\n#ifndef CONTROLLER_DECLARED\n#define CONTROLLER_DECLARED",
         *(f"#define CONTROLLER_{name} {literal(value)}" for name, value in constants.items()),
         f"\ntypedef {'float' if single else 'double'} controller_real;",
-        DECLARATIONS,
+        DECLARATIONS.replace("@FIELDS", "\n".join(itertools.starmap(_field, fields.items()))),
+        *(
+            _array(f"const char *const controller_{kind}_names", map(literal, own), "0")
+            for kind, own in names.items()
+        ),
+        *_constants(tables, layout, members("t", steps), literal),
+        ARITHMETIC,
+        *map(printer.function, dict.fromkeys(steps)),
+        RUNTIME.replace("@CLEARING", "\n".join(itertools.starmap(_cleared, fields.items()))),
     ]
-    lines += [
-        _array(f"const char *const controller_{kind}_names", map(literal, own), "0")
-        for kind, own in names.items()
+    heading = prefixed(_heading(tables, single), prefix) + "".join(
+        f" * {_comment(line)}\n" for line in remarks
+    )
+    text = heading + prefixed("\n".join(lines), prefix)
+    if not tables.programs:
+        return text
+    before, solver, after = solver_source(tables.programs, single, prefix)
+    return text + prefixed(before, prefix) + solver + prefixed(after, prefix)
+
+
+def _field(name: str, field: Field) -> str:
+    kind, meaning = (
+        "int" if field.is_flag else "controller_real",
+        f"    /* {field.meaning} */\n" * bool(field.meaning),
+    )
+    return f"{meaning}    {kind} {name}[CONTROLLER_{field.length} + 1];"
+
+
+def _cleared(name: str, field: Field) -> str:
+    return f"    for (k = 0; k <= CONTROLLER_{field.length}; k++) c->{name}[k] = 0;"
+
+
+def _constants(
+    tables: Tables, layout: Layout, used: Collection[str], literal: Callable[[Any], str]
+) -> list[str]:
+    indexes = {name: own for name, own in layout.indexes.items() if name in used} | {
+        "sent": list(tables.sent)
+    }
+    matrices = {name: own for name, own in layout.matrices.items() if name in used}
+    indexes |= {f"{name}_starts": [0, *itertools.accumulate(map(len, own))] for name, own in matrices.items()}
+    markers = [(tables.measured.index(signal), float(value)) for signal, value in tables.markers]
+    largest = max(*layout.counts.values(), *(max(own, default=0) for own in indexes.values()))
+    arrays: list[tuple[str, str, Sequence[Any], Any]] = [
+        *(("index", name, own, 0) for name, own in indexes.items()),
+        *(("real", name, own, 0) for name, own in layout.reals.items() if name in used),
+        *(("term", name, [*itertools.chain(*own)], (0, 0)) for name, own in matrices.items()),
+        ("term", "markers", markers, (0, 0)),
+        *[("program", "programs", layout.programs, (0,) * 4)] * bool(layout.programs),
     ]
-    arrays: list[tuple[str, Sequence[Any], int]] = [
-        ("term", terms, 2),
-        ("reading", readings, 3),
-        ("input", inputs, 5),
-        ("update", updates, 3),
-        ("integrator", tables.integrators, 4),
-        ("reference", tables.references, 2),
-        ("marker", markers, 2),
+    return [
+        f"typedef {'short' if largest < 2**15 else 'long'} controller_index;",
+        TYPES,
+        *(
+            _array(f"static const controller_{kind} controller_{name}", map(literal, own), literal(spare))
+            for kind, name, own, spare in arrays
+        ),
     ]
-    for kind, entries, width in arrays:
-        lines.append(
-            _array(
-                f"static const controller_{kind} controller_{kind}s",
-                map(literal, entries),
-                literal((0,) * width),
-            )
-        )
-    lines += [_array("static const long controller_sent", map(literal, tables.sent), "0"), RUNTIME]
-    return heading + prefixed("\n".join(lines), prefix)
 
 
 def as_prefix(prefix: Any) -> str:
@@ -123,11 +159,16 @@ def _heading(tables: Tables, single: bool) -> str:
         text += DEVICE.format(when=when if delay else "in the same period")
     elif delay:
         text += WHOLE_AND_LATE.format(delay=delay)
+    text += PROGRAMS * bool(tables.programs)
     return text if single else text + DOUBLE
 
 
 def _array(declaration: str, entries: Iterable[str], spare: str) -> str:
-    return "\n".join([f"{declaration}[] = {{", *(f"    {entry}," for entry in entries), f"    {spare}", "};"])
+    lines = [""]
+    for entry in (*entries, spare):
+        lines += [""] * (len(lines[-1]) + len(entry) > WIDTH)
+        lines[-1] += f" {entry},"
+    return "\n".join([f"{declaration}[] = {{", *(f"   {line}" for line in lines if line), "};"])
 
 
 def _literal(value: Any, single: bool) -> str:

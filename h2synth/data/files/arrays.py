@@ -20,8 +20,8 @@ from h2synth.data.files.hdf5 import HDF5, read_hdf5
 from h2synth.data.files.headers import episode_column, locate
 from h2synth.data.files.packing import foreign, require_small, require_small_mat
 from h2synth.data.files.table import EPISODE, NO_VECTOR, Request, Table
-from h2synth.data.files.times import SECONDS, looks_like_time, unit_in
 from h2synth.data.files.traces import Trace, channels_of_traces
+from h2synth.data.times import SECONDS, looks_like_time, unit_in
 
 PERIOD_NAME = re.compile(r"t_?s|dt|t_?samp(le)?|sampl(e|ing)_?(time|period|interval)", re.IGNORECASE)
 RATE_NAME = re.compile(r"f_?s|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)

@@ -8,10 +8,10 @@ import numpy as np
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError
+from h2synth.core.text import fold
 from h2synth.data.files.dates import is_moment
 from h2synth.data.files.numbers import QUANTITY, is_lost, is_number, is_switch, is_value, numbers
 from h2synth.data.files.table import warn
-from h2synth.data.files.text import fold
 
 Cells = Sequence[str] | Array
 # Dashboards change a unit's prefix with the size of the value.

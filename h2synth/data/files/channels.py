@@ -10,11 +10,11 @@ import numpy as np
 from h2synth.core import limits
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError, listing
+from h2synth.core.text import fold
 from h2synth.data.files.headers import locate
 from h2synth.data.files.layout import VALUE_NAME
 from h2synth.data.files.table import Table, left_out_error, warn
-from h2synth.data.files.text import fold
-from h2synth.data.files.times import SECONDS
+from h2synth.data.times import SECONDS
 
 # The signals' periods may differ by this share, and still be taken as one.
 SAME_PERIOD = 0.05

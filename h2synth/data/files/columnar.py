@@ -15,7 +15,7 @@ from h2synth.data.files.layout import find_layout
 from h2synth.data.files.packing import foreign, require_modest
 from h2synth.data.files.rows import CHUNK_CELLS
 from h2synth.data.files.table import Request, Table, left_out_error, report_progress
-from h2synth.data.files.times import is_named_as_time
+from h2synth.data.times import is_named_as_time
 
 PARQUET, FEATHER = b"PAR1", b"ARROW1"
 UNNAMED_INDEX = re.compile(r"__index_level_\d+__")

@@ -18,10 +18,10 @@ from dateutil import parser
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError
+from h2synth.core.text import fold
 from h2synth.data.files.numbers import is_lost
 from h2synth.data.files.table import warn
-from h2synth.data.files.text import fold
-from h2synth.data.files.times import DAY
+from h2synth.data.times import DAY
 
 DATE_ORDERS = ("dmy", "mdy")
 EPOCH = datetime.datetime(1970, 1, 1)

@@ -25,8 +25,8 @@ from h2synth.data.files.packing import ZIP, foreign, is_arrays, unpacked
 from h2synth.data.files.table import Request, Table, report_progress
 from h2synth.data.files.tdms import TDMS, read_tdms
 from h2synth.data.files.text import as_utf8
-from h2synth.data.files.times import require_no_packed_clock, unit_in, unit_of_epoch
 from h2synth.data.files.workbooks import read_workbook
+from h2synth.data.times import require_no_packed_clock, unit_in, unit_of_epoch
 
 
 def read_source(paths: Sequence[PathLike], request: Request) -> Table | Channels:

@@ -7,6 +7,7 @@ import numpy as np
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError
+from h2synth.core.text import fold
 from h2synth.data.files.cells import Column, kind_of
 from h2synth.data.files.channels import Channels, channels_of
 from h2synth.data.files.dates import Moments
@@ -14,7 +15,6 @@ from h2synth.data.files.headers import locate
 from h2synth.data.files.layout import Layout
 from h2synth.data.files.numbers import decimal_mark, number
 from h2synth.data.files.table import Request, Table, warn
-from h2synth.data.files.text import fold
 
 EMPTY = "it is empty, or holds formulas with no saved value"
 MIXED = "many of its cells are no finite numbers"

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 from h2synth.core.errors import InputError, did_you_mean, listing
+from h2synth.core.text import fold
 from h2synth.data.files.dates import is_moment
 from h2synth.data.files.numbers import is_number, is_value
 from h2synth.data.files.table import EPISODE, Request
-from h2synth.data.files.text import fold
 
 Row = tuple[int, Sequence[str]]
 # The header must be among this many first rows.

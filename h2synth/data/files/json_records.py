@@ -15,7 +15,7 @@ from h2synth.data.files.dates import is_moment
 from h2synth.data.files.numbers import is_number
 from h2synth.data.files.rows import read_rows
 from h2synth.data.files.table import Request, Table
-from h2synth.data.files.times import is_named_as_time
+from h2synth.data.times import is_named_as_time
 
 JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*"')
 # No row's number has so many digits, and every count since 1970 does.

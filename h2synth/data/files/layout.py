@@ -8,13 +8,13 @@ import attrs
 import numpy as np
 
 from h2synth.core.errors import InputError
+from h2synth.core.text import fold
 from h2synth.data.files.cells import kind_of
 from h2synth.data.files.dates import CLOCK, is_moment
 from h2synth.data.files.headers import Row, bare, by_position, episode_column, locate
 from h2synth.data.files.numbers import OTHER_MARK, is_lost, is_value, number
 from h2synth.data.files.table import Request
-from h2synth.data.files.text import fold
-from h2synth.data.files.times import looks_like_time, runs_steadily, unit_in
+from h2synth.data.times import looks_like_time, runs_steadily, unit_in
 
 TAG_NAME = re.compile(
     r"_?(tag|name|signal|variable|sensor|key|point|channel|field|entity|metric|parameter|topic|item)"

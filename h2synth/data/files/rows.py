@@ -9,6 +9,7 @@ import numpy as np
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError
+from h2synth.core.text import fold
 from h2synth.data.files.channels import Channels
 from h2synth.data.files.dates import is_moment
 from h2synth.data.files.gathering import Gathering
@@ -16,7 +17,6 @@ from h2synth.data.files.headers import HEAD_ROWS, Row, by_position, find_header,
 from h2synth.data.files.layout import find_layout
 from h2synth.data.files.numbers import is_lost, is_number, is_switch, is_value
 from h2synth.data.files.table import Request, Table, warn
-from h2synth.data.files.text import fold
 
 CHUNK_CELLS = 500_000
 FOOTER_ROWS = 50

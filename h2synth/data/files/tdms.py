@@ -14,8 +14,8 @@ from h2synth.data.files.channels import Channels
 from h2synth.data.files.dates import since_epoch
 from h2synth.data.files.packing import foreign, require_modest
 from h2synth.data.files.table import Request, Table, warn
-from h2synth.data.files.times import SECONDS, looks_like_time, unit_in
 from h2synth.data.files.traces import Trace, channels_of_traces, library
+from h2synth.data.times import SECONDS, looks_like_time, unit_in
 
 TDMS = b"TDSm"
 TIMING = "wf_start_time", "wf_start_offset", "wf_increment"
@@ -45,7 +45,7 @@ def read_tdms(raw: bytes, request: Request) -> Table | Channels:
         found = {one: values for one, values in found.items() if len(values)}
         waveforms = [one for one in found if 0 < one.properties.get("wf_increment", 0) < np.inf]
         if not waveforms:
-            leaves = [((one.group_name, one.name), values) for one, values in found.items()]
+            leaves: Any = [((one.group_name, one.name), values) for one, values in found.items()]
             return source_of_leaves(leaves, request, left_out)
         changes = _timing_changes(raw)
         stretches = {one: _stretches(one, changes[one.path]) for one in waveforms}
@@ -69,7 +69,7 @@ def _traces(
     left_out: dict[str, str],
 ) -> list[Trace]:
     """Channels of one group and length take their times from a channel of dates, or else from each other."""
-    own, siblings = {}, defaultdict[tuple[str, int], list[Any]](list)
+    own, siblings = dict[Any, Any](), defaultdict[tuple[str, int], list[Any]](list)
     for one, values in found.items():
         siblings[one.group_name, len(values)].append(one)
         axis = str(one.properties.get("wf_xunit_string") or "s")
@@ -120,9 +120,9 @@ def _stretches(channel: Any, changes: dict[int, dict[str, Any]]) -> list[Stretch
     """A property holds from the start until it is stated anew. With no pause, its last value counts."""
 
     def stretch(first: int, timing: dict[str, Any]) -> Stretch:
-        start, offset, period = map(timing.get, TIMING)
+        start, offset, period = (timing.get(key, 0.0) for key in TIMING)
         start = start.as_datetime64() if hasattr(start, "as_datetime64") else start
-        return Stretch(first, start if isinstance(start, np.datetime64) else None, offset or 0.0, period)
+        return Stretch(first, start if isinstance(start, np.datetime64) else None, offset, period)
 
     timing = {key: value for stated in reversed(changes.values()) for key, value in stated.items()}
     found = [stretch(0, timing | changes.get(0, {}))]
@@ -139,7 +139,7 @@ def _clock(name: str, count: int, stretches: list[Stretch], origin: Any, unit: f
     for own, last in zip(stretches, [*(one.first for one in stretches[1:]), count]):
         begin, period = unit * own.offset, unit * own.period
         if own.start is not None:
-            begin += since_epoch(own.start - (origin if own.start >= DATED else np.datetime64("1904")))
+            begin += float(since_epoch(own.start - (origin if own.start >= DATED else np.datetime64("1904"))))
         if (own.start, own.offset) == before or abs(begin - due) < JITTER * period:
             begin = due
         elif begin < due:

@@ -1,11 +1,11 @@
-"""Turning bytes into text, and names into a form that survives retyping."""
+"""Turning bytes into text."""
 
 import codecs
 import re
-import unicodedata
 from collections.abc import Sequence
 
 from h2synth.core.errors import InputError
+from h2synth.core.text import fold
 from h2synth.data.files.table import warn
 
 MARKS = {
@@ -46,11 +46,6 @@ USUAL_WORDS = {
     "cp1251": "врем темп давлен расход уровен скорост напряж мощн нагрев клапан",
 }
 HEAD_BYTES = 2**20
-
-
-def fold(name: str) -> str:
-    """Ignore letter case, stray spaces and how accents are composed."""
-    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").casefold().split())
 
 
 def unicode_encoding(raw: bytes) -> str | None:

@@ -13,6 +13,7 @@ from h2synth.design.method import SynthesisMethod
 from h2synth.design.methods.auto import Auto
 from h2synth.design.methods.catalog import METHODS
 from h2synth.design.methods.distributed import DistributedGrayBox
+from h2synth.design.methods.pid import PID
 from h2synth.design.methods.refined import DistributedRefined, refine
 from h2synth.design.pairs import Pair
 from h2synth.design.plug_and_play.region import Region, RegionalRefinement, RegionalTheorem
@@ -35,9 +36,7 @@ KEPT = "as before"
 REFUSED = "The change is refused, and the old result stands."
 
 
-def redesign(
-    network: Network, previous: Result, method: Auto | DistributedGrayBox | DistributedRefined | None = None
-) -> Result:
+def redesign(network: Network, previous: Result, method: SynthesisMethod | None = None) -> Result:
     """Design for a changed network, with only the agents near the change computing.
 
     The others keep their gains bit for bit, and the whole network is certified again. The region grows until
@@ -48,9 +47,9 @@ def redesign(
     network : Network
         After the change; see :meth:`Network.edited`.
     previous : Result
-        A certified result of ``auto``, ``distributed-gray-box`` or ``distributed-refined``. Where ``auto``
-        has computed centrally, or for measured states, all subsystems compute again.
-    method : Auto, DistributedGrayBox or DistributedRefined, optional
+        A certified result of ``auto``, ``pid``, ``distributed-gray-box`` or ``distributed-refined``. Under
+        ``pid``, and where ``auto`` has computed centrally or for measured states, all compute again.
+    method : Auto, PID, DistributedGrayBox or DistributedRefined, optional
         By default that of ``previous``, with its specifications.
         A subclass with ``_constrain`` must be passed.
 
@@ -83,9 +82,13 @@ def starting_from(previous: Result, method: Any) -> SynthesisMethod:
         method = method or own(specifications=old.specifications)
         _require_successor(previous, method, Auto | DistributedRefined)
         return Renewal(method, previous)
+    if old is not None and previous.method == "pid":
+        _require_successor(previous, method := method or PID(), PID)
+        return method
     if not isinstance(old, DistributedCertificate) or old.black_box or not previous.certified:
         raise InputError(
-            "A redesign starts from a certified result of auto, distributed-gray-box or distributed-refined."
+            "A redesign starts from a certified result of auto, pid, distributed-gray-box or "
+            "distributed-refined."
         )
     if method is None:
         refined = old.edge_P or previous.method == "distributed-refined"

@@ -31,10 +31,11 @@ from h2synth.evaluation.diagnosis.advice import advice_on, wants_advice
 from h2synth.evaluation.report.context import Context
 from h2synth.evaluation.report.findings import EDGE_PLANTS, MOST_STATES, Findings, Prediction
 from h2synth.evaluation.report.plots import plot_convergence, plot_gain, plot_network
-from h2synth.evaluation.saturation import saturation_test
+from h2synth.evaluation.saturation import fault_test, saturation_test
 from h2synth.identification.operating_point import stated_levels
 from h2synth.model.subsystem import Subsystem
 from h2synth.validation.model_check import is_doubted
+from h2synth.validation.saturation import has_limits
 
 SHOWN_SIGNALS, SHOWN_SAMPLES, WIDE = 3, 300, 9.0
 OTHER_MODELS = (
@@ -58,12 +59,14 @@ def design_sections(result: Result, context: Context) -> Iterator[str]:
     if (result.gains or result.uncertified_gains) and diagnosis.consistent:
         try:
             yield from _performance(Findings(result, network), context)
-            if any(s.limits for s in network):
+            if has_limits(network):
                 test = saturation_test(result, network)
                 yield from (
                     tag("h2", "Limits"),
                     tag("p", str(test), "verdict" * (test.recovered < test.plants)),
                 )
+            faults = fault_test(result, network)
+            yield from (tag("h2", "Faults"), tag("p", str(faults), "verdict" * bool(faults.warning)))
         except UnboundedUncertaintyError as error:
             yield tag("p", f"No plants can be drawn for the responses and margins: {error}", "note")
     yield from (tag("h2", "Data"), table(data.HEADER, diagnosis.cells()), tag("p", data.LEGEND, "note"))

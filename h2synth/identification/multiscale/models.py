@@ -136,6 +136,11 @@ class MultiscaleModel(PredictorModel):
         return self
 
     @property
+    def may_be_misled(self) -> bool:
+        """Whether loads or feedback can have moved the fit by more than its draws spread."""
+        return False
+
+    @property
     def may_resonate(self) -> bool:
         return self.richest_bank.lags >= RESONANT_LAGS
 

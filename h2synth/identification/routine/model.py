@@ -97,6 +97,10 @@ class RoutineModel(MultiscaleModel):
         return rows
 
     @cached_property
+    def may_be_misled(self) -> bool:  # type: ignore[override]
+        return self.anywhere(any(one.period or one.is_closed_loop for one in self.terms))
+
+    @cached_property
     def remarks(self) -> str:  # type: ignore[override]
         return sentences(LOW_ORDER, MEANS * self.anywhere(any(one.may_be_means for one in self.terms)))
 

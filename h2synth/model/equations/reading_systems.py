@@ -37,6 +37,8 @@ def equations_of(
         k: v for k, v in system.params.items() if isinstance(v, numbers.Real) and not isinstance(v, bool)
     }
     params, u = dict(zip(names := [*known, *stated], symbols(names))), symbols(system.input_labels)
+    moves: Function
+    shows: Function
     moves, shows = (partial(_called, function, system, u, params) for function in (_update, _output))
     # Until it is known which states the outputs replace, these go by numbers.
     numbered, states = [f"state {k}" for k in range(system.nstates)], list(system.state_labels)

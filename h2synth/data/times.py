@@ -6,7 +6,7 @@ import numpy as np
 
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError
-from h2synth.data.files.text import fold
+from h2synth.core.text import fold
 
 DAY = 86400.0
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}
