@@ -8,7 +8,7 @@ from logs import quantiles
 from routine import KINDS
 from routine_trials import trial
 
-FIRST_SEED = 10_000
+FIRST_SEED = 30_000
 HEADER = ("logs", "count", "certified", "unstable", "above the bound", "median cost", "90% point")
 BESIDE = (
     "the loops' median cost",

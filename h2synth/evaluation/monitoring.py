@@ -64,6 +64,13 @@ class Monitoring:
         About an output's logged set point, and otherwise about the signal's mean.
     at_limits : mapping from signal to float
         The share of the time that an input was at a limit or its rate's, or an output beyond its band.
+
+    Examples
+    --------
+    >>> network = h2.Network([h2.KnownSubsystem(name="s", states=["x"], inputs=["u"], A=0.5, B=1.0)])
+    >>> log = {"x": 9 * np.random.default_rng(0).normal(size=100), "u": np.zeros(100)}
+    >>> h2.monitor(h2.Auto().design(network), network, log).alarms["x"].cause
+    'departs from its prediction'
     """
 
     alarms: Mapping[str, Alarm]

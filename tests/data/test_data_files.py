@@ -74,7 +74,7 @@ def test_binary_forms(tmp_path):
 
 def test_an_npz_with_objects_is_not_unpickled(tmp_path):
     np.savez(tmp_path / "log.npz", u=np.array([{}, {}], dtype=object))
-    with pytest.raises(h2.InputError, match="no readable"):
+    with pytest.raises(h2.InputError, match="'u' cannot be a signal"):
         h2.load_data(tmp_path / "log.npz", ["u"])
 
 

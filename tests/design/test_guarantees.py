@@ -120,7 +120,7 @@ def test_the_guarantee_is_named_everywhere_in_three_lines(run):
     assert all("by sampling" in text and "is a proof" not in text for text in texts)
     stated, result = json.loads(Path("r.json").read_text()), h2.load_result("r.json")
     assert stated["guarantee"] == {"kind": "sampled", "draws": 960, "probability": 0.99, "confidence": 0.99}
-    assert (stated["horizon"], stated["signals"]) == (result.horizon, result.signals) and "'sampled'" in str(
+    assert (stated["horizon"], stated["signals"]) == (result.horizon, result.signals) and "'sampled'" in repr(
         result
     )
     h2.save_problem(h2.load_problem("problem.toml"), "again.toml")

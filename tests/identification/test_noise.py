@@ -94,9 +94,9 @@ def test_a_load_is_covered_for_every_plant_that_fits():
 
 def test_a_cost_above_the_bound_on_the_richer_model_fails_the_model_check():
     u, e = np.random.default_rng(0).normal(size=(2, 3000))
-    coloured = 0.01 * signal.lfilter([1], [1, -0.9], e)
-    data = h2.Dataset(signal.lfilter([0, 1], [1, -0.7], u + coloured), u, ["x"], ["u"])
-    noise = h2.EnergyBound(1.1 * coloured @ coloured)
+    hidden = 0.01 * signal.lfilter([0, 1], [1, -0.9], u + e)
+    data = h2.Dataset(signal.lfilter([0, 1], [1, -0.7], u + hidden), u, ["x"], ["u"])
+    noise = h2.EnergyBound(1.1 * hidden @ hidden)
     one = h2.BlackBoxSubsystem(name="s", states=["x"], inputs=["u"], data=data, noise=noise)
     result = h2.DistributedGrayBox().design(h2.Network([one]))
     assert result.model_check.status == "failed" and "above the bound" in result.message

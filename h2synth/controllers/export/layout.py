@@ -11,7 +11,7 @@ NUMBERS = {
     "STUCK": 0.1,
     # In the programs' units, a bound this far away is as good as none, and no float overflows.
     "OPEN": 1e6,
-    # The rates of the alarm's means: of the recent errors, of the lasting ones, and of their squared distance.
+    # The alarm's rates for its means: of the recent errors, of the lasting ones, and of their squared gap.
     # Errors may have the last share of that. So set, simulated faults raised alarms and drifts did not.
     "FORGETTING": 0.4,
     "LASTING": 0.01,

@@ -19,7 +19,7 @@ from h2synth.data.files.dates import since_epoch
 from h2synth.data.files.hdf5 import HDF5, read_hdf5
 from h2synth.data.files.headers import episode_column, locate
 from h2synth.data.files.packing import foreign, require_small, require_small_mat
-from h2synth.data.files.table import EPISODE, NO_VECTOR, Request, Table
+from h2synth.data.files.table import EPISODE, NO_VECTOR, Request, Table, left_out_error
 from h2synth.data.files.traces import Trace, channels_of_traces
 from h2synth.data.times import SECONDS, looks_like_time, unit_in
 
@@ -203,6 +203,8 @@ def _table(leaves: list[Leaf], request: Request, unread: Mapping[str, str]) -> T
     """A vector may be one short, as the inputs of a single episode are."""
     vectors, left_out = _vectors(leaves, request)
     left_out |= unread
+    for name in (name for name in request.wanted if name in left_out and name not in vectors):
+        raise left_out_error(name, left_out[name])
     if not vectors:
         raise InputError(
             "it holds no vectors. Save each signal as a vector of numbers, and not in a table or timeseries."
