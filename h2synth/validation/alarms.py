@@ -33,14 +33,14 @@ SHARPEST = 1e-4
 
 
 def with_alarms(tables: Tables, parts: Sequence[LocalPredictor], network: Network) -> Tables:
-    """Watch each output that has a predictor."""
+    """Watch each output that has a predictor. Without one common log, its errors are as the model says."""
     part_of = {y: part for part in parts for y in part.outputs}
     watched = {k: one.signal for k, one in enumerate(tables.readings) if one.predicted != one.state}
     inputs = {one.name: k for k, one in enumerate(tables.inputs)}
     watches = [_from_model(k, y, part_of[y], inputs) for k, y in watched.items()]
     tables, log = attrs.evolve(tables, watches=watches), own_logs(network)
     if not watches or {*tables.measured, *inputs} - {*log}:
-        return tables
+        return attrs.evolve(tables, watches=[one._replace(threshold=LEAST_THRESHOLD) for one in watches])
     log = {name: own[-MOST_ROWS:] for name, own in log.items()}
     errors = np.array([np.where(c.quiet == 0, c.errors, np.nan)[:, 0] for c in replay(tables, log)])
     tables = attrs.evolve(
@@ -72,7 +72,7 @@ def _from_model(reading: int, y: str, part: LocalPredictor, inputs: Mapping[str,
         (inputs[u], DOUBT * own) for u, own in zip(part.signals, doubts.tolist()) if u in inputs and own
     ]
     variance = float(np.sum(part.root[own] ** 2)) or 1.0
-    return Watch(reading, variance, doubt, min(WARMING * part.bank.size, MOST_WARMING), np.inf)
+    return Watch(reading, variance, doubt, min(WARMING * part.bank.size, MOST_WARMING))
 
 
 def _with_variance(watch: Watch, errors: Array, readings: Array) -> Watch:

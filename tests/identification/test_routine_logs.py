@@ -24,6 +24,13 @@ def test_a_routine_log_gives_a_better_controller_than_the_loops_that_made_it(see
     assert row["in service"] < 1.05 or row["warned"]
 
 
+@pytest.mark.parametrize("seed", [32, 10045])
+def test_a_fit_that_a_load_has_misled_gives_no_false_claim(seed):
+    """These fits are five standard errors off. The first loop needs its margin, and the second its room."""
+    row = trial(seed)
+    assert row["ours"] <= row["bound"]
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_daily_load_is_not_taken_for_the_inputs_effect(seed, tmp_path):
     plant = routine_log(seed, log := tmp_path / "log.csv", "vessels", count=1)
