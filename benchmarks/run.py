@@ -21,6 +21,7 @@ PARTS = (
     "operation",
     "office",
     "service",
+    "orders",
     "practice",
     "equations",
     "loops",

@@ -186,15 +186,15 @@ def parser() -> argparse.ArgumentParser:
         "--exact", action="store_true", help="in ball arithmetic, from the raw data and the sets' definitions"
     )
 
-    add = command("export", "verify a result, and write its controller in Python or C").add_argument
+    add = command("export", "verify a result, and write its controller with test vectors").add_argument
     add("results", nargs="+", metavar="RESULT.json", help="a result, or the files of all ranks")
-    add("--out", default="controller.py", metavar="FILE", help="ending in .py or .c")
+    add("--out", default="controller.py", metavar="FILE", help="ending in .py, .c, .st or .fmu")
     add("--subsystem", metavar="NAME", help="in C: only the part that runs on this subsystem's device")
-    add("--prefix", metavar="NAME", help="in C: how all names begin, so that several controllers link")
+    add("--prefix", metavar="NAME", help="how all names begin in C, or the name of the block or FMU")
     add(
         "--single",
         action="store_true",
-        help="in C: compute in floats, with the rounded controller certified again",
+        help="compute in floats, with the rounded controller certified again",
     )
     add(
         "--uncertified", action="store_true", help="also write a controller with no guarantee, marked as such"

@@ -23,7 +23,7 @@ from h2synth.core.storage import write_atomically
 from h2synth.core.text import text_table
 from h2synth.data.loading import load_gain
 from h2synth.data.pid_table import is_pid_table, load_pid_table
-from h2synth.design.export import write_controller
+from h2synth.design.export import Options, vectors_beside, write_controller
 from h2synth.design.identify import identify
 from h2synth.design.methods.analysis import analyze
 from h2synth.design.methods.catalog import COMPARED_BY_DEFAULT, make_method, make_solver
@@ -152,29 +152,25 @@ def run_verify(arguments: Namespace, console: Console) -> int:
 
 def run_export(arguments: Namespace, console: Console) -> int:
     require_destinations(
-        {"controller": arguments.out},
+        {"controller": arguments.out, "table of test vectors": vectors_beside(arguments.out)},
         [*arguments.results, *problem_files(arguments.problem)],
         arguments.force,
     )
     result, network = _load_design(arguments)
     try:
-        exactly = write_controller(
-            arguments.out,
-            result,
-            network,
-            arguments.subsystem,
-            arguments.single,
-            arguments.uncertified,
-            arguments.prefix,
-        )
+        flags = (getattr(arguments, flag) for flag in Options._fields[:-1])
+        options = Options(*flags, ProblemFile(arguments.problem).units)  # type: ignore[call-arg]
+        exactly = write_controller(arguments.out, result, network, options)
     except CertificateError as error:
         console.say(f"Not verified, so nothing is written: {error}.")
         return NO_CERTIFICATE
     rows, dt = result.preparation.downsample, result.preparation.of(network).dt
     period = f" every dt = {dt:g}" if dt else f" once every {rows} samples" if rows > 1 else " once a sample"
-    call = "Controller().step" if arguments.out.lower().endswith(".py") else "it as its heading shows,"
+    calls = {".py": "Controller().step", ".fmu": "its step"}
+    call = calls.get(Path(arguments.out).suffix.lower(), "it as its heading shows,")
     console.say(
         f"{'Verified, and wrote' if result.certified else 'Wrote'} {arguments.out}. Call {call}{period}.",
+        f"Check the installed code against {vectors_beside(arguments.out)}.",
         exactly,
     )
     say_tests(result, network, console)

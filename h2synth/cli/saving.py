@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from h2synth.cli.console import Console
+from h2synth.controllers.export.fmu import MARK
+from h2synth.controllers.export.vectors import FIRST_COLUMN
 from h2synth.core.errors import InputError, input_error, located, sentences
 from h2synth.core.limits import RESULT_FILE_BYTES
 from h2synth.core.storage import read_bytes, require_writable, write_atomically
@@ -23,7 +25,8 @@ KINDS = {
     "result": rb'\s*\{(?=.*"format")(?=.*"(status|h2_bound|certificate)")',
     "report": rb"<!doctype html>.*<title>h2synth: ",
     "comparison": rb"method,noise_energy,seed,status",
-    "controller": rb".{0,4}A feedback controller, written by h2synth",
+    "controller": rb".{0,4}A feedback controller, written by h2synth|PK.{28}documentation/" + MARK.encode(),
+    "table of test vectors": FIRST_COLUMN.encode(),
     "plant": re.escape(BAD_PLANT_HEADING.strip().encode()),
     "checkpoint": rb"",
     "problem": rb"",

@@ -12,6 +12,7 @@ from h2synth.controllers.controller import Controller
 from h2synth.controllers.gains import as_gains
 from h2synth.controllers.links import require_late_enough
 from h2synth.controllers.systems import is_system
+from h2synth.controllers.truncation import orders_of
 from h2synth.core.deadline import TimeUp
 from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError, sentences
 from h2synth.design.given import as_controller, closed_with, find_certificate
@@ -32,6 +33,10 @@ from h2synth.validation.on_draws import HIDDEN_POLES, draw_check
 # Errors that mean "no controller", which is a result and not a fault of the input.
 FAILURES = (UnboundedUncertaintyError, CertificateError, np.linalg.LinAlgError)
 OUT_OF_TIME = "Stopped by the time limit, before any controller was found and checked."
+WHO_REDUCES = (
+    "Only auto and structured reduce the order, for outputs with no stated lags and in one process. Raise "
+    "max_order, or use pid."
+)
 NO_PROOF = (
     "No proof was found for the whole confidence set of a class that the data do not refute. The controller "
     "passes the test on new draws, so without asking for a proof you get a sampled guarantee."
@@ -65,12 +70,25 @@ def certify(proposal: Proposal, model: WorkingModel, wanted: Specifications, att
     if model.fitting and model.network.anywhere((result.hinf_bound or 0.0) > (wanted.hinf or math.inf)):
         message = "The loop exceeds the H-infinity level on plants that the log allows."
         result = withdrawn(result, Stop.MODEL_CHECK, message)
+    if result.certified and (message := _beyond_order(result, model)):
+        result = withdrawn(result, Stop.NO_CANDIDATE, message)
     if result.certified and result.guarantee != {"kind": "proof"}:
         if model.origin.guarantee == "proof":
             result = withdrawn(result, Stop.MODEL_CHECK, NO_PROOF)
         elif wanted.decay and result.sampling and not isinstance(model, TunedModel):
             result = withdrawn(result, Stop.MODEL_CHECK, f"The log refutes the stated lags. {HIDDEN_POLES}")
     return Outcome(result, fit, model)
+
+
+def _beyond_order(result: Result, model: WorkingModel) -> str:
+    most = {s.name: s.max_order for s in model.origin if s.max_order is not None}
+    orders = orders_of(result.feedback) if most else {}
+    beyond = [f"{name!r} has {orders[name]}" for name in most if orders.get(name, 0) > most[name]]
+    if not model.network.anywhere(bool(beyond)):
+        return ""
+    return sentences(
+        f"The controller has more states than max_order allows: {', '.join(beyond[:3])}.", WHO_REDUCES
+    )
 
 
 def failure(error: BaseException) -> Proposal:

@@ -61,7 +61,8 @@ def compare_with_baseline(result: Result, network: Network, table: Any) -> Basel
         elif (norm := _central_norm(closed_with(old, model).network, old.gains)) == math.inf:
             remark = "It is unstable on the plant that fits best."
     bound = None if norm == math.inf else certify(network, old if check else given, model=reference).h2_bound
-    return Baseline(norm, new, bound, remark, *ratio)
+    signals = check.trial(old).typical_signals if check and norm < math.inf else None
+    return Baseline(norm, new, bound, remark, *ratio)._replace(signals=signals)
 
 
 def _central_norm(network: Network, gains: Gains) -> float:

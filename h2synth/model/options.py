@@ -24,6 +24,7 @@ def operating_options(subsystem: Any) -> dict[str, Any]:
         "limits": ranges(s.limits, s.inputs, "limits"),
         "bands": ranges(s.bands, s.states, "bands"),
         "rate_limits": _rates(s.rate_limits, s.inputs),
+        "max_order": None if s.max_order is None else as_count(s.max_order, "max_order", 0),
         "operating_point": _operating_point(s.operating_point, s.signal_names),
         "downsample": as_count(s.downsample, "downsample"),
         "input_shift": as_count(s.input_shift, "input_shift", 0),

@@ -72,6 +72,8 @@ class Subsystem(Extensible, ABC):
         In the log's units. The exported controller and :func:`experiment` keep within them where they can.
     rate_limits : mapping from input to float, optional
         The largest change in one period of the controller, which the exported one keeps to.
+    max_order : int, optional
+        The most states of its feedback controller, with its integrators.
     operating_point : "fit" or mapping, optional
         "fit" makes a constant offset one more unknown. A mapping tells the exported controller from
         which values the signals and the data are measured (see :meth:`Dataset.centered`).
@@ -114,6 +116,7 @@ class Subsystem(Extensible, ABC):
     tolerance: Any = attrs.field(factory=dict)
     bands: Any = attrs.field(factory=dict)
     rate_limits: Any = attrs.field(factory=dict)
+    max_order: int | None = None
     # Subsystems with outputs have these as fields, and fitted ones the last.
     lags = cast(Any, 0)
     dither = stable = False

@@ -68,6 +68,10 @@ class Trial:
     def typical(self) -> float:
         return float(self.typical_squares[0])
 
+    @property
+    def typical_signals(self) -> dict[str, float]:
+        return dict(zip(self.signals, np.sqrt(self.typical_squares[1:]).tolist()))
+
     def bounds(self, exceptions: int, margins: bool = True) -> tuple[Array, float, float]:
         """Return roots above all but so many draws: of ``squares``, ``early`` and ``peaks``.
 

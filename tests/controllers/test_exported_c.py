@@ -13,6 +13,7 @@ from rigs import rooms
 
 import h2synth as h2
 from h2synth.evaluation.report.findings import Findings
+from h2synth.evaluation.report.holdout import held_out
 
 
 @needs_compiler
@@ -95,27 +96,25 @@ def test_responses_and_fit_are_those_of_the_true_rig(building):
         control.feedback(plant, result.controller(), sign=1), 60.0 * np.arange(3001)
     ).outputs
     assert np.abs(true[0, 0] - y[0]).max() < 0.15 * np.abs(y[0]).max()
-    assert all(0.5 * rig.V[0, 0] < one.error < 0.7 * one.naive_error for one in findings.predictions())
+    assert all(0.5 * rig.V[0, 0] < one.error < 0.7 * one.naive_error for one in held_out(network).predictions)
 
 
 def test_the_report_has_what_it_takes_to_sign(building, tmp_path):
     network, result = building
     h2.write_report(tmp_path / "r.html", result, network, files=["<i>.toml"])
     page = (tmp_path / "r.html").read_text()
-    titles = [title.split()[0] for title in re.findall("<h2>(.*?)</h2>", page)]
-    assert titles == [
-        "It",
-        "Check",
-        "Files,",
-        "Fit",
-        "Cost",
-        "Responses",
+    assert [title[:13] for title in re.findall("<h2>(.*?)</h2>", html.unescape(page))] == [
+        "What to insta",
+        "The model on ",
+        "The plant's s",
+        "The closed lo",
         "Margins",
-        "Limits",
-        "Faults",
+        "Faults and li",
+        "The guarantee",
+        "It assumes",
+        "Check of the ",
+        "Files, period",
         "Data",
-        "Controller",
-        "Solver",
         "Approval",
     ]
     assert "<b>" not in page and "<i>" not in page and html.escape(OUTPUTS[1]) in page

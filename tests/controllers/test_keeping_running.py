@@ -190,7 +190,10 @@ def test_python_c_and_the_simulation_take_the_same_steps(planning):
         }
         if k >= 300:
             given["setpoints"][OUTPUTS[0]] = 20 + rng.normal(size=40)
-            given |= {"bands": {OUTPUTS[0]: [(18, 22), (19.5, np.inf)]}, "applied": {"u1": 40 + rng.normal()}}
+            given |= {
+                "bands": {OUTPUTS[0]: [(18, 22), (19.5 + k % 2, np.inf)]},
+                "applied": {"u1": 40 + rng.normal()},
+            }
         expected = python.step(row, **given)
         assert c.step(row, **given) == pytest.approx(expected, abs=1e-6)
         assert (c.lost, c.alarms) == (python.lost, python.alarms)

@@ -9,11 +9,11 @@ import subprocess
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from rigs import record, rooms
+from rigs import pid_system, record, rooms, signal_rms
 
 import h2synth as h2
 from h2synth.cli import main
-from h2synth.evaluation.report.findings import Findings
+from h2synth.evaluation.report.holdout import held_out
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 OFFLINE = (
@@ -55,16 +55,35 @@ def page(tmp_path_factory):
     return folder / "report.html"
 
 
-@pytest.mark.parametrize("method", [h2.Auto(), h2.DistributedGrayBox()], ids=lambda one: one.name)
 @pytest.mark.parametrize("point", ['operating_point = "fit"', 'operating_point = {"T (°C)" = 21, heat = 40}'])
-def test_the_recorded_signal_is_the_logs(tmp_path, method, point):
+def test_the_simulation_is_of_the_end_of_the_log_which_the_fit_has_not_seen(tmp_path, point):
     problem, logged = problem_in(tmp_path, point)
-    network = h2.load_problem(problem)
-    (one,) = Findings(method.design(network), network).predictions()
-    assert len(one.rows) > 450
-    assert one.recorded == pytest.approx(logged[one.rows], abs=1e-5)
-    assert one.naive_error == pytest.approx(np.diff(logged).std(), rel=0.05)
-    assert 0.03 < one.error < one.naive_error
+    (one,), first, _ = held_out(h2.load_problem(problem))
+    assert first == 375 and one.recorded == pytest.approx(logged[first:], abs=1e-5)
+    assert one.naive_error == pytest.approx(np.diff(logged[first:]).std(), rel=0.05)
+    assert 0.03 < one.error < one.naive_error and one.fit > 40
+    lines = problem.with_name("log.csv").read_text("utf-8").splitlines()
+    lines[-60:] = [f"{line.rpartition(',')[0]},{21 + k % 2}" for k, line in enumerate(lines[-60:])]
+    problem.with_name("log.csv").write_text("\n".join(lines), "utf-8")
+    (other,), *_ = held_out(h2.load_problem(problem))
+    assert other.simulated == pytest.approx(one.simulated, nan_ok=True)
+
+
+def test_the_gain_over_todays_loops_is_given_for_each_signal(page):
+    network, result = (
+        h2.load_problem(page.with_name("problem.toml")),
+        h2.load_result(page.with_name("result.json")),
+    )
+    today = [{"input": "heat", "output": "T (°C)", "kp": 0.1, "ki": 1e-3}]
+    h2.write_report(path := page.with_name("other.html"), result, network, baseline=today)
+    cells = re.search(
+        r"<tr><td>T \(°C\)</td>" + r"<td>([-+\d.]+)%?</td>" * 4, path.read_text("utf-8")
+    ).groups()
+    ours, _, theirs, change = map(float, cells)
+    true = signal_rms(rooms(1), pid_system([today[0] | {"input": "u1", "output": "y1", "kd": 0}], 1, 30))[0]
+    assert theirs == pytest.approx(true, rel=0.25) and change == pytest.approx(
+        100 * (ours / theirs - 1), abs=1
+    )
 
 
 def test_the_page_has_its_date_digests_units_and_margins(page):
@@ -77,10 +96,8 @@ def test_the_page_has_its_date_digests_units_and_margins(page):
     for name in ("problem.toml", "log.csv", "result.json"):
         assert hashlib.sha256(page.with_name(name).read_bytes()).hexdigest() in text
     assert all(words in text for words in ("Period: 30 s.", "<td>°C</td>", "delay margin, s", "Approved by"))
-    least, largest, spread = re.search(r"<tr><td>T \(°C\)</td>" + r"<td>([\d.]+)</td>" * 3, text).groups()
-    assert [float(least), float(largest), float(spread)] == pytest.approx(
-        [logged.min(), logged.max(), logged.std()], rel=0.03
-    )
+    spread = re.findall(r"<tr><td>T \(°C\)</td><td>([\d.]+)</td>", text)[1]
+    assert float(spread) == pytest.approx(logged[375:].std(), rel=0.03)
     assert re.search(r"<td>heat</td><td>to zero</td><td>to [\d.]+ times \(\+[\d.]+ dB\)</td>", text)
 
 

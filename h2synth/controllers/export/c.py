@@ -26,11 +26,9 @@ from h2synth.controllers.export.c_solver import solver_source
 from h2synth.controllers.export.c_step import StepInC
 from h2synth.controllers.export.layout import MEMORY, NUMBERS, Field, Layout
 from h2synth.controllers.export.syntax import functions, members
-from h2synth.controllers.export.tables import LARGEST_READING, Tables
+from h2synth.controllers.export.tables import LARGEST_READING, SMALLEST, Tables
 from h2synth.core.errors import InputError
 
-# A number below this would vanish in a float, which a compiler may refuse.
-SMALLEST = 1e-37
 WIDTH = 100
 PREFIX = "controller"
 # The keywords of C and C++ that one might choose.
@@ -67,7 +65,7 @@ def c_source(tables: Tables, remarks: Sequence[str], single: bool = False, prefi
     steps = [name for name in ("watch", *functions()) if tables.programs or name != "frame"]
     used = members("c", steps)
     fields = {name: field for name, field in MEMORY.items() if name in used}
-    printer = StepInC(layout.indexes, [name for name, field in fields.items() if field.is_flag])
+    printer = StepInC(layout.indexes, [name for name, field in fields.items() if field.kind != "real"])
     lines = [
         " */\n\n#ifndef CONTROLLER_DECLARED\n#define CONTROLLER_DECLARED",
         *(f"#define CONTROLLER_{name} {literal(value)}" for name, value in constants.items()),
@@ -94,7 +92,7 @@ def c_source(tables: Tables, remarks: Sequence[str], single: bool = False, prefi
 
 def _field(name: str, field: Field) -> str:
     kind, meaning = (
-        "int" if field.is_flag else "controller_real",
+        "controller_real" if field.kind == "real" else "int",
         f"    /* {field.meaning} */\n" * bool(field.meaning),
     )
     return f"{meaning}    {kind} {name}[CONTROLLER_{field.length} + 1];"

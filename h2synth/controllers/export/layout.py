@@ -26,7 +26,8 @@ NUMBERS = {
 
 class Field(NamedTuple):
     length: str
-    is_flag: bool = False
+    # "real", "flag", or "sign" for -1, 0 and 1.
+    kind: str = "real"
     # For a field that the user of the C file may read or set.
     meaning: str = ""
 
@@ -34,12 +35,12 @@ class Field(NamedTuple):
 MEMORY = {
     "setpoints": Field("SETPOINTS", meaning="To set, at any time."),
     "saturated": Field(
-        "INPUTS", True, "To read: 1 where the law asks for more than a limit allows, -1 for less."
+        "INPUTS", "sign", "To read: 1 where the law asks for more than a limit allows, -1 for less."
     ),
-    "is_manual": Field("INPUTS", True, "To set: while it is 1, the input is held at its entry of manual."),
+    "is_manual": Field("INPUTS", "flag", "To set: while it is 1, the input is held at its entry of manual."),
     "manual": Field("INPUTS"),
-    "lost": Field("MEASURED", True, "To read: 1 for each reading that the last step did without."),
-    "alarms": Field("MEASURED", True, "To read: 1 once a reading has not fitted the model, until a reset."),
+    "lost": Field("MEASURED", "flag", "To read: 1 for each reading that the last step did without."),
+    "alarms": Field("MEASURED", "flag", "To read: 1 once a reading has not fitted the model, until a reset."),
     "lowest": Field(
         "BAND_ROWS", meaning="To set: each band, for each of the next CONTROLLER_HORIZON periods."
     ),
@@ -54,12 +55,12 @@ MEMORY = {
     "next": Field("UPDATES"),
     "measured": Field("MEASURED"),
     "gaps": Field("READINGS"),
-    "was_lost": Field("READINGS", True),
+    "was_lost": Field("READINGS", "flag"),
     **dict.fromkeys(
         ["inputs", "applied", "wanted", "least", "most", "kicks", "corrections", "excess", "activity"],
         Field("INPUTS"),
     ),
-    "was_manual": Field("INPUTS", True),
+    "was_manual": Field("INPUTS", "flag"),
     **dict.fromkeys(
         ["errors", "drifts", "offsets", "unrest", "scores", "quiet", "repeats", "previous"], Field("WATCHED")
     ),

@@ -72,6 +72,8 @@ class Controller:
         if applied:
             c.applied = [applied.get(name, asked) for name, asked in zip(INPUTS, c.inputs)]
             follow(c, t)
+        if PROGRAMS:
+            self._schedule()
         sense(c, t)
         propose(c, t)
         if PROGRAMS:
@@ -89,7 +91,7 @@ class Controller:
                 return None
             raise
 
-    def _correct(self):
+    def _schedule(self):
         def ahead(plan):
             return [plan[min(k + 1, len(plan) - 1)] for k in range(self.horizon)]
 
@@ -99,7 +101,9 @@ class Controller:
             if plan := self._plans.get(("band", name)):
                 own = slice(k * self.horizon, (k + 1) * self.horizon)
                 c.lowest[own], c.highest[own] = zip(*ahead(plan))
-        frame(c, Constants)
+
+    def _correct(self):
+        frame(c := self._memory, Constants)
         for solver, (first, count, begin, end, _, _) in zip(self._solvers, PROGRAMS):
             found = corrections_of(solver, c.lower[begin:end], c.upper[begin:end], count)
             c.corrections[first : first + count] = found

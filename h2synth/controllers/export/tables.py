@@ -20,6 +20,8 @@ from h2synth.model.subsystem import Subsystem
 Row = list[tuple[int, float]]
 # A reading beyond this is refused, since a product with it could overflow a float.
 LARGEST_READING = 1e30
+# A number below this would vanish in a float, which a compiler may refuse.
+SMALLEST = 1e-37
 # The steps that a program looks ahead. That outlasts a model's longest dead time, and fits a small device.
 HORIZON = 32
 # Each solution starts afresh and no step size adapts, so that its time is bounded and all languages agree.

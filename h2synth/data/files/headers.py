@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from h2synth.core.errors import InputError, did_you_mean, listing
 from h2synth.core.text import fold
@@ -33,6 +33,12 @@ def titles(cells: Sequence[str]) -> list[str]:
 def bare(title: str) -> str:
     """Return a name without its unit."""
     return TRAILING_UNIT.sub("", title) or title
+
+
+def unit_of(signal: str, stated: Mapping[str, str]) -> str:
+    """Return the stated unit, or else the one that the name ends in."""
+    found = TRAILING_UNIT.search(signal)
+    return stated.get(signal) or (found[1][1:-1] if found else "")
 
 
 def find_header(head: Sequence[Row], request: Request) -> tuple[float, int]:

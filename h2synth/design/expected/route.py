@@ -1,5 +1,6 @@
 """From the logs of outputs to the certified controller with the lowest expected cost."""
 
+import functools
 import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -15,6 +16,7 @@ from h2synth.core.errors import UnsuitedModelError, sentences
 from h2synth.design.expected.agents import agent_candidates
 from h2synth.design.expected.central import FEW_DETUNINGS, central_candidates, has_pattern
 from h2synth.design.expected.proof import prove, to_be_sampled
+from h2synth.design.expected.reduction import is_within_order, reduced
 from h2synth.design.proposal import NO_GUARANTEE, Proposal
 from h2synth.design.retries import limits_of
 from h2synth.identification.equations.models import TunedModel
@@ -39,6 +41,7 @@ SOLVERS_ON_MODELS = ("lqg", "simulation")
 NOT_TAKEN = "A design on {} does not take these specifications, this pattern or stated lags."
 NOT_ON_DRAWS = "No controller holds for the plants that the log leaves open: even the most cautious {}."
 UNPROVEN = "Some controllers hold on plants drawn from the fitted model, but no proof was found for any."
+TOO_LARGE = "No controller within max_order holds for the plants that the log leaves open. Raise it."
 NO_CANDIDATE = "No controller with this pattern stabilises the plant that fits the log best."
 
 
@@ -104,13 +107,31 @@ def best_certified(
             reason, tested = reason if reason == UNPROVEN else NOT_ON_DRAWS.format(broken), tested + new
         return not broken
 
+    @functools.cache
+    def variants(controller: Controller) -> list[Controller]:
+        """Return the small controller and then the full one, as far as they keep to max_order."""
+        nonlocal reason
+
+        def holds(one: Controller) -> bool:
+            return not (
+                any(draw_check(own).broken(one, wanted) for own in models) or hidden_hazard(model, one)
+            )
+
+        is_within = is_within_order(controller, model)
+        # Specifications are met with little to spare, so only max_order may trade them for size.
+        smaller = reduced(model, controller, holds) if wanted == PLAIN or not is_within else None
+        reason = reason if smaller or is_within else TOO_LARGE
+        return ([smaller] if smaller else []) + [controller] * (is_within or not model.joint)
+
     def chosen() -> Proposal | None:
         nonlocal reason, stuck
         ranked, insists = sorted(waiting, key=lambda entry: entry[0]), model.origin.guarantee == "proof"
         waiting.clear()
         equals = [one for cost, one in ranked if insists or cost <= EQUAL * ranked[0][0]]
-        proofs = ((one, prove(model, one, wanted)) for one in equals)
-        sampled = ((one, to_be_sampled(model, one, wanted)) for _, one in ranked if not insists)
+        provable = (own for one in equals for own in variants(one)[: None if insists else 1])
+        proofs = ((one, prove(model, one, wanted)) for one in provable)
+        others = (own for _, one in ranked if not insists for own in variants(one))
+        sampled = ((one, to_be_sampled(model, one, wanted)) for one in others)
         reason, met = UNPROVEN if insists and ranked else reason, set()
         for controller, proposal in itertools.chain(proofs, sampled):
             if proposal and controller not in met:

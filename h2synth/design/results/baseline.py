@@ -1,6 +1,7 @@
 """How a design compares with the controller that a plant runs today."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from h2synth.core.errors import sentences
@@ -22,6 +23,8 @@ class Baseline(NamedTuple):
     remark: str = ""
     ratio: float | None = None
     probability: float = 0.0
+    # For outputs, each signal's expected root mean square under today's controller.
+    signals: Mapping[str, float] | None = None
 
     def __str__(self) -> str:
         expected = "" if self.norm == math.inf else f"H2 norm expected {self.norm:.4g}, "

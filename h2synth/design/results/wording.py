@@ -22,6 +22,7 @@ PID_LAW = (
     "u = u0 + kp e + ki dt sum(e) + kd d, for e = set point - output and its filtered derivative "
     "d = (tf previous d + e - previous e) / (tf + dt). Times are in the unit of dt."
 )
+STANDARD_FORM = "The loops as u = gain (e + integral of e / Ti + Td de/dt), with times in the unit of dt:"
 SHOWN_SIGNALS = 6
 FAILURE_WORDS = {
     "no_guarantee": "No guarantee: this method gives gains, but no certificate.",
@@ -145,7 +146,7 @@ def control_laws(result: "Result", most: int) -> list[str]:
     if result.pid:
         return [PID_LAW, *text_table(PID_HEADER, pid_rows(result), left=2).split("\n")]
     if result.dynamics and (result.gains or result.uncertified_gains):
-        return ["The controller is dynamic. `h2synth export` writes it in Python or C."]
+        return ["The controller is dynamic. `h2synth export` writes it."]
     for gain in (result.gains or result.uncertified_gains or {}).values():
         for name, row in zip(gain.inputs, gain.K):
             terms = [
@@ -188,6 +189,19 @@ def pid_rows(result: "Result") -> list[tuple[str, ...]]:
         )
         for one in as_loops(result.pid)
     ]
+
+
+def standard_form(result: "Result") -> list[str]:
+    """Give each PID loop's settings as a PLC's own block takes them."""
+    lines = []
+    for u, y, kp, ki, kd, tf in as_loops(result.pid):
+        settings = f"no standard form; use kp = {kp:.6g}, ki = {ki:.6g} and kd = {kd:.6g}"
+        if kp and min(ki / kp, kd / kp) >= 0:
+            settings = f"gain {abs(kp):.6g}, " + (f"integral time {kp / ki:.6g}" if ki else "no integral")
+            settings += f", derivative time {kd / kp:.6g}, filter time {tf:.6g}" * bool(kd)
+            settings += f". It {'rises' if kp > 0 else 'falls'} while the output is below its set point"
+        lines.append(f"{u} from {y}: {settings}.")
+    return [STANDARD_FORM, *lines] if lines else []
 
 
 def as_html(result: "Result") -> str:

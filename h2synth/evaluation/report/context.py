@@ -7,9 +7,12 @@ from typing import Any
 
 import attrs
 
-from h2synth.data.files.headers import TRAILING_UNIT
+from h2synth.data.files.headers import unit_of
 from h2synth.design.results.baseline import Baseline
 from h2synth.model.network import Network
+
+# The signals in one plot, and the width of a page in inches.
+SHOWN_SIGNALS, WIDE = 3, 9.0
 
 
 @attrs.frozen
@@ -20,9 +23,7 @@ class Context:
     baseline: Baseline | None
 
     def unit(self, signal: str) -> str:
-        """Return the stated unit, or else the one that the name ends in."""
-        found = TRAILING_UNIT.search(signal)
-        return self.units.get(signal) or (found[1][1:-1] if found else "")
+        return unit_of(signal, self.units)
 
     def label(self, signal: str) -> str:
         return f"{signal} ({self.units[signal]})" if self.units.get(signal) else signal

@@ -1,37 +1,27 @@
 """The figures behind a design's report."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from h2synth.certificates.kinds import SampledCertificate
-from h2synth.core.arrays import Array
 from h2synth.core.errors import require_type
 from h2synth.core.limits import CENTRALIZED_STATES, require_at_most
-from h2synth.design.installed import installed_controller
+from h2synth.design.installed import installed_controller, installed_tables
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import restored
 from h2synth.evaluation.plants.plant import Plant
 from h2synth.evaluation.report.loops import DrivenLoop, Margins
 from h2synth.identification.multiscale.network import drawn_network
 from h2synth.model.network import Network, require_network
-from h2synth.model.options import FIT
+from h2synth.validation.on_draws import draw_check
+from h2synth.validation.outages import MOST_WORK, FaultTest, is_affordable, tried_with_faults
+from h2synth.validation.saturation import has_limits, tried_with_limits
 
 EDGE_PLANTS = 8
 # Above so many states, dense matrices would take minutes.
 MOST_STATES = 400
-
-
-class Prediction(NamedTuple):
-    """Rows of one signal in the log's own units, with the errors of the model and of guessing no change."""
-
-    name: str
-    rows: Array
-    recorded: Array
-    predicted: Array
-    error: float
-    naive_error: float
 
 
 class Findings:
@@ -41,7 +31,7 @@ class Findings:
         self.result, self.network = result, network
         basis = restored(result, network)
         self.model: Any = basis.model
-        self.fitted = basis.fit.network
+        self.fitted, self.reference = basis.fit.network, basis.reference
         self.installed = installed_controller(result, network)
         self.outputs = [name for s in network for name in s.states]
         self.tracked = [y for memory in self.installed.memories.values() for y in memory.integral]
@@ -91,16 +81,21 @@ class Findings:
             name: float(size) for s, log in logs if log for name, size in zip(s.signal_names, log.deviation)
         }
 
-    def predictions(self) -> list[Prediction]:
-        found, residuals = [], self.model.residuals()
-        for s in self.network:
-            for name, row in zip(s.states, s.resampled_data.signals if s.resampled_data else ()):
-                rows = np.flatnonzero(~np.isnan(residuals[name]))
-                row = row + (0.0 if s.operating_point == FIT else s.operating_point.get(name, 0.0))
-                errors = (
-                    float(np.sqrt(np.nanmean(own**2))) for own in (residuals[name], row[rows] - row[rows - 1])
-                )
-                found.append(Prediction(name, rows, row[rows], (row - residuals[name])[rows], *errors))
+    def idle_signals(self) -> dict[str, float]:
+        """Return each output's expected root mean square with no control, if the plant settles."""
+        if not (self.reference and self.reference.joint):
+            return {}
+        trial = draw_check(self.reference, True).trial(None)
+        return trial.typical_signals if trial.stable.all() else {}
+
+    def tests(self) -> list[tuple[Any, bool]]:
+        """Return those of single faults and of any limits, each with whether it has found something."""
+        model, can_try = self.reference or self.model, is_affordable(self.result.feedback, MOST_WORK)
+        tables = installed_tables(self.result, self.network, model)
+        faults = tried_with_faults(tables, model) if can_try else FaultTest(is_tried=False)
+        found: list[tuple[Any, bool]] = [(faults, bool(faults.warning))]
+        if has_limits(self.network):
+            found.append((limits := tried_with_limits(tables, model), limits.recovered < limits.plants))
         return found
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from h2synth.core.errors import InputError
 from h2synth.core.markup import figure, tag
 from h2synth.core.storage import PathLike, write_atomically
+from h2synth.core.threads import single_threaded_blas
 from h2synth.design.results.baseline import Baseline
 from h2synth.design.results.result import Result
 from h2synth.evaluation.baseline import compare_with_baseline
@@ -28,7 +29,9 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; m
 h2 { margin: 2rem 0 .5rem; font-size: 1.25rem }
 pre { white-space: pre-wrap; font-size: .8rem }
 .scroll, pre { overflow: auto; max-height: 26rem }
-@media print { .scroll, pre { max-height: none } }
+@media print { html, body { font-size: 10pt; margin: 0 } .scroll, pre { max-height: none; overflow: visible }
+               th { position: static } h2 { margin-top: 1.2rem } }
+h2, h2 + p { break-after: avoid } figure, tr, .verdict, .approval { break-inside: avoid }
 th { position: sticky; top: 0; background: #fff }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums;
         overflow-wrap: normal }
@@ -36,7 +39,7 @@ th, td { padding: .25rem .7rem; border-bottom: 1px solid #d9dee5; text-align: ri
 th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere; min-width: 6rem }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1rem }
 figure { margin: 1rem 0 0 } img { width: 100%; max-width: 60rem }
-.signatures { display: flex; flex-wrap: wrap; gap: 0 2rem; break-inside: avoid }
+.signatures { display: flex; flex-wrap: wrap; gap: 0 2rem }
 .signatures p { flex: 1 18rem; margin-top: 3rem; border-top: 1px solid #1c2430; font-size: .9rem }
 figcaption, .note { color: #556070; font-size: .9rem }
 """
@@ -65,7 +68,8 @@ def write_report(
         if baseline is not None and not isinstance(baseline, Baseline):
             baseline = compare_with_baseline(outcome, network, baseline)
         context = Context(outcome.preparation.of(network), files, units or {}, baseline)
-        title, body = "Controller design", list(design_sections(outcome, context))
+        with single_threaded_blas():
+            title, body = "Controller design", list(design_sections(outcome, context))
     else:
         raise InputError("write_report needs a Comparison, a PlantModel, or a Result and its Network.")
     head = (

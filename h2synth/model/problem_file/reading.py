@@ -50,7 +50,17 @@ TOP_KEYS = (
 )
 WEIGHT_KEYS = ("B_d", "Q", "R", "C", "D")
 MODEL_KEYS = ("A", "B", "coupling", "input_coupling", "B_m")
-SERVICE_KEYS = ("disturbances", "channels", "integral", "load", "limits", "rate_limits", "bands", "tolerance")
+SERVICE_KEYS = (
+    "disturbances",
+    "channels",
+    "integral",
+    "load",
+    "limits",
+    "rate_limits",
+    "max_order",
+    "bands",
+    "tolerance",
+)
 OUTPUT_KEYS = ("lags", "dither", "stable", "signs", "setpoints", "derivatives")
 SUBSYSTEM_KEYS = (
     "name",

@@ -25,7 +25,7 @@ from h2synth.model.problem_file.sets import NOISE_KEYS, PRIOR_KEYS, set_table
 from h2synth.model.subsystem import Subsystem
 
 # The keys that every reader of format 1 knows. A file with any other says format 2, or 3 for these.
-THIRD_KEYS = {"horizon", "stable", "signs", "setpoints", "tolerance", "bands", "rate_limits"}
+THIRD_KEYS = {"horizon", "stable", "signs", "setpoints", "tolerance", "bands", "rate_limits", "max_order"}
 FIRST_KEYS = {
     *("dt", "operating_point", "subsystem", "data", "resolution", "time", "decimal", "encoding", "sheet"),
     *("name", "states", "inputs", "neighbors", "A", "B", "coupling", "lft", "noise", "prior"),
@@ -162,6 +162,7 @@ def _table(subsystem: Subsystem, network: Network) -> dict[str, Any]:
             "setpoints",
         )
     }
+    table["max_order"] = s.max_order
     weighted = {name: AUTO if weight is None else weight for name, weight in s.integral.items()}
     table["integral"] = weighted if any(s.integral.values()) else tuple(s.integral) or None
     if isinstance(s, OutputSubsystem):
