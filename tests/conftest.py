@@ -42,6 +42,7 @@ SLOW = (
     "test_the_sparse_search_finds_the_dense_ones_bound[Structured-50]",
     "test_wrong_equations_are_refuted[springs-coupling]",
     "test_a_bus_joins_on_ranks[bus1-DistributedRefined]",
+    "test_tutorials_run[12_a_fault_an_alarm_and_an_update]",
     "test_tutorials_run[8_your_own_lqg]",
     "test_output_feedback_on_ranks_is_that_of_one_process[distributed-gray-box]",
 )

@@ -74,7 +74,7 @@ def expected_design(
         # With a pattern the first candidates are on a small bank, which hides some uncertainty and may lack
         # the slowest modes. So caution, and then the richest bank, can pay even if the draws agree.
         fewest = FEW_DETUNINGS + 1 if model.joint and has_pattern(model, seen) else 1
-        proposal = best_certified(model, _within(budget, model, candidates), wanted, fewest)
+        proposal = best_certified(model, _within(budget, model, candidates), wanted, fewest, reduces=True)
     solution = attrs.evolve(proposal.solution, history=budget.history, interrupted=budget.interrupted)
     if model.anywhere(budget.spent) and (proposal.gains is None or not model.joint):
         stop = budget.reason
@@ -91,7 +91,11 @@ def _within(budget: Budget, model: MultiscaleModel, candidates: Iterable[Control
 
 
 def best_certified(
-    model: MultiscaleModel, candidates: Iterator[Controller], wanted: Specifications, fewest: int
+    model: MultiscaleModel,
+    candidates: Iterator[Controller],
+    wanted: Specifications,
+    fewest: int,
+    reduces: bool = False,
 ) -> Proposal:
     """Go on while caution lowers the expected cost, and then until some candidate passes the test."""
     waiting, reason, tested, stuck = list[tuple[float, Controller]](), NO_CANDIDATE, 0, ""
@@ -119,7 +123,9 @@ def best_certified(
 
         is_within = is_within_order(controller, model)
         # Specifications are met with little to spare, so only max_order may trade them for size.
-        smaller = reduced(model, controller, holds) if wanted == PLAIN or not is_within else None
+        smaller = (
+            reduced(model, controller, holds) if reduces and (wanted == PLAIN or not is_within) else None
+        )
         reason = reason if smaller or is_within else TOO_LARGE
         return ([smaller] if smaller else []) + [controller] * (is_within or not model.joint)
 
