@@ -46,5 +46,9 @@ def installed_tables(
     network = result.preparation.of(network)
     levels: Any = result.levels if any(s.operating_point == FIT for s in network) else stated_levels(network)
     with single_threaded_blas():
-        controller, model = installed_controller(result, network), model or running_model(result, network)
+        stored = result.models[-1] if result.sampling and result.models else None
+        controller, model = (
+            installed_controller(result, network),
+            model or stored or running_model(result, network),
+        )
         return equipped(controller, levels, network, model, device=device, alarms=alarms)

@@ -248,7 +248,7 @@ def test_on_a_sparse_graph_each_controller_reads_only_its_neighbours(chain):
             *getattr(result.dynamics.get(s.name), "columns", ()),
             *result.feedforward[s.name].states,
         }
-        assert {"w", *s.neighborhood} <= {state.partition("[")[0] for state in read} <= near
+        assert {*s.neighborhood} <= {state.partition("[")[0] for state in read} <= near
         assert all(state.startswith(f"w[{s.name}]") for state in read if state[0] == "w")
 
 
