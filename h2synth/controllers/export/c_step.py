@@ -4,14 +4,14 @@ import ast
 from collections.abc import Collection
 from typing import Any
 
-from h2synth.controllers.export.syntax import functions
-
-OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.And: "&&", ast.Or: "||"}
-OPERATORS |= {ast.Gt: ">", ast.Lt: "<", ast.Eq: "==", ast.NotEq: "!=", ast.USub: "-", ast.Not: "!"}
+from h2synth.controllers.export.syntax import ARITHMETIC, Printer, functions
 
 
-class StepInC:
+class StepInC(Printer):
     """``whole`` has the tables of indexes and the fields that are flags. All else is real."""
+
+    operators = ARITHMETIC | {ast.And: "&&", ast.Or: "||", ast.Eq: "==", ast.NotEq: "!=", ast.Not: "!"}
+    compound = (*Printer.compound, ast.IfExp)
 
     def __init__(self, whole: Collection[str], flags: Collection[str]) -> None:
         self.whole, self.flags = whole, flags
@@ -49,8 +49,6 @@ class StepInC:
                 return f"c->{node.attr}"
             case ast.Attribute():
                 return f"{'CONTROLLER' if node.attr.isupper() else 'controller'}_{node.attr}"
-            case ast.Subscript():
-                return f"{self._text(node.value)}[{self._text(node.slice)}]"
             case ast.Expr(value=ast.Call(func=ast.Name(id=name))):
                 return f"controller_do_{name}(c)"
             case ast.Call(func=ast.Name(id="dot"), args=[matrix, row, values]):
@@ -60,19 +58,6 @@ class StepInC:
                 return f"controller_{name}({', '.join(map(self._text, node.args))})"
             case ast.IfExp():
                 return f"{self._inner(node.test)} ? {self._inner(node.body)} : {self._text(node.orelse)}"
-            case ast.UnaryOp():
-                return OPERATORS[type(node.op)] + self._inner(node.operand)
-            case (
-                ast.BinOp(left=left, op=sign, right=right)
-                | ast.Compare(left=left, ops=[sign], comparators=[right])
-            ):
-                return f"{self._inner(left)} {OPERATORS[type(sign)]} {self._inner(right)}"
-            case ast.BoolOp():
-                return f" {OPERATORS[type(node.op)]} ".join(map(self._inner, node.values))
             case ast.Name() | ast.Constant(value=int()):
                 return ast.unparse(node)
-        raise NotImplementedError(f"C has no form for {ast.unparse(node)}")
-
-    def _inner(self, node: Any) -> str:
-        is_compound = isinstance(node, ast.IfExp | ast.BinOp | ast.Compare | ast.BoolOp)
-        return f"({self._text(node)})" if is_compound else self._text(node)
+        return super()._text(node)

@@ -4,14 +4,14 @@ import ast
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from h2synth.controllers.export.syntax import functions
-
-OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.And: "AND", ast.Or: "OR"}
-OPERATORS |= {ast.Gt: ">", ast.Lt: "<", ast.Eq: "=", ast.NotEq: "<>", ast.USub: "-", ast.Not: "NOT "}
+from h2synth.controllers.export.syntax import ARITHMETIC, Printer, functions
 
 
-class StepInST:
+class StepInST(Printer):
     """``fields`` has the kind of each of the memory's, and ``empty`` the counts that are zero."""
+
+    operators = ARITHMETIC | {ast.And: "AND", ast.Or: "OR", ast.Eq: "=", ast.NotEq: "<>", ast.Not: "NOT "}
+    compound = (*Printer.compound, ast.UnaryOp)
 
     def __init__(self, fields: Mapping[str, str], indexes: Collection[str], empty: Collection[str]) -> None:
         self.fields, self.indexes, self.empty = fields, indexes, empty
@@ -57,28 +57,17 @@ class StepInST:
             case ast.Attribute(value=ast.Name(id=owner)):
                 self.used[owner].add(node.attr)
                 return f"{'n' if node.attr.isupper() else owner}_{node.attr}"
-            case ast.Subscript():
-                return f"{self._text(node.value)}[{self._text(node.slice)}]"
             case ast.Call(func=ast.Name(id="dot"), args=[matrix, _, values]):
                 return self._sum(self._text(matrix), self._text(values))
             case ast.Call(func=ast.Name(id=name)):
                 return f"{name.upper()}({', '.join(map(self._text, node.args))})"
             case ast.IfExp():
                 return f"SEL({', '.join(map(self._text, (node.test, node.orelse, node.body)))})"
-            case ast.UnaryOp():
-                return OPERATORS[type(node.op)] + self._inner(node.operand)
-            case (
-                ast.BinOp(left=left, op=sign, right=right)
-                | ast.Compare(left=left, ops=[sign], comparators=[right])
-            ):
-                return f"{self._inner(left)} {OPERATORS[type(sign)]} {self._inner(right)}"
-            case ast.BoolOp():
-                return f" {OPERATORS[type(node.op)]} ".join(map(self._inner, node.values))
             case ast.Name(id=name):
                 return name if name == "k" else f"l_{name}"
             case ast.Constant(value=int() as value):
                 return f"{value}.0"
-        raise NotImplementedError(f"Structured Text has no form for {ast.unparse(node)}")
+        return super()._text(node)
 
     def _sum(self, matrix: str, values: str) -> str:
         self.scalars[total := f"sum_{len(self._before) // 4 + 1}"] = "real"
@@ -89,7 +78,3 @@ class StepInST:
             "END_FOR;",
         ]
         return total
-
-    def _inner(self, node: Any) -> str:
-        is_compound = isinstance(node, ast.BinOp | ast.Compare | ast.BoolOp | ast.UnaryOp)
-        return f"({self._text(node)})" if is_compound else self._text(node)
