@@ -20,7 +20,8 @@ def trial(case):
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", h2.DataWarning)
         rig = FAMILIES[family][0](seed, log := Path(folder, "log.csv"))
-        small = h2.Auto().design(network := h2.init(log))
+        inputs = [f"u{k + 1}" for k in range(rig.B.shape[1])]
+        small = h2.Auto().design(network := h2.init(log, inputs=inputs))
     with mock.patch("h2synth.design.expected.route.reduced", return_value=None):
         full = h2.Auto().design(network)
     if not (small.certified and full.certified):

@@ -22,6 +22,7 @@ PARTS = (
     "office",
     "service",
     "orders",
+    "baselines",
     "practice",
     "equations",
     "loops",

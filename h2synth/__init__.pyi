@@ -1,5 +1,10 @@
 # The public names. Each is imported at its first use.
 
+from .baselines.deepc import DeePC as DeePC
+from .baselines.regularized_lqr import RegularizedLQR as RegularizedLQR
+from .baselines.robust_sls import RobustSLS as RobustSLS
+from .baselines.s_lemma import SLemma as SLemma
+from .baselines.subspace_lqg import SubspaceLQG as SubspaceLQG
 from .certificates.check import check_certificate as check_certificate
 from .certificates.kinds import CentralizedCertificate as CentralizedCertificate
 from .certificates.kinds import DistributedCertificate as DistributedCertificate
@@ -63,19 +68,22 @@ from .evaluation.monitoring import Monitoring as Monitoring
 from .evaluation.monitoring import monitor as monitor
 from .evaluation.plants.plant import Plant as Plant
 from .evaluation.plants.swing import swing_plant as swing_plant
+from .evaluation.report.comparison_plots import plot_comparison as plot_comparison
+from .evaluation.report.comparison_plots import plot_success as plot_success
 from .evaluation.report.findings import margins as margins
 from .evaluation.report.loops import Margins as Margins
 from .evaluation.report.model_plots import plot_bode as plot_bode
 from .evaluation.report.model_plots import plot_residuals as plot_residuals
 from .evaluation.report.model_plots import plot_step as plot_step
 from .evaluation.report.page import write_report as write_report
-from .evaluation.report.plots import plot_comparison as plot_comparison
 from .evaluation.report.plots import plot_convergence as plot_convergence
 from .evaluation.report.plots import plot_gain as plot_gain
 from .evaluation.report.plots import plot_network as plot_network
 from .evaluation.report.plots import plot_response as plot_response
 from .evaluation.saturation import fault_test as fault_test
 from .evaluation.saturation import saturation_test as saturation_test
+from .evaluation.simulation.scores import Score as Score
+from .evaluation.simulation.simulation import Simulation as Simulation
 from .identification.estimator import EquationEstimator as EquationEstimator
 from .identification.estimator import Estimator as Estimator
 from .identification.estimator import MultiscaleEstimator as MultiscaleEstimator

@@ -66,7 +66,9 @@ def test_the_page_of_examples(tmp_path, monkeypatch):
     assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example) == (0, len(example.examples))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/recordings.md", "docs/logs.md", "docs/models.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/recordings.md", "docs/logs.md", "docs/models.md", "docs/comparing.md"]
+)
 def test_python_examples_in_the_docs_run(page):
     (example,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / page).read_text())
     names = {}

@@ -8,13 +8,13 @@ from h2synth.core.errors import InputError
 from h2synth.data.files.dates import DATE_ORDERS
 from h2synth.data.times import SECONDS
 from h2synth.design.method import GUARANTEES
-from h2synth.design.methods.catalog import METHODS, SOLVERS
+from h2synth.design.methods.catalog import BASELINES, METHODS, SOLVERS
 from h2synth.evaluation.comparison.harness import DEFAULT_NOISE_ENERGY
 from h2synth.evaluation.plants.plant import NOISE_MODELS
 from h2synth.model.specifications import OBJECTIVES, Specifications
 from h2synth.version import __version__
 
-METHOD_HELP = f"{', '.join(METHODS)}, or package.module:Class"
+METHOD_HELP = f"{', '.join([*METHODS, *BASELINES])}, or package.module:Class"
 SOLVER_HELP = f"{', '.join(SOLVERS)}, cvxpy:NAME, or package.module:Class"
 
 
@@ -130,6 +130,11 @@ def parser() -> argparse.ArgumentParser:
     add("--jobs", type=int, default=1, metavar="COUNT", help="processes to use")
     add("--csv", metavar="FILE.csv")
     add("--report", metavar="FILE.html")
+    add(
+        "--checkpoint",
+        metavar="FILE.jsonl",
+        help="keeps the finished rows, so that a rerun goes on from them",
+    )
 
     add = command("design", "design a certified controller").add_argument
     add(

@@ -106,6 +106,7 @@ def run_compare(arguments: Namespace, console: Console) -> int:
             progress=progress,
             experiments=arguments.problem and {path: path for path in arguments.problem},
             lengths=arguments.lengths,
+            checkpoint=arguments.checkpoint,
             **simulated,
         )
     try:

@@ -35,7 +35,8 @@ class Extensible:
 
 
 def is_ours(kind: type) -> bool:
-    return kind.__module__.startswith("h2synth.")
+    """The baselines count as a user's classes, so that they show what those can do."""
+    return kind.__module__.startswith("h2synth.") and not kind.__module__.startswith("h2synth.baselines.")
 
 
 def is_being_built(value: object) -> bool:

@@ -56,6 +56,7 @@ def certify(proposal: Proposal, model: WorkingModel, wanted: Specifications, att
 
     It is the ``attempt``-th controller of its design to be tested on new draws.
     """
+    is_only_offered = is_system(proposal.gains)
     try:
         if is_system(proposal.gains) or isinstance(proposal.gains, Controller):
             proposal, model = _with_certificate(proposal, model, wanted)
@@ -63,6 +64,7 @@ def certify(proposal: Proposal, model: WorkingModel, wanted: Specifications, att
         result = _proven(proposal, fit, model, wanted)
     except model.network.host.recoverable(*FAILURES) as error:
         return certify(failure(error), model, wanted)
+    result = proven = attrs.evolve(result, claim=proposal.claim, policy=proposal.policy)
     if result.certified:
         result = _with_model_check(result, fit, model, attempt)
     elif not isinstance(model, ARMAXModel) and proposal.gains is None:
@@ -77,6 +79,11 @@ def certify(proposal: Proposal, model: WorkingModel, wanted: Specifications, att
             result = withdrawn(result, Stop.MODEL_CHECK, NO_PROOF)
         elif wanted.decay and result.sampling and not isinstance(model, TunedModel):
             result = withdrawn(result, Stop.MODEL_CHECK, f"The log refutes the stated lags. {HIDDEN_POLES}")
+    if is_only_offered and proven.certified and not result.certified:
+        # The certificate was not the method's, so its controller stays on offer, to be scored.
+        result = attrs.evolve(
+            result, status="no_guarantee", uncertified_gains=proven.gains, models=proven.models
+        )
     return Outcome(result, fit, model)
 
 

@@ -53,9 +53,13 @@ class SynthesisMethod(Extensible, ABC):
     ----------
     needs_model : bool
         Whether :func:`compare` must hand it the true model in place of data.
+    needs_fit : bool
+        False if ``_design`` reads only the ``stated`` subsystems and proposes a python-control system. It is
+        then also asked where the log supports no set of plants, and its controller has no guarantee.
     """
 
     needs_model: ClassVar[bool] = False
+    needs_fit: ClassVar[bool] = True
     traits: ClassVar[Traits] = Traits()
 
     @property

@@ -13,7 +13,7 @@ from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.feedforward import shaped_feedforward
 from h2synth.controllers.gains import Gain
-from h2synth.controllers.systems import is_system
+from h2synth.controllers.systems import gains_of_system, is_system
 from h2synth.core.deadline import TimeUp, deadline, seconds_left
 from h2synth.core.errors import (
     UnboundedUncertaintyError,
@@ -38,9 +38,10 @@ from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.estimator import EquationEstimator
 from h2synth.identification.fitting import sharing_fits
 from h2synth.identification.multiscale.models import MultiscaleModel
-from h2synth.identification.operating_point import stated_levels
+from h2synth.identification.operating_point import mean_levels, stated_levels
 from h2synth.identification.restoring import WorkingModel, working_model
 from h2synth.model.network import Network
+from h2synth.model.options import FIT
 from h2synth.model.preparation import Preparation
 from h2synth.model.specifications import PLAIN, Specifications, require_known_inputs, sharing_refusal_reason
 from h2synth.solvers.interface import USERS_LIMITS, IterativeSolver, Solver, Stop
@@ -123,10 +124,30 @@ class Design:
         try:
             self.try_estimators()
         except (UnboundedUncertaintyError, TimeUp) as error:
+            if not (self.method.needs_fit or self.tried or isinstance(error, TimeUp)):
+                return self._without_model(str(error))
             self.tried.append(self.refused(failure(error)))
         result, preparation = self.result(), self.network.preparation or Preparation()
         message = sentences(preparation.in_words(result.dt), result.message)
         return attrs.evolve(result, preparation=preparation, message=message)
+
+    def _without_model(self, reason: str) -> Result:
+        network, proposal = self.network, self.method._design(self.network)
+        require_type(proposal, Proposal, f"What {self.method.name}._design returns")
+        result = self.refused(attrs.evolve(proposal, gains=None)).result
+        if proposal.gains is None:
+            return result
+        is_centred = network.subsystems[0].operating_point == FIT
+        gains, dynamics = gains_of_system(proposal.gains, network, {})
+        return attrs.evolve(
+            result,
+            status="no_guarantee",
+            uncertified_gains=gains,
+            dynamics=dynamics,
+            states=(*network.states, *(x for own in dynamics.values() for x in own.states)),
+            levels=mean_levels(network, {}) if is_centred else stated_levels(network),
+            message=sentences(proposal.solution.message, "No certificate was found.", reason),
+        )
 
     def try_estimators(self) -> None:
         pairs, unsuited = self.method.estimators_for(self.network), None

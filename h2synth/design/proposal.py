@@ -6,11 +6,16 @@ import attrs
 
 from h2synth.certificates.kinds import Certificate
 from h2synth.controllers.pid import Loop
+from h2synth.core.arrays import as_number
 from h2synth.identification.fitting import Fit
 from h2synth.solvers.interface import Solution, SolverStatus, Stop
 
 # In place of a guarantee, a design may be asked for the controller that comes nearest to one.
 NO_GUARANTEE = "none"
+
+
+def _as_claim(value: Any) -> float | None:
+    return None if value is None else as_number(value, "claim")
 
 
 @attrs.frozen(eq=False)
@@ -26,11 +31,17 @@ class Proposal:
         Without one, the status of a gain is ``no_guarantee``. For a system, the design looks for one.
     solution : Solution, optional
         For the status, message and history. With no gains, it says why there are none.
+    claim : float, optional
+        The method's own bound on the H2 norm. It is shown beside the truth, and certifies nothing.
+    policy : object with ``reset`` and ``step``, optional
+        What a :class:`Simulation` runs in place of the gains, if the method's real law is not linear.
     """
 
     gains: Any = None
     certificate: Certificate | None = None
     solution: Solution = Solution("solved")
+    claim: float | None = attrs.field(default=None, kw_only=True, converter=_as_claim)
+    policy: Any = attrs.field(default=None, kw_only=True)
     # The method and the solver that it really came from, if they are not the ones that were asked for.
     method: str = attrs.field(default="", kw_only=True)
     solver: str = attrs.field(default="", kw_only=True)

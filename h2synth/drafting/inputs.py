@@ -27,6 +27,10 @@ class InputsInDoubt(InputError):
             f"the log does not show clearly which signals are the inputs.\n{table}\nName them with --inputs."
         )
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """An error that cannot be unpickled breaks a whole pool of processes."""
+        return type(self), (self.candidates, self.clear)
+
 
 class InputSearch(Evidence):
     """Applies the rules in turn. Each settles some open signals, or puts them in doubt."""

@@ -128,6 +128,19 @@ class Network:
         """The names of all measured disturbances, in order."""
         return tuple(dict.fromkeys(w for subsystem in self for w in subsystem.disturbances))
 
+    @property
+    def B_d(self) -> Array:
+        """The matrix of the disturbances, with one column for each channel that subsystems share."""
+        return disturbance_matrix(self).toarray()
+
+    @property
+    def performance_map(self) -> Array:
+        """[C D], over the states or outputs and then the inputs. A step costs the square of what it gives."""
+        signals, wanted = [x for s in self for x in s.signal_names], (*self.states, *self.inputs)
+        return (
+            block_matrix([s.performance_map for s in self]) @ selection(signals, wanted, strict=False)
+        ).toarray()
+
     def attached(self, **values: Any) -> "Network":
         twin = copy.copy(self)
         vars(twin).update(values)

@@ -23,7 +23,7 @@ from h2synth.model.data_matrices import DataMatrices
 from h2synth.model.lft import LFT
 from h2synth.model.options import FIT, operating_options, tolerated_weights
 from h2synth.sets.confidence import ConfidenceSet
-from h2synth.sets.uncertainty import UncertaintySet, depends_on_data, given_data, require_shape
+from h2synth.sets.uncertainty import Samples, UncertaintySet, depends_on_data, given_data, require_shape
 
 
 @attrs.define(eq=False, kw_only=True, repr=False, slots=False, on_setattr=NO_OP)
@@ -271,9 +271,8 @@ class Subsystem(Extensible, ABC):
         if self.data is None or not isinstance(self.noise, UncertaintySet) or not depends_on_data(self.noise):
             return self.noise
         steps = self.data.steps(1)
-        return given_data(
-            self.noise, dict(zip(self.data.names, self.data.signals.take(steps, 1))), self.inputs
-        )
+        samples = Samples(dict(zip(self.data.names, self.data.signals.take(steps, 1))), steps)
+        return given_data(self.noise, samples, self.inputs)
 
     @property
     def from_sensors(self) -> Array:

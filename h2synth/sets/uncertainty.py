@@ -23,6 +23,15 @@ NO_WIDTH = 1e-60
 SINGULAR = 1e-14
 
 
+class Samples(dict[str, Array]):
+    """Each signal's values at the recorded ``steps``, which are consecutive within an episode."""
+
+    def __init__(self, values: Mapping[str, Array], steps: Array) -> None:
+        super().__init__(values)
+        ends = [0, *(1 + np.flatnonzero(np.diff(steps) != 1)).tolist(), len(steps)]
+        self.episodes = tuple(map(slice, ends, ends[1:]))
+
+
 class UncertaintySet(Extensible, ABC):
     """A convex set of matrices X, which is bounded unless it is part of an intersection.
 
@@ -61,7 +70,8 @@ class UncertaintySet(Extensible, ABC):
         """Return the noise set for one recording.
 
         ``samples`` has the value of each of the subsystem's signals at the start of each step, so that its
-        entry k goes with column k of X. ``inputs`` names the subsystem's own inputs.
+        entry k goes with column k of X. Its attribute ``episodes`` has a slice of those columns for each
+        unbroken run of steps. ``inputs`` names the subsystem's own inputs.
         """
         return self
 

@@ -1,5 +1,6 @@
 """The exported C under the flags, and beside the headers, of real builds."""
 
+import re
 import shutil
 import subprocess
 
@@ -43,6 +44,17 @@ def test_a_lost_reading_is_seen_under_any_optimisation(flags, single, building, 
     for lost in (np.nan, -np.nan, np.inf, -np.inf, 1e31, -9999.0):
         assert compiled.step(row | {OUTPUTS[0]: lost}) is None
     assert np.isfinite(list(compiled.step(row).values())).all()
+
+
+def test_the_bytes_alone_show_a_reading_that_is_no_number(building, tmp_path):
+    """A compiler that takes all numbers as finite may let both comparisons pass, so they go here."""
+    h2.export_controller(path := tmp_path / "c.c", *building[::-1])
+    text, count = re.subn(r" && \*value [<>]= -?CONTROLLER_LARGEST", "", path.read_text())
+    tried = "double v[] = {NAN, -INFINITY, 0, -1e300}; int k, code = 0;"
+    loop = "for (k = 0; k < 4; k++) code = 2 * code + controller_is_number(v + k);"
+    path.write_text(f"{text}\n#include <math.h>\nint main(void) {{ {tried} {loop} return code; }}")
+    subprocess.run(["cc", path, "-o", tmp_path / "main"], check=True)
+    assert count == 2 and subprocess.run([tmp_path / "main"]).returncode == 0b0011
 
 
 def test_rounded_constants_do_not_compile(building, tmp_path):

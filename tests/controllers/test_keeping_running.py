@@ -69,6 +69,16 @@ def test_a_sensor_returns_without_a_kick_and_its_integrator_has_waited(problem):
     assert [returning.step(back) for _ in range(40)][-1]["u1"] - u["u1"] > 2 * loop["kp"]
 
 
+def test_a_blind_integrator_holds_its_sum(design):
+    controller = installed(*design)()
+    place = controller.step.__globals__["STATES"].index("y1[sum]")
+    sums = []
+    for reading in (0.0, 0.0, None, None, None):
+        controller.step({"y1": reading, "y2": 0.0}, {"y1": 5.0})
+        sums.append(controller._memory.values[place])
+    assert sums[0] != sums[1] == sums[2] == sums[4]
+
+
 def test_an_input_goes_to_manual_and_back_without_a_kick(design):
     held = {"manual": {"u1": RIG.u0[0] - 2}}
     y1, y2, u1, _ = closed(installed(*design)(), 700, lambda k: held if 10 <= k < 300 else {})

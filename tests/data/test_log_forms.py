@@ -490,3 +490,12 @@ def test_a_first_sample_with_no_number_is_no_header(first, tmp_path):
     )
     for names in (["T"], []):
         assert np.nansum(h2.load_data(tmp_path / "log.csv", names, time="time", dt=1).signals) == 5
+
+
+@pytest.mark.parametrize(
+    "records", ['[\n {"y": 1, "u": 2},\n {"y": 2, "u": 1}]', '{"y": 1, "u": 2}\n{"y": 2, "u": 1}']
+)
+def test_text_above_json_is_named_as_the_cause(records, tmp_path):
+    (path := tmp_path / "log.json").write_text(f"// exported today\n{records}\n")
+    with pytest.raises(h2.InputError, match="JSON begins at line 2"):
+        h2.load_data(path)

@@ -34,11 +34,11 @@ def chain(tmp_path_factory):
     return h2.load_problem(chain_problem(rooms(3), tmp_path_factory.mktemp("rooms"), rows=1500))
 
 
-@pytest.mark.parametrize("delay", [0, 1, 2])
+@pytest.mark.parametrize("delay", [0, 1, 2, 3])
 def test_neighbours_integrators_and_late_links_survive(chain, delay, tmp_path):
     network = changed(with_keys(chain, integral=dict.fromkeys(chain.states)), link_delay=delay)
     result = h2.Structured().design(network)
-    assert max(orders_of(result.feedback).values()) <= 8
+    assert max(orders_of(result.feedback).values()) <= 8 + 2 * (delay > 2)
     A, B, C, D = (matrix.toarray() for matrix in result.feedback.matrices)
     assert np.sum(np.abs(np.linalg.eigvals(A) - 1) < 1e-9) == 3
     answers = [D, C @ B, C @ A @ B][:delay]

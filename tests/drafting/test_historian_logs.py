@@ -1,5 +1,6 @@
 """What init makes of the forms in which historians and buildings keep their logs."""
 
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from routine import routine_log
 from row_means import heated_room
 
 import h2synth as h2
+from h2synth.drafting.inputs import InputsInDoubt
 
 pytestmark = pytest.mark.filterwarnings("ignore::h2synth.DataWarning")
 
@@ -91,3 +93,8 @@ def test_a_meter_of_the_consumption_is_not_the_input(run):
         rows.append((20.0 * is_on * (1 + 0.01 * rng.normal()), tank + 0.05 * rng.normal(), draw))
     write(**dict(zip(["F_loop", "T_tank", "draw_hourly"], np.reshape(rows, (-1, 10, 3)).mean(axis=1).T)))
     assert inputs_or_question(run) in (None, ("F_loop",))
+
+
+def test_a_question_about_the_inputs_passes_between_processes():
+    doubt = pickle.loads(pickle.dumps(InputsInDoubt({"valve": "by its name"}, ["pump"])))
+    assert (doubt.candidates, doubt.clear) == ({"valve": "by its name"}, ["pump"]) and "valve" in str(doubt)

@@ -49,7 +49,8 @@ def test_each_attempt_has_a_row_scored_on_the_true_plant(ring, in_series):
     row = in_series.rows[0]
     assert row.cost_ratio == pytest.approx((row.h2_norm / ring.optimal_h2_norm) ** 2)
     assert 1 < row.cost_ratio < row.bound_ratio
-    assert in_series.to_frame().shape == (12, len(attrs.fields(h2.Attempt)))
+    frame = in_series.to_frame()
+    assert len(frame) == 12 and attrs.fields_dict(h2.Attempt).keys() - {*frame} == {"score", "controller"}
     assert "infeasible" in str(in_series)
 
 
@@ -62,9 +63,10 @@ def test_any_executor_gives_the_same_rows(ring, in_series, pool):
     with pool() as executor:
         parallel = h2.compare(ring, METHODS, executor=executor, **SWEEP)
     for ours, theirs in zip(parallel, in_series, strict=True):
-        assert attrs.astuple(attrs.evolve(ours, seconds=0)) == pytest.approx(
-            attrs.astuple(attrs.evolve(theirs, seconds=0))
+        assert attrs.astuple(attrs.evolve(ours, seconds=0, controller=None)) == pytest.approx(
+            attrs.astuple(attrs.evolve(theirs, seconds=0, controller=None))
         )
+        assert ours.controller is None or ring.h2_norm(ours.controller) == pytest.approx(theirs.h2_norm)
 
 
 def test_users_methods_cannot_crash_the_sweep_or_claim_a_guarantee(ring):

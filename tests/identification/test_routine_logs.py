@@ -31,6 +31,14 @@ def test_a_fit_that_a_load_has_misled_gives_no_false_claim(seed):
     assert row["ours"] <= row["bound"]
 
 
+def test_bounds_have_more_room_where_a_fit_may_be_misled(tmp_path, monkeypatch):
+    plant = routine_log(1, log := tmp_path / "log.csv", "vessels", count=1)
+    wide = h2.PID().design(network := drafted(log, ["u1"], ["y1"], plant.top))
+    monkeypatch.setattr("h2synth.validation.on_draws.STRETCH", 1.0)
+    narrow = h2.certify(network, wide)
+    assert wide.h2_bound > 1.05 * narrow.h2_bound
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_daily_load_is_not_taken_for_the_inputs_effect(seed, tmp_path):
     plant = routine_log(seed, log := tmp_path / "log.csv", "vessels", count=1)

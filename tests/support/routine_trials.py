@@ -84,7 +84,7 @@ def trial(seed, method=None, knows=False, kind=None, means=1):
     best = optimum(rig, Q, R, sums)
     held = [weight * (y not in result.preparation.released) for y, weight in zip(outputs, sums)]
     row |= {"ran": result.ran, "changed": bool(result.preparation), "bound": result.h2_bound**2 / best}
-    if result.preparation.downsample > 1:
+    if result.preparation.downsample > 1 or result.preparation.kept:
         return row | {"message": result.message}
     row["ours"] = cost(rig, matrices_of(result, network), Q, R, held) / best
     if means > 1:

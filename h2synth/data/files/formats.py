@@ -19,7 +19,7 @@ from h2synth.data.files.channels import Channels, joined, selected
 from h2synth.data.files.columnar import FEATHER, PARQUET, read_arrow
 from h2synth.data.files.delimited import read_delimited
 from h2synth.data.files.hdf5 import HDF5
-from h2synth.data.files.json_records import JSON_START, read_json
+from h2synth.data.files.json_records import JSON_START, LATE_JSON, read_json
 from h2synth.data.files.mdf import MDF, read_mdf
 from h2synth.data.files.packing import ZIP, foreign, is_arrays, unpacked
 from h2synth.data.files.table import Request, Table, report_progress
@@ -74,6 +74,9 @@ def _parse(raw: bytes, suffix: str, request: Request) -> Table | Channels:
     if raw.startswith((b"\xd0\xcf\x11\xe0", b"\x93NUMPY")):
         raise InputError("xls and npy files cannot be read. Save it as xlsx, npz or plain CSV.")
     raw = as_utf8(raw, request.wanted, request.encoding)
+    if not JSON_START.match(raw) and (later := LATE_JSON.search(raw[:4096])):
+        line = raw.count(b"\n", 0, later.start()) + 1
+        raise InputError(f"JSON begins at line {line}, after other text. Remove the lines before it.")
     return (read_json if JSON_START.match(raw) else read_delimited)(raw, request)
 
 

@@ -18,6 +18,8 @@ from h2synth.data.files.table import Request, Table
 from h2synth.data.times import is_named_as_time
 
 JSON_START = re.compile(rb'\s*(\[\s*)?\{\s*"')
+# A second record on a line of its own sets this apart from a table with one line of JSON above its header.
+LATE_JSON = re.compile(rb'(?m)^(\[\s*\{\s*"|\{\s*"[^\n]*\}\s*\n\{\s*")')
 # No row's number has so many digits, and every count since 1970 does.
 EPOCH_DIGITS = 9
 

@@ -38,6 +38,14 @@ METHODS: dict[str, Callable[..., SynthesisMethod]] = {
     "auto": Auto,
     "pid": PID,
 }
+# Each is found by its class's public name, as a user's method is.
+BASELINES = {
+    "subspace-lqg": "h2synth:SubspaceLQG",
+    "s-lemma": "h2synth:SLemma",
+    "regularized-lqr": "h2synth:RegularizedLQR",
+    "robust-sls": "h2synth:RobustSLS",
+    "deepc": "h2synth:DeePC",
+}
 COMPARED_BY_DEFAULT = tuple(METHODS)[:8]
 SOLVERS: dict[str, Callable[..., Solver]] = {
     "admm": ADMMSolver,
@@ -50,7 +58,7 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
 
 def make_method(name: str, **options: Any) -> SynthesisMethod:
     """Build a built-in method, or ``package.module:Class``."""
-    return _make("method", SynthesisMethod, METHODS, name, options)  # type: ignore[no-any-return]
+    return _make("method", SynthesisMethod, METHODS | BASELINES, name, options)  # type: ignore[no-any-return]
 
 
 def make_solver(name: str) -> Solver:
@@ -66,9 +74,10 @@ def _make(what: str, base: type, built_in: dict[str, Any], name: str, options: d
         raise InputError(
             f"There is no {what} {name!r}. {did_you_mean(name, built_in)} Yours is package.module:Class."
         )
-    factory = built_in.get(name) or _import(what, base, name)
-    if "specifications" in options and name == "least-squares-lqr":
-        raise InputError("least-squares-lqr certifies nothing, so it takes no specifications.")
+    factory = built_in.get(name, name)
+    factory = _import(what, base, factory) if isinstance(factory, str) else factory
+    if "specifications" in options and name in ("least-squares-lqr", *BASELINES):
+        raise InputError(f"{name} certifies nothing itself, so it takes no specifications.")
     try:
         inspect.signature(factory).bind(**options)
     except TypeError as error:

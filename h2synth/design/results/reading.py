@@ -94,6 +94,7 @@ def _result(content: dict[str, Any]) -> Result:
             raise InputError(f"{field} must be of type {kind.__name__}.")
     readers: dict[str, Any] = {
         "h2_bound": lambda value: as_number(value, "h2_bound"),
+        "claim": lambda value: as_number(value, "claim"),
         "seconds": lambda value: as_number(value, "seconds"),
         "dt": lambda value: as_number(value, "dt", positive=True),
         "states": lambda value: as_names(value, "states"),

@@ -49,6 +49,10 @@ class Result:
     certificate : CentralizedCertificate, DistributedCertificate, the agents' localized certificate, or None
     uncertified_gains : mapping from subsystem to Gain, or None
         If the status is ``no_guarantee``.
+    claim : float or None
+        The bound that the method itself stated, which nothing has checked.
+    policy : object or None
+        Any law that the method runs in place of its gains. No guarantee covers it, and no file holds it.
     confidence : ConfidenceSet or None
         If the plants that fit are a confidence set: its probability, and whether that is approximate. It is
         that of the guarantee if this is a proof.
@@ -96,6 +100,8 @@ class Result:
     gains: Gains | None = None
     certificate: Certificate | None = None
     uncertified_gains: Gains | None = None
+    claim: float | None = None
+    policy: Any = None
     converged: bool = False
     interrupted: bool = False
     message: str = ""

@@ -43,6 +43,7 @@ def save_result(result: Any, path: PathLike) -> None:
             for field in (*PLAIN_FIELDS, "changed", "stopped_by", "seconds", "dt", "states", "inputs")
         },
         "pid": result.pid or None,
+        "claim": result.claim,
         "hooks": result.hooks or None,
         "preparation": attrs.asdict(result.preparation) | {"faulty": dict(result.preparation.faulty)}
         if result.preparation

@@ -15,7 +15,7 @@ from h2synth.model.kinds import OutputSubsystem
 from h2synth.model.subsystem import Subsystem
 from h2synth.model.uncertain.local import local_model
 from h2synth.sets.multiplier import Multiplier
-from h2synth.sets.uncertainty import UncertaintySet, gauge, given_data, require_shape
+from h2synth.sets.uncertainty import Samples, UncertaintySet, gauge, given_data, require_shape
 from h2synth.sets.validity import find_violation
 
 # Relative to the size of a model, a misfit this small is rounding.
@@ -56,13 +56,12 @@ def check_uncertainty_set(
     """Check that a set is bounded and convex, holds its own samples, and has a valid multiplier.
 
     Check an unbounded set as part of an intersection. For a set that depends on the data, pass ``samples``: a
-    mapping from each signal to its values, all of which count as inputs.
+    mapping from each signal to its values, all of which count as inputs of one episode.
     """
     require_type(uncertainty, UncertaintySet, "uncertainty")
     if samples is not None:
-        uncertainty = given_data(
-            uncertainty, {name: as_array(v, name) for name, v in samples.items()}, list(samples)
-        )
+        values = {name: as_array(v, name) for name, v in samples.items()}
+        uncertainty = given_data(uncertainty, Samples(values, np.arange(shape[1])), list(samples))
     require_shape(uncertainty, shape)
     name, rng = type(uncertainty).__name__, np.random.default_rng(seed)
     with as_conformance(name):

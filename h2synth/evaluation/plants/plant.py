@@ -25,7 +25,7 @@ from h2synth.design.results.result import Result
 from h2synth.design.selection import best_fit
 from h2synth.evaluation.plants.knowledge import hide, measured
 from h2synth.evaluation.plants.partition import partition_system
-from h2synth.evaluation.plants.recording import Experiment, safe_length
+from h2synth.evaluation.plants.recording import Experiment, Noise, safe_length
 from h2synth.evaluation.plants.sensors import Station, lqg, sensors_of
 from h2synth.model.kinds import AUTO
 from h2synth.model.network import Network, channel_labels, require_network
@@ -164,18 +164,23 @@ class Plant:
         excitation: float = 1.0,
         initial: float = 0.1,
         distribution: str = "uniform",
+        inputs: Any = None,
+        pole: float = 0.0,
+        shared: float = 0.0,
     ) -> Dataset:
         """Record episodes of ``length`` steps, with feedback plus excitation if a gain is given.
 
         The excitation and the initial state are uniform, with these amplitudes. ``noise`` multiplies the
         disturbance and the sensor noise, which are "uniform" on [-1, 1] or standard "gaussian". A plant with
         measurements records those in place of its states.
+
+        ``inputs`` replaces the uniform excitation: an array (input, step) with the episodes end to end, or a
+        function from a generator and that shape to one. The disturbances pass a first-order filter with the
+        ``pole``, and have the share ``shared`` in common. They keep their bound or their variance.
         """
-        return self._record(
-            Experiment(episodes, length, as_number(noise, "noise"), distribution, excitation, initial),
-            gain,
-            seed,
-        )
+        level, disturbance = as_number(noise, "noise"), Noise(distribution, pole, shared)
+        experiment = Experiment(episodes, length, level, disturbance, excitation, initial, inputs)
+        return experiment.run(self.open_loop, self._controller(gain), seed)
 
     def network(
         self,
@@ -223,8 +228,12 @@ class Plant:
         prior_margin: float | None = 1.2,
         gain: Any = None,
         lags: int | str = AUTO,
+        episodes: int | None = None,
+        inputs: Any = None,
+        pole: float = 0.0,
+        shared: float = 0.0,
     ) -> Network:
-        """Run the paper's experiment, in episodes short enough for an unstable plant.
+        """Run the paper's experiment, by default in episodes short enough for an unstable plant.
 
         Each disturbance is uniform, with the amplitude at which a subsystem's worst-case energy is
         ``noise_energy``. ``noise_model`` says how it is then bounded: "energy" (the default), "per_sample"
@@ -239,11 +248,20 @@ class Plant:
         unbroken = bool(self.stations) and self.h2_norm(gain) < math.inf
         longest = samples if unbroken else min(safe_length(self.loop_with(gain).A), samples)
         length = max(k for k in range(1, longest + 1) if samples % k == 0)
+        if episodes is not None:
+            length, left = divmod(samples, as_count(episodes, "episodes"))
+            if left:
+                raise InputError(f"{samples} samples do not make {episodes} episodes of equal length.")
+
+        def recorded(level: Any, distribution: str) -> Dataset:
+            own = Experiment(
+                samples // length, length, level, Noise(distribution, pole, shared), inputs=inputs
+            )
+            return own.run(self.open_loop, self._controller(gain), seed)
+
         knowledge: dict[str, Any] = {"known": known, "prior_margin": prior_margin, "lags": lags}
         if noise_model in CONFIDENCE_MODELS:
-            data = self._record(
-                Experiment(samples // length, length, math.sqrt(energy / samples), "gaussian"), gain, seed
-            )
+            data = recorded(math.sqrt(energy / samples), "gaussian")
             return self.network(data, CONFIDENCE_MODELS[noise_model], **knowledge)
         if self.stations:
             raise InputError('With measurements, noise_model is "confidence" or "asymptotic".')
@@ -255,7 +273,7 @@ class Plant:
             for label in channel_labels(s):
                 narrowest[label] = min(narrowest.get(label, np.inf), widths[s.name])
         amplitude = np.array(list(narrowest.values()))[:, None]
-        data = self._record(Experiment(samples // length, length, amplitude, "uniform"), gain, seed)
+        data = recorded(amplitude, "uniform")
         boxes = (
             {name: BoxBound(-width, width) for name, width in widths.items()}
             if noise_model == "box"
@@ -277,9 +295,6 @@ class Plant:
             "The number of states", len(self.model.states), EXACT_STATES, "Use h2_norm, which samples."
         )
         return self.loop_with(gain)
-
-    def _record(self, experiment: Experiment, gain: Any, seed: Any) -> Dataset:
-        return experiment.run(self.open_loop, self._controller(gain), seed)
 
     def _controller(self, gain: Any) -> Controller:
         names, inputs = self.open_loop.sensors.names, self.model.inputs

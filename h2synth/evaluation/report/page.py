@@ -13,10 +13,10 @@ from h2synth.design.results.baseline import Baseline
 from h2synth.design.results.result import Result
 from h2synth.evaluation.baseline import compare_with_baseline
 from h2synth.evaluation.comparison.table import Comparison
+from h2synth.evaluation.report.comparison_plots import plot_comparison
 from h2synth.evaluation.report.context import Context
 from h2synth.evaluation.report.design import design_sections
 from h2synth.evaluation.report.model_plots import plot_bode, plot_residuals, plot_step
-from h2synth.evaluation.report.plots import plot_comparison
 from h2synth.identification.plant_model import PlantModel
 from h2synth.model.network import Network
 from h2synth.version import __version__

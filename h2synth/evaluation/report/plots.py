@@ -1,6 +1,5 @@
 """Plots. Each takes ``ax``, returns the axes that it drew on, and never calls ``show``."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from h2synth.core.arrays import Array, as_count
 from h2synth.core.markup import as_axes, as_label
 from h2synth.design.results.result import Result
 from h2synth.design.selection import best_fit
-from h2synth.evaluation.comparison.table import Comparison
 from h2synth.evaluation.plants.plant import Plant
 from h2synth.model.network import Network
 
@@ -21,8 +19,6 @@ PIVOTS = 50
 REFINED_NODES = 400
 MOST_LABELS = 60
 MOST_CURVES = 8
-COLORS, MARKERS, LEGEND_ROWS = 10, "os^DvPX*<>", 26
-LINEAR_SPAN, WIDE_SPAN = 6.0, 300.0
 
 
 def positions(graph: Graph) -> Array:
@@ -42,85 +38,6 @@ def positions(graph: Graph) -> Array:
             wanted = points + offsets * (hops / np.maximum(np.linalg.norm(offsets, axis=2), 1e-9))[..., None]
             points = (points + np.sum(weights * wanted, axis=1) / weights.sum(axis=1)) / 2
     return points
-
-
-def plot_comparison(comparison: Comparison, ax: Any = None, *, bounds: bool = True) -> Any:
-    """Plot each method's squared true norm and bound against the noise, as medians over the seeds.
-
-    A median is drawn where most seeds gave a stable loop. With one noise level, it is a dot chart. A
-    comparison of lengths is plotted against those.
-    """
-    ax = as_axes(ax)
-    relative = any(row.cost_ratio is not None for row in comparison)
-    label = "squared H2 norm" + (" / optimum" if relative else "")
-    summary, across = comparison.summary(), "noise_energy"
-    if any(row.length for row in comparison):
-        across, several = "length", len({repr(row["noise_energy"]) for row in summary}) > 1
-        for row in summary if several else ():
-            row["experiment"] = f"{row['experiment']} at noise {row['noise_energy']:g}".strip()
-    methods = list(dict.fromkeys((row["method"], row["experiment"]) for row in summary))
-    names = [", ".join(map(as_label, filter(None, method))) for method in methods]
-    places = sorted({row[across] for row in summary if not np.isnan(row[across])}) or [1.0]
-
-    # A recorded experiment has no energy, and is drawn at all of them.
-    medians = np.full((2, len(methods), len(places)), np.nan)
-    for row in summary:
-        values = (
-            [row["cost_ratio"], row["bound_ratio"]]
-            if relative
-            else np.square([row["h2_norm"], row["h2_bound"]])
-        )
-        columns = np.equal(places, row[across]) | np.isnan(row[across])
-        medians[:, methods.index((row["method"], row["experiment"])), columns] = np.reshape(values, (2, 1))
-    costs, limits = np.where(np.isfinite(medians), medians, np.nan)
-    if len(places) == 1:
-        ax.plot(costs, range(len(methods)), "o", label="true")
-        if bounds:
-            ax.plot(
-                limits, range(len(methods)), "|", markersize=16, markeredgewidth=2, label="certified bound"
-            )
-        ax.set_yticks(range(len(methods)), names)
-        ax.set(xlabel=label, ylim=(len(methods) - 0.5, -0.5))
-        ax.legend()
-    else:
-        lines = [
-            ax.plot(places, cost, markersize=5, **style)[0] for cost, style in zip(costs, _styles(methods))
-        ]
-        for line, limit in zip(lines, limits if bounds else ()):
-            ax.plot(places, limit, "--", color=line.get_color(), linewidth=1)
-        ax.set_xscale(
-            "log" if places[0] > 0 else "symlog", **({} if places[0] > 0 else {"linthresh": places[1]})
-        )
-        if across == "length":
-            ax.set_xticks(places, list(map(str, places)))
-            ax.set_xticks([], minor=True)
-        ax.set(
-            xlabel="rows of the log" if across == "length" else "noise energy",
-            ylabel=label + (" (dashed: bound)" if bounds else ""),
-        )
-        size = "small" if len(lines) <= COLORS else "xx-small"
-        ax.legend(
-            lines,
-            names,
-            fontsize=size,
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-            ncols=-(-len(lines) // LEGEND_ROWS),
-        )
-    drawn = np.append(costs, limits if bounds else [])
-    if (drawn > 0).any():
-        _readable_scale(ax, "x" if len(places) == 1 else "y", drawn[drawn > 0])
-    ax.grid(alpha=0.3)
-    return ax
-
-
-def _styles(curves: list[tuple[str, str]]) -> Iterator[dict[str, str]]:
-    """No two curves look alike. If they can, colours tell the methods apart and markers the experiments."""
-    methods, experiments = (list(dict.fromkeys(column)) for column in zip(*curves))
-    for number, (method, experiment) in enumerate(curves):
-        if len(curves) > COLORS >= len(methods) and len(experiments) <= len(MARKERS):
-            number = experiments.index(experiment) * COLORS + methods.index(method)
-        yield {"color": f"C{number % COLORS}", "marker": MARKERS[number // COLORS % len(MARKERS)]}
 
 
 def plot_convergence(result: Result, ax: Any = None) -> Any:
@@ -207,17 +124,3 @@ def plot_response(plant: Plant | Network, gain: Any, ax: Any = None, *, steps: i
     ax.set(xlabel="time" if dt else "step", ylabel="state")
     ax.grid(alpha=0.3)
     return ax
-
-
-def _readable_scale(ax: Any, axis: str, values: Array) -> None:
-    """Over a narrow range, a logarithmic axis would have one label or none. Over a wide one, too many."""
-    from matplotlib import ticker
-
-    scale, span = getattr(ax, f"{axis}axis"), values.max() / values.min()
-    if span > LINEAR_SPAN:
-        ax.set(**{f"{axis}scale": "log"})
-        scale.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if span < WIDE_SPAN else (1,)))
-        scale.set_minor_formatter(ticker.NullFormatter())
-    else:
-        scale.set_major_locator(ticker.MaxNLocator(6))
-    scale.set_major_formatter(ticker.FormatStrFormatter("%g"))

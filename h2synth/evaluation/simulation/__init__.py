@@ -1,0 +1,1 @@
+"""Scoring any policy on any plant, by simulation."""
