@@ -50,6 +50,7 @@ from h2synth.evaluation.plants.plant import Plant
 from h2synth.evaluation.plants.swing import swing_plant
 from h2synth.evaluation.report.page import write_report
 from h2synth.identification.plant_model import GAINS_HEADER
+from h2synth.model.equations.laws import key_among
 from h2synth.model.network import Network
 from h2synth.model.problem_file.reading import ProblemFile, load_problem
 from h2synth.sets.confidence import ConfidenceSet
@@ -120,7 +121,7 @@ def run_compare(arguments: Namespace, console: Console) -> int:
 
 
 def _has_equations(problem: str) -> bool:
-    return any("derivatives" in table for table in ProblemFile(problem).tables.values())
+    return any(map(key_among, ProblemFile(problem).tables.values()))
 
 
 def _grid_plant(arguments: Namespace, seed: int) -> Plant:

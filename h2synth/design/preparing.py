@@ -10,6 +10,7 @@ from h2synth.identification.multiscale.banks import FALSE_ALARM
 from h2synth.identification.multiscale.excitation import only_feedback
 from h2synth.identification.period import is_smoothed, slower_periods
 from h2synth.identification.reference import reference_model
+from h2synth.model.equations.subsystem import EquationSubsystem
 from h2synth.model.network import Network
 from h2synth.model.preparation import Preparation
 from h2synth.sets.confidence import ConfidenceSet
@@ -70,6 +71,8 @@ def remedies(
             return
     elif 0 < len(released := unheld_outputs(model)) < sum(len(s.integral) for s in network):
         yield attrs.evolve(first, released=(*first.released, *released))
+    # Equations in discrete time are about one period.
+    keeps_period |= any(isinstance(s, EquationSubsystem) and s.key == "updates" for s in network)
     if not (
         keeps_period or Stop.HAZARD in stops or network.link_delay or any(s.downsample > 1 for s in network)
     ):

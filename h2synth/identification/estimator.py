@@ -125,7 +125,7 @@ class EquationEstimator(Estimator):
 
     def _fit(self, network: Network) -> EquationModel:
         if not isinstance(model := self._model(network), EquationModel):
-            raise UnsupportedProgramError(f"A fit of equations needs derivatives, {SUITED}.")
+            raise UnsupportedProgramError(f"A fit of equations needs derivatives or updates, {SUITED}.")
         if not model.refusal_reason and model.misfit_reason:
             raise UnsupportedProgramError(model.misfit_reason)
         return model

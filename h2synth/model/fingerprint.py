@@ -60,7 +60,7 @@ def fingerprint(subsystem: Subsystem) -> str:
         "setpoints": s.data and {y: s.data.aside[column] for y, column in s.setpoints.items()},
     }
     if isinstance(s, EquationSubsystem):
-        later |= {"derivatives": s.derivatives, "parameters": s.parameters}
+        later |= {s.key: s.laws.texts, "parameters": s.parameters}
     first = (
         s.name,
         s.states,

@@ -97,16 +97,18 @@ class EquationModel(TunedModel):
         for name, s in written.items():
             states = [x for j in self.network.graph.followers[name] for x in asked[name, j]]
             if texts := s.laws.behind(states, s.outputs):
-                answers[name] = texts, dict(Laws.of(texts, s.parameters).parameters)
+                answers[name] = texts, dict(Laws.of(texts, s.parameters, s.key).parameters)
         heard, borrowed = messenger.tell_names(answers), {}
         for name, s in written.items():
             near = {
-                j: Laws.of(told[0], as_parameters(told[1])) for j in s.neighbors if (told := heard[name, j])
+                j: Laws.of(told[0], as_parameters(told[1]), s.key)
+                for j in s.neighbors
+                if (told := heard[name, j])
             }
             with located(s.mention):
                 s.laws.require_linear(s.signal_names, {j: own.derivatives for j, own in near.items()})
             borrowed[name] = {
-                j: Laws.of(texts, own.parameters)
+                j: Laws.of(texts, own.parameters, s.key)
                 for j, own in near.items()
                 if (texts := own.behind(wanted[name], ()))
             }

@@ -83,7 +83,7 @@ class NoisySystem:
         parameters, bending, process, sensors, *drifts = (points[:, own] for own in self.groups)
         M, units, moving = self.system.matrices(parameters), self.recording.units, self.recording.moving
         (count, n, width), p, m = M.shape, len(units), len(moving)
-        seen = _effects(M[:, :, :n], units)
+        seen = _effects(M[:, :, :n] if self.system.is_discrete else _sampled(M[:, :, :n], n)[0], units)
         M = M * seen[:, :, None]
         M[:, :, :n] /= seen[:, None]
         # After the states come the drifts, the signals with 1, and two derivatives of the moving ones.
@@ -95,7 +95,9 @@ class NoisySystem:
         for k, (pushed, own) in enumerate(zip(self.drifts, drifts), n):
             whole[:, pushed, k], whole[:, k, k] = own[:, 1:], -np.exp(own[:, 0])
             intensities[:, k] = 2 * np.exp(own[:, 0])
-        step, Q = _sampled(whole, size, intensities)
+        step, Q = (
+            _stepped(whole, n, intensities) if self.system.is_discrete else _sampled(whole, size, intensities)
+        )
         A, B, slope, bend = np.split(step[:, :size], [size, width + len(drifts), len(step[0]) - m], axis=2)
         loads = B[:, :, self.loaded]
         loads = loads * np.exp(process[:, None, n:] / 2) / (np.linalg.norm(loads, axis=1)[:, None] + 1e-100)
@@ -135,10 +137,19 @@ def _sampled(whole: Array, states: int, intensities: Array | None = None) -> tup
     return change + np.eye(len(whole[0])), Q
 
 
-def _effects(rates: Array, units: Array) -> Array:
+def _stepped(whole: Array, states: int, intensities: Array) -> tuple[Array, Array]:
+    """The same where the first rows give next values already, so that only the drifts have rates."""
+    drifts, step, variances = np.arange(states, intensities.shape[1]), whole.copy(), intensities.copy()
+    step[:, drifts, drifts] = np.exp(whole[:, drifts, drifts])
+    variances[:, drifts] = -np.expm1(2 * whole[:, drifts, drifts])
+    if not np.isfinite(step).all():
+        raise np.linalg.LinAlgError("the equations are not finite")
+    return step, np.eye(intensities.shape[1]) * variances[:, None]
+
+
+def _effects(A: Array, units: Array) -> Array:
     """Return the size of each state's effect on the outputs, which does not depend on the user's units."""
-    n, p = len(rates[0]), len(units)
-    A = _sampled(rates, n)[0]
+    n, p = len(A[0]), len(units)
     if np.abs(np.linalg.eigvals(A[0])).max() > 1.03:
         A = A / np.maximum(np.abs(np.linalg.eigvals(A)).max(axis=1) / 1.05, 1)[:, None, None]
     A, seen = DISCOUNT * A, np.diag(np.pad(units**-2.0, (0, n - p)))

@@ -22,6 +22,7 @@ class Recording:
 
     A moving signal is an output that the equations use and do not give. Inputs and disturbances are held
     within a step, but such a signal is not. Its rows are its predicted next change and its last change.
+    Equations in discrete time see only the samples, so they have none.
     """
 
     def __init__(self, part: ModelPart, system: System) -> None:
@@ -30,7 +31,7 @@ class Recording:
         self.levels = np.array([_level(part, x) for x in system.signals])
         self.is_input = np.isin(system.signals, part.inputs)
         held = self.is_input | np.isin(system.signals, list(part.disturbances))
-        self.moving = np.flatnonzero(system.pattern[:, n:-1].any(axis=0) & ~held)
+        self.moving = np.flatnonzero(system.pattern[:, n:-1].any(axis=0) & ~held & (not system.is_discrete))
         window = self._window(part.log.signals[log.rows(part.inputs)], MOST_READINGS // p)
         self.times, self.sizes = np.arange(len(part.log.place))[window], part.log.sizes[self.order]
         missing, signals = np.isnan(log.signals[self.order, window]), part.log.signals[self.order, window]

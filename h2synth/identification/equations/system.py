@@ -15,8 +15,9 @@ class UnfitEquationsError(H2SynthError):
 
 
 class System:
-    """In one step, x' = M (x, signals, 1). The state starts with the ``outputs``, and so do the signals.
+    """In one step, x' = M (x, signals, 1), or if it ``is_discrete`` that is the next x.
 
+    The state starts with the ``outputs``, and so do the signals.
     A parameter's coordinate runs from 0 to 1 across its range: on a logarithmic scale, unless that holds 0.
     """
 
@@ -29,6 +30,7 @@ class System:
         dt: float,
     ) -> None:
         self.laws, self.outputs, self.signals, self.dt = laws, outputs, signals, dt
+        self.is_discrete = any(own.key == "updates" for own in laws.values())
         owner = {x: name for name, own in laws.items() for x in own.derivatives}
         self.states = [(owner[y], y) for y in outputs]
         self.states += [(name, x) for name, own in laws.items() for x in own.hidden(outputs)]
@@ -65,7 +67,7 @@ class System:
             values |= {name: unknown.get(name, value) for name, value in own.parameters.items()}
             for name, coefficient in own.derivatives[state].terms(values).items():
                 M[:, row, columns[name]] = coefficient
-        return self.dt * M
+        return M if self.is_discrete else self.dt * M
 
     @property
     def explains_levels(self) -> bool:

@@ -15,7 +15,18 @@ from h2synth.model.equations.expressions import CONSTANTS, Expression
 
 # A known value, or the lowest and the highest.
 Parameter = float | tuple[float, float]
+# The keys for continuous and for discrete time, each with an example.
+KEYS = {"derivatives": "-T / tau", "updates": "a * T + b * heat"}
 NEIGHBOR = "Another subsystem's signal needs that subsystem under neighbors."
+
+
+def key_among(present: Collection[str]) -> str | None:
+    """Return the key of a subsystem's equations, if it has any."""
+    if len(keys := [key for key in KEYS if key in present]) > 1:
+        raise InputError(
+            "Give either derivatives, in continuous time, or updates, in discrete time; not both."
+        )
+    return keys[0] if keys else None
 
 
 def as_parameters(table: Any) -> dict[str, Parameter]:
@@ -37,25 +48,25 @@ def _parameter(value: Any, field: str) -> Parameter:
 
 @attrs.frozen(eq=False, slots=False)
 class Laws:
-    """The derivative of each state, with just the parameters that they use."""
+    """The derivative or else the next value of each state, with just the parameters that they use."""
 
     derivatives: Mapping[str, Expression]
     parameters: Mapping[str, Parameter]
     # All that were on offer, since a misspelt one is among the others.
     offered: Collection[str]
+    # The one of KEYS that they were written under.
+    key: str
 
     @classmethod
-    def of(cls, derivatives: Any, parameters: Mapping[str, Parameter]) -> "Laws":
+    def of(cls, derivatives: Any, parameters: Mapping[str, Parameter], key: str) -> "Laws":
         if not isinstance(derivatives, Mapping) or not derivatives:
-            raise InputError(
-                'derivatives needs an equation for each state, as in derivatives.T = "-T / tau".'
-            )
+            raise InputError(f'{key} needs an equation for each state, as in {key}.T = "{KEYS[key]}".')
         limits.require_at_most(
             "The number of equations", len(derivatives), limits.EQUATIONS, "Split the subsystem."
         )
         parsed = {}
-        for state in as_names(derivatives, "derivatives"):
-            with located(f"derivatives.{state}"):
+        for state in as_names(derivatives, key):
+            with located(f"{key}.{state}"):
                 text = derivatives[state]
                 if isinstance(text, numbers.Real):
                     text = repr(as_number(text, "it", signed=True))
@@ -64,7 +75,10 @@ class Laws:
                 parsed[state] = Expression(text)
         used = dict.fromkeys(name for one in parsed.values() for name in one.names if name in parameters)
         return cls(
-            FrozenMapping(parsed), FrozenMapping({name: parameters[name] for name in used}), tuple(parameters)
+            FrozenMapping(parsed),
+            FrozenMapping({name: parameters[name] for name in used}),
+            tuple(parameters),
+            key,
         )
 
     @property
@@ -96,10 +110,10 @@ class Laws:
 
     def require_own_states(self, outputs: Collection[str], signals: Collection[str]) -> None:
         if missing := [y for y in outputs if y not in self.derivatives]:
-            raise InputError(f"the output {listing(missing)} has no equation. Add it to derivatives.")
+            raise InputError(f"the output {listing(missing)} has no equation. Add it to {self.key}.")
         if taken := [x for x in self.hidden(outputs) if x in signals]:
             raise InputError(
-                f"derivatives has {listing(taken)}, which is an input, a disturbance or a neighbour's "
+                f"{self.key} has {listing(taken)}, which is an input, a disturbance or a neighbour's "
                 "signal. Only its own outputs and hidden states have equations."
             )
         if both := [name for name in self.parameters if name in signals or name in self.derivatives]:
@@ -112,5 +126,5 @@ class Laws:
                 raise InputError(f"{name!r} is a hidden state of {listing(owners)}. Give each its own name.")
         known = [*self.derivatives, *signals, *(x for hidden in nearby.values() for x in hidden)]
         for state, one in self.derivatives.items():
-            with located(f"derivatives.{state}"):
+            with located(f"{self.key}.{state}"):
                 one.require_linear(known, self.offered, NEIGHBOR)

@@ -16,7 +16,7 @@ from h2synth.model.equations.symbols import Symbol, symbols, text_of
 
 NO_TIMEBASE = (
     "the system does not state its timebase, so its update function may give derivatives or next states. "
-    "Build it with dt=0 if they are derivatives."
+    "Build it with dt=0 if they are derivatives, and else with its period."
 )
 ALLOWED = "Its functions may use arithmetic, products of matrices, and NumPy's sqrt, exp, log, sin and cos."
 # A name that no equation may use.
@@ -25,14 +25,17 @@ Function = Callable[[Array], Array]
 
 
 def equations_of(
-    system: Any, outputs: Collection[str], stated: Collection[str]
+    system: Any, outputs: Collection[str], stated: Collection[str], key: str
 ) -> tuple[dict[str, str], dict[str, Any]]:
-    """Return a system's derivatives, and those of its ``params`` that are numbers."""
-    system = system if hasattr(system, "updfcn") else state_space(system, "derivatives")
-    if system.isdtime(strict=True) or not system.nstates:
-        raise InputError("derivatives needs a continuous-time system with states, as from control.nlsys.")
-    if system.dt is None:
+    """Return a system's derivatives or updates, and those of its ``params`` that are numbers."""
+    system = system if hasattr(system, "updfcn") else state_space(system, key)
+    if system.dt is None and system.nstates:
         raise InputError(NO_TIMEBASE)
+    if (is_discrete := key == "updates") != system.isdtime(strict=True) or not system.nstates:
+        raise InputError(
+            "derivatives needs a continuous-time system with states, as from control.nlsys, and updates a "
+            "discrete-time one."
+        )
     known = {
         k: v for k, v in system.params.items() if isinstance(v, numbers.Real) and not isinstance(v, bool)
     }
@@ -51,7 +54,9 @@ def equations_of(
             if not (free := [k for k in weights if k not in replaced]):
                 raise InputError("it depends on no state beyond the other outputs. Leave it out of outputs.")
         k = max(free, key=lambda one: (states[one] == y, _size(weights[one])))
-        moves, shows = _in_terms_of_output(k, weights, shown(np.zeros(len(states))), moves, shows)
+        moves, shows = _in_terms_of_output(
+            k, weights, shown(np.zeros(len(states))), moves, shows, is_discrete
+        )
         replaced[k] = y
     states = [replaced.get(k, x + "_state" * (x in measured)) for k, x in enumerate(states)]
     return dict(zip(states, map(text_of, moves(symbols(states))))), known
@@ -77,7 +82,7 @@ def _weights(shown: Function, states: list[str], params: list[str], inputs: list
 
 
 def _in_terms_of_output(
-    k: int, weights: Mapping[int, Any], rest: Any, moves: Function, shows: Function
+    k: int, weights: Mapping[int, Any], rest: Any, moves: Function, shows: Function, is_discrete: bool
 ) -> tuple[Function, Function]:
     """Return both functions of the states in which an output stands in place of the k-th."""
 
@@ -88,7 +93,7 @@ def _in_terms_of_output(
 
     def moved(z: Array) -> Array:
         rates = np.array(moves(former(z)), object)
-        rates[k] = sum(own * rates[j] for j, own in weights.items())
+        rates[k] = sum(own * rates[j] for j, own in weights.items()) + (rest if is_discrete else 0)
         return rates
 
     is_plain = [*weights] == [k] and (text_of(weights[k]), text_of(rest)) == ("1.0", "0.0")

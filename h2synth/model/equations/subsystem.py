@@ -9,7 +9,8 @@ from attrs.setters import NO_OP
 
 from h2synth.core.errors import InputError, input_error, located
 from h2synth.core.immutable import FrozenMapping
-from h2synth.model.equations.laws import Laws, Parameter, as_parameters
+from h2synth.data.episodes import PERIOD_TOLERANCE
+from h2synth.model.equations.laws import KEYS, Laws, Parameter, as_parameters, key_among
 from h2synth.model.equations.reading_systems import equations_of
 from h2synth.model.kinds import AUTO, OutputSubsystem
 from h2synth.model.options import FIT
@@ -19,7 +20,7 @@ from h2synth.sets.confidence import ConfidenceSet
 
 @attrs.define(eq=False, kw_only=True, repr=False, slots=False, on_setattr=NO_OP)
 class EquationSubsystem(OutputSubsystem):
-    r"""Continuous-time equations with unknown parameters. Some states are measured, with noise.
+    r"""Equations with unknown parameters. Some states are measured, with noise.
 
     .. math::
        \dot x = A(\theta) x_N + B(\theta) u + B_m(\theta) w + c(\theta) + \text{noise}
@@ -35,6 +36,8 @@ class EquationSubsystem(OutputSubsystem):
         Each state's derivative, in the log's units and in the unit of ``dt``. It is linear in its own and its
         neighbours' states, the inputs and the disturbances. A system's labels name those signals.
         Its output function may scale and add states; each output then takes the place of one of them.
+    updates : mapping from state to str, or a discrete-time python-control system
+        In place of ``derivatives``: each state's value one period of the controller later.
     parameters : mapping from name to float or (lowest, highest)
         Subsystems share a parameter by its name. These come before a system's own ``params``.
     noise : ConfidenceSet
@@ -59,12 +62,19 @@ class EquationSubsystem(OutputSubsystem):
     True
     """
 
-    derivatives: Any
+    derivatives: Any = None
+    updates: Any = None
     parameters: Any = attrs.field(factory=dict)
+    # The period of any discrete-time system that the updates were read from.
+    period = None
+
+    @property
+    def key(self) -> str:
+        return key_among([key for key in KEYS if getattr(self, key) is not None]) or "derivatives"
 
     @cached_property
     def laws(self) -> Laws:
-        return Laws.of(self.derivatives, self.parameters)
+        return Laws.of(getattr(self, self.key), self.parameters, self.key)
 
     def _settle_knowledge(self) -> None:
         if not isinstance(self.noise, ConfidenceSet | None) or self.lags != AUTO:
@@ -72,12 +82,13 @@ class EquationSubsystem(OutputSubsystem):
                 "Equations take noise.confidence, and neither lags nor a noise bound. Remove it."
             )
         self._set("noise", attrs.evolve(self.noise or ConfidenceSet(), asymptotic=True))
-        derivatives, parameters = self.derivatives, as_parameters(self.parameters)
-        if hasattr(derivatives, "input_labels"):
-            derivatives, known = equations_of(derivatives, self.outputs, parameters)
+        written, parameters = getattr(self, self.key), as_parameters(self.parameters)
+        if hasattr(written, "input_labels"):
+            self._set("period", None if written.dt is True else written.dt)
+            written, known = equations_of(written, self.outputs, parameters, self.key)
             parameters = as_parameters(known) | parameters
-        laws = Laws.of(derivatives, parameters)
-        self._set("derivatives", FrozenMapping(laws.texts))
+        laws = Laws.of(written, parameters, self.key)
+        self._set(self.key, FrozenMapping(laws.texts))
         self._set("parameters", laws.parameters)
         self._set("laws", laws)
         laws.require_own_states(self.outputs, self.signal_names)
@@ -105,9 +116,18 @@ def require_matching_equations(subsystems: Iterable[Subsystem], dt: float | None
     """Refuse a name that no neighbour has, and a parameter with two ranges."""
     by_name, ranges = {s.name: s for s in subsystems}, dict[str, Parameter]()
     written = {name: s for name, s in by_name.items() if isinstance(s, EquationSubsystem)}
+    if len({s.key for s in written.values()}) > 1:
+        raise InputError(
+            "Some subsystems have derivatives and others updates. Write all in one kind of time."
+        )
     for s in written.values():
-        if dt is None and not (s.data and s.data.period):
+        period = dt or (s.data and s.data.period and s.data.period * s.downsample)
+        if not period and s.key == "derivatives":
             raise input_error(s.mention, "equations in continuous time need the period. State dt.")
+        if period and s.period and abs(s.period / period - 1) > PERIOD_TOLERANCE:
+            raise input_error(
+                s.mention, f"its system's period is {s.period:g}, and the controller's {period:g}."
+            )
         for name, value in s.parameters.items():
             if ranges.setdefault(name, value) != value:
                 raise input_error(

@@ -18,7 +18,7 @@ from h2synth.data.dataset import Dataset, concatenate
 from h2synth.data.files.text import decode, unicode_encoding
 from h2synth.data.loading import load_data, reading_request, require_period
 from h2synth.data.resampling import Resampling
-from h2synth.model.equations.laws import Laws, as_parameters
+from h2synth.model.equations.laws import KEYS, Laws, as_parameters, key_among
 from h2synth.model.equations.subsystem import EquationSubsystem
 from h2synth.model.kinds import AUTO, GrayBoxSubsystem, KnownSubsystem, LFTSubsystem, OutputSubsystem
 from h2synth.model.lft import LFT
@@ -61,7 +61,7 @@ SERVICE_KEYS = (
     "bands",
     "tolerance",
 )
-OUTPUT_KEYS = ("lags", "dither", "stable", "signs", "setpoints", "derivatives")
+OUTPUT_KEYS = ("lags", "dither", "stable", "signs", "setpoints", *KEYS)
 SUBSYSTEM_KEYS = (
     "name",
     "states",
@@ -154,9 +154,9 @@ class ProblemFile:
         """Check them before any data are read. They set the default method and operating point."""
         self.parameters, laws = as_parameters(self.top.get("parameters", {})), {}
         for name, table in self.tables.items():
-            if "derivatives" in table:
-                with located(f"subsystem {name!r}"):
-                    laws[name] = Laws.of(table["derivatives"], self.parameters)
+            with located(f"subsystem {name!r}"):
+                if key := key_among(table):
+                    laws[name] = Laws.of(table[key], self.parameters, key)
         for name, own in laws.items():
             table, signals = self.tables[name], self.signal_names(name)
             nearby = {j: laws[j].hidden(self.tables[j]["states"]) for j in table["neighbors"] if j in laws}
@@ -317,9 +317,9 @@ class ProblemFile:
                 if key in table
             }
             if "outputs" in table:
-                if "derivatives" in table:
-                    fields |= {"derivatives": table["derivatives"], "parameters": self.parameters}
-                return (EquationSubsystem if "derivatives" in table else OutputSubsystem)(
+                if written := key_among(table):
+                    fields |= {written: table[written], "parameters": self.parameters}
+                return (EquationSubsystem if written else OutputSubsystem)(
                     **fields,
                     outputs=table["outputs"],
                     lags=table.get("lags", AUTO),

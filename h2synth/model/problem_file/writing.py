@@ -25,7 +25,17 @@ from h2synth.model.problem_file.sets import NOISE_KEYS, PRIOR_KEYS, set_table
 from h2synth.model.subsystem import Subsystem
 
 # The keys that every reader of format 1 knows. A file with any other says format 2, or 3 for these.
-THIRD_KEYS = {"horizon", "stable", "signs", "setpoints", "tolerance", "bands", "rate_limits", "max_order"}
+THIRD_KEYS = {
+    "updates",
+    "horizon",
+    "stable",
+    "signs",
+    "setpoints",
+    "tolerance",
+    "bands",
+    "rate_limits",
+    "max_order",
+}
 FIRST_KEYS = {
     *("dt", "operating_point", "subsystem", "data", "resolution", "time", "decimal", "encoding", "sheet"),
     *("name", "states", "inputs", "neighbors", "A", "B", "coupling", "lft", "noise", "prior"),
@@ -173,7 +183,7 @@ def _table(subsystem: Subsystem, network: Network) -> dict[str, Any]:
         table = {key if key != "states" else "outputs": value for key, value in table.items()} | {
             "lags": s.lags,
             "dither": s.dither or None,
-            "derivatives": s.derivatives if isinstance(s, EquationSubsystem) else None,
+            **({s.key: s.laws.texts} if isinstance(s, EquationSubsystem) else {}),
         }
     elif isinstance(s, GrayBoxSubsystem):
         table |= {key: getattr(s, key) for key in MODEL_KEYS}
