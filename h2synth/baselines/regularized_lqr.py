@@ -23,8 +23,9 @@ class RegularizedLQR(h2.SynthesisMethod):
 
     Parameters
     ----------
-    projection : float
-        Lambda. If it is large and there is no ``robustness``, this is least squares with LQR.
+    projection : float, optional
+        Lambda. By default Pi G is zero, as under any lambda that is large enough for the log's noise. With no
+        ``robustness``, that is least squares with LQR.
     robustness : float
         Rho, which favours gains that the noise of the log moves little. Both depend on the log's units.
 
@@ -43,8 +44,8 @@ class RegularizedLQR(h2.SynthesisMethod):
     name = "regularized-lqr"
     needs_fit = False
 
-    def __init__(self, projection: float = 1.0, robustness: float = 0.1) -> None:
-        require_number(projection, "projection", 0)
+    def __init__(self, projection: float | None = None, robustness: float = 0.1) -> None:
+        require_number(0 if projection is None else projection, "projection", 0)
         require_number(robustness, "robustness", 0)
         self.projection, self.robustness = projection, robustness
 
@@ -69,7 +70,9 @@ class RegularizedLQR(h2.SynthesisMethod):
             square = cp.Variable((rows.shape[0],) * 2, symmetric=True)
             cost += cp.trace(square)
             constraints.append(cp.bmat([[square, rows], [rows.T, P]]) >> 0)
-        if past.shape[1] > rank:
+        if past.shape[1] > rank and self.projection is None:
+            constraints.append(Y[rank:] == 0)
+        elif past.shape[1] > rank:
             cost += self.projection * cp.norm(Y[rank:], "fro")
         if not solves(cp.Problem(cp.Minimize(cost), constraints)):
             return no_controller("The solver found no gain that makes the log's closed loop stable.")

@@ -81,9 +81,7 @@ def certify(proposal: Proposal, model: WorkingModel, wanted: Specifications, att
             result = withdrawn(result, Stop.MODEL_CHECK, f"The log refutes the stated lags. {HIDDEN_POLES}")
     if is_only_offered and proven.certified and not result.certified:
         # The certificate was not the method's, so its controller stays on offer, to be scored.
-        result = attrs.evolve(
-            result, status="no_guarantee", uncertified_gains=proven.gains, models=proven.models
-        )
+        result = still_offered(result, proven)
     return Outcome(result, fit, model)
 
 
@@ -113,6 +111,11 @@ def withdrawn(result: Result, reason: Stop, message: str) -> Result:
     return attrs.evolve(
         result, status="not_converged", message=message, stopped_by=reason, converged=False, **nothing
     )
+
+
+def still_offered(result: Result, before: Result) -> Result:
+    """Give a withdrawn result its gains back, with no guarantee."""
+    return attrs.evolve(result, status="no_guarantee", uncertified_gains=before.gains, models=before.models)
 
 
 def _with_certificate(

@@ -8,6 +8,7 @@ from h2synth.controllers.controller import Controller
 from h2synth.controllers.export.tables import Tables
 from h2synth.controllers.feedforward import with_feedforward
 from h2synth.controllers.pid import as_loops, with_setpoints
+from h2synth.core.errors import InputError
 from h2synth.core.threads import single_threaded_blas
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import restored
@@ -32,8 +33,17 @@ def installed_controller(result: Result, network: Network) -> Controller:
     return with_feedforward(feedback, feedforward)
 
 
+def lacks_model(result: Result, network: Network) -> bool:
+    """Tell whether a method has given its gains for a log that no model could be fitted to."""
+    return not (result.gains or result.structures) and network.needs_fitting
+
+
 def running_model(result: Result, network: Network) -> Any:
     """Return the model that the controller predicts with, which is the one that its claims were tested on."""
+    if lacks_model(result, network):
+        raise InputError(
+            f"No model could be fitted to the log, so there is none to test on. {result.message}"
+        )
     if not result.gains and not result.structures:
         return ARMAXModel(network)
     _, _, model, reference = restored(result, network)
@@ -47,8 +57,8 @@ def installed_tables(
     levels: Any = result.levels if any(s.operating_point == FIT for s in network) else stated_levels(network)
     with single_threaded_blas():
         stored = result.models[-1] if result.sampling and result.models else None
-        controller, model = (
-            installed_controller(result, network),
-            model or stored or running_model(result, network),
+        if not lacks_model(result, network):
+            model = model or stored or running_model(result, network)
+        return equipped(
+            installed_controller(result, network), levels, network, model, device=device, alarms=alarms
         )
-        return equipped(controller, levels, network, model, device=device, alarms=alarms)

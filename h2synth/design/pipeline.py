@@ -24,7 +24,7 @@ from h2synth.core.errors import (
     sentences,
 )
 from h2synth.core.threads import single_threaded_blas
-from h2synth.design.certification import FAILURES, Outcome, certify, failure, withdrawn
+from h2synth.design.certification import FAILURES, Outcome, certify, failure, still_offered, withdrawn
 from h2synth.design.installed import installed_controller
 from h2synth.design.pairs import Pair
 from h2synth.design.preparing import can_prepare, first_preparation, remedies
@@ -329,7 +329,8 @@ class Design:
         drawn = result.models[-1] if result.sampling else model
         fault = fault_at_limits(installed_controller(result, self.network), drawn, final=True)
         if fault and self.method.traits.chooses:
-            return withdrawn(result, Stop.SATURATION, fault)
+            refused = withdrawn(result, Stop.SATURATION, fault)
+            return refused if self.method.needs_fit else still_offered(refused, result)
         return attrs.evolve(result, message=sentences(result.message, fault and f"Warning: {fault}"))
 
     def _must_stop(self) -> bool:

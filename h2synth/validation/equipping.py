@@ -17,13 +17,13 @@ def equipped(
     controller: Controller,
     levels: dict[str, dict[str, float]],
     network: Network,
-    model: PredictorModel,
+    model: PredictorModel | None,
     *,
     device: str | None = None,
     alarms: bool = False,
 ) -> Tables:
     try:
-        parts = model.predictors
+        parts = model.predictors if model else []
     except UnboundedUncertaintyError:
         # Only an uncertified controller can be without a model. It keeps a lost reading's last value.
         parts = []

@@ -11,6 +11,7 @@ from published import LAPLACIAN, gaussian, laplacian, mass, unstable, whole
 from running import with_keys
 
 import h2synth as h2
+from h2synth.cli import main
 from h2synth.core.extensible import replace
 from h2synth.design.methods.catalog import BASELINES, make_method
 
@@ -177,6 +178,28 @@ def test_a_log_too_short_for_any_set_still_gives_the_baselines_controller(tmp_pa
     result.save(tmp_path / "r.json")
     assert (stored := h2.load_result(tmp_path / "r.json")).claim == result.claim
     assert laplacian().h2_norm(stored) == laplacian().h2_norm(result) < 1.2 * laplacian().optimal_h2_norm
+
+
+def test_a_controller_with_no_model_is_simulated_exported_and_reported(tmp_path, capsys):
+    network = with_keys(rollouts(1, 30, 0.01, 0), limits={"u[0]": (-1, 1)})
+    h2.save_problem(network, problem := tmp_path / "p.toml")
+    files = ["--out", str(tmp_path / "r.json"), "--report", str(tmp_path / "r.html")]
+    assert main(["design", str(problem), "--method", "robust-sls", *files]) == 1
+    assert "too few" in (tmp_path / "r.html").read_text() and "worst case over" not in capsys.readouterr().out
+    result, network = h2.load_result(tmp_path / "r.json"), h2.load_problem(problem)
+    h2.export_controller(tmp_path / "c.py", result, network, uncertified=True)
+    simulation = h2.Simulation(laplacian(), runs=1, steps=20)
+    assert simulation.score(result, network).mean == pytest.approx(simulation.score(result).mean)
+    with pytest.raises(h2.InputError, match="No model could be fitted"):
+        h2.saturation_test(result, network)
+
+
+def test_a_controller_that_fails_at_the_limits_is_still_scored_and_not_certified():
+    plant = whole([[1.3]], [[1.0]])
+    network = with_keys(plant.experiment(10.0, episodes=1, gain=[[1.0]]), limits={"u[0]": (-0.01, 0.01)})
+    result = h2.RegularizedLQR().design(network)
+    assert (result.status, result.stopped_by) == ("no_guarantee", h2.Stop.SATURATION)
+    assert plant.h2_norm(result) < 1.01 * plant.optimal_h2_norm
 
 
 def test_a_false_claim_is_shown_and_certifies_nothing():

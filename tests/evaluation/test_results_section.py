@@ -99,6 +99,13 @@ def test_no_row_is_taken_for_other_data_options_or_code(tmp_path):
     assert [computed(**one) for one in changes * 2] == [1] * 6 + [0] * 6
 
 
+def test_no_row_is_taken_for_another_true_plant_behind_the_same_log(tmp_path):
+    options = {"experiments": {"log": PLANT.experiment(0.01)}, "checkpoint": tmp_path / "sweep.jsonl"}
+    for plant in (PLANT, h2.swing_plant([(1, 2)], seed=1)):
+        (row,) = h2.compare(plant, ["s-lemma"], **options)
+        assert row.h2_norm == plant.h2_norm(row.controller)
+
+
 def test_a_dynamic_controller_comes_back_whole(tmp_path):
     options = {"samples": 600, "checkpoint": tmp_path / "sweep.jsonl"}
     first, second = (h2.compare(mass(), ["least-squares-lqr", "auto"], **options) for _ in range(2))

@@ -26,7 +26,7 @@ from h2synth.model.fingerprint import digest
 from h2synth.version import __version__
 
 HEADING = {"format": 1, "kind": "comparison"}
-# Deeper than this, an option is known by its type alone. That also ends any cycle.
+# Within so many other objects, one is known by its type alone. That also ends any cycle.
 DEEPEST = 8
 
 
@@ -72,10 +72,10 @@ def _described(value: Any, depth: int) -> Any:
         return value
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
         return value
+    if isinstance(value, Mapping | list | tuple):
+        return [_described(one, depth) for one in (value.items() if isinstance(value, Mapping) else value)]
     if not depth:
         return type(value).__qualname__
-    if isinstance(value, Mapping | list | tuple):
-        return list(map(inner, value.items() if isinstance(value, Mapping) else value))
     if isinstance(value, Dataset):
         return [value.names, value.signals, value.continues]
     if is_system(value):

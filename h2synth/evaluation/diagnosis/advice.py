@@ -5,7 +5,7 @@ import math
 import attrs
 import numpy as np
 
-from h2synth.core.errors import InputError, listing
+from h2synth.core.errors import InputError, listing, sentences
 from h2synth.core.extensible import replace
 from h2synth.core.threads import single_threaded_blas
 from h2synth.design.method import SynthesisMethod
@@ -45,10 +45,10 @@ MORE_KNOWLEDGE = (
 )
 
 
-AUTO_SUCCEEDS = (
-    "The log is enough: --method auto certifies a controller. This method minimises the worst case over a "
-    "few lags, which fails sooner, above all where a plant has slow modes or its inputs mainly drive other "
-    "subsystems."
+AUTO_SUCCEEDS = "The log is enough: --method auto certifies a controller."
+WORST_CASE = (
+    "This method minimises the worst case over a few lags, which fails sooner, above all where a plant has "
+    "slow modes or its inputs mainly drive other subsystems."
 )
 MORE_EXCITATION = (
     "Larger inputs that move at all speeds, slow ones too, tell the plant from its disturbances. "
@@ -108,7 +108,7 @@ def advice_on(result: Result, network: Network) -> str:
     if result.stopped_by is Stop.NO_GAIN:
         return "\n".join(describe_shortfall(network, None) or [ASK_FOR_MORE])
     if model and model.joint and result.method != "auto" and Auto().design(network).certified:
-        return AUTO_SUCCEEDS
+        return sentences(AUTO_SUCCEEDS, WORST_CASE * (result.method in METHODS))
     if result.method in METHODS and result.method.endswith("black-box"):
         network = forgetting(network, "model")
     # A failed check on one richer model has named the causes already.

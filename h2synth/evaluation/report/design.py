@@ -12,6 +12,7 @@ from h2synth.controllers.truncation import orders_of
 from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError, listing, sentences
 from h2synth.core.markup import MOST_ROWS, figure, table, tag
 from h2synth.core.text import round_up
+from h2synth.design.installed import lacks_model
 from h2synth.design.results.result import Result
 from h2synth.design.results.wording import (
     PID_HEADER,
@@ -50,7 +51,8 @@ def design_sections(result: Result, context: Context) -> Iterator[str]:
     diagnosis, has_gains = data.diagnose(network), bool(result.gains or result.uncertified_gains)
     yield from _headline(result, context)
     try:
-        findings = Findings(result, network) if has_gains and diagnosis.consistent else None
+        can_be_tried = has_gains and diagnosis.consistent and not lacks_model(result, network)
+        findings = Findings(result, network) if can_be_tried else None
         yield from [*_to_install(result, findings, context)] if has_gains else ()
         yield from [*model_sections(result, findings, context)]
         if findings and findings.is_small and result.inputs:
