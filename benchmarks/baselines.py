@@ -12,6 +12,9 @@ from h2synth.design.methods.catalog import BASELINES
 
 METHODS, LENGTHS, SEEDS = ["auto", "distributed-gray-box", *BASELINES], [100, 800], range(1000, 1020)
 
+# The best for DeePC on other seeds.
+HORIZONS = {"Chain": 45, "Unstable": 3, "Mass": 10}
+
 
 def main():
     model = unstable().model.subsystems[0].lft
@@ -28,7 +31,7 @@ def main():
     with pool(2) as executor:
         sweep = partial(h2.compare, lengths=LENGTHS, seeds=SEEDS, samples=max(LENGTHS), executor=executor)
         for name, (plant, deviation, options) in plants.items():
-            methods = [*METHODS[:3], METHODS[-1]] if plant.stations else METHODS
+            methods = [*METHODS[: 3 if plant.stations else -1], h2.DeePC(horizon=HORIZONS[name])]
             comparison = sweep(plant, methods, noise_energies=max(LENGTHS) * deviation**2, **options)
             print(f"### {name}\n\n{comparison.to_markdown()}", *comparison.notes(), sep="\n")
             for row in comparison.differences("auto"):

@@ -40,7 +40,7 @@ for row in comparison.differences("auto"):
         "{method} less auto, at {length} rows: {difference:.3f}, from {low:.3f} to {high:.3f}".format(**row)
     )
 
-figure, (upper, lower) = plt.subplots(2, figsize=(7, 6), layout="constrained")
+figure, (upper, lower) = plt.subplots(2, figsize=(7, 8), layout="constrained")
 h2.plot_comparison(comparison, upper)
 h2.plot_success(comparison, lower, of="certified")
 figure.savefig("figure.pdf")

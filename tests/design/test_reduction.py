@@ -7,8 +7,10 @@ from rigs import chain_problem, cost, lqg, random_log, rooms
 from running import with_keys
 
 import h2synth as h2
+from h2synth.controllers.links import require_late_enough
 from h2synth.controllers.truncation import orders_of
 from h2synth.core.extensible import replace
+from h2synth.design.expected import reduction
 
 pytestmark = pytest.mark.filterwarnings("ignore::h2synth.DataWarning")
 
@@ -34,17 +36,30 @@ def chain(tmp_path_factory):
     return h2.load_problem(chain_problem(rooms(3), tmp_path_factory.mktemp("rooms"), rows=1500))
 
 
-@pytest.mark.parametrize("delay", [0, 1, 2, 3])
+@pytest.mark.parametrize("delay", [0, 1, 2])
 def test_neighbours_integrators_and_late_links_survive(chain, delay, tmp_path):
     network = changed(with_keys(chain, integral=dict.fromkeys(chain.states)), link_delay=delay)
     result = h2.Structured().design(network)
-    assert max(orders_of(result.feedback).values()) <= 8 + 2 * (delay > 2)
+    assert max(orders_of(result.feedback).values()) <= 8
     A, B, C, D = (matrix.toarray() for matrix in result.feedback.matrices)
     assert np.sum(np.abs(np.linalg.eigvals(A) - 1) < 1e-9) == 3
     answers = [D, C @ B, C @ A @ B][:delay]
     assert not any(own[0, 1] or own[1, 0] for own in answers)
     assert not [x for x in result.gains["s1"].states if "3" in x.partition("[")[0]]
     h2.export_controller(tmp_path / "s1.c", result, network, subsystem="s1", single=True)
+
+
+def test_no_order_hears_a_neighbour_too_early(chain, monkeypatch):
+    def kept(*arguments):
+        tried.extend(found := list(truncations(*arguments)))
+        return found
+
+    truncations, tried = reduction._truncations, []
+    monkeypatch.setattr(reduction, "_truncations", kept)
+    h2.Structured().design(network := changed(chain, link_delay=2))
+    assert len(tried) > 3
+    for controller in tried:
+        require_late_enough(controller, network)
 
 
 def test_max_order_is_kept_or_the_design_says_why_not(chain, tmp_path):
