@@ -7,6 +7,8 @@ import numpy as np
 
 import h2synth as h2
 
+NOT_EXCITING = "The states and inputs of the log do not have full rank."
+
 
 class Recorded:
     """The log and the cost of a network as its user stated it, as one system with no graph."""

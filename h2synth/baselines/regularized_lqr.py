@@ -4,6 +4,7 @@ import numpy as np
 
 import h2synth as h2
 from h2synth.baselines.recorded import (
+    NOT_EXCITING,
     Recorded,
     compressed,
     is_exciting,
@@ -55,7 +56,7 @@ class RegularizedLQR(h2.SynthesisMethod):
         log = Recorded(network, self.name, needs_states=True)
         past, after = log.windows()
         if not is_exciting(past):
-            return no_controller("The states and inputs of the log do not have full rank.")
+            return no_controller(NOT_EXCITING)
         # An orthogonal change of G's rows keeps both norms, and frees the program from the log's length.
         n, rank = len(after), len(past)
         past, after = np.split(compressed(np.vstack([past, after])), [rank])

@@ -6,6 +6,7 @@ import numpy as np
 
 import h2synth as h2
 from h2synth.baselines.recorded import (
+    NOT_EXCITING,
     Recorded,
     compressed,
     is_exciting,
@@ -62,7 +63,7 @@ class RobustSLS(h2.SynthesisMethod):
         log = Recorded(network, self.name, needs_states=True)
         past, after = log.windows()
         if not is_exciting(past):
-            return no_controller("The states and inputs of the log do not have full rank.")
+            return no_controller(NOT_EXCITING)
         model = np.linalg.lstsq(past.T, after.T)[0].T
         errors = self._bootstrap(past, after - model @ past) if self.errors is None else self.errors
         n, columns = model.shape

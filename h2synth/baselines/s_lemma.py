@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import h2synth as h2
-from h2synth.baselines.recorded import Recorded, is_exciting, no_controller, solves
+from h2synth.baselines.recorded import NOT_EXCITING, Recorded, is_exciting, no_controller, solves
 
 
 class SLemma(h2.SynthesisMethod):
@@ -39,7 +39,7 @@ class SLemma(h2.SynthesisMethod):
         log = Recorded(network, self.name, needs_states=True)
         (past, after), B_d = log.windows(), log.network.B_d
         if not is_exciting(past):
-            return no_controller("The states and inputs of the log do not have full rank.")
+            return no_controller(NOT_EXCITING)
         # Completing the square about least squares gives the paper's LMI, in a form that is well scaled.
         model = np.linalg.lstsq(past.T, after.T)[0].T
         errors = after - model @ past

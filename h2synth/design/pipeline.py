@@ -49,6 +49,7 @@ from h2synth.validation.holding import on_idle_inputs
 from h2synth.validation.model_check import ModelCheck, does_harm, share_left
 from h2synth.validation.on_draws import decay_refusal_reason
 from h2synth.validation.saturation import can_try_limits, fault_at_limits
+from h2synth.validation.schedules import on_schedule
 
 if TYPE_CHECKING:
     from h2synth.design.method import SynthesisMethod
@@ -313,8 +314,9 @@ class Design:
                 feedforward |= shaped_feedforward(region, result.gains, memories)
         # The agents agree on each model's operating point now, since they may have parted when it is saved.
         _ = [one.setting for one in result.models]
-        idle = on_idle_inputs(model.reference) if isinstance(model, MultiscaleModel) else []
-        message = sentences(result.message, HARMFUL * does_harm(check), *idle)
+        message = sentences(result.message, HARMFUL * does_harm(check))
+        if isinstance(model, MultiscaleModel):
+            message = sentences(message, *on_idle_inputs(model.reference), on_schedule(model.reference))
         result = attrs.evolve(result, message=message, levels=model.levels, feedforward=feedforward)
         return (
             tuned_to_log(result, result.models[-1])

@@ -6,6 +6,7 @@ from scipy import fft
 from h2synth.controllers.controller import Controller
 from h2synth.core.arrays import Array
 from h2synth.core.immutable import remembered
+from h2synth.identification.equations.models import TunedModel
 from h2synth.identification.multiscale.banks import EXCERPT
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.routine.model import RoutineModel
@@ -19,6 +20,18 @@ STANDS_OUT, MANY = 3.0, 0.2
 EARLY, AGREEING = np.array([1.0, 5.0, 25.0]), 0.9
 # So near to z = 1 a controller is its integrators. The rest of it stays below the second share of them.
 AT_REST, OPPOSED = 1e-7, 1e-3
+SCHEDULED = (
+    "Warning: the set points kept a schedule, and only a general regression fits this log. A load with the same "
+    "schedule can mislead it, so the stated probability may be too high. `h2synth experiment --setpoints` plans a "
+    "log that settles this."
+)
+
+
+def on_schedule(model: MultiscaleModel) -> str:
+    """The model of low order allows for scheduled loads. No margin has made up for them in a regression."""
+    setpoints = (one[:EXCERPT] for part in model.parts for one in part.log.log.aside.values())
+    is_regression = not isinstance(model, RoutineModel | TunedModel)
+    return SCHEDULED * (is_regression and model.anywhere(any(map(period_of, setpoints))))
 
 
 @remembered

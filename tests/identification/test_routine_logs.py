@@ -31,6 +31,14 @@ def test_a_fit_that_a_load_has_misled_gives_no_false_claim(seed):
     assert row["ours"] <= row["bound"]
 
 
+@pytest.mark.parametrize(("seed", "kind"), [(30006, "rigs"), (1, "vessels")])
+def test_the_verdict_warns_where_only_a_regression_fits_a_scheduled_log(seed, kind, tmp_path):
+    """The first plant's true cost is twice the bound."""
+    plant = routine_log(seed, log := tmp_path / "log.csv", kind, count=1)
+    result = h2.Auto().design(drafted(log, ["u1"], ["y1"], plant.top))
+    assert result.certified and ("stated probability may be too high" in str(result)) == (kind == "rigs")
+
+
 def test_bounds_have_more_room_where_a_fit_may_be_misled(tmp_path, monkeypatch):
     plant = routine_log(1, log := tmp_path / "log.csv", "vessels", count=1)
     wide = h2.PID().design(network := drafted(log, ["u1"], ["y1"], plant.top))
