@@ -21,9 +21,9 @@ EARLY, AGREEING = np.array([1.0, 5.0, 25.0]), 0.9
 # So near to z = 1 a controller is its integrators. The rest of it stays below the second share of them.
 AT_REST, OPPOSED = 1e-7, 1e-3
 SCHEDULED = (
-    "Warning: the set points kept a schedule, and only a general regression fits this log. A load with the same "
-    "schedule can mislead it, so the stated probability may be too high. `h2synth experiment --setpoints` plans a "
-    "log that settles this."
+    "Warning: the set points kept a schedule, and only a general regression fits this log. A load with the "
+    "same schedule can mislead it, so the stated probability may be too high. For a log that settles this, "
+    "run `h2synth experiment --setpoints`."
 )
 
 
