@@ -47,7 +47,7 @@ SYSTEMS = {
 @pytest.mark.parametrize("case", SYSTEMS)
 def test_equations_have_the_response_that_python_control_gives(case):
     system = SYSTEMS[case]()
-    texts, values = equations_of(system, system.output_labels, ())
+    texts, values = equations_of(system, system.output_labels, (), "derivatives")
     rows = [Expression(text).terms(values) for text in texts.values()]
     A, B = ([[row.get(x, 0.0) for x in names] for row in rows] for names in (texts, system.input_labels))
     ours = control.ss(A, B, [[float(x == y) for x in texts] for y in system.output_labels], 0)
@@ -84,7 +84,7 @@ def looped():
 )
 def test_the_rest_is_refused_with_the_reason(build, words):
     with pytest.raises(h2.InputError, match=words):
-        equations_of(build(), ["y"], ())
+        equations_of(build(), ["y"], (), "derivatives")
 
 
 @pytest.fixture(scope="module")
