@@ -58,7 +58,7 @@ def certify(proposal: Proposal, model: WorkingModel, wanted: Specifications, att
     """
     is_only_offered = is_system(proposal.gains)
     try:
-        if is_system(proposal.gains) or isinstance(proposal.gains, Controller):
+        if is_only_offered or isinstance(proposal.gains, Controller):
             proposal, model = _with_certificate(proposal, model, wanted)
         fit = proposal.fit or (model.fit if isinstance(model, ARMAXModel) else Fit(model.network))
         result = _proven(proposal, fit, model, wanted)

@@ -44,13 +44,10 @@ class Task(NamedTuple):
 def finished_rows(
     tasks: list[Task], executor: Executor | None, kept: Checkpoint, progress: Callable[[Attempt], None] | None
 ) -> list[Attempt]:
-    keys, rows, futures = (
-        [task.key() if kept.path else "" for task in tasks],
-        [],
-        dict[int, Future[Attempt]](),
-    )
+    keys = [task.key() if kept.path else "" for task in tasks]
+    rows, futures = list[Attempt](), dict[int, Future[Attempt]]()
     try:
-        for index, task in enumerate(tasks if executor else ()):
+        for index, task in enumerate(tasks):
             if executor and keys[index] not in kept.rows:
                 futures[index] = executor.submit(_attempt, *task)
         for index, (key, task) in enumerate(zip(keys, tasks)):

@@ -50,8 +50,9 @@ class Noise:
         while True:
             new = draw((channels, runs))
             new = mixed(new, draw((1, runs)), self.shared) if self.shared else new
-            last = new if last is None else mixed(new, last, self.pole ** (1 if is_uniform else 2))
-            yield last
+            if self.pole and last is not None:
+                new = mixed(new, last, self.pole ** (1 if is_uniform else 2))
+            yield (last := new)
 
 
 @attrs.frozen(eq=False)

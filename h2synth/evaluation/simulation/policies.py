@@ -70,11 +70,11 @@ def as_policy(
         if given.policy is not None:
             return given.policy
         _require_signals(given.feedback, measured, inputs)
-        if network is None:
-            return Linear(given.feedback, given.operating_point)
-        require_network(network)
-        has_more = any(s.limits or s.integral or s.bands or s.rate_limits for s in network)
-        return Exported(given, network) if has_more else Linear(given.feedback, given.operating_point)
+        if network is not None:
+            require_network(network)
+            if any(s.limits or s.integral or s.bands or s.rate_limits for s in network):
+                return Exported(given, network)
+        return Linear(given.feedback, given.operating_point)
     if is_system(given):
         read = measured if {*given.input_labels} <= {*measured} else outputs
         given = controller_from_system(given, tuple(read), tuple(inputs), dt)
