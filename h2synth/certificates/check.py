@@ -20,8 +20,10 @@ from h2synth.certificates.kinds import (
     Certificate,
     DistributedCertificate,
     LocalizedCertificate,
+    Proof,
 )
 from h2synth.certificates.localized import localized_costs
+from h2synth.certificates.sectors import SectorLoop, require_sectors_covered
 from h2synth.controllers.gains import Gains, as_gains, dense_gain
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError
@@ -63,6 +65,8 @@ def check_certificate(network: Network, gains: Any, certificate: Certificate) ->
     if any(subsystem.needs_fitting for subsystem in network):
         raise InputError("A certificate for this network is about its fit. Pass result.fitted(network).")
     gains = as_gains(network, gains)
+    if isinstance(certificate, Proof):
+        require_sectors_covered(network, certificate)
     try:
         with single_threaded_blas(), np.errstate(all="ignore"):
             if isinstance(certificate, CentralizedCertificate):
@@ -80,25 +84,31 @@ def check_certificate(network: Network, gains: Any, certificate: Certificate) ->
 
 def _check_centralized(network: Network, gains: Gains, certificate: CentralizedCertificate) -> float:
     model, claims = MODELS[certificate.uncertainty](network), certificate.specifications
-    K = dense_gain(network, gains)
+    K, loop = dense_gain(network, gains), SectorLoop.of(network)
     if claims.input_rms is not None:
         if (second := certificate.covariance) is None:
             raise CertificateError("it has no bound on the state's covariance")
         silent = MODELS[second.uncertainty](network).silent()
-        require_small_inputs(claims, network.inputs, K, _dissipative(silent, K, second, UNIT_GAIN))
-    return disturbance_cost(_dissipative(model, K, certificate, claims), model.B_d)
+        require_small_inputs(claims, network.inputs, K, _dissipative(silent, loop, K, second, UNIT_GAIN))
+    return disturbance_cost(_dissipative(model, loop, K, certificate, claims), model.B_d)
 
 
 def _dissipative(
-    model: UncertainModel, K: Array, certificate: CentralizedCertificate, claims: Specifications
+    model: UncertainModel,
+    loop: SectorLoop,
+    K: Array,
+    certificate: CentralizedCertificate,
+    claims: Specifications,
 ) -> Array:
     """Return P, after checking its dissipation inequality."""
     n = model.states
     P = sized(certificate.P, n, "P")
     require_positive("P is not positive definite", P)
-    form = Form(2 * n + disturbances(model, claims))
-    x, p, _ = np.split(np.eye(len(form.total)), [n, 2 * n])
-    form.add(P, next_state(form, model, certificate.weights, np.vstack([x, -K @ x]), p, claims))
+    form = Form(2 * n + len(loop.sectors) + disturbances(model, claims))
+    x, p, v, _ = np.split(np.eye(len(form.total)), [n, 2 * n, 2 * n + len(loop.sectors)])
+    signals, z = loop.closed(K, x, v)
+    loop.add_multipliers(form, np.array([certificate.sectors[name] for name in loop.sectors]), z, v)
+    form.add(P, next_state(form, model, certificate.weights, signals, p, claims))
     form.add(-P, x)
     form.require_negative(n, "the dissipation inequality does not hold")
     return P

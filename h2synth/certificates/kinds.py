@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from h2synth.core.arrays import Array, as_array, as_count, as_matrix, checked
+from h2synth.core.arrays import Array, as_array, as_count, as_matrix, as_number, checked
 from h2synth.core.errors import InputError
 from h2synth.core.immutable import FrozenMapping
 from h2synth.model.forgetting import Forgotten
@@ -30,6 +30,10 @@ def _matrices(table: Any) -> Mapping[Any, Array]:
 
 def _vector_lists(table: Any) -> Mapping[str, tuple[Array, ...]]:
     return FrozenMapping({key: _vectors(value) for key, value in dict(table).items()})
+
+
+def _multipliers(table: Any) -> Mapping[str, float]:
+    return FrozenMapping({x: as_number(value, "a sector's multiplier") for x, value in dict(table).items()})
 
 
 def _require_claims(certificate: Any) -> None:
@@ -57,6 +61,8 @@ class CentralizedCertificate:
         What else it proves.
     covariance : CentralizedCertificate or None
         For limits on the inputs: a second certificate, whose P^-1 exceeds the state's covariance.
+    sectors : mapping from signal to float
+        The multiplier of each of the network's sectors.
     """
 
     P: Array = attrs.field(converter=_matrix)
@@ -64,6 +70,7 @@ class CentralizedCertificate:
     uncertainty: str = "separate"
     specifications: Specifications = attrs.field(default=PLAIN, kw_only=True)
     covariance: "CentralizedCertificate | None" = attrs.field(default=None, kw_only=True)
+    sectors: Any = attrs.field(factory=dict, kw_only=True, converter=_multipliers)
 
     def __attrs_post_init__(self) -> None:
         _require_claims(self)

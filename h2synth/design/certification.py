@@ -215,6 +215,10 @@ def _with_model_check(result: Result, fit: Fit, model: WorkingModel, attempt: in
         except TimeUp:
             message = "The time limit left no time for this check. Run `h2synth verify` to have it made."
             check = ModelCheck("untested", message)
+    if network.sectors and result.sampling:
+        # The draws are linear, so only the proof speaks for the plant. Its bound holds over any horizon too.
+        linear: dict[str, Any] = {"h2_bound": result.h2_bound, "signals": {}, "over_no_control": None}
+        result = attrs.evolve(result, sampling=attrs.evolve(result.sampling, **linear))
     result = attrs.evolve(result, model_check=check)
     if check is None or check.status in ("passed", "untested"):
         return result

@@ -39,7 +39,7 @@ from h2synth.identification.estimator import EquationEstimator
 from h2synth.identification.fitting import sharing_fits
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.operating_point import mean_levels, stated_levels
-from h2synth.identification.restoring import WorkingModel, working_model
+from h2synth.identification.restoring import WorkingModel, require_whole_problem, working_model
 from h2synth.model.network import Network
 from h2synth.model.options import FIT
 from h2synth.model.preparation import Preparation
@@ -72,6 +72,12 @@ NO_BETTER = (
 def run(method: "SynthesisMethod", network: Network) -> Result:
     """Try the method's estimators in turn, and return the best certified controller."""
     started, solver = time.perf_counter(), options_of(method).solver
+    if network.sectors and network.guarantee != NO_GUARANTEE:
+        if network.guarantee == "sampled" or options_of(method).specifications.input_rms is not None:
+            raise UnsupportedProgramError(
+                "A loop with sectors takes neither input_rms nor a sampled guarantee."
+            )
+        network = network.attached(guarantee="proof")
     prepares = method.traits.prepares and not method.overridden_hooks and can_prepare(network)
     with single_threaded_blas(), deadline(solver.time_limit if isinstance(solver, IterativeSolver) else None):
         first = first_preparation(network) if prepares else Preparation()
@@ -222,6 +228,7 @@ class Design:
 
     def _attempt(self, model: WorkingModel, paired: Any, written: bool) -> Proposal:
         """Ask the method for a controller, and certify it."""
+        require_whole_problem(model)
         if reason := decay_refusal_reason(model, self.wanted):
             self.tried.append(self.refused(proposal := Proposal.none(reason, Stop.MODEL_CHECK)))
             return proposal
@@ -242,7 +249,7 @@ class Design:
         ):
             if ordinary is None or _reads_beyond(gains, network):
                 raise UnsuitedModelError(f"{self.method.name} gives gains that are not about this model.")
-            model = ordinary
+            require_whole_problem(model := ordinary)
         self.tested += proposal.tested + (gains is not None)
         with located(f"the proposal of {self.method.name}") if written else contextlib.nullcontext():
             self.tried.append(self._named(certify(proposal, model, self.wanted, self.tested)))

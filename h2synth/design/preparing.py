@@ -71,8 +71,9 @@ def remedies(
             return
     elif 0 < len(released := unheld_outputs(model)) < sum(len(s.integral) for s in network):
         yield attrs.evolve(first, released=(*first.released, *released))
-    # Equations in discrete time are about one period.
+    # Equations in discrete time, sectors and filters are about one period.
     keeps_period |= any(isinstance(s, EquationSubsystem) and s.key == "updates" for s in network)
+    keeps_period |= any(s.sectors or s.frequency_weights for s in network)
     if not (
         keeps_period or Stop.HAZARD in stops or network.link_delay or any(s.downsample > 1 for s in network)
     ):

@@ -56,7 +56,7 @@ def compare_with_baseline(result: Result, network: Network, table: Any) -> Basel
             remark = f"It is stable on {trial.stable.sum()} of {len(trial.costs)} drawn plants." * bool(
                 trial.unstable
             )
-            if feedback and result.sampling and norm < math.inf:
+            if feedback and result.sampling and norm < math.inf and not network.sectors:
                 ratio = check.ratio(feedback, old, PLAIN, result.sampling.attempt)
         elif (norm := _central_norm(closed_with(old, model).network, old.gains)) == math.inf:
             remark = "It is unstable on the plant that fits best."

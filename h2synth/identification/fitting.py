@@ -11,7 +11,12 @@ import numpy as np
 from h2synth.agents.messenger import Listener, Poll
 from h2synth.controllers.controller import Memory, signal_lists
 from h2synth.core.arrays import Array
-from h2synth.core.errors import CertificateError, InputError, UnboundedUncertaintyError, located
+from h2synth.core.errors import (
+    CertificateError,
+    InputError,
+    UnboundedUncertaintyError,
+    located,
+)
 from h2synth.core.limits import LAGS
 from h2synth.data.dataset import Dataset
 from h2synth.identification.armax.estimate import (
@@ -69,13 +74,14 @@ class Fitting:
 
     @cached_property
     def layouts(self) -> dict[tuple[str, str], dict[str, Any]]:
-        """What each agent has heard from each peer: the names of its signals, and the size of its loads."""
+        """What each agent has heard from each peer: its signals' names, its loads and its weights' orders."""
         news = {}
         for s in self.network:
             share = (1 - HOME_SHARE) / max(len(self.driven[s.name]), 1)
             news[s.name] = {
                 "names": signal_lists(s),
                 "load": {u: size / share**0.5 for u, size in s.load.items()},
+                "filters": {x: weight.size for x, weight in s.frequency_weights.items()},
             }
         return self.messenger.tell_names(news)
 

@@ -2,7 +2,7 @@
 
 import contextlib
 
-from h2synth.core.errors import CertificateError, UnsupportedProgramError, require_type
+from h2synth.core.errors import CertificateError, UnsuitedModelError, UnsupportedProgramError, require_type
 from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.equations.models import EquationModel
 from h2synth.identification.fitting import Fitting, fitting_of
@@ -45,3 +45,18 @@ def working_model(model: PlantModel, network: Network) -> WorkingModel:
     if not (reference := reference_model(fitting_of(network), central=True)):
         raise UnsupportedProgramError(f"A model of your own is tested on the log, which needs {SUITED}.")
     return ProjectedModel(model, reference)
+
+
+def require_whole_problem(model: WorkingModel) -> None:
+    """Refuse a model on which a claim would leave out the problem's sectors or frequency weights."""
+    network = model.network
+    if isinstance(model, ARMAXModel):
+        if network.anywhere(any(s.sectors or s.frequency_weights for s in network)):
+            raise UnsuitedModelError(
+                "Sectors and frequency weights need the method auto, structured or pid, with "
+                "noise.confidence and no stated lags."
+            )
+    elif not model.joint and network.anywhere(network.sectors):
+        raise UnsuitedModelError(
+            "The agents cannot prove sectors. Those need one process, one log and at most 40 signals."
+        )

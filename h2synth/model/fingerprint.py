@@ -31,6 +31,8 @@ LATER_FIELDS = (
     "link_delay",
     "stable",
     "signs",
+    "sectors",
+    "frequency_weights",
 )
 _LISTS, _NUMBERS = (list, tuple), (np.ndarray, np.generic, int, float)
 
@@ -59,6 +61,7 @@ def fingerprint(subsystem: Subsystem) -> str:
         "operating_point": s.operating_point == FIT and FIT,
         "setpoints": s.data and {y: s.data.aside[column] for y, column in s.setpoints.items()},
     }
+    later["clipped"] = [u for u in s.sectors if u in s.limits]
     if isinstance(s, EquationSubsystem):
         later |= {s.key: s.laws.texts, "parameters": s.parameters}
     first = (

@@ -13,8 +13,10 @@ from h2synth.core.errors import InputError, input_error, require_among
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.linalg import spans
 from h2synth.model.consistent_plants import ConsistentPlants
+from h2synth.model.frequency_weights import as_frequency_weights
 from h2synth.model.lft import LFT
-from h2synth.model.options import stated_knowledge
+from h2synth.model.options import FIT, stated_knowledge
+from h2synth.model.sectors import as_sectors, require_obeyed
 from h2synth.model.subsystem import Subsystem
 from h2synth.sets.confidence import ConfidenceSet
 
@@ -190,6 +192,13 @@ class OutputSubsystem(Subsystem):
         Your word that more of this input ends in a higher, or a lower, value of that output.
     setpoints : mapping from output to str, optional
         The column of ``data`` that held the set point of this output's loop.
+    sectors : mapping from disturbance or input to mapping, optional
+        A nonlinear or time-varying channel, which the proof covers. At each step this disturbance is a sum of
+        outputs with the weights ``"of"``, times some number between the two ``"slopes"``; or this input acts
+        as its command times such a number. That holds while the sum or the command is ``"within"`` a size.
+    frequency_weights : mapping from output or input to python-control system or mapping, optional
+        The square of this signal through a stable filter adds to the cost. A mapping has its ``"numerator"``
+        and ``"denominator"``, in falling powers of z.
     **others
         As for :class:`Subsystem`, except ``prior``, ``B_d``, ``channels`` and ``sensor_error``. The
         loop is designed for the recording's own noise, with any ``load`` and ``disturbances``.
@@ -214,6 +223,8 @@ class OutputSubsystem(Subsystem):
     stable: bool = False
     signs: Any = attrs.field(factory=dict)
     setpoints: Any = attrs.field(factory=dict)
+    sectors: Any = attrs.field(factory=dict)
+    frequency_weights: Any = attrs.field(factory=dict)
     states: Any = attrs.field(default=(), init=False)
 
     def __attrs_post_init__(self) -> None:
@@ -263,6 +274,16 @@ class OutputSubsystem(Subsystem):
                 "Give a number of lags, or use noise.confidence."
             )
         super()._settle_knowledge()
+        self._set("frequency_weights", as_frequency_weights(self))
+        self._set("sectors", as_sectors(self))
+        if any(one.of for one in self.sectors.values()) and (
+            self.operating_point == FIT or self.downsample > 1
+        ):
+            raise InputError(
+                "A disturbance's sector is about a known operating point, at the log's own period. State "
+                "operating_point, and remove any downsample."
+            )
+        require_obeyed(self.sectors, self.data)
 
 
 @attrs.define(eq=False, kw_only=True, repr=False, slots=False, on_setattr=NO_OP)

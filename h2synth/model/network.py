@@ -21,6 +21,7 @@ from h2synth.data.episodes import PERIOD_TOLERANCE
 from h2synth.model.equations.subsystem import EquationSubsystem, require_matching_equations
 from h2synth.model.kinds import with_model
 from h2synth.model.options import FIT
+from h2synth.model.sectors import Sector, sectors_of
 from h2synth.model.subsystem import Subsystem
 from h2synth.sets.confidence import ConfidenceSet, weakest
 
@@ -72,6 +73,7 @@ class Network:
             require_same_signals(subsystem.name, subsystem.neighbor_inputs, inputs, "inputs")
 
         require_matching_equations(self, self.dt)
+        _ = self.sectors
         periods = {s.name: s.data.period * s.downsample for s in self if s.data is not None and s.data.period}
         for name, period in periods.items():
             expected = self.dt or next(iter(periods.values()))
@@ -127,6 +129,10 @@ class Network:
     def disturbances(self) -> tuple[str, ...]:
         """The names of all measured disturbances, in order."""
         return tuple(dict.fromkeys(w for subsystem in self for w in subsystem.disturbances))
+
+    @cached_property
+    def sectors(self) -> dict[str, Sector]:
+        return sectors_of(self)
 
     @property
     def B_d(self) -> Array:

@@ -37,7 +37,7 @@ def without_inputs(s: Subsystem, dropped: Collection[str]) -> Subsystem:
     stay = np.flatnonzero([u not in dropped for u in s.inputs])
     tables = {
         key: {u: value for u, value in getattr(s, key).items() if u not in dropped}
-        for key in ("load", "limits", "rate_limits", "signs")
+        for key in ("load", "limits", "rate_limits", "signs", "sectors", "frequency_weights")
     }
     if not isinstance(s.operating_point, str):
         tables["operating_point"] = {x: level for x, level in s.operating_point.items() if x not in dropped}

@@ -120,7 +120,7 @@ class Subsystem(Extensible, ABC):
     # Subsystems with outputs have these as fields, and fitted ones the last.
     lags = cast(Any, 0)
     dither = stable = False
-    signs = setpoints = cast(Any, FrozenMapping({}))
+    signs = setpoints = sectors = frequency_weights = cast(Any, FrozenMapping({}))
     variant = ""
 
     @abstractmethod

@@ -291,6 +291,7 @@ def on_disturbances(network: Network, replayed: bool = False) -> str:
     rows = {
         w: (log, s.signal_names.index(w)) for s in network if (log := s.design_data) for w in s.disturbances
     }
+    rows = {w: own for w, own in rows.items() if w not in network.sectors}
     drifting = [w for w, own in rows.items() if drifts(*own)]
     other = [w for w, own in rows.items() if not (replayed or is_first_order(*own, FALSE_ALARM / len(rows)))]
     drift = "drifts, and the log cannot show how far. The bounds hold while it stays near its recorded range."

@@ -11,6 +11,7 @@ from h2synth.core.linalg import block_diagonal, gramian, selection, spans, spect
 from h2synth.identification.armax.realization import integral_weights
 from h2synth.identification.linear_plant import LinearPlant
 from h2synth.identification.multiscale.models import ModelPart
+from h2synth.model.frequency_weights import weights_of
 from h2synth.validation.draws import Trial
 
 
@@ -49,15 +50,29 @@ class PlantDraws:
         sums = {sum_state(y): w for s in part.members for y, w in integral_weights(s).items()}
         summed = np.diag(np.sqrt(list(sums.values()))) @ selection(list(sums), controller.remembered_states)
         poles, pushes = np.reshape(list(part.disturbances.values()), (-1, 2)).T[..., None]
+        shaped = weights_of(part.members)
+        systems = [one.system for one in shaped.values()]
+        # All filters at once, from their states and then their signals.
+        A_f, B_f, C_f, D_f = (
+            block_diagonal([own[rows, columns] for own in systems])
+            for rows in (np.s_[:-1], np.s_[-1:])
+            for columns in (np.s_[:-1], np.s_[-1:])
+        )
+        filtered = selection(list(shaped), part.signals)
         for plant in self.plants:
             (B, _), (F, H) = plant.columns(part.signals[len(plant.C) :]), plant.noise(part.signals)
-            sizes = [len(plant.A), len(A_c), len(poles), F.shape[1], len(self.loads), len(poles)]
-            x, x_c, w, e, load, d = (np.eye(sum(sizes))[rows] for rows in spans(sizes))
+            sizes = [len(plant.A), len(A_c), len(poles), len(A_f), F.shape[1], len(self.loads), len(poles)]
+            x, x_c, w, f, e, load, d = (np.eye(sum(sizes))[rows] for rows in spans(sizes))
             measured = read @ np.vstack([y := plant.C @ x + H @ e, w])
             u = C_c @ x_c + D_c @ measured
-            felt = np.vstack([u + self.loads @ load, w])
+            felt, fed = np.vstack([u + self.loads @ load, w]), filtered @ np.vstack([y, u, w])
             after = np.vstack(
-                [plant.A @ x + B @ felt + F @ e, A_c @ x_c + B_c @ measured, poles * w + pushes * d]
+                [
+                    plant.A @ x + B @ felt + F @ e,
+                    A_c @ x_c + B_c @ measured,
+                    poles * w + pushes * d,
+                    A_f @ f + B_f @ fed,
+                ]
             )
-            cost = np.vstack([self.weights @ np.vstack([y, u, w]), summed @ x_c])
+            cost = np.vstack([self.weights @ np.vstack([y, u, w]), summed @ x_c, C_f @ f + D_f @ fed])
             yield after[:, : len(after)], after[:, len(after) :], cost, np.vstack([y, u])

@@ -22,6 +22,7 @@ from h2synth.certificates.exact.balls import (
 from h2synth.certificates.exact.knowledge import Knowledge
 from h2synth.certificates.exact.models import Ellipsoid, local_ellipsoid, whole_ellipsoid
 from h2synth.certificates.kinds import CentralizedCertificate, Certificate, DistributedCertificate
+from h2synth.certificates.sectors import SectorLoop, require_sectors_covered
 from h2synth.controllers.gains import Gain, Gains
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError
@@ -45,6 +46,7 @@ class Claim(NamedTuple):
 
 def exact_bound(network: Network, gains: Gains, certificate: Certificate) -> float:
     """Return the least float above the H2 bound that a certificate proves, or raise CertificateError."""
+    require_sectors_covered(network, certificate)
     with ctx.workprec(BITS):
         members = [Knowledge.of(subsystem, certificate.forgets != "nothing") for subsystem in network]
         prove: Any = _centralized if isinstance(certificate, CentralizedCertificate) else _distributed
@@ -120,11 +122,20 @@ def _centralized(
 ) -> dict[Edge, Array]:
     n = len(network.states)
     P, B_d = _matrix(certificate.P, n, "P"), claim.disturbances(disturbance_matrix(network).toarray())
-    x, error, _ = np.split(identity(2 * n + B_d.shape[1]), [n, 2 * n])
+    last = 2 * n + len(network.sectors)
+    x, error, v, _ = np.split(identity(last + B_d.shape[1]), [n, 2 * n, last])
     require_definite(P, "P is not positive definite")
     ellipsoid = whole_ellipsoid(network, members, certificate.uncertainty, certificate.weights)
-    u = product(np.vstack([_feedback(gains[s.name], network.states) for s in network]), x)
-    require_definite(-_change(ellipsoid, P, x, np.vstack([x, u]), error, B_d, claim)[1], NOT_DISSIPATIVE)
+    sectors, pushed, read = SectorLoop.of(network)
+    added = product(exact(pushed), v) if sectors else zeros(len(pushed), x.shape[1])
+    felt = x + added[:n]
+    u = product(np.vstack([_feedback(gains[s.name], network.states) for s in network]), felt)
+    form = _change(ellipsoid, P, x, np.vstack([felt, u + added[n:]]), error, B_d, claim)[1]
+    for (name, sector), own, row in zip(sectors.items(), v, read):
+        z = product(exact(row[None]), np.vstack([felt, u]))
+        below, above = (own[None] - z * (arb(slope) - arb(sector.nominal)) for slope in sector.slopes)
+        form = form - symmetric(product(below.T, above)) * arb(certificate.sectors[name])
+    require_definite(-form, NOT_DISSIPATIVE)
     rows = {s.name: network.locate(s.states) for s in network}
     sharing = [s.name for s in network if s.channels]
     pairs = [(name, name) for name in rows] + [(i, j) for k, i in enumerate(sharing) for j in sharing[:k]]

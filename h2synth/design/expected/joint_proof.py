@@ -14,6 +14,7 @@ from h2synth.controllers.gains import Gains
 from h2synth.core.arrays import Array
 from h2synth.core.errors import CertificateError
 from h2synth.core.linalg import doubling, symmetrize
+from h2synth.design.expected.sector_proof import SectorGame
 from h2synth.design.whole_network import WholeNetwork
 from h2synth.identification.multiscale.frequency import FrequencyLoop
 from h2synth.identification.multiscale.models import MultiscaleModel
@@ -82,6 +83,8 @@ def joint_certificate(
         * np.sum((F / whole.scaled.state_units[: len(F), None]) ** 2)
         / np.trace(enclosure.R)
     )
+    if network.sectors:
+        return SectorGame(whole, gains, unit).certificate()
     second = wanted.input_rms and _covariance(network, gains, unit, wanted)
     if wanted.input_rms and second is None:
         return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from h2synth.core.linalg import doubling, symmetrize
 from h2synth.identification.armax.realization import integral_weights
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.multiscale.network import CONTROLLER, keepers, layouts
+from h2synth.model.frequency_weights import weights_of
 
 # Relative to the largest weight, every state and input has at least this one, so that a solution exists.
 LEAST_WEIGHT = 1e-10
@@ -22,7 +24,7 @@ class Regulator:
     """The state is (outputs, disturbances, integrators, banks), each in units of its signal's spread.
 
     The bank of an input holds what the plant felt, load and all. A Kalman filter estimates that. Last come
-    the banks of any ``notches``, which hold an input as it was commanded.
+    the banks of any ``notches`` and the frequency weights' filters, which hold an input as it was commanded.
     """
 
     def __init__(
@@ -42,8 +44,10 @@ class Regulator:
         measured = [self.keeper[x].present(x) for x in (*part.outputs, *part.disturbances)]
         self.first = len(measured) + len(weights)
         # Each filter's signal, its bank and its states.
-        self.chains = [(x, bank, own) for x, own in self.banks.items()]
+        self.chains: list[tuple[str, Any, list[str]]] = [(x, bank, own) for x, own in self.banks.items()]
         self.chains += [(u, own, bank_states(u, own.size, "notch")) for u, own in notches.items()]
+        shaped = [(x, own, bank_states(x, own.size, "filter")) for x, own in weights_of(part.members).items()]
+        self.chains += shaped
         self.states = [*measured, *map(sum_state, weights), *(x for *_, own in self.chains for x in own)]
         spread = dict(zip(part.signals, part.log.sizes))
         banked = [x for x, _, own in self.chains for _ in own]
@@ -70,6 +74,7 @@ class Regulator:
             ]
         )
         stated = [s.performance_map @ np.array([present[x] for x in s.signal_names]) for s in part.members]
+        stated += [one.system[-1] @ [*map(pick.__getitem__, own), present[x]] for x, one, own in shaped]
         self.output = (
             np.vstack([*stated, *(w**0.5 * pick[sum_state(y)] for y, w in weights.items())]) * self.units
         )
@@ -93,7 +98,9 @@ class Regulator:
         """Return the cost's matrix, with the inputs weighed ``effort`` times and ``penalty`` on the banks."""
         output = self.output.copy()
         output[:, len(self.states) :] *= np.sqrt(effort)
-        weight = output.T @ output + (0 if penalty is None else self.filters.T @ penalty @ self.filters)
+        weight = output.T @ output
+        if penalty is not None:
+            weight += self.filters[: len(penalty)].T @ penalty @ self.filters[: len(penalty)]
         return weight + LEAST_WEIGHT * (weight.max() or 1.0) * np.eye(len(weight))
 
     def solve(self, weight: Array, discount: float = 1.0) -> tuple[Array, Array] | None:

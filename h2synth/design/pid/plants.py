@@ -1,6 +1,6 @@
 """Plants as the tuning of PID loops sees them:  A y = B u + N w,  frequency by frequency."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -9,6 +9,7 @@ from h2synth.controllers.controller import sum_state
 from h2synth.core.arrays import Array
 from h2synth.core.linalg import block_diagonal, nonzero, selection
 from h2synth.identification.multiscale.models import MultiscaleModel
+from h2synth.model.frequency_weights import FrequencyWeight, weights_of
 from h2synth.model.network import Network, disturbance_matrix
 
 
@@ -25,6 +26,14 @@ class Plants:
     # The performance output, over the outputs and then the inputs.
     weighted: Array
     at: Callable[[Array], tuple[Array, Array, Array]]
+    frequency_weights: Mapping[str, FrequencyWeight] = attrs.field(factory=dict)
+
+    def priced(self, signals: Sequence[str], z: Array) -> Array:
+        """Return what the frequency weights add to the cost, as a diagonal matrix at each point."""
+        gains = [own.response(z) if (own := self.frequency_weights.get(x)) else 0 * z for x in signals]
+        return (np.abs(np.transpose(gains) * [self.sizes[x] for x in signals]) ** 2)[:, None] * np.eye(
+            len(signals)
+        )
 
 
 def on_bank(model: MultiscaleModel, coefficients: Sequence[Array]) -> Plants:
@@ -50,7 +59,7 @@ def on_bank(model: MultiscaleModel, coefficients: Sequence[Array]) -> Plants:
         return np.eye(p) - fed, B, np.concatenate([root + 0 * fed, (B * loads)[..., loads > 0], drifting], 3)
 
     weighted = np.vstack([s.performance_map @ selection(s.signal_names, names)[:, : p + m] for s in network])
-    return Plants(network.states, network.inputs, sizes, weighted * units[: p + m], at)
+    return Plants(network.states, network.inputs, sizes, weighted * units[: p + m], at, weights_of(network))
 
 
 def of_states(network: Network) -> Plants:

@@ -81,6 +81,10 @@ class _Circle:
         self.Q = on_y.T @ on_y + np.diag(sums) / np.abs(z - 1)[:, None, None] ** 2
         more = np.transpose([task.roll_off.get(u, 0 * GRID) * plants.sizes[u] ** 2 for u, _ in task.pairs])
         self.S, self.R = on_y.T @ on_u, on_u.T @ on_u + more[:, None] * np.eye(len(driven))
+        self.Q, self.R = (
+            self.Q + plants.priced(plants.outputs, z),
+            self.R + plants.priced([u for u, _ in task.pairs], z),
+        )
 
     def evaluate(self, gains: Array) -> tuple[float, tuple[Array, ...]]:
         """Return the mean cost, which is infinite unless all loops are stable, and what a step needs."""

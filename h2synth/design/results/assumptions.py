@@ -22,6 +22,10 @@ AS_STATED, SHOWN_SIGNS = "As you state, ", 8
 NO_SLOW_DRIFT = "The steady-state bounds need a log much longer than any drift lasts."
 
 
+def has_sectors(result: "Result") -> bool:
+    return bool(getattr(result.certificate, "sectors", None))
+
+
 def assumptions(result: "Result") -> tuple[str, ...]:
     confidence, check, structures = result.confidence, result.model_check, result.structures.values()
     tested = UNTESTED if check is None or check.status == "untested" else TESTED
@@ -33,7 +37,8 @@ def assumptions(result: "Result") -> tuple[str, ...]:
         if any(getattr(structure, "joint", False) for structure in structures)
         else ", with the stated graph"
     )
-    stated = [(f"The plant is linear and time-invariant{graph}, and no input saturates.", UNTESTED)]
+    subject = "Apart from its sectors, the plant" if has_sectors(result) else "The plant"
+    stated = [(f"{subject} is linear and time-invariant{graph}, and no input saturates.", UNTESTED)]
     if len(lagged) < max(len(structures), 1):
         stated += [
             ("The states are all measured, exactly but for rounding and any sensor_error.", tested),
@@ -160,6 +165,8 @@ def taken_on_trust(network: Network) -> tuple[str, ...]:
         stated.append(f"The dither of {listing(dithered)} was really applied. {UNTESTED}")
     if known := stated_knowledge(network):
         stated.append(f"{AS_STATED}{known}. The log does not refute that.")
+    if sectors := [one.in_words(name) for name, one in network.sectors.items()]:
+        stated.append(f"{AS_STATED}{'; '.join(sectors)}.")
     if any(s.operating_point for s in network):
         stated.append(
             f"The operating point is an equilibrium; a wrong one leaves a steady offset. {UNTESTED}"

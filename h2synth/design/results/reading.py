@@ -115,7 +115,9 @@ def _result(content: dict[str, Any]) -> Result:
         "sampling": lambda value: Sampling(
             **value,
             **content["horizon"],
-            signals={name: (own["rms"], own["rms_bound"]) for name, own in content["signals"].items()},
+            signals={
+                name: (own["rms"], own["rms_bound"]) for name, own in content.get("signals", {}).items()
+            },
         ),
         "structures": lambda table: {name: _structure(one) for name, one in table.items()},
         "dynamics": lambda table: {name: Dynamics(**one) for name, one in table.items()},
@@ -204,7 +206,11 @@ def _certificate(content: dict[str, Any]) -> Certificate:
             second = attrs.evolve(_certificate(content["covariance"]), specifications=UNIT_GAIN)
         if content["kind"] == "centralized":
             return CentralizedCertificate(
-                content["P"], content["weights"], content["uncertainty"], covariance=second
+                content["P"],
+                content["weights"],
+                content["uncertainty"],
+                covariance=second,
+                sectors=content.get("sectors", {}),
             )
         if content["kind"] == "localized":
             return LocalizedCertificate(content["hops"], content["horizon"])

@@ -15,6 +15,7 @@ from h2synth.certificates.kinds import (
     Proof,
     SampledCertificate,
 )
+from h2synth.certificates.sectors import require_sectors_covered
 from h2synth.compat.neglected_noise import neglected_noise, refit
 from h2synth.controllers.controller import Dynamics
 from h2synth.controllers.gains import Gains, as_gains, dense_gain
@@ -37,7 +38,7 @@ from h2synth.identification.multiscale.network import closed_fit, nominal_fit, w
 from h2synth.identification.multiscale.sets import NominalStructure
 from h2synth.identification.projected import ProjectedModel
 from h2synth.identification.reference import reference_model
-from h2synth.identification.restoring import WorkingModel, restored_model
+from h2synth.identification.restoring import WorkingModel, require_whole_problem, restored_model
 from h2synth.identification.routine.model import CoupledGuide
 from h2synth.lmi.scaling import in_log_units, in_user_units
 from h2synth.model.fingerprint import digest, fingerprint
@@ -146,12 +147,14 @@ def proven_bound(result: "Result", network: Network, exact: bool) -> tuple[float
         raise CertificateError(refusal_reason)
     try:
         fit = (basis := restored(result, network)).fit
+        require_whole_problem(basis.model)
         if result.states != fit.network.states:
             raise CertificateError(OTHER_SIGNALS)
         require_late_enough(result.feedback, network)
         if result.pid:
             _require_same_loops(result, network)
         gains = as_gains(network, result.gains)
+        require_sectors_covered(network, result.certificate)
         if isinstance(result.certificate, SampledCertificate):
             if not (result.sampling and basis.reference):
                 raise CertificateError("it has neither a proof nor a test on draws")

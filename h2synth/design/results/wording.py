@@ -8,7 +8,7 @@ from h2synth.controllers.pid import as_loops
 from h2synth.core.errors import listing, sentences
 from h2synth.core.markup import table, tag
 from h2synth.core.text import round_up, text_table
-from h2synth.design.results.assumptions import AS_STATED, NO_SLOW_DRIFT, on_resonances
+from h2synth.design.results.assumptions import AS_STATED, NO_SLOW_DRIFT, has_sectors, on_resonances
 from h2synth.design.results.baseline import Baseline, saving
 from h2synth.validation.sampling import CONFIDENCE, Sampling
 
@@ -38,7 +38,8 @@ def verdict(result: "Result", baseline: Baseline | None = None) -> list[str]:
         return [FAILURE_WORDS[result.status], result.message]
     first, *rest = claims(result.h2_bound, result, baseline)
     resonances, check = result.sampling and on_resonances(result.sampling), result.model_check
-    assumed = f"It assumes a linear plant{f' with {resonances}' * bool(resonances)}."
+    plant = "a plant, linear but for its sectors," if has_sectors(result) else "a linear plant"
+    assumed = f"It assumes {plant}{f' with {resonances}' * bool(resonances)}".rstrip(",") + "."
     known = [text for text in result.taken_on_trust if text.startswith(AS_STATED)]
     assumed = sentences(assumed, *known, NO_SLOW_DRIFT * bool(result.sampling))
     # A check that has passed can still end with a warning.
@@ -57,6 +58,7 @@ def scope(result: "Result") -> str:
 def claims(bound: float, result: "Result", baseline: Baseline | None = None) -> list[str]:
     """Say first what the test on draws shows, if there is one. The first letter is in lower case."""
     proven, confidence, test = result.specifications, result.confidence, result.sampling
+    test = None if has_sectors(result) else test
     promises = [f"the H2 norm is at most {round_up(bound)}"]
     promises += [f"the H-infinity norm is at most {round_up(proven.hinf)}"] if proven.hinf else []
     promises += [f"all poles lie within {proven.decay!r}"] if proven.decay else []

@@ -113,7 +113,8 @@ def _certificate_content(certificate: Certificate | None) -> dict[str, Any] | No
     )
     if isinstance(certificate, CentralizedCertificate):
         fields = {field: getattr(certificate, field) for field in ("P", "weights", "uncertainty")}
-        return {"kind": "centralized", **fields, **second}
+        sectors = {"sectors": dict(certificate.sectors)} if certificate.sectors else {}
+        return {"kind": "centralized", **fields, **sectors, **second}
     return {
         **second,
         "kind": "distributed",

@@ -14,6 +14,7 @@ from h2synth.core.arrays import Array
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import selection
 from h2synth.identification.armax.realization import integral_weights
+from h2synth.model.frequency_weights import weights_of
 
 GRID = np.concatenate(
     [np.geomspace(1e-6, 1e-4, 6)[:-1], np.geomspace(1e-4, 0.2, 56), np.linspace(0.2, np.pi, 90)[1:]]
@@ -195,11 +196,10 @@ class FrequencyLoop:
         output = np.vstack([s.performance_map @ selection(s.signal_names, names) for s in self.part.members])
         weights = {y: weight for s in self.part.members for y, weight in integral_weights(s).items()}
         sums = np.sqrt(list(weights.values()))[:, None] * selection(list(weights), names).toarray()
-        summed = (
-            sums[: 0 if self.is_open else None]
-            / (self.radius * np.exp(1j * self.frequencies) - 1)[:, None, None]
-        )
-        return np.concatenate([np.tile(output, (len(summed), 1, 1)), summed], axis=1) * self.sizes
+        z = self.radius * np.exp(1j * self.frequencies)[:, None, None]
+        summed = sums[: 0 if self.is_open else None] / (z - 1)
+        shaped = (one.response(z) * np.equal(names, x) for x, one in weights_of(self.part.members).items())
+        return np.concatenate([np.tile(output, (len(summed), 1, 1)), summed, *shaped], axis=1) * self.sizes
 
     def mean(self, spectrum: Array, axis: int = 0) -> Array:
         """Average over all frequencies."""

@@ -41,6 +41,7 @@ from h2synth.identification.stored import PredictorModel, StoredModel
 from h2synth.model.equations.subsystem import EquationSubsystem
 from h2synth.model.network import Network
 from h2synth.model.options import FIT
+from h2synth.model.sectors import sectors_of
 from h2synth.model.subsystem import Subsystem
 
 # One regression takes a network with at most so many signals, if its log affords them this many levels.
@@ -88,7 +89,9 @@ class ModelPart:
     @cached_property
     def disturbances(self) -> dict[str, FirstOrder]:
         names = dict.fromkeys(w for s in self.members for w in s.disturbances)
-        return {w: likeliest(self.log.log, self.signals.index(w)) for w in names}
+        # A sector's signal has no life of its own.
+        tied = dict.fromkeys(names.keys() & sectors_of(self.members).keys(), FirstOrder(0.0, 0.0))
+        return {w: tied.get(w) or likeliest(self.log.log, self.signals.index(w)) for w in names}
 
     @property
     def roles(self) -> Array:

@@ -3,6 +3,7 @@
 The plant's bank sees each input with its load, and no gain reads that bank. So a load is exact.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ from h2synth.model.consistent_plants import ConsistentPlants
 from h2synth.model.kinds import fitted_subsystem
 from h2synth.model.lft import LFT
 from h2synth.model.network import Network
+from h2synth.model.sectors import load_state
 from h2synth.model.subsystem import Subsystem
 from h2synth.sets.quadratic import EnergyBound
 
@@ -39,6 +41,8 @@ class Layout:
     outputs: tuple[str, ...]
     banked: tuple[str, ...]
     bank: Bank
+    # The order of each frequency weight.
+    filters: Mapping[str, int]
 
     def present(self, signal: str) -> str:
         """Return the state that holds a signal, or the input itself."""
@@ -47,18 +51,22 @@ class Layout:
     def levels(self, signal: str, whose: str = PLANT) -> list[str]:
         return bank_states(self.present(signal), self.bank.depth(signal in self.memory.inputs), whose)
 
+    def weighed(self, signal: str) -> list[str]:
+        return bank_states(signal, self.filters[signal], "weight")
+
     @property
     def sources(self) -> dict[str, str]:
         """The signal from which each state takes its unit."""
         sources = {state: x for x in self.banked for state in self.levels(x)}
-        sources |= {f"{u}[load]": u for u in self.loaded} | {sum_state(y): y for y in self.memory.integral}
+        sources |= {state: x for x in self.filters for state in self.weighed(x)}
+        sources |= {load_state(u): u for u in self.loaded} | {sum_state(y): y for y in self.memory.integral}
         return sources | {self.present(w): w for w in self.memory.disturbances}
 
     @property
     def states(self) -> tuple[str, ...]:
         own = self.memory.states[len(self.memory.outputs) :]
-        loads = (f"{u}[load]" for u in self.loaded)
-        return (*self.outputs, *own, *loads, *(state for x in self.banked for state in self.levels(x)))
+        chains = *map(self.levels, self.banked), *map(self.weighed, self.filters)
+        return (*self.outputs, *own, *map(load_state, self.loaded), *itertools.chain(*chains))
 
 
 def layouts(model: MultiscaleModel, bank: Bank) -> dict[str, dict[str, Layout]]:
@@ -66,21 +74,29 @@ def layouts(model: MultiscaleModel, bank: Bank) -> dict[str, dict[str, Layout]]:
     if not model.joint:
         heard, found = model.fitting.layouts, {}
         for s in model.network:
-            near = {
-                j: (Memory.of(j, heard[s.name, j]["names"]), heard[s.name, j]["load"]) for j in s.neighbors
-            }
-            found[s.name] = {
-                j: Layout(memory, tuple(load), memory.outputs, memory.signals, bank)
-                for j, (memory, load) in ({s.name: (model.memories[s.name], s.load)} | near).items()
-            }
+            own = model.memories[s.name]
+            found[s.name] = {s.name: Layout(own, _loaded(s), own.outputs, own.signals, bank, _orders(s))}
+            for j in s.neighbors:
+                own, news = Memory.of(j, heard[s.name, j]["names"]), heard[s.name, j]
+                found[s.name][j] = Layout(
+                    own, tuple(news["load"]), own.outputs, own.signals, bank, news["filters"]
+                )
         return found
-    (part,), own, taken = model.parts, {}, set[str]()
+    (part,), each, taken = model.parts, {}, set[str]()
     for s in model.network:
         banked = tuple(x for x in model.memories[s.name].signals if x not in taken)
         outputs = part.outputs if s is part.first_member else ()
-        own[s.name] = Layout(model.memories[s.name], tuple(s.load), outputs, banked, bank)
+        each[s.name] = Layout(model.memories[s.name], _loaded(s), outputs, banked, bank, _orders(s))
         taken.update(banked)
-    return {name: {name: layout} | own for name, layout in own.items()}
+    return {name: {name: layout} | each for name, layout in each.items()}
+
+
+def _loaded(s: Subsystem) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*s.load, *(u for u in s.inputs if u in s.sectors)]))
+
+
+def _orders(s: Subsystem) -> dict[str, int]:
+    return {x: weight.size for x, weight in s.frequency_weights.items()}
 
 
 def keepers(near: Mapping[str, Layout]) -> dict[str, Layout]:
@@ -112,26 +128,31 @@ def _plant(
     def filtered(signal: str) -> Array:
         """Return the rows of a signal's bank one step on, with zeros for the levels that it lacks."""
         layout = keeper[signal]
-        levels, felt = layout.levels(signal), pick[layout.present(signal)] + pick.get(f"{signal}[load]", 0)
+        levels, felt = layout.levels(signal), pick[layout.present(signal)] + pick.get(load_state(signal), 0)
         rows = bank.rows(len(levels)) @ [*map(pick.__getitem__, levels), felt]
         return np.pad(rows, ((0, bank.size - len(levels)), (0, 0)))
 
     n, count, spread = len(own.outputs), len(own.states), dict(zip(part.signals, part.log.sizes))
     regressors = np.stack(list(map(filtered, part.signals if n else s.states)), 1)
     regressors = regressors.reshape(-1, len(columns))
+    shaped = [
+        weight.system @ [*map(pick.__getitem__, own.weighed(x)), pick[x]]
+        for x, weight in s.frequency_weights.items()
+    ]
     rows = [
         *(plants.known @ regressors if n else ()),
         *(part.disturbances[w][0] * pick[own.present(w)] for w in s.disturbances),
         *(pick[sum_state(y)] + pick[y] for y in s.integral),
         *np.zeros((len(own.loaded), len(columns))),
         *(row for x in own.banked for row in filtered(x)[: len(own.levels(x))]),
+        *(row for system in shaped for row in system[:-1]),
     ]
     driven = {own.present(w): part.disturbances[w][1] for w in s.disturbances}
-    driven |= {f"{u}[load]": size for u, size in s.load.items()}
+    driven |= {load_state(u): size for u, size in s.load.items()}
     B_d = np.zeros((count, max(n + len(driven), 1)))
     B_d[:n, :n] = plants.root[:n, :n]
     B_d[list(map(own.states.index, driven)), n + np.arange(len(driven))] = list(driven.values())
-    names = [*(f"{y}[noise]" for y in own.outputs), *s.disturbances, *(f"{u}[load]" for u in s.load)]
+    names = [*(f"{y}[noise]" for y in own.outputs), *s.disturbances, *map(load_state, s.load)]
     evidence = plants.evidence if n else None
     z = regressors[: None if n else 0] if plants.span is None or not n else plants.span @ regressors
     named = {state: x for layout in near.values() for state, x in layout.sources.items()}
@@ -139,7 +160,9 @@ def _plant(
     sizes = np.array([spread.get(named.get(name, name), 1.0) for name in columns])
     weighed = np.array([pick[x] for x in (*s.neighborhood, *s.inputs)])
     sums = [weight**0.5 * pick[sum_state(y)] for y, weight in integral_weights(s).items()]
-    output = np.vstack([s.performance_map[:, : len(weighed)] @ weighed, *sums])
+    output = np.vstack(
+        [s.performance_map[:, : len(weighed)] @ weighed, *sums, *(system[-1] for system in shaped)]
+    )
     noise = EnergyBound(1.0) if evidence else None
     return fitted_subsystem(
         s,

@@ -61,7 +61,8 @@ SERVICE_KEYS = (
     "bands",
     "tolerance",
 )
-OUTPUT_KEYS = ("lags", "dither", "stable", "signs", "setpoints", *KEYS)
+SIGNAL_TABLES = ("signs", "setpoints", "sectors", "frequency_weights")
+OUTPUT_KEYS = ("lags", "dither", "stable", *SIGNAL_TABLES, *KEYS)
 SUBSYSTEM_KEYS = (
     "name",
     "states",
@@ -144,7 +145,9 @@ class ProblemFile:
             require_keys(self.units, [*self.signals, "dt"], "units")
             if not all(isinstance(unit, str) for unit in self.units.values()):
                 raise InputError('units must be text, as in units.dt = "h".')
-            if self.top.get("link_delay"):
+            if self.top.get("link_delay") or any(
+                {"sectors", "frequency_weights"} & table.keys() for table in self.tables.values()
+            ):
                 self.method = self.method or "auto"
             self.downsample = as_count(self.top.get("downsample", 1), "downsample")
             # The controller's period; dt is the log's.
@@ -325,7 +328,7 @@ class ProblemFile:
                     lags=table.get("lags", AUTO),
                     data=data,
                     **{key: table.get(key, self.top.get(key, False)) for key in ("dither", "stable")},
-                    **{key: table.get(key, {}) for key in ("signs", "setpoints")},
+                    **{key: table.get(key, {}) for key in SIGNAL_TABLES},
                 )
             fields["states"] = table["states"]
             model: dict[str, Any] = {key: table[key] for key in MODEL_KEYS if key in table}

@@ -35,6 +35,8 @@ THIRD_KEYS = {
     "bands",
     "rate_limits",
     "max_order",
+    "sectors",
+    "frequency_weights",
 }
 FIRST_KEYS = {
     *("dt", "operating_point", "subsystem", "data", "resolution", "time", "decimal", "encoding", "sheet"),
@@ -183,6 +185,8 @@ def _table(subsystem: Subsystem, network: Network) -> dict[str, Any]:
         table = {key if key != "states" else "outputs": value for key, value in table.items()} | {
             "lags": s.lags,
             "dither": s.dither or None,
+            "sectors": {name: one.table() for name, one in s.sectors.items()},
+            "frequency_weights": {name: one._asdict() for name, one in s.frequency_weights.items()},
             **({s.key: s.laws.texts} if isinstance(s, EquationSubsystem) else {}),
         }
     elif isinstance(s, GrayBoxSubsystem):
