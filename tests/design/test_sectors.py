@@ -7,6 +7,7 @@ import pytest
 from scipy import linalg
 
 import h2synth as h2
+from h2synth.certificates.sectors import SectorLoop
 from h2synth.cli import main
 
 NOISE = 0.1
@@ -86,6 +87,8 @@ def test_a_saturation_of_an_unstable_plant_is_covered(seen):
     patterns = itertools.product([0.6, 1], repeat=3)
     worst = max(switched_norm(result, [0] * 3, 1.2, gains, seen) for gains in patterns)
     assert worst <= result.h2_bound <= 1.5 * worst
+    fitted = result.fitted(network)
+    assert SectorLoop.of(fitted).pushed[fitted.position["u"]].any() == seen
     pytest.importorskip("flint")
     assert result.verify(network, exact=True) == pytest.approx(result.h2_bound)
 
@@ -109,7 +112,7 @@ def test_a_forged_proof_fails(result, network, forgery, exact, tmp_path):
     assert h2.load_result(path).verify(network, exact=exact) == pytest.approx(result.h2_bound)
     content = json.loads(path.read_text()) | {"fingerprints": {}}
     if forgery == "wider":
-        network = network_of(sectors={"w": {"slopes": [-0.3, 1.2], "of": {"y": 1}}})
+        network = network_of(sectors={"w": {"slopes": [-0.7, 1.2], "of": {"y": 1}}})
     elif forgery == "sampled":
         content["certificate"] = {"kind": "sampled"}
     else:
