@@ -87,7 +87,6 @@ class Wiring:
         self.widths = [own + other for own, other in zip(states.values(), others)]
         self._to_x_N = interleave(states.values(), others)
         self._to_signals = interleave(self.widths, inputs.values(), self.foreign)
-        self._counts = sum(states.values()), sum(inputs.values())
 
     def neighborhoods(self, x: Array) -> Array:
         """Return each agent's x_N."""
@@ -96,22 +95,6 @@ class Wiring:
     def signals(self, x_N: Array, u: Array) -> Array:
         """Return each agent's x_N, own inputs and foreign inputs."""
         return np.vstack([x_N, u, self.inputs.read(u)])[self._to_signals]
-
-    def from_neighborhoods(self, shares: Array) -> Array:
-        """The transpose of ``neighborhoods``."""
-        own, others = np.split(shares[self._orders[0]], self._counts[:1])
-        return own + self.states.refund(others)
-
-    def from_signals(self, shares: Array) -> tuple[Array, Array]:
-        """The transpose of ``signals``."""
-        x_N, u, foreign = np.split(
-            shares[self._orders[1]], len(self._to_x_N) + np.array([0, self._counts[1]])
-        )
-        return x_N, u + self.inputs.refund(foreign)
-
-    @cached_property
-    def _orders(self) -> tuple[Array, Array]:
-        return np.argsort(self._to_x_N), np.argsort(self._to_signals)
 
     def flood(self, values: Array, hops: int) -> Array:
         """For each agent's row, return the largest entries among the agents that reach it in so many hops."""

@@ -268,6 +268,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="COLUMN",
         help="sensors whose last reading stays true until the next",
     )
+    add("--graph", metavar="LINKS.csv", help="which subsystems are coupled: two names to a row")
     add("--time", metavar="COLUMN")
     add("--dt", type=float)
     add("--decimal", choices=(".", ","), metavar="MARK")

@@ -314,7 +314,7 @@ def _describe_largest_noise(network: Network) -> str:
 
 
 def run_init(arguments: Namespace, console: Console) -> int:
-    require_destinations({"problem": arguments.out}, arguments.data)
+    require_destinations({"problem": arguments.out}, [*arguments.data, *filter(None, [arguments.graph])])
     if os.path.isfile(arguments.out) and not arguments.force:
         raise InputError(f"{arguments.out}: this file exists. Choose another with --out, or add --force.")
     with located(", ".join(arguments.data)):

@@ -42,7 +42,7 @@ def find_copies(
     found: dict[str, Copy] = {}
 
     def twin(name: str, source: str) -> Copy | None:
-        correlation = tests.correlation[tests.row[name], tests.row[source]]
+        correlation = tests.correlation(name, source)
         # A measured power or position repeats a signal with no telling name, and not the other way round.
         reads = [
             rank[a][:3] == rank[b][:3]
@@ -83,11 +83,10 @@ def find_copies(
         return {name: Copy(used[0], f"it is computed from {listing(used)}")} if used else {}
 
     for name in sorted((name for name in reversed(log.names) if name not in kept), key=rank.__getitem__):
-        alike = np.abs(tests.correlation[tests.row[name]])
         # A mean may have more terms than a signal has relatives.
         pool = log.names if is_named_as_derived(name) else tests.related[name]
         others = [one for one in pool if one != name and one not in found]
-        others = sorted(others, key=lambda one: -alike[tests.row[one]])[:MOST_TERMS]
+        others = sorted(others, key=lambda one: -abs(tests.correlation(name, one)))[:MOST_TERMS]
         copy = next(filter(None, (twin(name, source) for source in others[:3])), None)
         if copy:
             found.setdefault(name, copy)
@@ -101,7 +100,7 @@ def _rank(hint: Hint) -> int:
 
 
 def _repeats(tests: Causality, name: str, source: str, noise_allowed: bool) -> bool:
-    static, news = 1 - tests.correlation[tests.row[name], tests.row[source]] ** 2, tests.effect(name).left
+    static, news = 1 - tests.correlation(name, source) ** 2, tests.effect(name).left
     if noise_allowed:
         # A readback has noise of its own, and no dynamics.
         return static < 1e-6 or (

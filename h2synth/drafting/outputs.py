@@ -12,9 +12,11 @@ from h2synth.core.threads import caught_warnings, single_threaded_blas
 from h2synth.data.dataset import Dataset
 from h2synth.data.resampling import Resampling
 from h2synth.drafting.columns import GIVEN, Columns
-from h2synth.drafting.coupling import guess_neighbors, pair_signals
+from h2synth.drafting.coupling import pair_signals
 from h2synth.drafting.evidence import is_switch_signal
 from h2synth.drafting.faults import shown_limits
+from h2synth.drafting.graph import stated_neighbors
+from h2synth.drafting.neighbors import guess_neighbors
 from h2synth.identification.armax.estimate import require_enough_steps, require_movement
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
 from h2synth.identification.same_row import EITHER_WAY, SameRow
@@ -44,7 +46,7 @@ HEADING = """\
 # load is the size of an unmeasured disturbance at an input: raise it for a more alert controller."""
 
 
-def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], list[str]]:
+def output_problem(columns: Columns, top: dict[str, Any], graph: Any) -> tuple[list[str], list[str]]:
     """Return the file's lines, and what its user should know of the choices in it."""
     groups, notes = pair_signals(columns.dataset, columns.measured, columns.inputs), []
     room = max(min(MOST_OUTPUTS, len(columns.dataset.steps(1)) // 10), 2)
@@ -57,7 +59,7 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
             f"Warning: {listing(surplus)} are left out, since a subsystem keeps the {room} outputs that its "
             "inputs move most."
         )
-    tables = _tables(columns, groups)
+    tables = _tables(columns, groups, graph)
     if top["resample"]:
         used = {
             name for table in tables for key in ("outputs", "inputs", "disturbances") for name in table[key]
@@ -67,10 +69,13 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
     part = columns.dataset.excerpt(EXCERPT)
     part = part if part.deviation.all() else columns.dataset
     by_name, timings = {table["name"]: table for table in tables}, []
+    # A design leaves a subsystem whose inputs never move to its present control, if there are others.
+    still = {u for _, own in groups.values() if not part.deviation[part.rows(own)].any() for u in own}
+    still = still if len(still) < len(columns.inputs) else set()
     with caught_warnings(), single_threaded_blas():
         warnings.simplefilter("ignore", DataWarning)
         try:
-            timings = [_timing(part, table, by_name) for table in tables]
+            timings = [_timing(part, table, by_name, still) for table in tables]
         except InputError as error:
             notes.append(
                 "Warning: design will refuse this problem until you edit it: "
@@ -84,7 +89,7 @@ def output_problem(columns: Columns, top: dict[str, Any]) -> tuple[list[str], li
     return [*lines, *(line for table in tables for line in _table_lines(columns, table))], notes
 
 
-def _timing(dataset: Dataset, table: dict[str, Any], tables: dict[str, Any]) -> SameRow:
+def _timing(dataset: Dataset, table: dict[str, Any], tables: dict[str, Any], still: set[str]) -> SameRow:
     """Build a subsystem, which refuses what a design would, and test the timing of its inputs."""
     s = OutputSubsystem(
         **{key: value for key, value in table.items() if key != "neighbors"},
@@ -94,10 +99,7 @@ def _timing(dataset: Dataset, table: dict[str, Any], tables: dict[str, Any]) -> 
         operating_point=FIT,
         noise=ConfidenceSet(CONFIDENCE),
     )
-    # A design leaves a subsystem whose inputs never move to its present control, if there are others.
-    owned = [own["inputs"] for own in tables.values()]
-    still = [u for own in owned if not dataset.deviation[dataset.rows(own)].any() for u in own]
-    if 0 < len(still) < sum(map(len, owned)):
+    if still:
         s = cast(OutputSubsystem, without_inputs(s, still))
     log = s.design_data
     assert log is not None
@@ -107,10 +109,14 @@ def _timing(dataset: Dataset, table: dict[str, Any], tables: dict[str, Any]) -> 
     return SameRow(log.excerpt(EXCERPT), s.input_rows[: len(s.inputs)], FALSE_ALARM / len(tables))
 
 
-def _tables(columns: Columns, groups: dict[str, Any]) -> list[dict[str, Any]]:
+def _tables(columns: Columns, groups: dict[str, Any], graph: Any) -> list[dict[str, Any]]:
     dataset = columns.dataset
     spread = dict(zip(dataset.names, nonzero(dataset.deviation)))
-    neighbors = guess_neighbors(dataset, groups, columns.disturbances)
+    neighbors = (
+        guess_neighbors(dataset, groups, columns.disturbances)
+        if graph is None
+        else stated_neighbors(graph, groups)
+    )
     return [
         {
             "name": name,

@@ -26,7 +26,7 @@ from h2synth.model.problem_file.reading import READING_KEYS, load_problem
 from h2synth.model.problem_file.writing import with_format
 
 SHOWN_COLUMNS = 40
-OPTIONS = ("states", "outputs", "inputs", "disturbances", "hold", "dt", *READING_KEYS)
+OPTIONS = ("states", "outputs", "inputs", "disturbances", "hold", "dt", "graph", *READING_KEYS)
 
 
 def init(data: Any, *, out: PathLike | None = None, **options: Any) -> Network:
@@ -39,7 +39,8 @@ def init(data: Any, *, out: PathLike | None = None, **options: Any) -> Network:
         For a log in files: where to write the problem file, which must not exist.
     **options
         The command's flags: ``inputs``, ``outputs``, ``disturbances``, ``states``, ``hold``, ``dt``, and
-        those of :func:`load_data` that say how to read a file.
+        those of :func:`load_data` that say how to read a file. ``graph`` is a file of links, a list of pairs
+        of names, or a mapping from each name to its neighbours.
 
     Examples
     --------
@@ -99,6 +100,7 @@ def problem_template(
 ) -> tuple[str, list[str]]:
     """Return a problem file to be saved at ``destination``, and notes on it. See ``sort_columns``."""
     files = as_paths(data)
+    graph = options.pop("graph", None)
     columns = sort_columns(files, **options)
     paths = [_relative(file, destination) for file in files]
     top = {
@@ -108,7 +110,9 @@ def problem_template(
         **{key: columns.reading.get(key) for key in (*READING_KEYS, "downsample", "resample")},
     }
     lines, notes = (
-        (state_problem(columns, top), []) if options.get("states") else output_problem(columns, top)
+        (state_problem(columns, top, graph), [])
+        if options.get("states")
+        else output_problem(columns, top, graph)
     )
     return with_format(lines), [_describe(columns.roles), *columns.notes, *notes]
 

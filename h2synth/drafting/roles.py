@@ -1,5 +1,6 @@
 """Each signal's role, from its name and the data together."""
 
+import contextlib
 from collections.abc import Collection, Mapping
 
 from h2synth.data.dataset import Dataset
@@ -16,13 +17,40 @@ from h2synth.drafting.evidence import (
     Role,
     is_switch_signal,
 )
-from h2synth.drafting.inputs import InputSearch
-from h2synth.drafting.names import Hint, hint_of, number_in
+from h2synth.drafting.inputs import InputSearch, InputsInDoubt
+from h2synth.drafting.names import Hint, family_of, hint_of, number_in
 from h2synth.identification.causality import Causality
+
+# A family of names, such as T1 to T3000, is judged by its first so many members if it has thrice as many.
+SAMPLED = 40
 
 
 def guess_roles(log: Dataset, stepped: Collection[str], stated: Mapping[str, Role]) -> dict[str, Role]:
     """Give a role to each signal that has none yet. ``stepped`` names those that are set and held."""
+    families: dict[str, list[str]] = {}
+    for name in log.names:
+        families.setdefault(family_of(name), []).append(name)
+    large = [
+        sorted(own, key=lambda x: int(number_in(x)[:30] or 0))
+        for own in families.values()
+        if len(own) > 3 * SAMPLED
+    ]
+    if skipped := {name for own in large for name in own[SAMPLED:]}:
+        with contextlib.suppress(InputsInDoubt):
+            some = log.select([name for name in log.names if name not in skipped])
+            roles = _guessed(
+                some, {*stepped} - skipped, {x: role for x, role in stated.items() if x not in skipped}
+            )
+            if all(len({roles[name].kind for name in own[:SAMPLED]}) == 1 for own in large):
+                for own in large:
+                    roles |= dict.fromkeys(
+                        own[SAMPLED:], Role(roles[own[0]].kind, f"it is named like {own[0]!r}")
+                    )
+                return roles | dict(stated)
+    return _guessed(log, stepped, stated)
+
+
+def _guessed(log: Dataset, stepped: Collection[str], stated: Mapping[str, Role]) -> dict[str, Role]:
     tests = Causality(log)
     copies = find_copies(
         log, tests, stepped, [*stated, *(n for n in log.names if hint_of(n) is Hint.SET_POINT)]

@@ -10,11 +10,15 @@ from h2synth.core.linalg import nonzero
 from h2synth.data.dataset import Dataset
 from h2synth.drafting.columns import Columns
 from h2synth.drafting.coupling import group_signals
+from h2synth.drafting.graph import stated_neighbors
+from h2synth.drafting.neighbors import guess_neighbors
 from h2synth.model.problem_file.writing import assignments
 
 NOISE_MARGIN = 1.2
 # So few subsystems are all neighbours. Among more, a coupling must exceed this many standard errors.
 FEW_SUBSYSTEMS, SIGNIFICANT = 3, 5.0
+# One regression on all signals grows with the cube of their number, so beyond this many they are screened.
+MOST_REGRESSORS = 500
 HEADING = """\
 # A first guess, from the data alone. Check each line, then run `h2synth check` on this file.
 # Add what you know of a subsystem as A, B, coupling.NAME and B_d, with nan for an unknown entry,
@@ -24,7 +28,7 @@ NOISE_REMARK = (
 )
 
 
-def state_problem(columns: Columns, top: dict[str, Any]) -> list[str]:
+def state_problem(columns: Columns, top: dict[str, Any], graph: Any) -> list[str]:
     dataset, states = columns.dataset, columns.measured
     # A recording that never changes sign is taken to start at rest, at its operating point.
     offsets = {
@@ -39,21 +43,28 @@ def state_problem(columns: Columns, top: dict[str, Any]) -> list[str]:
             "[operating_point]  # the first samples; subtracted from the columns",
             *assignments(offsets),
         ]
-    return [*lines, *_subsystems(dataset.centered(offsets), states, columns.inputs, columns.disturbances)]
+    return [
+        *lines,
+        *_subsystems(dataset.centered(offsets), states, columns.inputs, columns.disturbances, graph),
+    ]
 
 
 def _subsystems(
-    dataset: Dataset, states: Sequence[str], inputs: Sequence[str], disturbances: Sequence[str]
+    dataset: Dataset, states: Sequence[str], inputs: Sequence[str], disturbances: Sequence[str], graph: Any
 ) -> list[str]:
     groups, (now, after) = group_signals(states, inputs), dataset.transitions(states)
     rows = {name: dataset.rows(own_states) for name, (own_states, _) in groups.items()}
-    many = len(groups) > FEW_SUBSYSTEMS
-    evidence = plain_fit(now, after)[1] if many else np.full((len(after), len(now)), np.inf)
+    if graph is not None:
+        near = stated_neighbors(graph, groups)
+    elif len(groups) > FEW_SUBSYSTEMS and len(now) > min(now.shape[1], MOST_REGRESSORS):
+        near = guess_neighbors(dataset, groups, disturbances)
+    else:
+        many = len(groups) > FEW_SUBSYSTEMS
+        clear = plain_fit(now, after)[1] > SIGNIFICANT if many else np.ones((len(after), len(now)), bool)
+        near = {i: [j for j in groups if j != i and clear[np.ix_(rows[i], rows[j])].any()] for i in groups}
     lines = []
     for name, (own_states, own_inputs) in groups.items():
-        neighbors = [
-            j for j in groups if j != name and evidence[np.ix_(rows[name], rows[j])].max() > SIGNIFICANT
-        ]
+        neighbors = near[name]
         regressors = [row for j in (name, *neighbors) for row in rows[j]] + dataset.rows(
             [*own_inputs, *disturbances]
         )

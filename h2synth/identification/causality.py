@@ -28,6 +28,8 @@ EXACT = 1e-10
 # A signal moves in steps if it rests for this share of the time, and then jumps by that share of its spread.
 RESTS, JUMP = 0.4, 0.3
 FEW_LEVELS = 12
+# So many signals are matched with all others at once, which keeps the memory linear.
+BLOCK = 256
 
 
 class Effect(NamedTuple):
@@ -92,9 +94,8 @@ class Causality:
                 return LAG_EDGES[:count]
         return LAG_EDGES[:3] if (place >= 2).sum() >= max(0.4 * (place > 0).sum(), 30) else LAG_EDGES[:2]
 
-    @cached_property
-    def correlation(self) -> Array:
-        return self.features[:, 0] @ self.features[:, 0].T
+    def correlation(self, first: str, second: str) -> float:
+        return float(self.features[self.row[first], 0] @ self.features[self.row[second], 0])
 
     @cached_property
     def related(self) -> dict[str, list[str]]:
@@ -102,17 +103,19 @@ class Causality:
         if len(self.names) <= self.most_related + 1:
             return {name: [other for other in self.names if other != name] for name in self.names}
         # Each feature less what the older ones tell of it. The last is then the signal's innovation.
-        news = np.linalg.qr(self.features[:, ::-1].swapaxes(1, 2))[0].astype(np.float32)
-        matches = (
-            (news[:, :, -1] @ news[:, :, k].T) ** 2 - 2 * np.eye(len(news))
-            for k in reversed(range(self.width))
-        )
-        at_once, earlier = next(matches), sum(matches)
-        # Sensors of one cause match each other best, and must leave room for that cause.
-        best = np.stack(
-            [np.argsort(-match, axis=1)[:, : self.most_related] for match in (earlier, at_once + earlier)],
-            axis=2,
-        )
+        blocks = [slice(first, first + BLOCK) for first in range(0, len(self.names), BLOCK)]
+        news, best = np.empty((self.width, len(self.names), self.steps), np.float32), []
+        for rows in blocks:
+            news[::-1, rows] = np.linalg.qr(self.features[rows, ::-1].swapaxes(1, 2))[0].transpose(2, 0, 1)
+        for rows in blocks:
+            own = 2 * np.eye(len(self.names[rows]), len(self.names), rows.start)
+            at_once, *earlier = ((news[0, rows] @ other.T) ** 2 - own for other in news)
+            # Sensors of one cause match each other best, and must leave room for that cause.
+            ranks = [
+                np.argsort(-sum(match), axis=1)[:, : self.most_related]
+                for match in (earlier, [at_once, *earlier])
+            ]
+            best += list(np.stack(ranks, axis=2))
         return {
             name: [self.names[k] for k in dict.fromkeys(own.ravel().tolist())][: self.most_related]
             for name, own in zip(self.names, best)

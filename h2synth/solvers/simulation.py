@@ -6,109 +6,143 @@ all impulse responses, so that an agent's work does not grow with the network.
 """
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import attrs
 import numpy as np
 
+from h2synth.agents.board import Board, Signals
 from h2synth.agents.messenger import Messenger, Poll
-from h2synth.agents.wiring import Dimensions, Wiring, interleave
 from h2synth.core.arrays import Array
-from h2synth.core.linalg import block_matrix, spans
+from h2synth.core.linalg import spans
+from h2synth.core.sweep import ADD, ADD_SQUARES, CORRELATE, LANES, Sweep
 from h2synth.solvers.interface import Budget
 
-PROBES = 24
-SHORTEST_HORIZON, LONGEST_HORIZON = 16, 256
+SHORTEST_HORIZON, LONGEST_HORIZON = 16, 512
 # The horizon is long enough when the cost still to come is below this share.
 TAIL = 0.001
 MOST_STEPS = 40
 LEAST_GAIN = 3e-5
+# The adjoint keeps every so many steps of the forward simulation, and simulates those between them again.
+STRETCH = 16
+# The share of a moment's trace below which a direction counts as not reached, and the same for a controller
+# with states. With the first, its gains wandered in such directions until a hidden mode was unstable.
+FLOOR, DYNAMIC_FLOOR = 1e-6, 1e-4
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, kw_only=True)
 class SimulatedAgent:
-    """x+ = system (x_N, u), with the stage cost |output (x_N, u)|^2 and the final cost x' P x."""
+    """x+ = system signals, from impulses through B_d, with the stage cost |output signals|^2.
 
+    The final cost is x' P x. Its inputs are -K times the states that it ``reads``.
+    """
+
+    states: Sequence[str]
+    inputs: Sequence[str]
+    signals: Sequence[str]
     system: Array
     output: Array
     B_d: Array
     P: Array
+    reads: Sequence[str]
     K: Array
-    dimensions: Dimensions
-    # For each state in x_N, one over its typical size, or zero if the gain on it must not change.
+    # For each state that it reads, one over its typical size, or zero if the gain on it must not change.
     freedom: Array | None = None
+    # Further states, whose next values are ``rows`` times the named ``columns``.
+    filters: Any = None
+    # Further outputs that differ from probe to probe, as (output, signal, probe).
+    sketch: Array | None = None
 
 
 class Simulation:
-    """The agents of one process. Block-diagonal matrices step them all at once, each by itself."""
+    """The agents of one process, all stepped at once, for LANES probes."""
 
     def __init__(self, agents: Mapping[str, SimulatedAgent], messenger: Messenger) -> None:
         self.agents, self.poll = list(agents.values()), Poll(messenger, list(agents))
-        self.rows = spans(len(agent.system) for agent in self.agents)
-        self.wiring = wiring = Wiring(messenger, {name: agent.dimensions for name, agent in agents.items()})
-        self.crossing = messenger.host.anywhere(any(wiring.foreign))
-        # An agent sees x_N, and then the foreign inputs.
-        self.to_seen = interleave(wiring.widths, wiring.foreign)
-        self.columns = spans(width + count for width, count in zip(wiring.widths, wiring.foreign))
-        self.input_rows = spans(len(agent.K) for agent in self.agents)
-        self.probes = np.vstack([_probes(name, agent.B_d) for name, agent in agents.items()])
-        self.seen = np.empty((len(self.to_seen), 0, PROBES))
-        self.final = block_matrix([agent.P for agent in self.agents])
+        self.board = board = Board(messenger, {name: _signals(one) for name, one in agents.items()})
+        self.start = np.zeros((board.size, LANES))
+        steps, outputs, sketches, finals, self.gain_places = [], [], [], [], []
+        counts = [len(one.output) + (0 if one.sketch is None else len(one.sketch)) for one in self.agents]
+        for (name, one), span in zip(agents.items(), spans(counts)):
+            place = partial(board.places, name)
+            own, signals = place(one.states), place(one.signals)
+            self.start[own] = _probes(name, one.B_d)
+            steps.append((own, signals, one.system))
+            steps += [(place(more.states), place(more.columns), more.rows)] if (more := one.filters) else []
+            fixed, varied = np.split(np.arange(span.start, span.stop), [len(one.output)])
+            outputs.append((fixed, signals, one.output))
+            sketches += [] if one.sketch is None else [(varied, signals, one.sketch)]
+            finals.append((own, own, one.P))
+            self.gain_places.append((place(one.inputs), place(one.reads)))
+        self.step, self.final = Sweep.of(steps), Sweep.of(finals)
+        self.outputs = [Sweep.of(blocks) for blocks in (outputs, sketches) if blocks]
+        self.pattern = Sweep.of((u, x, np.ones((len(u), len(x)))) for u, x in self.gain_places)
+        self.owners = np.repeat(np.arange(len(counts)), counts)
+        self.holders = np.repeat(np.arange(len(counts)), [len(one.states) for one in self.agents])
+
+    def _forward(self, law: Sweep, now: Array, steps: int) -> Iterator[Array]:
+        """Yield the rows at each step, and then the states after the last. The arrays are reused."""
+        now, after = now.copy(), np.zeros(now.shape)
+        for _ in range(steps):
+            self.board.advance(law, [self.step], now, after)
+            yield now
+            now, after = after, now
+        yield now
+
+    def _law(self, gains: Sequence[Array]) -> Sweep:
+        return self.pattern.with_values(-np.concatenate([K.ravel() for K in gains]))
 
     def run(self, gains: Sequence[Array], horizon: int) -> tuple[Array, Array]:
         """Simulate. Returns each agent's component's total cost, and the part of it that is final."""
-        self.gain = block_matrix(gains)
-        self.dynamics = block_matrix([_closed(agent.system, K) for agent, K in zip(self.agents, gains)])
-        self.outputs = [_closed(agent.output, K) for agent, K in zip(self.agents, gains)]
-        if self.seen.shape[1] != horizon:
-            self.seen = np.empty((len(self.to_seen), horizon, PROBES))
-        x = self.probes
-        for step in range(horizon):
-            seen = self.wiring.neighborhoods(x)
-            if self.crossing:
-                seen = np.vstack([seen, self.wiring.inputs.read(-(self.gain @ seen))])[self.to_seen]
-            self.seen[:, step], x = seen, self.dynamics @ seen
-        self.last = x
-        flat = self.seen.reshape(len(self.seen), -1)
-        self.moments = [flat[columns] @ flat[columns].T for columns in self.columns]
-        running = np.array([np.vdot(C @ moment, C) for C, moment in zip(self.outputs, self.moments)])
-        final = np.add.reduceat(np.sum(x * (self.final @ x), axis=1), [rows.start for rows in self.rows])
-        total, final = self.poll.totals(running + final, final)
+        rows, count = self._forward(self._law(gains), self.start, horizon), len(self.agents)
+        squares, price = np.zeros((len(self.owners), LANES)), np.zeros(self.start.shape)
+        for _, now in zip(range(horizon), rows):
+            for output in self.outputs:
+                output.apply(now, squares, ADD_SQUARES)
+        self.final.apply(last := next(rows), price)
+        final = np.bincount(self.holders, np.vecdot(last, price)[self.final.targets], count)
+        total, final = self.poll.totals(np.bincount(self.owners, squares.sum(axis=1), count) + final, final)
         return total, final
 
-    def gradients(self) -> list[Array]:
-        """Run the adjoint of the last simulation, and return half the gradient of each agent's gain."""
-        count, horizon = len(self.last), self.seen.shape[1]
-        weight, transposed = block_matrix([C.T @ C for C in self.outputs]), self.dynamics.T.tocsr()
-        costates, costate = np.empty((count, horizon, PROBES)), self.final @ self.last
-        # What each input costs at the followers that it acts on.
-        effects = np.zeros((self.gain.shape[0], horizon, PROBES))
-        from_seen, to_states = np.argsort(self.to_seen), self.gain.T.tocsr()
-        for step in reversed(range(horizon)):
-            costates[:, step] = costate
-            shares = weight @ self.seen[:, step] + transposed @ costate
-            if self.crossing:
-                shares, foreign = np.split(shares[from_seen], [self.gain.shape[1]])
-                effects[:, step] = self.wiring.inputs.refund(foreign)
-                shares = shares - to_states @ effects[:, step]
-            costate = self.wiring.from_neighborhoods(shares)
-        gradients = []
-        for k, agent in enumerate(self.agents):
-            n, own = agent.K.shape[1], _own_inputs(agent)
-            pull = (
-                np.tensordot(agent.system[:, own].T, costates[self.rows[k]], 1) + effects[self.input_rows[k]]
-            )
-            cross = np.tensordot(pull, self.seen[self.columns[k]][:n], ((1, 2), (1, 2)))
-            gradients.append(-(cross + agent.output[:, own].T @ self.outputs[k] @ self.moments[k][:, :n]))
-        return gradients
+    def gradients(self, gains: Sequence[Array], horizon: int) -> tuple[list[Array], list[Array]]:
+        """Return half the gradient of each agent's gain, and the moments of the states that it reads."""
+        law, starts, shape = self._law(gains), [], self.start.shape
+        for time, now in enumerate(self._forward(law, self.start, horizon)):
+            starts += [now.copy()] if time % STRETCH == 0 and time < horizon else []
+        later, costate, kept = np.zeros(shape), np.empty(shape), np.empty((STRETCH + 1, *shape))
+        self.final.apply(now, later)
+        products, z = (
+            self.pattern.with_values(np.zeros((len(law.values), LANES))),
+            np.zeros((len(self.owners), LANES)),
+        )
+        moments = [np.zeros((K.shape[1],) * 2) for K in gains]
+        while starts:
+            steps = min(horizon - (len(starts) - 1) * STRETCH, STRETCH)
+            for place, now in enumerate(self._forward(law, starts.pop(), steps)):
+                kept[place] = now
+            for now in kept[steps - 1 :: -1]:
+                costate[:] = 0
+                for output in self.outputs:
+                    output.apply(now, z)
+                    output.transposed.apply(z, costate, ADD)
+                self.board.retreat(law, [self.step], costate, later)
+                products.apply(now, costate, CORRELATE)
+                costate, later = later, costate
+            for moment, (_, reads) in zip(moments, self.gain_places):
+                seen = kept[:steps].swapaxes(0, 1)[reads].reshape(len(reads), steps * LANES)
+                moment += seen @ seen.T
+        slopes = -products.values.sum(axis=1)
+        return [
+            slopes[span].reshape(K.shape) for K, span in zip(gains, spans(K.size for K in gains))
+        ], moments
 
 
 def simulated_costs(agents: Mapping[str, SimulatedAgent], messenger: Messenger) -> Array:
     """Return the cost of each agent's component under the gains that the agents have."""
     with np.errstate(all="ignore"):
-        return Simulation(agents, messenger).run(
-            [agent.K for agent in agents.values()], 4 * SHORTEST_HORIZON
-        )[0]
+        return Simulation(agents, messenger).run([one.K for one in agents.values()], 4 * SHORTEST_HORIZON)[0]
 
 
 def improve_gains(
@@ -120,7 +154,7 @@ def improve_gains(
     """Descend by conjugate gradients, scaled by each agent's own Gauss-Newton matrix."""
     simulation = Simulation(agents, messenger)
     poll, host = simulation.poll, messenger.host
-    gains = [agent.K for agent in agents.values()]
+    gains, efforts = [one.K for one in agents.values()], [_inverse(_effort(one)) for one in agents.values()]
     cost, final = simulation.run(gains, horizon)
     length, last_size = np.ones(len(gains)), np.full(len(gains), np.inf)
     directions = last_gradients = [0 * K for K in gains]
@@ -128,8 +162,9 @@ def improve_gains(
         while horizon < LONGEST_HORIZON and host.anywhere(bool((final > TAIL * cost).any())):
             horizon, last_size = min(horizon * 3 // 2, LONGEST_HORIZON), np.full(len(gains), np.inf)
             cost, final = simulation.run(gains, horizon)
-        gradients = simulation.gradients()
-        scaled = [_precondition(*own) for own in zip(simulation.agents, gradients, simulation.moments)]
+        gradients, moments = simulation.gradients(gains, horizon)
+        spreads = map(_unspread, simulation.agents, moments)
+        scaled = [left @ own @ right for left, own, right in zip(efforts, gradients, spreads)]
         size, overlap, onward = poll.totals(
             _dots(gradients, scaled), _dots(last_gradients, scaled), _dots(gradients, directions)
         )
@@ -159,33 +194,35 @@ def improve_gains(
     return dict(zip(agents, gains))
 
 
-def _precondition(agent: SimulatedAgent, gradient: Array, moment: Array) -> Array:
-    n, B, D = agent.K.shape[1], agent.system[:, _own_inputs(agent)], agent.output[:, _own_inputs(agent)]
+def _signals(agent: SimulatedAgent) -> Signals:
+    more, read = (agent.filters.states, agent.filters.columns) if agent.filters else ((), ())
+    return Signals((*agent.states, *more), agent.inputs, 0, {*agent.signals, *agent.reads, *read})
+
+
+def _effort(agent: SimulatedAgent) -> Array:
+    """Return the weight that its inputs have in the cost's Hessian, as far as it can tell alone."""
+    own = [agent.signals.index(u) for u in agent.inputs]
+    B, D = agent.system[:, own], agent.output[:, own]
+    sketch = D[:0, :, None] if agent.sketch is None else agent.sketch[:, own]
+    return D.T @ D + B.T @ agent.P @ B + np.einsum("rik,rjk->ij", sketch, sketch) / LANES
+
+
+def _unspread(agent: SimulatedAgent, moment: Array) -> Array:
     scale = 1.0 if agent.freedom is None else np.outer(agent.freedom, agent.freedom)
-    return _inverse(D.T @ D + B.T @ agent.P @ B) @ gradient @ (scale * _inverse(scale * moment[:n, :n]))
+    return scale * _inverse(scale * moment, DYNAMIC_FLOOR if agent.filters else FLOOR)
 
 
-def _own_inputs(agent: SimulatedAgent) -> slice:
-    return slice(agent.K.shape[1], sum(agent.K.shape))
-
-
-def _inverse(matrix: Array) -> Array:
+def _inverse(matrix: Array, floor: float = FLOOR) -> Array:
     """Invert with a floor, so that a gain hardly moves on states that the probes do not reach."""
-    return np.linalg.inv(matrix + (1e-6 * np.trace(matrix) + 1e-100) * np.eye(len(matrix)))
+    return np.linalg.inv(matrix + (floor * np.trace(matrix) + 1e-100) * np.eye(len(matrix)))
 
 
 def _probes(name: str, B_d: Array) -> Array:
     """Draw initial states whose sum of squares is exactly B_d B_d', if there are few enough channels."""
     draw = np.random.default_rng(zlib.crc32(name.encode("utf-8", "replace"))).normal(
-        size=(PROBES, B_d.shape[1])
+        size=(LANES, B_d.shape[1])
     )
-    return B_d @ (np.linalg.qr(draw)[0] if B_d.shape[1] <= PROBES else draw / np.sqrt(PROBES)).T
-
-
-def _closed(matrix: Array, K: Array) -> Array:
-    n, end = K.shape[1], sum(K.shape)
-    closed = matrix[:, :n] - matrix[:, n:end] @ K
-    return np.hstack([closed, matrix[:, end:]]) if end < matrix.shape[1] else closed
+    return B_d @ (np.linalg.qr(draw)[0] if B_d.shape[1] <= LANES else draw / np.sqrt(LANES)).T
 
 
 def _dots(first: Sequence[Array], second: Sequence[Array]) -> Array:

@@ -20,6 +20,7 @@ from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.equations.models import TunedModel
 from h2synth.identification.fitting import Fit
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM, LOW_PRICE
+from h2synth.identification.multiscale.drawing import EXTREME_SHARE
 from h2synth.identification.multiscale.frequency import FrequencyLoop
 from h2synth.identification.multiscale.low_frequencies import gain_fades
 from h2synth.identification.multiscale.models import FEWEST_TESTS, ModelPart, MultiscaleModel
@@ -64,7 +65,7 @@ HIDDEN_POLES = (
     "A decay rate cannot be guaranteed from outputs alone, since a slow mode that all but cancels in them "
     "shows in no log. Give the equations or the states, or vouch for the plant's order by stating its lags."
 )
-UNEXPECTED = "The expected cost is for independent noises, so it may be too low."
+REPLAYED = "The logs show correlated noises, so the agents have simulated their own residuals."
 RAN = (
     "The log was recorded under this controller, which rules out {} further plants: they would have run away."
 )
@@ -128,6 +129,8 @@ class DrawCheck:
         trial, model = self.trial(controller, claims), self.model
         count = len(trial.costs)
         allowed = level_of(count, attempt, trial.unstable).exceptions * self.new
+        # One process leaves the most extreme plants out of a design's draws. No agent can tell those alone.
+        allowed += int(EXTREME_SHARE * count) * (not (self.new or model.joint))
         plants = f"{count} plants drawn from {model.description}"
         if trial.unstable > allowed:
             share = math.floor(1000 * trial.stable.mean()) / 10
@@ -241,8 +244,11 @@ class DrawCheck:
             model.remarks,
             DRIFT if self.trial(controller, claims).drifts and not integrates else "",
             BLIND if model.anywhere(any(own.is_blind for own in model.predictors)) else "",
-            "" if model.joint else on_correlation(fitting, covered=True),
-            UNEXPECTED if not model.joint and fitting.correlation.factor > 1 else "",
+            ""
+            if model.joint
+            else REPLAYED
+            if fitting.correlation.factor > 1
+            else on_correlation(fitting, True),
             on_disturbances(model.network, replayed=model.joint),
             causes,
         )

@@ -15,6 +15,7 @@ from h2synth.identification.fitting import Fitting
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.multiscale.sets import BankSet
 from h2synth.validation.on_draws import draw_check
+from h2synth.validation.sampling import level_of
 
 CIRCLE = np.exp(1j * np.append(0, np.geomspace(1e-5, np.pi, 400)))
 pytestmark = pytest.mark.filterwarnings("ignore::h2synth.DataWarning")
@@ -215,8 +216,9 @@ def test_the_agents_cover_correlated_outputs():
     trial = draw_check(h2.MultiscaleEstimator(local=True).fit(network), True).trial(
         result.feedback, h2.Specifications()
     )
-    covered = trial.bounds(trial.unstable)[0][0]
-    assert trial.typical**0.5 < norms(result, *plant, np.repeat([1, 30], 3))[0] < covered
+    covered = trial.bounds(level_of(len(trial.costs), 1, trial.unstable).exceptions)[0][0]
+    true = norms(result, *plant, np.repeat([1, 30], 3))[0]
+    assert trial.typical**0.5 == pytest.approx(true, rel=0.1) and true < covered
     assert covered <= result.h2_bound * (1 + 1e-9)
     assert "correlated noises" in result.model_check.message
 

@@ -10,7 +10,15 @@ from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError
 from h2synth.core.text import fold
 from h2synth.data.files.dates import is_moment
-from h2synth.data.files.numbers import QUANTITY, is_lost, is_number, is_switch, is_value, numbers
+from h2synth.data.files.numbers import (
+    PLAIN_NUMBER,
+    QUANTITY,
+    is_lost,
+    is_number,
+    is_switch,
+    is_value,
+    numbers,
+)
 from h2synth.data.files.table import warn
 
 Cells = Sequence[str] | Array
@@ -38,6 +46,8 @@ def kind_of(cells: Iterable[str]) -> str:
     some = list(itertools.islice((cell for cell in cells if cell and not is_lost(cell)), 20))
     if not some:
         return "blank"
+    if all(map(PLAIN_NUMBER["."].fullmatch, some)):
+        return "number"
     moments = [is_moment(cell) for cell in some]
     if 2 * sum(is_number(c) or is_switch(c) or (is_value(c) and not m) for c, m in zip(some, moments)) >= len(
         some

@@ -12,7 +12,7 @@ from h2synth.core.text import fold
 from h2synth.data.files.cells import kind_of
 from h2synth.data.files.dates import CLOCK, is_moment
 from h2synth.data.files.headers import Row, bare, by_position, episode_column, locate
-from h2synth.data.files.numbers import OTHER_MARK, is_lost, is_value, number
+from h2synth.data.files.numbers import is_lost, is_value, number
 from h2synth.data.files.table import Request
 from h2synth.data.times import looks_like_time, runs_steadily, unit_in
 
@@ -124,8 +124,9 @@ def _time_column(header: Sequence[str], kinds: Sequence[str], cells: Sequence[Se
     """Of several, take the one that tells most rows apart, and then a date, which has no doubtful unit."""
 
     def values(k: int) -> np.ndarray:
-        read = [[number(cell, mark) for cell in cells[k]] for mark in OTHER_MARK]
-        return np.array(min(read, key=lambda own: own.count(None)), float)
+        read = [number(cell, ".") for cell in cells[k]]
+        other = [number(cell, ",") for cell in cells[k]] if None in read else read
+        return np.array(min(read, other, key=lambda own: own.count(None)), float)
 
     named = [
         k

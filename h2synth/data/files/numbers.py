@@ -33,7 +33,7 @@ GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+([{mark}]\d*)?")
     for mark, other in OTHER_MARK.items()
 }
-
+SIMPLEST = re.compile(r"-?[0-9]+\.[0-9]*").fullmatch
 QUANTITY = re.compile(
     r"\s*([-+\u2212]?[\d.,]*\d(?:[eE][-+]?\d+)?)\s*([%°\u2103\u2109][CFK]?|[^\W\d_][^\s:,;.-]{0,8})\s*"
 )
@@ -41,6 +41,8 @@ QUANTITY = re.compile(
 
 def number(cell: str, mark: str) -> float | None:
     """Return a cell's value, nan if it is blank, and None if it is no number."""
+    if mark == "." and SIMPLEST(cell):
+        return float(cell)
     text = cell.translate(TYPOGRAPHY).strip()
     if GROUPED[mark].fullmatch(text):
         text = re.sub(f"[{OTHER_MARK[mark]} ']", "", text)

@@ -1,5 +1,6 @@
 """Candidates that the agents compute: each descends on the network's expected cost, by simulation."""
 
+import zlib
 from collections.abc import Iterator, Mapping
 from functools import partial, reduce
 
@@ -7,11 +8,12 @@ import numpy as np
 
 from h2synth.controllers.controller import Controller, Dynamics
 from h2synth.controllers.filter_bank import Bank, bank_dynamics
-from h2synth.controllers.gains import Gain, gain_matrix
+from h2synth.controllers.gains import Gain
 from h2synth.controllers.links import first_heard
 from h2synth.core.arrays import Array
 from h2synth.core.immutable import FrozenMapping
 from h2synth.core.linalg import doubling, symmetrize
+from h2synth.core.sweep import LANES
 from h2synth.design.expected.detuning import DETUNINGS, Detuning
 from h2synth.design.expected.roll_off import RollOff
 from h2synth.identification.multiscale.models import MultiscaleModel
@@ -21,7 +23,6 @@ from h2synth.identification.multiscale.network import (
     Layout,
     layouts,
     plant_network,
-    with_dynamics,
 )
 from h2synth.identification.multiscale.posterior import Posterior
 from h2synth.identification.multiscale.sets import BankSet
@@ -32,11 +33,13 @@ from h2synth.solvers.simulation import SimulatedAgent, improve_gains, simulated_
 # An agent's own regulator, from which it starts, looks 2 to this power steps ahead.
 DOUBLINGS = 8
 LEAST_WEIGHT = 1e-9
+# With so many random errors for each probe and output, their mean weight is within a few percent.
+SKETCHED = 2
 # Over fewer steps, the descent could not see a slow instability that it brings about.
 HORIZON = 128
 # The horizon is too short to show uncertainty at low frequencies. Against that, each input is lowered by a
 # multiple of its own running mean.
-MEAN_POLE, LEAKS = 0.992, (1.0, 3.0)
+MEAN_POLE, LEAKS = 0.992, (0.3, 1.0, 3.0)
 
 
 def controller_banks(model: MultiscaleModel, bank: Bank) -> dict[str, Dynamics]:
@@ -58,12 +61,17 @@ def _mean_state(signal: str) -> str:
 def agent_candidates(
     model: MultiscaleModel, bank: Bank, budget: Budget, kept: Mapping[str, Gain]
 ) -> Iterator[Controller]:
-    """The agents in ``kept`` stay with the gains given there."""
+    """The agents in ``kept`` stay with the gains given there.
+
+    The noises count as independent here: on the shared ones, the gains came out no better.
+    """
     posteriors, fitting, near = model.posteriors(bank), model.fitting, layouts(model, bank)
     dynamics = controller_banks(model, bank)
     plant = plant_network(model, [BankSet(bank, own.mean, own.root) for own in posteriors])
-    network = with_dynamics(plant, dynamics, fitting)
-    agents = {s.name: _Agent(s, near[s.name], own, kept.get(s.name)) for s, own in zip(network, posteriors)}
+    agents = {
+        s.name: _Agent(s, near[s.name], own, dynamics[s.name], kept.get(s.name))
+        for s, own in zip(plant, posteriors)
+    }
     K = {name: agent.start for name, agent in agents.items()}
     # Where the inputs mainly drive other subsystems, each agent's own regulator is a worse start than none.
     starts = [K, {name: own * (name in kept) for name, own in K.items()}]
@@ -95,50 +103,49 @@ def agent_candidates(
         return controller(0.0)
 
     roll_off = RollOff(model, {u for name in kept for u in model.network[name].inputs})
-    for detuning in DETUNINGS[1:]:
-        if (first := roll_off.applied(partial(descended, detuning))) is None:
-            return
-        yield first
-        yield from map(controller, LEAKS if detuning in DETUNINGS[1::3] and not integrates else ())
+    leaking: list[Controller] = []
+    for number, detuning in enumerate(DETUNINGS[1:]):
+        if (found := roll_off.applied(partial(descended, detuning))) is None:
+            break
+        yield found
+        # A leak often costs more than three steps of caution, so it waits for those.
+        if not number % 3:
+            yield from leaking
+            leaking = [] if integrates else list(map(controller, LEAKS))
+    yield from leaking
 
 
 class _Agent:
     def __init__(
-        self, s: Subsystem, near: Mapping[str, Layout], posterior: Posterior, kept: Gain | None
+        self,
+        s: Subsystem,
+        near: Mapping[str, Layout],
+        posterior: Posterior,
+        filters: Dynamics,
+        kept: Gain | None,
     ) -> None:
-        self.s, self.posterior, self.is_kept = s, posterior, kept is not None
-        twins = {
-            a: b
-            for one in near.values()
-            for x in one.banked
-            for a, b in zip(one.levels(x, PLANT), one.levels(x, CONTROLLER))
-        }
-        sizes = dict(zip(s.signal_names, s.signal_spreads))
-        self.units = np.array(list((sizes | {twin: sizes[state] for state, twin in twins.items()}).values()))
-        hidden = {x for layout in near.values() for x in layout.states} - {
-            x for one in near.values() for x in one.memory.states
-        }
-        hidden |= {_mean_state(u) for one in near.values() for u in one.memory.inputs}
-        if delay := s.stated.link_delay:
-            others = [one for name, one in near.items() if name != s.name]
-            hidden |= {x for one in others for x in one.memory.states}
-            for one in others:
-                for x in one.banked:
-                    hidden.update(one.levels(x, CONTROLLER)[: first_heard(delay, x in one.memory.inputs)])
-        self.readable = np.array([x not in hidden for x in s.neighborhood])
+        self.s, self.posterior, self.filters = s, posterior, filters
+        sizes, delay = dict(zip(s.signal_names, s.signal_spreads)), s.stated.link_delay
+        # Each state that it may read, with the plant's state that holds the same.
+        twins: dict[str, str] = {}
+        for name, one in near.items():
+            late = delay * (name != s.name)
+            twins |= {} if late else {x: x for x in one.memory.states}
+            for x in one.banked:
+                first = late and first_heard(late, x in one.memory.inputs)
+                twins |= zip(one.levels(x, CONTROLLER)[first:], one.levels(x, PLANT)[first:])
         self.P, K = self._regulator_alone()
-        self.start = np.zeros((len(s.inputs), len(s.neighborhood)))
-        for state, column in zip(s.states, K.T):
-            self.start[:, s.neighborhood.index(twins.get(state, state))] += column
-        self.start *= self.readable
+        alone = dict(zip(s.states, K.T))
+        self.reads, self.freedom = list(twins), 1 / np.array([sizes[x] for x in twins.values()])
+        self.start = np.transpose([alone.get(x, np.zeros(len(K))) for x in twins.values()])
         if kept is not None:
-            self.start = gain_matrix({s.name: kept}, s.neighborhood, s.inputs).toarray()
+            self.reads, self.freedom, self.start = list(kept.states), np.zeros(len(kept.states)), kept.K
 
     def _regulator_alone(self) -> tuple[Array, Array]:
         """Return P and K over its own states, as if its neighbours' signals were zero."""
         s, n = self.s, len(self.s.states)
         own = np.r_[:n, len(s.neighborhood) : len(s.neighborhood) + len(s.inputs)]
-        units = self.units[own]
+        units = s.signal_spreads[own]
         (A, B) = np.hsplit(s.lft.known_part[:, own] * units / units[:n, None], [n])
         output = s.performance_map[:, own] * units
         weight = output.T @ output
@@ -153,27 +160,29 @@ class _Agent:
             (1 - posterior.bank.poles) ** -0.5, len(s.lft.uncertain_input) // posterior.bank.size
         )
         prices = np.sqrt(detuning.weight * np.diag(self.P)[: len(posterior.mean), None, None])
-        uncertainty = (
-            np.vstack(prices * posterior.spread.swapaxes(1, 2))
-            * lasting**detuning.persistent
-            @ s.lft.uncertain_input
-        )
+        # Each probe weighs a few random errors of the coefficients, which costs far less than all of them.
+        rng = np.random.default_rng([zlib.crc32(s.name.encode("utf-8", "replace")), 1])
+        sources = rng.normal(size=(SKETCHED, len(prices), posterior.spread.shape[2], LANES)) / SKETCHED**0.5
+        errors = np.concatenate(prices * posterior.spread @ sources) * lasting[:, None] ** detuning.persistent
         output = s.performance_map.copy()
         output[:, width:] *= detuning.effort**0.5
         return SimulatedAgent(
-            s.lft.known_part,
-            np.vstack([output, uncertainty, *(rows @ s.lft.uncertain_input for rows in roll_off)]),
-            s.B_d,
-            self.P,
-            K,
-            s.dimensions,
-            np.where(self.readable & (not self.is_kept), 1 / self.units[:width], 0.0),
+            states=s.states,
+            inputs=s.inputs,
+            signals=s.signal_names,
+            system=s.lft.known_part,
+            output=np.vstack([output, *(rows @ s.lft.uncertain_input for rows in roll_off)]),
+            B_d=s.B_d,
+            P=self.P,
+            reads=self.reads,
+            K=K,
+            freedom=self.freedom,
+            filters=self.filters,
+            sketch=s.lft.uncertain_input.T @ errors,
         )
 
     def gain(self, K: Array, leak: float) -> Gain:
-        states, inputs = np.array(self.s.neighborhood)[self.readable].tolist(), self.s.inputs
+        inputs = self.s.inputs
         return Gain(
-            inputs,
-            [*states, *map(_mean_state, inputs)],
-            np.hstack([K[:, self.readable], leak * np.eye(len(inputs))]),
+            inputs, [*self.reads, *map(_mean_state, inputs)], np.hstack([K, leak * np.eye(len(inputs))])
         )

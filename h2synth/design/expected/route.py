@@ -100,7 +100,8 @@ def best_certified(
     """Go on while caution lowers the expected cost, and then until some candidate passes the test."""
     waiting, reason, tested, stuck = list[tuple[float, Controller]](), NO_CANDIDATE, 0, ""
     stop = Stop.NO_CANDIDATE
-    skewed, models = SKEWED ** len(model.network.states), dict.fromkeys([model, model.reference])
+    (outputs,) = model.total(np.array([[len(part.outputs)] for part in model.parts]))
+    skewed, models = SKEWED**outputs, dict.fromkeys([model, model.reference])
 
     def passes(controller: Controller, new: bool) -> bool:
         nonlocal reason, tested, stop
@@ -159,7 +160,7 @@ def best_certified(
         trial = draw_check(model).trial(controller, wanted)
         improving = trial.typical < min((cost for cost, _ in waiting), default=math.inf)
         waiting.append((trial.typical, controller))
-        wary = improving and model.joint and trial.typical > skewed * np.median(trial.costs)
+        wary = improving and trial.typical > skewed * np.median(trial.costs)
         if number >= fewest and not wary and (proposal := chosen()):
             return attrs.evolve(proposal, is_optimal=fewest == 1 and not (failures or tested or stuck))
     if proposal := chosen():

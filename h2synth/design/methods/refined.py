@@ -187,9 +187,17 @@ class Refinement:
             enclosed, P = self.enclosed[name], self.P[name]
             spread = psd_factor(enclosed.R).T @ P @ enclosed.center
             output = np.vstack([model.output, np.sqrt(caution) * np.vstack([enclosed.output, spread])])
-            sizes = self.theorem.network[name].dimensions
+            s = self.theorem.network[name]
             agents[name] = SimulatedAgent(
-                enclosed.center, output, model.B_d, EXPECTED_SHARE * P, self.gains[name], sizes
+                states=s.states,
+                inputs=s.inputs,
+                signals=s.signal_names,
+                system=enclosed.center,
+                output=output,
+                B_d=model.B_d,
+                P=EXPECTED_SHARE * P,
+                reads=s.neighborhood,
+                K=self.gains[name],
             )
         return agents
 

@@ -5,13 +5,12 @@ inequality stays true, whatever the agents inside do.
 """
 
 from functools import cached_property
-from typing import Any
+from itertools import compress
 
 import attrs
 import numpy as np
 
 from h2synth.agents.messenger import Listener, Port
-from h2synth.agents.wiring import Dimensions
 from h2synth.certificates.kinds import DistributedCertificate
 from h2synth.controllers.gains import Gains
 from h2synth.core.arrays import Array
@@ -149,15 +148,13 @@ class RegionalRefinement(Refinement):
         return self.region.whole.graph.peers[name]
 
     def _agents(self, cautions: Array) -> dict[str, SimulatedAgent]:
-        def inside(counts: Any) -> dict[str, int]:
-            return {j: count for j, count in counts.items() if j in self.region.names}
-
         return {
             name: attrs.evolve(
                 one,
                 system=one.system[:, self.inner[name]],
                 output=one.output[:, self.inner[name]],
-                dimensions=Dimensions(*one.dimensions[:2], *map(inside, one.dimensions[2:])),
+                signals=list(compress(one.signals, self.inner[name])),
+                reads=list(compress(one.reads, self.inner[name])),
             )
             for name, one in super()._agents(cautions).items()
         }

@@ -26,7 +26,9 @@ LAGS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 22, 26)
 # A confidence set is for a bank with at most this many slow poles.
 FITTED_POLES = 5
 BANKS = tuple(Bank(lags, slow) for lags in LAGS for slow in range(FITTED_POLES + 1))
-SAMPLES_PER_UNKNOWN, MOST_UNKNOWNS, MOST_LOCAL_UNKNOWNS = 5, 250, 80
+SAMPLES_PER_UNKNOWN, MOST_UNKNOWNS = 5, 250
+# An agent takes fewer, but with many neighbours still enough for so many levels: a delay and a slow drift.
+MOST_LOCAL_UNKNOWNS, LOCAL_LEVELS = (80, 170), 7
 # A bank must leave this share of the log's steps, and the log must last this many of its time constants.
 STEPS_KEPT, TIME_CONSTANTS = 0.5, 15
 # What a coefficient must take off minus twice the log-likelihood, for the chosen and for the richest bank.
@@ -113,8 +115,7 @@ class OrderSelection:
 
     def __init__(self, logs: Sequence[BankLog], total: Total, local: bool) -> None:
         self.logs, self.total = logs, total
-        most = MOST_LOCAL_UNKNOWNS if local else MOST_UNKNOWNS
-        refusals = total(np.array([[not _affordable(log, bank, most) for bank in BANKS] for log in logs]))
+        refusals = total(np.array([[not _affordable(log, bank, local) for bank in BANKS] for log in logs]))
         self.banks = [bank for bank, count in zip(BANKS, refusals) if not count]
 
     @cached_property
@@ -172,9 +173,10 @@ def _slowest(log: BankLog) -> float:
     return SLOWEST_SHARE * len(log.place) if log.runs < 1.5 else 0.0
 
 
-def _affordable(log: BankLog, bank: Bank, most: int) -> bool:
+def _affordable(log: BankLog, bank: Bank, local: bool) -> bool:
     steps, signals = len(log.steps(bank)), len(log.signals)
     unknowns = bank.size * signals + len(log.log.within)
+    most = np.clip(LOCAL_LEVELS * signals, *MOST_LOCAL_UNKNOWNS) if local else MOST_UNKNOWNS
     if bank.size == 1:
         return steps > unknowns + log.log.predicted + 5
     return (

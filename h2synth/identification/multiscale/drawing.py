@@ -10,7 +10,7 @@ import numpy as np
 from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
 from h2synth.core.errors import InputError
-from h2synth.identification.multiscale.frequency import FrequencyLoop
+from h2synth.identification.multiscale.frequency import GRID, FrequencyLoop
 from h2synth.identification.multiscale.knowledge import (
     REFUTED,
     agreeing_signs,
@@ -29,6 +29,11 @@ if TYPE_CHECKING:
 EXTREME_SHARE = 0.01
 # If this share of the draws is stable with no control, the log is taken to show a stable plant.
 STABLE_SHARE, MOST_AT_ONCE = 0.2, 5000
+# So many draws tell that share to within 0.03.
+FEWEST_JUDGED = 160
+# If the ratio of two characteristic functions keeps a positive real part, they wind alike (Rouché). It may
+# fall by this much on the grid, which leaves room for what lies between its points.
+NEAR = 0.9
 
 
 class Drawn(NamedTuple):
@@ -61,19 +66,35 @@ def joint_draws(
 
 def local_draws(part: "ModelPart", posterior: Posterior, count: int, rng: np.random.Generator) -> Drawn:
     """If the log shows that the subsystem is stable by itself, keep to such plants."""
-    drawn, roots = posterior.draw(math.ceil(count / STABLE_SHARE), rng)
-    is_stable = partial(stable_alone, part, posterior.bank)
-    settles = part.first_member.stable or is_stable(drawn).sum() >= count
-    drawn, roots = _kept(part, posterior, (drawn, roots), count, is_stable if settles else None, rng)
-    return Drawn(posterior.mean, drawn[:count], roots[:count])
+    drawn, is_stable = (
+        posterior.draw(max(count, FEWEST_JUDGED), rng),
+        partial(stable_alone, part, posterior.bank),
+    )
+    settles = part.first_member.stable or is_stable(drawn[0][:FEWEST_JUDGED]).mean() >= STABLE_SHARE
+    plants, roots = _kept(part, posterior, drawn, count, is_stable if settles else None, rng)
+    return Drawn(posterior.mean, plants[:count], roots[:count])
 
 
 def stable_alone(part: "ModelPart", bank: Bank, plants: Array) -> Array:
+    """With one output, most plants are so near to their mean that they have as many unstable poles."""
     n, depth = len(part.outputs), bank.depth(False)
     filters = np.kron(bank.rows(depth), np.eye(n))
     own = plants.reshape(len(plants), n, bank.size, -1)[:, :, :depth, :n].reshape(len(plants), n, -1)
-    systems = np.concatenate([np.broadcast_to(filters, (len(own), *filters.shape)), own @ filters], axis=1)
-    return np.abs(np.linalg.eigvals(systems)).max(axis=1) < 1
+
+    def poles(rows: Array) -> Array:
+        shared = np.broadcast_to(filters, (len(rows), *filters.shape))
+        return np.linalg.eigvals(np.concatenate([shared, rows @ filters], axis=1))
+
+    (typical,), near = poles(mean := own.mean(axis=0, keepdims=True)), np.zeros(len(own), bool)
+    if n == 1:
+        z = np.exp(
+            1j * np.concatenate([GRID, np.angle(typical), np.angle(np.linalg.eigvals(filters[:, :-1]))])
+        )
+        levels = bank.response(z)[:, :depth].T / z
+        near = ((own - mean)[:, 0] @ (levels / (1 - mean[0] @ levels)).real).max(axis=1) < NEAR
+    stable = np.full(len(own), np.abs(typical).max() < 1)
+    stable[~near] = np.abs(poles(own[~near])).max(axis=1) < 1
+    return stable
 
 
 def _kept(

@@ -91,7 +91,9 @@ def least_shares(plants: Array, likeliest: Array, bank: Bank, inputs: Array | No
     rows = bank.predictor(z, np.append(likeliest[None], plants, axis=0))
     values = np.eye(outputs) - rows[..., :outputs] if inputs is None else rows[..., inputs]
     tall = values if values.shape[2] >= values.shape[3] else values.swapaxes(2, 3)
-    return np.linalg.eigvals(np.linalg.pinv(tall[0]) @ tall[1:]).real.min(axis=(1, 2), initial=np.inf)
+    ratios = np.linalg.pinv(tall[0]) @ tall[1:]
+    shares = ratios[..., 0] if ratios.shape[3] == 1 else np.linalg.eigvals(ratios)
+    return shares.real.min(axis=(1, 2), initial=np.inf)
 
 
 def gain_fades(plants: Array, bank: Bank, inputs: Array, samples: int) -> bool:

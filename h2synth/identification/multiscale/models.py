@@ -52,11 +52,11 @@ JOINT_EQUATIONS = 24
 FEW_LAGS, FEW_SLOW = 4, 3
 # A joint model has all of the draws up to so many outputs; beyond, fewer in proportion.
 DRAWS, FEWEST_DRAWS, FEW_OUTPUTS = 200, 60, 4
-# Each of the agents' draws is one plant for every agent, so a large network needs fewer.
-AGENT_DRAWS, FEWER_DRAWS, MANY_AGENTS = 32, 16, 20
-# A probability of 99% needs the first number of test draws, and with the second a claim may fail on two. The
-# agents simulate theirs: beyond so many agents they take fewer in proportion, and state a lower probability.
-NEEDED_TESTS, TESTS, FEWEST_TESTS, FULLY_TESTED = 576, 960, 64, 64
+# Each of the agents' draws is one plant for every agent.
+AGENT_DRAWS = 128
+# A probability of 99% needs the first number of test draws, and with the second a claim may fail on two.
+# Beyond so many agents, the larger number would take gigabytes.
+NEEDED_TESTS, TESTS, FEWEST_TESTS, MANY_AGENTS = 576, 960, 64, 1000
 # A plant that needs so many lags has sharp modes, and they can mask their neighbours in any band.
 RESONANT_LAGS = 12
 # By default the log holds so many horizons, and so as many samples of a drift that is as slow as one.
@@ -185,7 +185,10 @@ class MultiscaleModel(PredictorModel):
 
     @property
     def design_bank(self) -> Bank:
-        return self.richest_bank if self.joint else self.small_bank
+        if self.joint:
+            return self.richest_bank
+        # One agent's log hardly shows a shared drift, but the controller needs slow states to follow it.
+        return Bank(self.small_bank.lags, max(self.small_bank.slow, min(FEW_SLOW, self.richest_bank.slow)))
 
     def supports(self, bank: Bank) -> bool:
         """Tell whether a confidence set on this bank holds the plant with its probability."""
@@ -219,15 +222,14 @@ class MultiscaleModel(PredictorModel):
         if self.record:
             return self.record.predictors
         joint = max(DRAWS * FEW_OUTPUTS // max(len(self.network.states), FEW_OUTPUTS), FEWEST_DRAWS)
-        return self._drawn(joint if self.joint else AGENT_DRAWS if self.count <= MANY_AGENTS else FEWER_DRAWS)
+        return self._drawn(joint if self.joint else AGENT_DRAWS)
 
     @cached_property
     def tested(self) -> Sequence[LocalPredictor]:
         """The parts with new, independent draws, which no design looks at."""
         if self.record and self.record.tested:
             return self.record.tested
-        local = min(max(NEEDED_TESTS * FULLY_TESTED // self.count, FEWEST_TESTS), NEEDED_TESTS)
-        return self._drawn(TESTS if self.joint else local, for_test=True)
+        return self._drawn(TESTS if self.count <= MANY_AGENTS else NEEDED_TESTS, for_test=True)
 
     def draw_predictors(self, count: int, rng: np.random.Generator) -> Sequence[LocalPredictor]:
         # A small batch could not tell whether the plant is stable.

@@ -13,6 +13,7 @@ import numpy as np
 from h2synth.controllers.controller import Dynamics, Memory, sum_state
 from h2synth.controllers.filter_bank import Bank, bank_states
 from h2synth.core.arrays import Array
+from h2synth.core.immutable import remembered
 from h2synth.core.linalg import nonzero, selection
 from h2synth.identification.armax.realization import integral_weights
 from h2synth.identification.fitting import Fit, Fitting
@@ -254,6 +255,12 @@ def known_plant(predictors: Sequence[LocalPredictor], draw: int | None = None) -
         BankSet(one.bank, one.mean if draw is None else one.draws[draw], one.root, span=one.mean[:0])
         for one in predictors
     ]
+
+
+@remembered
+def mean_plant(model: MultiscaleModel) -> Network:
+    """Return the nominal plant, with the regressors as the input of its uncertainty."""
+    return plant_network(model, [BankSet(one.bank, one.mean, one.root) for one in model.predictors])
 
 
 def drawn_network(model: MultiscaleModel, dynamics: Mapping[str, Dynamics], draw: int, new: bool) -> Network:

@@ -1,7 +1,5 @@
 """The compiled twins of admm's inner loops. They agree with NumPy's to rounding, and leave threads free."""
 
-import importlib
-import os
 from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import Any
@@ -10,24 +8,14 @@ import attrs
 import numpy as np
 
 from h2synth.core.arrays import Array
+from h2synth.core.kernels import load_kernel
 from h2synth.solvers.admm import newton, stacks
 from h2synth.solvers.admm.compile import CompiledPart
 from h2synth.solvers.admm.term_table import Vectors
 
 BEHIND, IMPRECISE = 1, 2
 
-
-def _load() -> Any:
-    try:
-        return (
-            None if os.environ.get("H2SYNTH_NO_KERNEL") else importlib.import_module(f"{__package__}._kernel")
-        )
-    except ImportError:
-        return None
-
-
-# None if the package was installed with no C compiler.
-compiled = _load()
+compiled = load_kernel(f"{__package__}._kernel")
 
 
 class CompiledBatch(newton.Batch):
