@@ -7,7 +7,6 @@ from functools import cached_property
 import attrs
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from h2synth.core.errors import require_among
 
@@ -63,11 +62,12 @@ class Graph:
     @cached_property
     def components(self) -> list[list[str]]:
         """The connected parts, which can be designed independently."""
-        labels = connected_components(self.adjacency, directed=False)[1]
-        members: dict[int, list[str]] = {}
-        for name, label in zip(self.neighbors, labels.tolist()):
-            members.setdefault(label, []).append(name)
-        return list(members.values())
+        parts, reached = [], set[str]()
+        for name in self.neighbors:
+            if name not in reached:
+                parts.append(sorted(self.search(name), key=self.position.__getitem__))
+                reached.update(parts[-1])
+        return parts
 
     @cached_property
     def adjacency(self) -> sparse.csr_matrix:

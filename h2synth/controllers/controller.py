@@ -11,8 +11,8 @@ from scipy import sparse
 from h2synth.controllers.gains import Gain, Gains, gain_matrix
 from h2synth.core import limits
 from h2synth.core.arrays import Array, as_array, as_count, as_matrix, as_names, checked
-from h2synth.core.errors import InputError
-from h2synth.core.linalg import block_matrix, frequency_response, selection
+from h2synth.core.errors import InputError, require_among
+from h2synth.core.linalg import block_matrix, frequency_response, picking, selection
 from h2synth.core.systems import as_system
 from h2synth.model.network import Network
 from h2synth.model.subsystem import Subsystem
@@ -205,16 +205,16 @@ class Controller:
             self.dynamics.get(name, Dynamics((), (), [])),
         )
         states = (*memory.states, *own.states)
-        K = gain.K @ selection(gain.states, states, strict=False)
-        rows = own.rows @ selection(own.columns, (*states, *memory.inputs), strict=False)
+        K = gain.K @ picking(gain.states, states)
+        rows = own.rows @ picking(own.columns, (*states, *memory.inputs))
         dynamics = Dynamics(own.states, (*states, *memory.inputs), rows)
         return Controller.of({name: Gain(gain.inputs, states, K)}, {name: memory}, {name: dynamics})
 
     def response(self, z: Array, signals: Sequence[str]) -> Array:
         """Return K of  u = K y  at some points, where y are these signals."""
-        A, B, C, D = (matrix.toarray() for matrix in self.matrices)
+        A, B, C, D = self.dense
         K = (frequency_response(A, B, C, z) if len(A) else 0) + D
-        return K @ selection(self.measured, signals, strict=False).toarray()
+        return K @ picking(self.measured, signals)
 
     def system(self, dt: float | None = None, name: str = "controller") -> Any:
         """Return the python-control system from what is measured to the inputs, with the minus sign in it."""
@@ -236,7 +236,7 @@ class Controller:
 
     @cached_property
     def integrates(self) -> bool:
-        return bool((np.abs(np.linalg.eigvals(self.matrices[0].toarray()) - 1) < 1e-7).any())
+        return bool((np.abs(np.linalg.eigvals(self.dense[0]) - 1) < 1e-7).any())
 
     @cached_property
     def remembered_states(self) -> tuple[str, ...]:
@@ -269,6 +269,24 @@ class Controller:
         signals = sparse.vstack([to_states, u], format="csr")
         update, n = self.update @ signals, len(kept)
         return update[:, :n], update[:, n:], u[:, :n], u[:, n:]
+
+    @cached_property
+    def dense(self) -> tuple[Array, ...]:
+        """The same as arrays. For a small controller, these take a tenth of the time to build."""
+        kept = self.remembered_states
+        signals = [*kept, *self.measured]
+        rows = dict(zip(self.states, picking([self.sources[x] for x in self.states], signals)))
+        rows |= dict.fromkeys(self.inputs, np.zeros(len(signals)))
+
+        def stacked(names: Sequence[str]) -> Array:
+            if missing := [x for x in names if x not in rows]:
+                require_among(missing[0], rows, f"The controller uses {missing[0]!r}, which is unknown.")
+            return np.reshape([rows[x] for x in names], (len(names), len(signals)))
+
+        for gain in self.gains.values():
+            rows |= zip(gain.inputs, -gain.K @ stacked(gain.states))
+        update = np.vstack([stacked(()), *(one.rows @ stacked(one.columns) for one in self.updates)])
+        return (*np.hsplit(update, [len(kept)]), *np.hsplit(stacked(self.inputs), [len(kept)]))
 
 
 def update_matrix(updates: Sequence[Dynamics], names: Sequence[str]) -> sparse.csr_array:

@@ -92,7 +92,7 @@ def gains_of_system(
         system, network.states if by_states else tuple(order), network.inputs, network.dt
     )
     read = [present.get(x, x) for x in given.measured]
-    A, B, C, D = (matrix.toarray() for matrix in given.matrices)
+    A, B, C, D = given.dense
     tracked = [y for memory in memories.values() for y in memory.integral if sum_state(y) not in read]
     V = np.reshape([_integrator(A, B, np.equal(read, y), y) for y in tracked], (len(tracked), len(A)))
     rest = linalg.null_space(V).T if tracked else np.eye(len(A))

@@ -42,8 +42,15 @@ def selection(wanted: Sequence[Any], names: Sequence[Any], *, strict: bool = Tru
     if strict and (missing := [name for name in wanted if name not in place]):
         require_among(missing[0], names, f"The controller uses {missing[0]!r}, which is unknown.")
     columns = np.array([place.get(name, -1) for name in wanted], int)
-    rows = np.flatnonzero(columns >= 0)
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns[rows])), (len(wanted), len(names)))
+    starts = np.append(0, np.cumsum(found := columns >= 0))
+    return sparse.csr_array((np.ones(starts[-1]), columns[found], starts), (len(wanted), len(names)))
+
+
+def picking(wanted: Sequence[Any], names: Sequence[Any]) -> Array:
+    """Return the same as an array, which is quicker for a few signals. Those that are missing are 0."""
+    place, matrix = {name: k for k, name in enumerate(names)}, np.zeros((len(wanted), len(names) + 1))
+    matrix[range(len(wanted)), [place.get(name, -1) for name in wanted]] = 1
+    return matrix[:, :-1]
 
 
 def with_gain(matrix: Any, K: Any) -> Any:

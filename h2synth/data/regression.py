@@ -107,15 +107,21 @@ def whiten(bands: Array, rows: Array) -> Array:
 
 
 class NestedFits:
-    """The least-squares fits of some targets to the first few regressors, all from one factorisation."""
+    """The least-squares fits of some targets to the first few regressors, all from one factorisation.
 
-    def __init__(self, regressors: Array, targets: Array, size: Array | None = None) -> None:
-        self.count, self.samples = regressors.shape
+    The rows may be those of a triangular factor, which stand for so many ``samples``.
+    """
+
+    def __init__(
+        self, regressors: Array, targets: Array, size: Array | None = None, samples: int = 0
+    ) -> None:
+        self.count, columns = regressors.shape
+        self.samples = samples or columns
         rows = np.concatenate([regressors, targets])
         self.scale = nonzero(np.sqrt(np.vecdot(rows, rows)))
-        padded = np.zeros((len(rows), self.samples + len(rows)))
-        np.divide(rows, self.scale[:, None], out=padded[:, : self.samples])
-        floor = np.einsum("ii->i", padded[:, self.samples :])
+        padded = np.zeros((len(rows), columns + len(rows)))
+        np.divide(rows, self.scale[:, None], out=padded[:, :columns])
+        floor = np.einsum("ii->i", padded[:, columns:])
         units = self.scale[self.count :] / math.sqrt(self.samples or 1)
         floor[: self.count], floor[self.count :] = RIDGE, QUIETEST if size is None else size / units
         self.R, self._log_units = triangular_factor(padded).T, float(np.log(units).sum())

@@ -13,6 +13,7 @@ from h2synth.core.threads import single_threaded_blas
 from h2synth.design.results.result import Result
 from h2synth.design.results.verification import restored
 from h2synth.identification.armax_model import ARMAXModel
+from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.operating_point import stated_levels
 from h2synth.model.network import Network
 from h2synth.model.options import FIT
@@ -46,6 +47,9 @@ def running_model(result: Result, network: Network) -> Any:
         )
     if not result.gains and not result.structures:
         return ARMAXModel(network)
+    live = result.models[-1] if result.sampling else None
+    if isinstance(live, MultiscaleModel) and live.origin.subsystems == network.subsystems:
+        return live
     _, _, model, reference = restored(result, network)
     return reference or model
 

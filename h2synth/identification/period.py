@@ -1,7 +1,8 @@
 """The periods at which a log can be used, if it was sampled far too fast, smoothed or band-limited."""
 
 import numpy as np
-from scipy import signal
+import scipy
+from scipy import fft
 
 from h2synth.core.arrays import Array
 from h2synth.data.dataset import Dataset
@@ -18,6 +19,8 @@ LONGEST_LEAD = 0.02
 FEWEST_ROWS = 80
 # So many rows show a spectrum well enough.
 MOST_ROWS = 300_000
+# This window leaks less than the quietest noise that counts.
+BLACKMAN_HARRIS = np.array([0.35875, -0.48829, 0.14128, -0.01168])
 
 
 def slower_periods(log: Dataset) -> list[int]:
@@ -40,7 +43,7 @@ def never_leads(u: Array, outputs: Array) -> bool:
     if not (len(outputs) and all(map(_is_filtered, outputs))) or _is_filtered(u):
         return False
     moves, *answers = np.nan_to_num(np.diff([u, *outputs]))
-    leads = [len(moves) - 1 - np.abs(signal.correlate(one, moves)).argmax() for one in answers]
+    leads = [len(moves) - 1 - np.abs(scipy.signal.correlate(one, moves)).argmax() for one in answers]
     return all(0 <= lead <= LONGEST_LEAD * len(moves) for lead in leads)
 
 
@@ -53,7 +56,9 @@ def _is_filtered(values: Array) -> bool:
 
 def _spectrum(values: Array) -> tuple[Array, float]:
     """Return it, and the level of its white noise."""
-    power = signal.periodogram(values[~np.isnan(values)], window="blackmanharris")[1]
+    known = values[~np.isnan(values)]
+    window = BLACKMAN_HARRIS @ np.cos(np.outer(range(4), 2 * np.pi * np.arange(len(known)) / len(known)))
+    power = np.abs(fft.rfft(window * (known - known.mean()))) ** 2
     # A periodogram's median is this much below its mean.
     return power, np.median(power[int(NOISY * len(power)) :]) / np.log(2)
 

@@ -119,25 +119,36 @@ class JointDraws:
         return self.loop(controller, radius).stable(self.own.draws)
 
     def trial(self, controller: Controller | None, peaks: bool = False) -> Trial:
-        loop, own, spectra, early, norms = self.loop(controller), self.own, [], [], []
+        loop, own = self.loop(controller), self.own
         stable = loop.stable(own.draws) if controller else np.full(len(own.draws), own.is_stable)
         rows, count = horizon_rows(loop.frequencies, self.horizon), loop.p + loop.m
-        for batch in zip(loop.batches(own.draws), loop.batches(own.roots)):
-            signals = loop.signals(*batch)
+
+        def figures(coefficients: Array, roots: Array) -> Array:
+            """Return, for each plant and frequency, the spectra, and then its early cost and its peak."""
+            signals = loop.signals(coefficients, roots)
             weighted = loop.weighted(signals)
             flat = weighted.reshape(*weighted.shape[:2], -1)
-            variances = _energy(signals[:, :, :count]) * loop.sizes[:count] ** 2
-            spectra.append(np.concatenate([_energy(flat)[..., None], variances], axis=2))
-            early.append(_energy(loop.mean(flat.real, 1)) + _energy(rows @ flat.imag.copy()).sum(axis=1))
-            norms.append(np.linalg.norm(weighted, 2, (2, 3)).max(axis=1) ** 2 if peaks else 0 * early[-1])
-        spectrum, lost = np.concatenate(spectra), np.where(stable, 0, np.inf)
+            found = np.empty((*flat.shape[:2], count + 3))
+            found[..., 0], found[..., 1:-2] = (
+                _energy(flat),
+                _energy(signals[:, :, :count]) * loop.sizes[:count] ** 2,
+            )
+            early = _energy(loop.mean(flat.real, 1)) + _energy(rows @ flat.imag.copy()).sum(axis=1)
+            found[..., -2], found[..., -1] = (
+                early[:, None],
+                peaks and np.linalg.norm(weighted, 2, (2, 3)) ** 2,
+            )
+            return found
+
+        found, lost = loop.in_batches(figures, own.draws, own.roots), np.where(stable, 0, np.inf)
+        spectrum = found[..., :-2]
         typical = np.median(spectrum[..., 0], axis=0)
         slower, faster = np.interp(np.divide(DRIFT_FREQUENCIES, own.samples), loop.frequencies, typical)
         return Trial(
             self.part.signals[:count],
             loop.mean(spectrum, 1) + lost[:, None],
-            np.concatenate(early) + lost,
-            np.concatenate(norms) + lost,
+            found[:, 0, -2] + lost,
+            found[..., -1].max(axis=1) + lost,
             bool(slower > CLIMBING * faster),
             *self._replayed(loop, controller),
         )

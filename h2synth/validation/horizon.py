@@ -1,9 +1,9 @@
 """The mean cost over some steps from rest, from a frequency response on an uneven grid."""
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from h2synth.core.arrays import Array
+from h2synth.core.curves import cubic_spline
 
 # Each cell of the grid is split into so many, along a spline, which keeps a delay's turning within 0.1%.
 SPLITS = 8
@@ -25,7 +25,7 @@ def horizon_rows(grid: Array, horizon: int) -> Array:
     edges = np.union1d(edges, np.geomspace(min(SINGLE_STEPS, horizon), horizon, SINGLE_STEPS).round())
     times, points = (edges[1:] + edges[:-1] - 1) // 2, np.append(0, grid)
     fine = np.interp(np.arange(SPLITS * len(grid) + 1) / SPLITS, np.arange(len(points)), points)
-    spline = CubicSpline(points, np.eye(len(points))[:, 1:])(fine)
+    spline = cubic_spline(points, np.eye(len(points))[:, 1:], fine)
     # By parts, the sine transform of a broken line is a sum over its slopes.
     slopes = np.diff(spline, axis=0) / np.diff(fine)[:, None]
     transform = np.diff(np.sin(np.outer(times, fine))) @ slopes * (2 / np.pi / times[:, None] ** 2)

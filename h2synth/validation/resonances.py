@@ -8,12 +8,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, special
+from scipy import fft, special
 
 from h2synth.controllers.controller import Controller
 from h2synth.core.arrays import Array
+from h2synth.core.curves import smoothed
 from h2synth.core.immutable import remembered
-from h2synth.core.linalg import nonzero, selection
+from h2synth.core.linalg import nonzero, picking
 from h2synth.data.regression import without
 from h2synth.identification.multiscale.banks import EXCERPT, FALSE_ALARM
 from h2synth.identification.multiscale.models import ModelPart, MultiscaleModel
@@ -117,7 +118,7 @@ def _weak(signal: Array) -> Array:
     for width in (3, 9, 27):
         freedom = width * len(signal) / len(BANDS)
         least = min(special.chdtri(freedom, 1 - FALSE_ALARM / 10) / freedom, LITTLE_POWER)
-        weak |= ndimage.uniform_filter1d(power, width) < least
+        weak |= smoothed(power, np.ones(width)) < least
     return weak & (BANDS > LOWEST)
 
 
@@ -145,9 +146,20 @@ def _likelihoods(signal: Array, steps: Array, errors: Array, felt: Array, lags: 
         gain, seen = decay * felt[:, :, None], np.abs(sums[: len(errors)])
         # The phase is unknown, which gives a Bessel function.
         match = 2 * gain * seen
-        ratio = match + np.log(special.i0e(match)) - gain**2 * np.maximum(energy, seen**2 / len(steps))
-        found.append(special.logsumexp(ratio, axis=2) + np.log(share / ratio.shape[2] + 1e-300))
-    return special.logsumexp(found, axis=0)
+        exponent = match - gain**2 * np.maximum(energy, seen**2 / len(steps))
+        exponent -= (largest := exponent.max(axis=2))[:, :, None]
+        ratio = np.exp(np.maximum(exponent, -80).astype(np.float32)) * _scaled_bessel(match)
+        found.append(largest + np.log(ratio.mean(axis=2) * share + 1e-300))
+    return np.logaddexp.reduce(found)
+
+
+def _scaled_bessel(x: Array) -> Array:
+    """Return exp(-x) I0(x) to 0.6%, by the formula of Olivares, Martin and Valero (2018)."""
+    x = np.minimum(x, 1e15).astype(np.float32)
+    square, falling = x * x, np.exp(-2 * np.minimum(x, 20))
+    return (
+        (1 + falling) / 2 * (1 + 0.24273 * square) / (1 + 0.43023 * square) / np.sqrt(np.sqrt(1 + square / 4))
+    )
 
 
 def exposure(model: MultiscaleModel, controller: Controller) -> dict[str, Array]:
@@ -161,7 +173,7 @@ def _exposure(controller: Controller, model: MultiscaleModel) -> dict[str, Array
     for part, own, pairs in zip(model.parts, model.predictors, _pairs(model)):
         local = controller if model.joint else controller.alone(part.first_member.name)
         K = local.response(np.exp(1j * BANDS), part.outputs)
-        G = _responses(own, BANDS)[1] @ selection(local.inputs, part.signals).toarray().T
+        G = _responses(own, BANDS)[1] @ picking(local.inputs, part.signals).T
         effort = np.abs(K @ np.linalg.inv(np.eye(len(part.outputs)) - G @ K))
         for pair in pairs:
             # Each of the peaks stands for those up to halfway to the next.

@@ -16,7 +16,7 @@ def steps_run(controller: Controller, log: Dataset) -> int:
 
     Set points and a held dither add to the inputs, but only now and then to their second differences.
     """
-    A, B, C, D = (matrix.toarray() for matrix in controller.matrices)
+    A, B, C, D = controller.dense
     read, inputs = (log.signals[log.rows(names)].T for names in (controller.measured, controller.inputs))
     breaks = np.flatnonzero(~log.continues) + 1
     for run in sorted(spans(np.diff([0, *breaks, len(read)])), key=lambda run: run.start - run.stop):

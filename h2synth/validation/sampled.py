@@ -45,7 +45,7 @@ class PlantDraws:
     def _loops(self, controller: Controller | None) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Yield each loop's A and B, and then [C D] of its weighted signals and of its outputs and inputs."""
         controller = controller or Controller({}, (), self.part.inputs)
-        part, (A_c, B_c, C_c, D_c) = self.part, (matrix.toarray() for matrix in controller.matrices)
+        part, (A_c, B_c, C_c, D_c) = self.part, controller.dense
         read = selection(controller.measured, (*part.outputs, *part.disturbances))
         sums = {sum_state(y): w for s in part.members for y, w in integral_weights(s).items()}
         summed = np.diag(np.sqrt(list(sums.values()))) @ selection(list(sums), controller.remembered_states)

@@ -64,7 +64,7 @@ def trusts_scheduled_reversal(model: MultiscaleModel, controller: Controller) ->
     """
     found = False
     for part, own, period in zip(model.parts, model.predictors, shared_periods(model)):
-        local = controller if model.joint else controller.alone(part.first_member.name)
+        local = controller if model.joint or not period else controller.alone(part.first_member.name)
         if period and local.integrates:
             rows, p = own.bank.predictor(np.exp(2 * np.pi * EARLY / period), own.draws), len(part.outputs)
             G = np.linalg.solve(

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from h2synth.core.errors import InputError, did_you_mean, listing
 from h2synth.core.text import fold
 from h2synth.data.files.dates import is_moment
-from h2synth.data.files.numbers import is_number, is_value
+from h2synth.data.files.numbers import SIMPLEST, is_number, is_value
 from h2synth.data.files.table import EPISODE, Request
 
 Row = tuple[int, Sequence[str]]
@@ -45,8 +45,11 @@ def find_header(head: Sequence[Row], request: Request) -> tuple[float, int]:
     """Return how well the best candidate for the header fits, and its index in ``head``."""
     if request.names:
         wanted = {fold(name) for name in request.wanted}
+        # Numbers need no cleaning, and a wide log has many.
+        parts = [([x for x in cells if not SIMPLEST(x)], {*cells}) for _, cells in head]
         scores = [
-            len(wanted & {fold(form) for t in titles(cells) for form in (t, bare(t))}) for _, cells in head
+            len(wanted & {*plain, *(fold(form) for t in titles(cells) for form in (t, bare(t)))})
+            for cells, plain in parts
         ]
         # In a long table, the names stand in the rows, beside numbers.
         scores = [

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Collection
 
 import numpy as np
-from scipy import ndimage, signal
 
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank, TunedBank
 from h2synth.core.arrays import Array
+from h2synth.core.curves import smoothed
 from h2synth.core.linalg import triangular_factor
 from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.validation.on_draws import draw_check
@@ -24,6 +24,8 @@ DEAREST, CHEAP, SMALL_RISK = 0.045, 0.005, 0.015
 DEAREST_IF_WARY = 0.5
 # An input gets at most so many notches, each for at least this share of the weight and this wide in radians.
 MOST_NOTCHES, LEAST_SHARE, NARROWEST = 6, 0.01, 0.03
+# Humps that lie within three bands of each other count as one.
+BLUR = np.exp(-0.5 * (np.arange(-12, 13) / 3) ** 2)
 # Under control, most of an input's power lies below the corner of this pole, which the cost must spare.
 SPARED = 0.9
 
@@ -77,7 +79,8 @@ class RollOff:
     def notches(self, u: str) -> Bank:
         """Return a resonant section for each hump of the weight, since a narrow notch costs little phase."""
         weights = self.weights[u] / self.weights[u].sum()
-        cuts, sections = signal.find_peaks(-ndimage.gaussian_filter1d(weights, 3))[0], []
+        slopes, sections = np.diff(smoothed(weights, BLUR)), []
+        cuts = 1 + np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
         humps = sorted(zip(np.split(weights, cuts), np.split(BANDS, cuts)), key=lambda hump: -hump[0].sum())
         for own, bands in (hump for hump in humps[:MOST_NOTCHES] if hump[0].sum() > LEAST_SHARE):
             middle = np.average(bands, weights=own)

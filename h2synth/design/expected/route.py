@@ -20,7 +20,7 @@ from h2synth.design.expected.reduction import is_within_order, reduced
 from h2synth.design.proposal import NO_GUARANTEE, Proposal
 from h2synth.design.retries import limits_of
 from h2synth.identification.equations.models import TunedModel
-from h2synth.identification.multiscale.models import MultiscaleModel
+from h2synth.identification.multiscale.models import FEW_OUTPUTS, MultiscaleModel
 from h2synth.identification.projected import ProjectedModel
 from h2synth.model.kinds import AUTO
 from h2synth.model.specifications import PLAIN, Specifications
@@ -135,6 +135,8 @@ def best_certified(
         ranked, insists = sorted(waiting, key=lambda entry: entry[0]), model.origin.guarantee == "proof"
         waiting.clear()
         equals = [one for cost, one in ranked if insists or cost <= EQUAL * ranked[0][0]]
+        # With many outputs a proof is rare, and reducing each of the equals for one is dear.
+        equals = equals if insists or outputs <= FEW_OUTPUTS else equals[:1]
         provable = (own for one in equals for own in variants(one)[: None if insists else 1])
         proofs = ((one, prove(model, one, wanted)) for one in provable)
         others = (own for _, one in ranked if not insists for own in variants(one))

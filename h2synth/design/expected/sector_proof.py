@@ -5,7 +5,7 @@ import math
 
 import attrs
 import numpy as np
-from scipy import optimize
+import scipy
 
 from h2synth.certificates.check import check_certificate
 from h2synth.certificates.kinds import CentralizedCertificate
@@ -61,7 +61,7 @@ class SectorGame:
             return None
         simplex = start + np.vstack([0 * start, 0.5 * np.eye(len(start))])
         options = {"initial_simplex": simplex, "maxfev": TRIALS * len(start), "xatol": 0.1, "fatol": NEAR}
-        best = optimize.minimize(self._bound, start, method="Nelder-Mead", options=options).x
+        best = scipy.optimize.minimize(self._bound, start, method="Nelder-Mead", options=options).x
         for logs, margin in ((own, margin) for own in (best, start) for margin in MARGINS):
             if (P := self._lyapunov(logs, margin)) is not None:
                 wanted, weights = self.whole.variation.specifications, np.exp(logs)
@@ -95,7 +95,9 @@ class SectorGame:
             scale = weights[owners] ** -0.5
             return float(np.linalg.eigvalsh(np.tensordot(weights, squares, 1) * np.outer(scale, scale)).max())
 
-        found = optimize.minimize(peak, np.zeros(len(self.reach)), method="Powell", options={"ftol": NEAR})
+        found = scipy.optimize.minimize(
+            peak, np.zeros(len(self.reach)), method="Powell", options={"ftol": NEAR}
+        )
         return np.append(0, np.clip(found.x, -30, 30)) if found.fun < 1 else None
 
     def _bound(self, logs: Array) -> float:

@@ -5,7 +5,7 @@ from functools import partial
 
 import attrs
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from h2synth.controllers.pid import Loop
 from h2synth.core.arrays import Array
@@ -53,7 +53,7 @@ def _pairings(
     found = []
     for score in [1.0 * own + in_order, *(gains + np.log(FOREIGN) * own)]:
         score = score + barred
-        matched = dict(zip(*linear_sum_assignment(score + 10 * tracked, maximize=True)))
+        matched = dict(zip(*scipy.optimize.linear_sum_assignment(score + 10 * tracked, maximize=True)))
         found.append(
             [
                 (u, outputs[matched[k] if k in matched and not barred[k, matched[k]] else score[k].argmax()])

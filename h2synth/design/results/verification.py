@@ -28,12 +28,13 @@ from h2synth.core.errors import (
     UnboundedUncertaintyError,
     listing,
 )
+from h2synth.core.immutable import remembered
 from h2synth.core.threads import single_threaded_blas
 from h2synth.design.results.assumptions import taken_on_trust
 from h2synth.identification.armax.structures import Structure
 from h2synth.identification.armax_model import ARMAXModel
 from h2synth.identification.fitting import Fit, Fitting
-from h2synth.identification.multiscale.models import MultiscaleModel
+from h2synth.identification.multiscale.models import MOST_STORED, MultiscaleModel
 from h2synth.identification.multiscale.network import closed_fit, nominal_fit, with_dynamics
 from h2synth.identification.multiscale.sets import NominalStructure
 from h2synth.identification.projected import ProjectedModel
@@ -118,7 +119,7 @@ def _on_draws(result: "Result", fit: Fit, model: MultiscaleModel) -> ModelCheck:
         check = attrs.evolve(check, status="failed", message=message)
     elif found and (reason := decay_refusal_reason(model, claims)):
         check = attrs.evolve(check, status="failed", message=reason)
-    if model.record or model.refusal_reason:
+    if (model.record and model.count <= MOST_STORED) or model.refusal_reason:
         return check
     if check.status != "failed":
         # A release that stored no model did not look for these.
@@ -192,7 +193,11 @@ def require_own_problem(result: "Result", network: Network) -> None:
 
 def restored(result: "Result", network: Network) -> Restored:
     """Check the result's model against the log. One that has stored none gets today's."""
-    network = _prepared(result, network)
+    return _restored(_prepared(result, network), result)
+
+
+@remembered
+def _restored(network: Network, result: "Result") -> Restored:
     structures, dynamics, records = (
         result.structures,
         result.dynamics,

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
+import scipy
 
 from h2synth.agents.graph import Graph
 from h2synth.controllers.gains import gain_matrix
@@ -25,7 +25,7 @@ def positions(graph: Graph) -> Array:
     """Return coordinates whose distances follow the number of hops (multidimensional scaling)."""
     count, rng = len(graph), np.random.default_rng(0)
     pivots = np.arange(count) if count <= REFINED_NODES else rng.choice(count, PIVOTS, replace=False)
-    hops = shortest_path(graph.adjacency, unweighted=True, indices=pivots).T
+    hops = scipy.sparse.csgraph.shortest_path(graph.adjacency, unweighted=True, indices=pivots).T
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     centered = hops**2 - np.mean(hops**2, axis=0)
     left, values, _ = np.linalg.svd(centered - centered.mean(axis=1, keepdims=True), full_matrices=False)

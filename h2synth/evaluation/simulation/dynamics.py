@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import integrate, linalg
+import scipy
+from scipy import linalg
 
 from h2synth.controllers.systems import is_system, require_same_period
 from h2synth.core.arrays import Array, as_names
@@ -95,7 +96,7 @@ def _system(
             (k * period, (k + 1) * period),
             {"rtol": RELATIVE_TOLERANCE, "atol": ABSOLUTE_TOLERANCE},
         )
-        found = integrate.solve_ivp(
+        found = scipy.integrate.solve_ivp(
             lambda t, z: np.ravel(system.dynamics(t, z, v)), span, x, "LSODA", **tolerances
         )
         return found.y[:, -1] if found.success else np.full(len(x), np.inf)

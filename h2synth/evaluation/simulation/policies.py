@@ -22,7 +22,7 @@ class Linear:
 
     def __init__(self, controller: Controller, levels: Signals) -> None:
         self.controller, self.levels = controller, levels
-        self.matrices = [matrix.toarray() for matrix in controller.matrices]
+        self.matrices = controller.dense
 
     def reset(self) -> None:
         self.state = np.zeros(len(self.matrices[0]))

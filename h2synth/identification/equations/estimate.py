@@ -7,8 +7,7 @@ from typing import Any
 
 import attrs
 import numpy as np
-from scipy import special
-from scipy.sparse.csgraph import connected_components
+from scipy import sparse, special
 
 from h2synth.core import limits
 from h2synth.core.arrays import Array, as_array
@@ -121,7 +120,9 @@ class EquationFit:
         for ridge in self._ridges:
             linked |= np.outer(*[np.isin(names, ridge)] * 2)
         involved = np.flatnonzero(np.diag(linked))
-        groups, labels = connected_components(linked[np.ix_(involved, involved)], directed=False)
+        groups, labels = sparse.csgraph.connected_components(
+            linked[np.ix_(involved, involved)], directed=False
+        )
         return [names[involved[labels == group]].tolist() for group in range(groups)]
 
     @property

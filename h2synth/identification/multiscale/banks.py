@@ -9,9 +9,9 @@ from scipy import linalg, special
 
 from h2synth.controllers.filter_bank import SLOW_POLES, Bank
 from h2synth.core.arrays import Array
-from h2synth.core.linalg import nonzero
+from h2synth.core.linalg import nonzero, triangular_factor
 from h2synth.data.dataset import Dataset
-from h2synth.data.regression import Regression, place_in_run
+from h2synth.data.regression import NestedFits, Regression, place_in_run
 
 # A gap of up to so many samples is bridged inside the filters. No step that touches it is fitted.
 BRIDGED = 3
@@ -83,6 +83,36 @@ class BankLog:
         nuisance = np.vstack([np.ones((int(self.offset), len(steps))), *within])
         return Regression(self.log.signals[: self.log.predicted, steps + 1], np.vstack(past), nuisance, steps)
 
+    def nested_fits(self, banks: Sequence[Bank], steps: Array) -> list[NestedFits]:
+        """Return the fits of several banks, from one factorisation of the log.
+
+        Beside a bank's delays, slow sections that filter the present signals span the same as its own.
+        """
+        lags, slow, width = max(one.lags for one in banks), max(one.slow for one in banks), len(self.signals)
+        delays, within = self.regression(Bank(lags, 0), steps), len(self.log.within)
+        nuisance = self.regression(
+            Bank(1, min(max(one.size for one in banks), WITHIN_LAGS) - 1), steps
+        ).nuisance
+        sections = (self._section(k)[:, steps] for k in range(slow))
+        factor = triangular_factor(np.vstack([nuisance, delays.past, *sections, delays.after]))
+        nuisance, recent, older, after = np.split(
+            factor, np.cumsum([len(nuisance), lags * width, slow * width])
+        )
+        return [
+            NestedFits(
+                np.vstack(
+                    [
+                        nuisance[: self.offset + bank.size * within],
+                        recent[: bank.lags * width],
+                        older[: bank.slow * width],
+                    ]
+                ),
+                after,
+                samples=len(steps),
+            )
+            for bank in banks
+        ]
+
     def _section(self, number: int) -> Array:
         while len(self._sections) <= number:
             pole = SLOW_POLES[len(self._sections)]
@@ -135,15 +165,15 @@ class OrderSelection:
         rows = []
         for log, steps in zip(self.logs, self.steps):
             fits = {bank.lags: bank for bank in self.banks}
-            nested = {lags: log.regression(bank, steps) for lags, bank in fits.items()}
+            nested = dict(zip(fits, log.nested_fits(list(fits.values()), steps)))
             row = []
             for bank in self.banks:
-                regression, outputs = nested[bank.lags], log.log.predicted
-                count = len(regression.nuisance) + bank.size * len(log.signals)
+                fit, outputs = nested[bank.lags], log.log.predicted
+                count = fit.count - (fits[bank.lags].size - bank.size) * len(log.signals)
                 # Idle regressors take more off a short log's misfit than the one each that theory allows
                 # them.
                 idle = np.log(np.maximum(len(steps) - count - np.arange(outputs), 1) / len(steps)).sum()
-                row += [len(steps) * (regression.fit.misfit(count) - idle) - outputs * count, outputs * count]
+                row += [len(steps) * (fit.misfit(count) - idle) - outputs * count, outputs * count]
             rows.append(row)
         return dict(zip(self.banks, map(tuple, self.total(np.array(rows)).reshape(-1, 2))))
 

@@ -69,40 +69,39 @@ class Condition:
         )
 
     @cached_property
-    def _whitened(self) -> tuple[Array, Array, Array]:
-        """Orthonormal rows over all sources, their residual, and the likeliest values of the free numbers."""
-        rows = np.hstack([self.effects, self.slack])
-        size = nonzero(np.linalg.norm(rows, axis=1))[:, None]
-        root = np.linalg.cholesky((rows / size) @ (rows / size).T + 1e-12 * np.eye(len(size)))
-        both = np.column_stack([self.free, rows, self.residual]) / size
+    def _whitening(self) -> tuple[Array, Array]:
+        """The map that makes its rows orthonormal, and the map to the likeliest free numbers."""
+        gram = self.effects @ self.effects.T + self.slack @ self.slack.T
+        size = nonzero(np.sqrt(np.diag(gram)))
+        root = np.linalg.cholesky(gram / np.outer(size, size) + 1e-12 * np.eye(len(size)))
         # SciPy 1.13 cannot solve an empty system.
-        both = linalg.solve_triangular(root, both, lower=True) if len(root) else both
-        free, rest = np.hsplit(both, [self.free.shape[1]])
+        whitening = linalg.solve_triangular(root, np.diag(1 / size), lower=True) if len(root) else root
+        free = whitening @ self.free
         scale = nonzero(np.linalg.norm(free, axis=0))
-        fitted = np.linalg.lstsq(free / scale, rest)[0] / scale[:, None]
-        rest = rest - free @ fitted
-        return rest[:, :-1], rest[:, -1], fitted[:, -1]
+        fitting = np.linalg.lstsq(free / scale, whitening)[0] / scale[:, None]
+        return whitening - free @ fitting, fitting
 
     @property
     def misfit(self) -> float:
-        return float(np.sum(self._whitened[1] ** 2))
+        return float(np.sum((self._whitening[0] @ self.residual) ** 2))
 
     @property
     def likeliest(self) -> tuple[Array, Array, Array]:
         """The sources, the further sources and the free numbers."""
-        rows, residual, free = self._whitened
-        sources, further = np.split(residual @ rows, [self.effects.shape[1]])
-        return sources, further, free
+        whitening, fitting = self._whitening
+        prices = whitening @ self.residual @ whitening
+        return prices @ self.effects, prices @ self.slack, fitting @ self.residual
 
     def imposed(self, sources: Array, rng: np.random.Generator) -> Array:
         """Turn draws of the sources, in the last axis, into draws under this condition."""
-        (rows, residual, _), flat = self._whitened, sources.reshape(-1, sources.shape[-1])
-        both = np.vstack([flat, rng.normal(size=(self.slack.shape[1], flat.shape[1]))])
-        return (flat + rows[:, : len(flat)].T @ (residual[:, None] - rows @ both)).reshape(sources.shape)
+        whitening, flat = self._whitening[0], sources.reshape(-1, sources.shape[-1])
+        further = rng.normal(size=(self.slack.shape[1], flat.shape[1]))
+        missed = self.residual[:, None] - self.effects @ flat - self.slack @ further
+        return (flat + self.effects.T @ (whitening.T @ (whitening @ missed))).reshape(sources.shape)
 
     def narrowed(self, errors: Errors, spread: Array) -> Array:
         """Return each row's factor of its covariance under this condition."""
-        fixed = errors.of(self._whitened[0][:, : self.effects.shape[1]].T).swapaxes(0, 1)
+        fixed = errors.of((self._whitening[0] @ self.effects).T).swapaxes(0, 1)
         return np.array([psd_factor(F @ F.T - own.T @ own) for F, own in zip(spread, fixed)])
 
 

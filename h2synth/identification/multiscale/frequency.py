@@ -1,18 +1,19 @@
 """A controller in closed loop with many plants of one joint model, frequency by frequency."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import linalg
-from scipy.interpolate import CubicSpline
 
 from h2synth.controllers.controller import Controller
 from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
+from h2synth.core.curves import cubic_spline
 from h2synth.core.immutable import remembered
 from h2synth.core.linalg import selection
+from h2synth.core.threads import Workers, cores
 from h2synth.identification.armax.realization import integral_weights
 from h2synth.model.frequency_weights import weights_of
 
@@ -41,7 +42,7 @@ def _triangular(controller: Controller, part: "ModelPart", _radius: float) -> tu
 
     Both are kept with the controller, which is tried on several models.
     """
-    A, B, C, D = (matrix.toarray() for matrix in controller.matrices)
+    A, B, C, D = controller.dense
     read, rows = (*part.outputs, *part.disturbances), part.log.log.rows
     reads = selection(controller.measured, read).toarray() * part.log.sizes[rows(read)]
     sizes = part.log.sizes[rows(part.inputs), None]
@@ -129,7 +130,7 @@ class FrequencyLoop:
         )
         values = np.nan_to_num(values.real + 1j * np.append(0, np.cumsum(_turns(values))))
         # The many slow poles make it turn fast, but smoothly. Only a resonance needs the finer points.
-        smooth = CubicSpline(GRID, values[np.isin(fine, GRID)])(fine)
+        smooth = cubic_spline(GRID, values[np.isin(fine, GRID)], fine)
         cells = np.searchsorted(GRID, fine)
         sharp = np.isin(cells, cells[np.abs(values - smooth) > SHARP])
         return np.union1d(GRID, fine[sharp]), values[-1].imag
@@ -141,26 +142,30 @@ class FrequencyLoop:
 
     def stable(self, coefficients: Array) -> Array:
         """Tell of each plant whether its loop is stable, by the argument principle."""
-        (grid, nominal), angles = self._nominal, []
-        for batch in self.batches(coefficients):
-            values = self._relative(batch, grid)
-            angles.append((turns := _turns(values)).sum(axis=1))
-            for k in np.flatnonzero(~(np.abs(turns).max(axis=1) <= DRAWN_TURN)):
-                finer = _resolved(
-                    lambda points, one=batch[[k]]: self._relative(one, points)[0], grid, DRAWN_TURN, values[k]
-                )
-                angles[-1][k] = _turns(finer[1]).sum()
-        return np.abs(np.concatenate(angles) + nominal) < np.pi / 4
+        grid, nominal = self._nominal
+        values = self.in_batches(lambda batch: self._relative(batch, grid), coefficients)
+        angles = (turns := _turns(values)).sum(axis=1)
+        for k in np.flatnonzero(~(np.abs(turns).max(axis=1) <= DRAWN_TURN)):
+            one = partial(self._relative, coefficients[[k]])
+            angles[k] = _turns(
+                _resolved(lambda points, one=one: one(points)[0], grid, DRAWN_TURN, values[k])[1]
+            ).sum()
+        return np.abs(angles + nominal) < np.pi / 4
 
-    def batches(self, stack: Array) -> list[Array]:
-        return np.array_split(stack, min(len(stack) * self.p // BATCH + 1, len(stack)))
+    def in_batches(self, work: Callable[..., Array], *stacks: Array) -> Array:
+        """Call a function on a few plants at a time, on all cores. The first call finds what they share."""
+        count = min(len(stacks[0]) * self.p // BATCH + 1, len(stacks[0]))
+        batches = [np.array_split(stack, count) for stack in stacks]
+        first = work(*(own[0] for own in batches))
+        if count == 1:
+            return first
+        with Workers(cores()) as workers:
+            return np.concatenate([first, workers.joined(work, *(own[1:] for own in batches))])
 
     def dips(self, coefficients: Array) -> Array:
         """Return the logarithm of how far each plant's characteristic function falls below the nominal."""
         grid = self.frequencies[self.frequencies > RESONANT]
-        return -np.vstack([self._relative(batch, grid).real for batch in self.batches(coefficients)]).min(
-            axis=1
-        )
+        return -self.in_batches(lambda batch: self._relative(batch, grid).real, coefficients).min(axis=1)
 
     @cached_property
     def _driving(self) -> Array:

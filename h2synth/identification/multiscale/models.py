@@ -57,6 +57,9 @@ AGENT_DRAWS = 128
 # A probability of 99% needs the first number of test draws, and with the second a claim may fail on two.
 # Beyond so many agents, the larger number would take gigabytes.
 NEEDED_TESTS, TESTS, FEWEST_TESTS, MANY_AGENTS = 576, 960, 64, 1000
+# The draws take half a megabyte for each agent. Beyond so many agents a result keeps only a few, and the test
+# draws are made again from the log.
+MOST_STORED, FEW_STORED = 64, 16
 # A plant that needs so many lags has sharp modes, and they can mask their neighbours in any band.
 RESONANT_LAGS = 12
 # By default the log holds so many horizons, and so as many samples of a drift that is as slow as one.
@@ -252,6 +255,12 @@ class MultiscaleModel(PredictorModel):
 
     def stored(self) -> StoredModel:
         record = self.record or super().stored()
+        if self.count > MOST_STORED:
+            few = [
+                attrs.evolve(x, draws=x.draws[:FEW_STORED], roots=x.roots[:FEW_STORED])
+                for x in record.predictors
+            ]
+            return attrs.evolve(record, predictors=few)
         return attrs.evolve(record, tested=vars(self).get("tested", record.tested))
 
     def require_fit_to_log(self) -> None:

@@ -9,7 +9,8 @@ from abc import ABC, abstractmethod
 
 import attrs
 import numpy as np
-from scipy import linalg, ndimage
+import scipy
+from scipy import linalg
 
 from h2synth.controllers.filter_bank import Bank
 from h2synth.core.arrays import Array
@@ -85,7 +86,7 @@ class Experiment(ABC):
     def _excess(self, errors: Array) -> Array:
         """A load that switches at about the same time each day shows there, as it never does so exactly."""
         squares = self.terms.irregular(errors[None])[0] ** 2 @ self.terms.averaging**2
-        variances = ndimage.gaussian_filter1d(squares, SMOOTHING, mode="wrap")
+        variances = scipy.ndimage.gaussian_filter1d(squares, SMOOTHING, mode="wrap")
         return np.maximum(variances / (np.median(variances) + QUIETEST**2) - 1, 0)
 
 

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import attrs
 import numpy as np
-from scipy import signal, sparse
+import scipy
+from scipy import sparse
 
 from h2synth.controllers.filter_bank import SLOW_POLES, Bank
 from h2synth.core.arrays import Array
@@ -52,7 +53,7 @@ class Whitener:
         found, below = np.empty(rows.shape), self.polynomials[1]
         for run in self.runs:
             first = rows[..., run][..., :1]
-            moved = signal.lfilter(above, below, rows[..., run] - first)
+            moved = scipy.signal.lfilter(above, below, rows[..., run] - first)
             found[..., run] = moved + first * above.sum() / below.sum()
         return found
 
@@ -130,8 +131,10 @@ class Terms:
             for level, pole in enumerate(bank.poles):
                 before = rest if (1 - pole) * SLOW_STEPS <= 1 else first
                 gain, moved = np.sqrt(1 - pole**2), passed - before
-                found[:, level, rows] = signal.lfilter([gain], [1, -pole], moved) + before * gain / (1 - pole)
-                passed = signal.lfilter([-pole, 1], [1, -pole], moved) + before
+                found[:, level, rows] = scipy.signal.lfilter([gain], [1, -pole], moved) + before * gain / (
+                    1 - pole
+                )
+                passed = scipy.signal.lfilter([-pole, 1], [1, -pole], moved) + before
         return found
 
     def _is_rested(self, signals: Array) -> Array:
