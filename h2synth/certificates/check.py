@@ -15,6 +15,7 @@ from h2synth.certificates.dissipation import (
     sized,
 )
 from h2synth.certificates.distributed import agent_costs
+from h2synth.certificates.game import tightened_costs
 from h2synth.certificates.kinds import (
     CentralizedCertificate,
     Certificate,
@@ -72,7 +73,8 @@ def check_certificate(network: Network, gains: Any, certificate: Certificate) ->
             if isinstance(certificate, CentralizedCertificate):
                 squared = _check_centralized(network, gains, certificate)
             elif isinstance(certificate, DistributedCertificate):
-                squared = math.fsum(agent_costs(network, gains, certificate).values())
+                costs = agent_costs(network, gains, certificate)
+                squared = math.fsum(tightened_costs(network, gains, certificate, costs))
             elif isinstance(certificate, LocalizedCertificate):
                 squared = math.fsum(localized_costs(network, gains, certificate))
             else:

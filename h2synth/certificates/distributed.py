@@ -159,6 +159,8 @@ def _require_dissipation(
     u = -local_gain(subsystem, gain) @ x_N
     # The variables that would be the agent's own next state serve as the uncertainty's output.
     weights = certificate.weights.get(name, ())
+    if certificate.margin:
+        form.add(certificate.margin, after[name])
     after[name] = next_state(form, model, weights, np.concatenate([x_N, u, foreign]), after[name], claims)
     # Each term is a sign, a matrix and the signals that it weighs.
     terms = [(1, P, [after[name]]), (-1, P, [now[name]])]

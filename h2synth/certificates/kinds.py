@@ -24,6 +24,10 @@ def _matrix(value: Any) -> Array:
     return as_matrix(value, "a matrix of the certificate")
 
 
+def _margin(value: Any) -> float:
+    return as_number(value, "margin")
+
+
 def _matrices(table: Any) -> Mapping[Any, Array]:
     return FrozenMapping({key: _matrix(value) for key, value in dict(table).items()})
 
@@ -105,6 +109,9 @@ class DistributedCertificate:
         Whether the models were forgotten first.
     specifications, covariance
         As for :class:`CentralizedCertificate`.
+    margin : float
+        The inequalities hold with ``(1 - margin) |p|^2`` for the uncertainty's output p. If that is not zero,
+        the bound is tightened by following each impulse for some steps.
     """
 
     P: Any = attrs.field(converter=_matrices)
@@ -114,6 +121,7 @@ class DistributedCertificate:
     black_box: bool = False
     specifications: Specifications = attrs.field(default=PLAIN, kw_only=True)
     covariance: "DistributedCertificate | None" = attrs.field(default=None, kw_only=True)
+    margin: float = attrs.field(default=0.0, kw_only=True, converter=_margin)
 
     def __attrs_post_init__(self) -> None:
         _require_claims(self)

@@ -28,15 +28,15 @@ class Sweep:
     @classmethod
     def of(cls, blocks: Iterable[tuple[Array, Array, Array]]) -> "Sweep":
         """Take the nonzero entries of blocks (rows, columns, values), which have no row in common."""
-        targets, counts, columns, values = [], [[0]], [], []
+        targets, counts, columns, values = [], [np.zeros(1, int)], [], []
         for rows, places, block in blocks:
-            used = block.any(axis=2) if block.ndim == 3 else block != 0
+            used = np.asarray(block.any(axis=2) if block.ndim == 3 else block != 0)
             targets.append(rows)
             counts.append(used.sum(axis=1))
             columns.append(places[used.nonzero()[1]])
             values.append(block[used])
-        indices = np.concatenate(targets), np.cumsum(np.concatenate(counts)), np.concatenate(columns)
-        return cls(*(one.astype(np.intc) for one in indices), np.concatenate(values))
+        rows, places = (np.concatenate(one).astype(np.intc) for one in (targets, columns))
+        return cls(rows, np.cumsum(np.concatenate(counts), dtype=np.intc), places, np.concatenate(values))
 
     def with_values(self, values: Array) -> "Sweep":
         return Sweep(self.targets, self.starts, self.columns, np.ascontiguousarray(values))

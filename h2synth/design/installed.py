@@ -47,7 +47,7 @@ def running_model(result: Result, network: Network) -> Any:
         )
     if not result.gains and not result.structures:
         return ARMAXModel(network)
-    live = result.models[-1] if result.sampling else None
+    live = result.models[-1] if result.sampling and result.models else None
     if isinstance(live, MultiscaleModel) and live.origin.subsystems == network.subsystems:
         return live
     _, _, model, reference = restored(result, network)

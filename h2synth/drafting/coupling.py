@@ -35,8 +35,8 @@ def pair_signals(
         return named
     if len(named) > 2 * SAMPLED:
         some = dict(list(named.items())[:: len(named) // SAMPLED][:SAMPLED])
-        y, u = ([x for own in some.values() for x in own[kind]] for kind in (0, 1))
-        if pair_signals(dataset.select([*y, *u]), y, u) == some:
+        ys, us = ([x for own in some.values() for x in own[kind]] for kind in (0, 1))
+        if pair_signals(dataset.select([*ys, *us]), ys, us) == some:
             return named
     tests, place = Causality(dataset), {u: k for k, u in enumerate(inputs)}
     strength = np.zeros((len(outputs), len(inputs)))

@@ -88,7 +88,7 @@ class _Search:
         weights = np.zeros((2, len(self.signals), basis.shape[1]))
         for rows, outputs, own in zip(self.rows, self.outputs, spans(map(len, self.outputs))):
             weights[0, outputs], weights[1, outputs[-1] + 1 : rows.stop] = basis[own], basis[own.start]
-        return np.hstack(weights).T @ np.nan_to_num(self.signals)
+        return np.hstack([*weights]).T @ np.nan_to_num(self.signals)
 
     def shortlists(self, wanted: list[int], chosen: list[list[int]]) -> Iterator[tuple[int, list[int]]]:
         firsts = [rows.start for rows in self.rows]
@@ -97,7 +97,7 @@ class _Search:
             shifted = np.zeros((self.lags, sum(map(len, left)), self.rough.shape[1]), np.float32)
             for lag, rows in enumerate(shifted):
                 rows[:, self.steps - lag] = np.vstack(left)
-            match = self.rough @ np.vstack(shifted).T
+            match = self.rough @ shifted.reshape(-1, shifted.shape[2]).T
             match = np.abs(match).reshape(len(match), self.lags, -1).max(axis=1)
             match = np.maximum.reduceat(
                 np.maximum.reduceat(match, firsts), [own.start for own in spans(map(len, left))], 1

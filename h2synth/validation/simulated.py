@@ -115,9 +115,9 @@ class _Loop:
         self.draws, self.rate, model, filters = draws, rate, draws.model, controller.filters
         self.poll, agents = model.fitting.poll, {}
         for s in draws.plant:
-            states, columns = (own.states, own.columns) if (own := filters.get(s.name)) else ((), ())
-            reads = {*s.signal_names, *columns, *controller.gains[s.name].states}
-            agents[s.name] = Signals((*s.states, *states), s.inputs, s.B_d.shape[1], reads)
+            held, filtered = (own.states, own.columns) if (own := filters.get(s.name)) else ((), ())
+            reads = {*s.signal_names, *filtered, *controller.gains[s.name].states}
+            agents[s.name] = Signals((*s.states, *held), s.inputs, s.B_d.shape[1], reads)
         self.board = board = Board(model.fitting.messenger, agents)
         laws, known, drawn, costs = [], [], [], []
         counts = [len(s.performance_map) for s in draws.plant]
@@ -138,8 +138,8 @@ class _Loop:
         )
         spreads = {x: size for part in model.parts for x, size in zip(part.signals, part.log.sizes)}
         self.sizes, count = np.array([spreads[x] for x in self.names]), len(self.names)
-        shown = len(self.owners) + np.arange(count), np.arange(count + 1), board.places("", self.names)
-        self.shown = Sweep(*(one.astype(np.intc) for one in shown), (1 / self.sizes).astype(REAL))
+        starts, shown = np.arange(count + 1, dtype=np.intc), board.places("", self.names).astype(np.intc)
+        self.shown = Sweep(len(self.owners) + starts[:-1], starts, shown, (1 / self.sizes).astype(REAL))
         self.law, known_rows, self.cost = (
             own.with_values((own.values / scale).astype(REAL))
             for own, scale in zip(map(Sweep.of, (laws, known, costs)), (1, rate, 1))

@@ -19,8 +19,10 @@ from h2synth.certificates.exact.balls import (
     without_idle,
     zeros,
 )
+from h2synth.certificates.exact.game import Player, played_costs
 from h2synth.certificates.exact.knowledge import Knowledge
 from h2synth.certificates.exact.models import Ellipsoid, local_ellipsoid, whole_ellipsoid
+from h2synth.certificates.game import ImpulseGame
 from h2synth.certificates.kinds import CentralizedCertificate, Certificate, DistributedCertificate
 from h2synth.certificates.sectors import SectorLoop, require_sectors_covered
 from h2synth.controllers.gains import Gain, Gains
@@ -38,6 +40,7 @@ class Claim(NamedTuple):
 
     specifications: Specifications
     silent: bool = False
+    margin: float = 0.0
 
     def disturbances(self, B_d: Array) -> Array:
         """Return the columns of B_d that are variables of the form."""
@@ -51,16 +54,43 @@ def exact_bound(network: Network, gains: Gains, certificate: Certificate) -> flo
         members = [Knowledge.of(subsystem, certificate.forgets != "nothing") for subsystem in network]
         prove: Any = _centralized if isinstance(certificate, CentralizedCertificate) else _distributed
         claims, second = certificate.specifications, certificate.covariance
+        margin = certificate.margin if isinstance(certificate, DistributedCertificate) else 0.0
         if prove is _distributed and (refusal_reason := sharing_refusal_reason(claims, network)):
             raise CertificateError(refusal_reason)
-        blocks = prove(network, members, gains, certificate, Claim(claims))
+        blocks = prove(network, members, gains, certificate, Claim(claims, margin=margin))
         if claims.input_rms is not None:
             if second is None or (isinstance(second, DistributedCertificate) and second.edge_P):
                 raise CertificateError("it has no bound on the state's covariance")
             prove(network, members, gains, second, Claim(UNIT_GAIN, silent=True))
             _require_small_inputs(network, gains, claims, second)
         # The true disturbance enters through the stated B_d, whatever the method forgot.
-        return math.nextafter(float(_cost(network, blocks).sqrt().upper()), math.inf)
+        cost = _played(network, members, gains, certificate, blocks) if margin else _cost(network, blocks)
+        return math.nextafter(float(cost.sqrt().upper()), math.inf)
+
+
+def _played(
+    network: Network,
+    members: Sequence[Knowledge],
+    gains: Gains,
+    certificate: Any,
+    blocks: Mapping[Edge, Array],
+) -> arb:
+    """Add up, over the graph's components, the lesser of the game's bound and the one-step bound."""
+    if any(j != i and j not in network.graph.peers[i] for i, j in blocks):
+        raise CertificateError("it couples subsystems that are not neighbours")
+    players, search = {}, ImpulseGame(network, gains, certificate)
+    for s, one in zip(network, members):
+        own, law = (
+            local_ellipsoid(one, certificate.weights.get(s.name, ())),
+            _feedback(gains[s.name], s.neighborhood),
+        )
+        players[s.name] = Player(law, own.center, own.cost + own.weight, own.raised(blocks[s.name, s.name]))
+    moves = np.dstack(list(map(search.worst, search.impulses())))
+    played, total = played_costs(network, players, blocks, moves, certificate.margin), arb(0)
+    for component in map(set, network.graph.components):
+        plain = _cost(network, {edge: block for edge, block in blocks.items() if edge[0] in component})
+        total += min(plain, sum((played[name] for name in component), arb(0)).upper())
+    return total
 
 
 def _matrix(matrix: Array | None, size: int, name: str) -> Array:
@@ -93,7 +123,7 @@ def _change(
     weight = ellipsoid.cost * int(not claim.silent) + ellipsoid.weight
     form = sandwich(after.T, P) - sandwich(x.T, P) + sandwich(signals.T, weight)
     form = form - (product(d.T, d) * (level * level) if len(d) else 0)
-    return after, form - sandwich(error.T, ellipsoid.allowance(P))
+    return after, form - sandwich(error.T, ellipsoid.allowance(P)) * (1 - arb(claim.margin))
 
 
 def _require_small_inputs(

@@ -47,9 +47,12 @@ class Ellipsoid:
         self.R[np.ix_(rows, rows)] += Pi[len(z) :, len(z) :] + product(middle, Pi[: len(z), len(z) :])
         self.weight = self.weight + sandwich(z.T, inverse)
 
+    def raised(self, P: Array) -> Array:
+        return self.R + diagonal(arb(FLOOR) / np.diag(P))
+
     def allowance(self, P: Array) -> Array:
         """Return the inverse of R. There is none if the multiplier proves that no plant fits."""
-        inverse = definite_inverse(self.R + diagonal(arb(FLOOR) / np.diag(P)))
+        inverse = definite_inverse(self.raised(P))
         if inverse is None:
             raise CertificateError("its multiplier shows that no plant fits the data and the bounds")
         return inverse

@@ -43,6 +43,9 @@ CERTIFICATE_TOLERANCE, CERTIFICATE_ROUNDS = 3e-3, 200
 EXPECTED_SHARE = 0.5
 # The gain is improved with at most this share of the weight that Theorem 1 puts on the uncertainty.
 CAUTION = 0.5
+# The certificate keeps this margin on the uncertainty, with which the check tightens its bound. The time of
+# that grows with the square of the network's size, and is a few seconds at so many agents.
+MARGIN, MOST_PLAYERS = 0.01, 400
 
 
 @attrs.define(eq=False, slots=False, on_setattr=NO_OP)
@@ -165,6 +168,10 @@ class Refinement:
         self.units |= {(name, name): theorem.units(name, name) for name in self.models}
         self.peer_P = self.messenger.tell("iterate", self.P)
 
+    @property
+    def margin(self) -> float:
+        return MARGIN * (len(self.messenger.graph.peers) <= MOST_PLAYERS)
+
     def too_large(self) -> bool:
         peers = self.messenger.graph.peers
         counts = [
@@ -208,7 +215,8 @@ class Refinement:
         parts = []
         for name, model in self.models.items():
             P_start = {name: self.P[name], **{peer: self.peer_P[name, peer] for peer in self.peers(name)}}
-            own = model, self.enclosed[name], gains[name], tuple(self.theorem.network[name].state_columns)
+            enclosed = attrs.evolve(self.enclosed[name], R=self.enclosed[name].R / (1 - self.margin))
+            own = model, enclosed, gains[name], tuple(self.theorem.network[name].state_columns)
             crossing = self.theorem.network[name].dimensions.acting, self.theorem.driven[name]
             parts.append(
                 edge_certificate_part(
@@ -255,5 +263,6 @@ class Refinement:
             self.theorem.shared(supply),
             self.theorem.shared(edge_P),
             specifications=self.theorem.variation.specifications,
+            margin=self.margin,
         )
         return user_gains, certificate

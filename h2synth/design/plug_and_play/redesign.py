@@ -213,7 +213,8 @@ class _Redesign(Successor):
                 and not region.names.issuperset(edge)
             }
         tables = {field: table | dict(getattr(inner, field)) for field, table in tables.items()}
-        certificate = attrs.evolve(old, **tables)
+        lacks_margin = region.whole.host.anywhere(bool(inner.P) and inner.margin < old.margin)
+        certificate = attrs.evolve(old, **tables, margin=0.0 if lacks_margin else old.margin)
         gains: dict[str, Any] = {name: region.gains[name] for name in kept} | dict(new.gains)
         changed = tuple(name for name in own if name in region.names)
         return attrs.evolve(

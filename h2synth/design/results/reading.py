@@ -222,5 +222,11 @@ def _certificate(content: dict[str, Any]) -> Certificate:
             )
         supply, edge_P = ({(str(i), str(j)): m for i, j, m in content[key]} for key in ("supply", "edge_P"))
         return DistributedCertificate(
-            content["P"], content["weights"], supply, edge_P, content["black_box"], covariance=second
+            content["P"],
+            content["weights"],
+            supply,
+            edge_P,
+            content["black_box"],
+            covariance=second,
+            margin=content.get("margin", 0.0),
         )

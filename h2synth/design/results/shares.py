@@ -89,4 +89,5 @@ def _joined(certificates: Sequence[DistributedCertificate]) -> DistributedCertif
         for field in ("P", "weights", "supply", "edge_P")
     }
     seconds = [certificate.covariance for certificate in certificates if certificate.covariance is not None]
+    tables["margin"] = min(certificate.margin for certificate in certificates)
     return attrs.evolve(certificates[0], covariance=_joined(seconds) if seconds else None, **tables)

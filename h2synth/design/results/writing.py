@@ -119,6 +119,7 @@ def _certificate_content(certificate: Certificate | None) -> dict[str, Any] | No
         **second,
         "kind": "distributed",
         "black_box": bool(certificate.black_box),
+        **({"margin": certificate.margin} if certificate.margin else {}),
         "P": dict(certificate.P),
         "weights": dict(certificate.weights),
         "supply": [[*edge, matrix] for edge, matrix in certificate.supply.items()],
