@@ -55,6 +55,14 @@ class SimulatedAgent:
     # Further outputs that differ from probe to probe, as (output, signal, probe).
     sketch: Array | None = None
 
+    def at_rest(self) -> "SimulatedAgent":
+        """Return a stand-in whose signals stay zero, at the rim of a region."""
+        states, inputs = _signals(self)[:2]
+        n, m = len(states), len(inputs)
+        shapes = {"system": (n, m), "output": (0, m), "B_d": (n, 1), "P": (n, n), "K": (m, 0)}
+        zeros: dict[str, Any] = {name: np.zeros(shape) for name, shape in shapes.items()}
+        return SimulatedAgent(states=states, inputs=inputs, signals=inputs, reads=(), **zeros)
+
 
 class Simulation:
     """The agents of one process, all stepped at once, for LANES probes."""

@@ -169,17 +169,33 @@ def exposure(model: MultiscaleModel, controller: Controller) -> dict[str, Array]
 
 @remembered
 def _exposure(controller: Controller, model: MultiscaleModel) -> dict[str, Array]:
-    found = dict[str, Array]()
-    for part, own, pairs in zip(model.parts, model.predictors, _pairs(model)):
-        local = controller if model.joint else controller.alone(part.first_member.name)
-        K = local.response(np.exp(1j * BANDS), part.outputs)
-        G = _responses(own, BANDS)[1] @ picking(local.inputs, part.signals).T
-        effort = np.abs(K @ np.linalg.inv(np.eye(len(part.outputs)) - G @ K))
-        for pair in pairs:
-            # Each of the peaks stands for those up to halfway to the next.
-            loop = np.outer(effort[:, local.inputs.index(pair.input), pair.output], pair.peaks)
-            share = np.clip(np.log(MARGIN * loop + 1e-300) / np.log(PEAKS[1] / PEAKS[0]) + 0.5, 0, 1)
-            found[pair.input] = found.get(pair.input, 0) + np.sum(pair.chances * share, axis=1)
+    if model.joint:
+        return _risks(controller, model, 0)
+    found, known = dict[str, Array](), _agents_risks(model)
+    for number, name in enumerate(part.first_member.name for part in model.parts):
+        gain = controller.gains[name]
+        if (key := (gain.states, gain.K.tobytes(), name, controller.dynamics.get(name))) not in known:
+            known[key] = _risks(controller.alone(name), model, number)
+        found |= known[key]
+    return found
+
+
+@remembered
+def _agents_risks(_: MultiscaleModel) -> dict[object, dict[str, Array]]:
+    """An agent whose part of the controller has not changed keeps its figures."""
+    return {}
+
+
+def _risks(local: Controller, model: MultiscaleModel, number: int) -> dict[str, Array]:
+    part, found = model.parts[number], dict[str, Array]()
+    K = local.response(np.exp(1j * BANDS), part.outputs)
+    G = _responses(model.predictors[number], BANDS)[1] @ picking(local.inputs, part.signals).T
+    effort = np.abs(K @ np.linalg.inv(np.eye(len(part.outputs)) - G @ K))
+    for pair in _pairs(model)[number]:
+        # Each of the peaks stands for those up to halfway to the next.
+        loop = np.outer(effort[:, local.inputs.index(pair.input), pair.output], pair.peaks)
+        share = np.clip(np.log(MARGIN * loop + 1e-300) / np.log(PEAKS[1] / PEAKS[0]) + 0.5, 0, 1)
+        found[pair.input] = found.get(pair.input, 0) + np.sum(pair.chances * share, axis=1)
     return found
 
 

@@ -19,7 +19,10 @@ def game_value(network, result):
     ellipsoids = [local_model(s).enclosed(result.certificate.weights[s.name]) for s in network]
     closing = np.vstack([np.eye(len(network.states)), -result.K])
     A = network.stacked(one.center for one in ellipsoids) @ closing
-    C = np.vstack([network.performance_map, network.stacked(one.output for one in ellipsoids).toarray()]) @ closing
+    C = (
+        np.vstack([network.performance_map, network.stacked(one.output for one in ellipsoids).toarray()])
+        @ closing
+    )
     R, P = linalg.block_diag(*(one.R for one in ellipsoids)), C.T @ C
     for _ in range(2000):
         P = C.T @ C + A.T @ np.linalg.solve(np.eye(len(P)) - P @ R, P) @ A
@@ -42,7 +45,11 @@ def test_the_bound_lies_just_above_the_value_of_the_game(seed):
     value = game_value(network, result)
     assert np.trace(B_d.T @ gramian @ B_d) ** 0.5 <= value * (1 + 1e-9) and value <= result.h2_bound
     assert result.ran != "distributed-refined" or result.h2_bound < 1.02 * value
-    assert value <= exact_bound(network, result.gains, result.certificate) * (1 + 1e-9) <= result.h2_bound * (1 + 1e-9)
+    assert (
+        value
+        <= exact_bound(network, result.gains, result.certificate) * (1 + 1e-9)
+        <= result.h2_bound * (1 + 1e-9)
+    )
 
 
 def test_at_39_buses_the_squared_bound_is_near_the_optimum():

@@ -1,11 +1,14 @@
 """Candidates that the agents compute: each descends on the network's expected cost, by simulation."""
 
+import copy
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial, reduce
 
+import attrs
 import numpy as np
 
+from h2synth.agents.messenger import Messenger
 from h2synth.controllers.controller import Controller, Dynamics
 from h2synth.controllers.filter_bank import Bank, bank_dynamics
 from h2synth.controllers.gains import Gain
@@ -37,6 +40,8 @@ LEAST_WEIGHT = 1e-9
 SKETCHED = 2
 # Over fewer steps, the descent could not see a slow instability that it brings about.
 HORIZON = 128
+# A roll-off is the matter of one input. Agents within so many edges adapt to it, and simulate so many.
+FREE_HOPS, LIVE_HOPS = 2, 6
 # The horizon is too short to show uncertainty at low frequencies. Against that, each input is lowered by a
 # multiple of its own running mean.
 MEAN_POLE, LEAKS = 0.992, (0.3, 1.0, 3.0)
@@ -85,18 +90,30 @@ def agent_candidates(
     K = {name: starts[int(not alone < idle)][name] for name, alone, idle in zip(agents, *costs)}
     integrates = model.network.integrates
 
+    parts, descended_for = dict(zip(agents, model.parts)), dict[Detuning, Mapping[str, Array]]()
+
     def controller(leak: float) -> Controller:
-        gains = {name: kept.get(name) or agent.gain(K[name], leak) for name, agent in agents.items()}
+        # Trials are remembered by their gains' identity, so each is new, on all ranks alike.
+        gains = {name: copy.copy(kept.get(name)) or one.gain(K[name], leak) for name, one in agents.items()}
         return Controller.of(FrozenMapping(gains), model.memories, dynamics)
 
+    def simulated(name: str, detuning: Detuning) -> SimulatedAgent:
+        weighed = sorted(roll_off.weights.keys() & {*agents[name].s.inputs})
+        rows = (np.kron(roll_off.root(u, bank), np.equal(parts[name].signals, u)) for u in weighed)
+        return agents[name].simulated(detuning, K[name], *rows)
+
     def descended(detuning: Detuning) -> Controller | None:
-        simulated = {}
-        for (name, one), part in zip(agents.items(), model.parts):
-            weighed = roll_off.weights.keys() & {*one.s.inputs}
-            rows = (np.kron(roll_off.root(u, bank), np.equal(part.signals, u)) for u in sorted(weighed))
-            simulated[name] = one.simulated(detuning, K[name], *rows)
-        with np.errstate(all="ignore"):
-            found = improve_gains(simulated, fitting.messenger, budget, HORIZON)
+        """All descend for a new detuning. For new weights of the roll-off, only those near them do."""
+        seeds: Collection[str] = model.network.graph.peers
+        if (old := descended_for.get(detuning)) is not None:
+            grown = {u for u, own in roll_off.weights.items() if own is not old.get(u)}
+            seeds = fitting.messenger.host.spread(
+                {i: None for i, one in agents.items() if grown & {*one.s.inputs}}
+            )
+        descended_for[detuning] = roll_off.weights
+        found = _improved_near(
+            seeds, agents, partial(simulated, detuning=detuning), fitting.messenger, budget
+        )
         if model.anywhere(not all(np.isfinite(own).all() for own in found.values())):
             return None
         K.update(found)
@@ -113,6 +130,31 @@ def agent_candidates(
             yield from leaking
             leaking = [] if integrates else list(map(controller, LEAKS))
     yield from leaking
+
+
+def _improved_near(
+    seeds: Collection[str],
+    held: Collection[str],
+    simulated: Callable[[str], SimulatedAgent],
+    messenger: Messenger,
+    budget: Budget,
+) -> dict[str, Array]:
+    """Return new gains for the agents near the seeds, from a simulation of their surroundings alone."""
+    free, live, region = (
+        messenger.graph.around(seeds, hops) for hops in (FREE_HOPS, LIVE_HOPS, LIVE_HOPS + 1)
+    )
+    agents = {name: simulated(name) for name in held if name in region}
+    for name in agents.keys() - free:
+        one = agents[name]
+        agents[name] = attrs.evolve(one, freedom=np.zeros(len(one.reads))) if name in live else one.at_rest()
+    if not agents:
+        return {}
+    graph = messenger.graph.among(region)
+    with np.errstate(all="ignore"):
+        found = improve_gains(
+            agents, Messenger(graph, messenger.host.within(graph), messenger.listener), budget, HORIZON
+        )
+    return {name: K for name, K in found.items() if name in free}
 
 
 class _Agent:

@@ -1,7 +1,7 @@
 """Regressions on filter banks, and the choice of the order: which banks a log affords, and which fit."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -51,8 +51,6 @@ class BankLog:
         self.linked = log.continues & complete[:-1]
         self.place = place_in_run(self.linked)
         self.sizes = nonzero(log.deviation)
-        self._sections: list[Array] = []
-        self._passed = np.nan_to_num(self.signals)
 
     @cached_property
     def runs(self) -> float:
@@ -75,7 +73,7 @@ class BankLog:
         steps = self.steps(bank) if steps is None else steps
         past = [self.signals[:, steps - lag] for lag in range(bank.lags)]
         begun = self.place[steps] >= bank.lags
-        past += [self._section(k)[:, steps - bank.lags] * begun for k in range(bank.size - bank.lags)]
+        past += [own[:, steps - bank.lags] * begun for own in self._sections(bank.size - bank.lags)]
         within = [
             self.log.within[:, steps - lag] * (self.place[steps] >= lag)
             for lag in range(min(bank.size, WITHIN_LAGS))
@@ -93,7 +91,7 @@ class BankLog:
         nuisance = self.regression(
             Bank(1, min(max(one.size for one in banks), WITHIN_LAGS) - 1), steps
         ).nuisance
-        sections = (self._section(k)[:, steps] for k in range(slow))
+        sections = (own[:, steps] for own in self._sections(slow))
         factor = triangular_factor(np.vstack([nuisance, delays.past, *sections, delays.after]))
         nuisance, recent, older, after = np.split(
             factor, np.cumsum([len(nuisance), lags * width, slow * width])
@@ -113,19 +111,20 @@ class BankLog:
             for bank in banks
         ]
 
-    def _section(self, number: int) -> Array:
-        while len(self._sections) <= number:
-            pole = SLOW_POLES[len(self._sections)]
+    def _sections(self, count: int) -> Iterator[Array]:
+        """They are cheap, and keeping them would take a quarter of an agent's memory."""
+        passed = np.where(np.isnan(self.signals), 0.0, self.signals)
+        for pole in SLOW_POLES[:count]:
             gain = math.sqrt(1 - pole**2)
             bands = np.array([np.ones(len(self.place)), -pole * np.append(self.linked, False)])
-            after = linalg.lapack.dtbtrs(bands, gain * self._passed.T, uplo="L")[0].T
-            self._sections.append(after)
-            self._passed = gain * np.roll(after, 1, axis=1) * (self.place > 0) - pole * self._passed
-        return self._sections[number]
+            yield (after := linalg.lapack.dtbtrs(bands, gain * passed.T, uplo="L", diag="U")[0].T)
+            passed = gain * np.roll(after, 1, axis=1) * (self.place > 0) - pole * passed
 
 
 def _bridged(signals: Array, continues: Array) -> Array:
     """Fill short gaps within an episode by straight lines."""
+    if not np.isnan(signals).any():
+        return signals
     filled, episode = signals.copy(), np.append(0, np.cumsum(~continues))
     for row in filled:
         missing = np.flatnonzero(np.isnan(row))

@@ -89,7 +89,7 @@ def uninformative(part: "ModelPart", banks: list[Bank], risk: float) -> str:
     faults = (_fault_of_shift(s, risk) or _fault_of_smoothing(s) for s in part.members)
     if cause := next(filter(None, faults), ""):
         return f"Cause: {cause}."
-    if cause := _same_row(part, risk).cause:
+    if cause := _same_row(part, risk)[0]:
         return describe_causes({s.name: cause for s in part.members})
     for cause in (PURE_FEEDBACK, READBACK, WITHIN_ROW):
         if names := [u for u, own in only_feedback(part, risk).items() if own == cause]:
@@ -103,9 +103,11 @@ def uninformative(part: "ModelPart", banks: list[Bank], risk: float) -> str:
 
 
 @remembered
-def _same_row(part: "ModelPart", risk: float) -> SameRow:
+def _same_row(part: "ModelPart", risk: float) -> tuple[str, list[int]]:
+    """Return any cause for a refusal, and the unexcited inputs' rows. The fits are too large to keep."""
     log = part.log.log.excerpt(FITTED_ROWS)
-    return SameRow(log, np.array(log.rows([u for s in part.members for u in s.inputs]), int), risk)
+    found = SameRow(log, np.array(log.rows([u for s in part.members for u in s.inputs]), int), risk)
+    return found.cause, found.unexcited
 
 
 @remembered
@@ -113,7 +115,7 @@ def only_feedback(part: "ModelPart", risk: float) -> dict[str, str]:
     """Return the part's own inputs that may be nothing but feedback, each with that cause."""
     log, owners = part.log.log, {part.signals.index(u): s for s in part.members for u in s.inputs}
     judged = unexcited_inputs(log, np.array(log.rows(part.inputs), int), list(owners))
-    found = dict.fromkeys(_same_row(part, risk).unexcited, WITHIN_ROW) | judged
+    found = dict.fromkeys(_same_row(part, risk)[1], WITHIN_ROW) | judged
     return {
         part.signals[row]: cause
         for row, cause in sorted(found.items())
