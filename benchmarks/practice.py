@@ -1,4 +1,4 @@
-"""The time and the memory of `init` and `design`, as whole processes, beside those of the usual practice."""
+"""The time of `init` and `design`, as whole processes, beside those of the usual practice."""
 
 import os
 import subprocess
@@ -11,39 +11,58 @@ from pathlib import Path
 import numpy as np
 from common import table
 from networks import KINDS, network_log
-from rigs import random_log, record, rooms, write_log
+from rigs import random_log
 
-ROOMS = (30, 100, 300)
+INIT, DESIGN = ["init", "log.csv", "--force"], ["design", "problem.toml", "--out", "result.json", "--force"]
+REPEATS = 1
 
 
-def process(*arguments, cwd):
+def process(*arguments, cwd, env=None):
     """Return its seconds, its peak megabytes and its exit status."""
     started = time.perf_counter()
     child = subprocess.Popen(
-        [sys.executable, *map(str, arguments)], cwd=cwd, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=env,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
     )
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
     return time.perf_counter() - started, usage.ru_maxrss / 1024, child.returncode
 
 
-def chain_log(count, path):
-    rng = np.random.default_rng(1)
-    write_log(path, *record(rooms(count), rng.uniform(-1.7, 1.7, (count, 2000)), rng))
-
-
 def row(label, write):
+    usual, ours = [Path(__file__).resolve().with_name("usual.py"), "log.csv"], ["-m", "h2synth"]
+    commands = usual, ours + INIT, ours + DESIGN, [*ours, *DESIGN, "--report", "report.html"]
     with tempfile.TemporaryDirectory() as folder:
         write(Path(folder) / "log.csv")
-        usual = process(Path(__file__).resolve().with_name("usual.py"), "log.csv", cwd=folder)[0]
-        commands = ["init", "log.csv"], ["design", "problem.toml", "--out", "result.json"]
-        seconds, megabytes, statuses = zip(*(process("-m", "h2synth", *own, cwd=folder) for own in commands))
-    return [label, max(statuses), *seconds, usual, sum(seconds) / usual, max(megabytes)]
+        runs = np.array([[process(*own, cwd=folder) for own in commands] for _ in range(REPEATS)])
+    (usual, init, design, reported), status = (
+        np.median(runs[..., 0], axis=0).tolist(),
+        int(runs[..., 2].max()),
+    )
+    return [
+        label,
+        status,
+        init,
+        design,
+        usual,
+        (init + design) / usual,
+        (reported - design) / (init + design),
+    ]
 
 
 def main():
     logs = {f"rig {seed}": partial(random_log, seed) for seed in range(4)}
     logs |= {f"network {seed}, {KINDS[seed % 4]}": partial(network_log, seed) for seed in (0, 5, 6, 11)}
-    logs |= {f"{count} rooms": partial(chain_log, count) for count in ROOMS}
-    header = ["log", "exit status", "`init`, s", "`design`, s", "usual practice, s", "ratio", "MB"]
+    header = [
+        "log",
+        "exit status",
+        "`init`, s",
+        "`design`, s",
+        "usual practice, s",
+        "ratio",
+        "`--report` adds",
+    ]
     table("Whole processes", header, [row(*entry) for entry in logs.items()])

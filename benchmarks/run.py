@@ -24,6 +24,8 @@ PARTS = (
     "orders",
     "baselines",
     "practice",
+    "rooms",
+    "sharing",
     "equations",
     "loops",
     "outputs",

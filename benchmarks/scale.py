@@ -9,13 +9,10 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from common import grid_plant, in_new_process, peak_megabytes, table, timed
+from common import EARLIER, earlier_release, grid_plant, in_new_process, peak_megabytes, table, timed
 from grids import data_of
 
 import h2synth as h2
-
-# The commit of version 0.2.0.
-EARLIER = "be51890"
 
 
 def design_grid(buses):
@@ -36,14 +33,11 @@ def design_grid(buses):
     ]
 
 
-def design_grid_at(commit, buses):
-    """Run the same design with an earlier commit of this repository."""
-    with tempfile.TemporaryDirectory() as folder:
-        source = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[1])
-        subprocess.run(["tar", "x"], input=source, cwd=folder, check=True)
-        options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(Path(folder, "benchmarks"))}}
-        subprocess.check_output([sys.executable, "setup.py", "-q", "build_ext", "--inplace"], **options)
+def design_grid_earlier(buses):
+    with earlier_release() as folder:
+        paths = os.pathsep.join(str(Path(folder, own)) for own in ("", "benchmarks", "tests/support"))
         program = f"import json, scale; print(json.dumps(scale.design_grid({buses})))"
+        options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": paths}}
         return json.loads(subprocess.check_output([sys.executable, "-c", program], **options))
 
 
@@ -109,7 +103,7 @@ def main():
     table(
         "From 300 to 2,869 buses", ["size", "time", "memory"], [[rows[1][k] / rows[0][k] for k in (0, 5, 6)]]
     )
-    largest, earlier = in_new_process(design_grid, 9241), design_grid_at(EARLIER, 9241)
+    largest, earlier = in_new_process(design_grid, 9241), design_grid_earlier(9241)
     table(f"The largest grid, now and at {EARLIER}", header, [largest, earlier])
     table("Now over then", ["time", "memory"], [[largest[k] / earlier[k] for k in (5, 6)]])
     traffic()

@@ -63,9 +63,9 @@ class ImpulseGame:
 
     def impulses(self) -> Iterator[Array]:
         """Yield the columns of the network's B_d in batches, over this process's states."""
-        network = self.network
+        network, position = self.network, self.network.graph.position
         labels = network.host.spread({s.name: list(channel_labels(s)) for s in network})
-        ordered = (label for name in sorted(labels, key=network.graph.position.get) for label in labels[name])
+        ordered = (label for name in sorted(labels, key=position.__getitem__) for label in labels[name])
         place = {label: column for column, label in enumerate(dict.fromkeys(ordered))}
         B_d = np.zeros((self.board.states, len(place) + -len(place) % LANES))
         for s, rows in zip(network, spans(len(s.states) for s in network)):
@@ -120,7 +120,7 @@ def _lyapunov_rows(
     name: str, size: int, peers: Mapping[str, list[str]], certificate: DistributedCertificate
 ) -> tuple[list[str], Array]:
     """Return the other states in an agent's rows of the Lyapunov matrix, and those rows."""
-    names, blocks = [], [symmetrize(certificate.P[name])]
+    names, blocks = list[str](), [symmetrize(certificate.P[name])]
     for peer, states in peers.items():
         block = np.zeros((size, len(states)))
         if (V := certificate.edge_P.get((name, peer))) is not None:

@@ -178,7 +178,8 @@ def doubling(A: Array, G: Array, H: Array, steps: int = 50) -> tuple[Array, bool
             if singular or not np.isfinite(increase).all() or (growth < -1e-6 * diagonal.max()).any():
                 return H, False
             H = symmetrize(H + increase)
-            if (np.abs(growth) <= 1e-12 * diagonal).all():
+            # A state that costs nothing has only rounding on its diagonal.
+            if (np.abs(growth) <= 1e-12 * (diagonal + 1e-14 * diagonal.max())).all():
                 return H, True
             G = symmetrize(G + A @ solved[:, size:] @ A.T)
             A = A @ solved[:, :size]

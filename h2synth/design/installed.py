@@ -11,9 +11,8 @@ from h2synth.controllers.pid import as_loops, with_setpoints
 from h2synth.core.errors import InputError
 from h2synth.core.threads import single_threaded_blas
 from h2synth.design.results.result import Result
-from h2synth.design.results.verification import restored
+from h2synth.design.results.verification import live_model, restored
 from h2synth.identification.armax_model import ARMAXModel
-from h2synth.identification.multiscale.models import MultiscaleModel
 from h2synth.identification.operating_point import stated_levels
 from h2synth.model.network import Network
 from h2synth.model.options import FIT
@@ -47,8 +46,7 @@ def running_model(result: Result, network: Network) -> Any:
         )
     if not result.gains and not result.structures:
         return ARMAXModel(network)
-    live = result.models[-1] if result.sampling and result.models else None
-    if isinstance(live, MultiscaleModel) and live.origin.subsystems == network.subsystems:
+    if live := live_model(result, network):
         return live
     _, _, model, reference = restored(result, network)
     return reference or model

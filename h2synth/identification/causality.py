@@ -162,6 +162,8 @@ class Causality:
         if not added:
             return Effect(left=left)
         chance = special.fdtrc(len(added), freedom, (before - left) / len(added) / (left / freedom))
+        # Each related signal is the best match among several, which makes it look better than it is.
+        chance *= ((len(self.names) - 1) / len(related)) ** len({k // self.width for k in added})
         return Effect(float(np.log(before / left * freedom / (freedom + len(added)))), float(chance), left)
 
     def driven(self, name: str, by: Collection[str] | None = None) -> Effect:

@@ -32,7 +32,7 @@ def played_costs(
     (n, columns), costs = start.shape, dict.fromkeys(players, arb(0))
     rows = {s.name: tuple(map(network.locate, (s.states, s.inputs, s.signal_names))) for s in network}
     read = {s.name: network.locate(s.neighborhood) for s in network}
-    moves, slopes, size = exact(q[:, :, :columns]), [], n + len(network.inputs)
+    moves, slopes, size = exact(q[:, :, :columns]), list[Array](), n + len(network.inputs)
     now = np.vstack([start, zeros(size - n, columns)])
     for move in moves:
         after, slope = zeros(size, columns), zeros(size, columns)

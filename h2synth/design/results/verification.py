@@ -50,7 +50,7 @@ from h2synth.model.uncertain.central import separate_model
 from h2synth.solvers.riccati.game import solve_game
 from h2synth.solvers.riccati.solver import RiccatiSolver, search
 from h2synth.validation.model_check import LEEWAY, ModelCheck, check_model
-from h2synth.validation.on_draws import DrawCheck, decay_refusal_reason, hidden_hazard
+from h2synth.validation.on_draws import DrawCheck, decay_refusal_reason, draw_check, hidden_hazard
 from h2synth.validation.sampling import ROUNDING
 
 if TYPE_CHECKING:
@@ -78,12 +78,18 @@ class Restored(NamedTuple):
 
 
 def verified(
-    result: "Result", network: Network, exact: bool = False, always_check_model: bool = True
+    result: "Result",
+    network: Network,
+    exact: bool = False,
+    always_check_model: bool = True,
+    reuses: bool = False,
 ) -> tuple[float, "Result"]:
     """Return the bound, and the result with the grounds that it has today."""
     require_network(network)
     network = _prepared(result, network)
-    bound, (fitting, fit, model, reference) = proven_bound(result, network, exact and has_proof(result))
+    bound, (fitting, fit, model, reference) = proven_bound(
+        result, network, exact and has_proof(result), reuses
+    )
     assert result.gains is not None and result.h2_bound is not None
     with single_threaded_blas():
         warning = neglected_noise(
@@ -111,7 +117,8 @@ def has_proof(result: "Result") -> bool:
 def _on_draws(result: "Result", fit: Fit, model: MultiscaleModel) -> ModelCheck:
     """If these are not the draws that the result has stored, it fails only if it is likely to be false."""
     stated, claims, bound = result.sampling, result.specifications, result.h2_bound or 0.0
-    draws = DrawCheck(model, new=bool(stated), margins=False)
+    is_live = any(model is one for one in result.models)
+    draws = draw_check(model, bool(stated)) if is_live else DrawCheck(model, new=bool(stated), margins=False)
     check, found, norm, peak = draws.check(fit, result.feedback, claims, stated.attempt if stated else 1)
     held = norm <= bound * (1 + ROUNDING) and peak <= (claims.hinf or 0.0) * (1 + ROUNDING)
     if found and not (held and (stated is None or stated.covers(found))):
@@ -119,7 +126,7 @@ def _on_draws(result: "Result", fit: Fit, model: MultiscaleModel) -> ModelCheck:
         check = attrs.evolve(check, status="failed", message=message)
     elif found and (reason := decay_refusal_reason(model, claims)):
         check = attrs.evolve(check, status="failed", message=reason)
-    if (model.record and model.count <= MOST_STORED) or model.refusal_reason:
+    if is_live or (model.record and model.count <= MOST_STORED) or model.refusal_reason:
         return check
     if check.status != "failed":
         # A release that stored no model did not look for these.
@@ -131,7 +138,9 @@ def _on_draws(result: "Result", fit: Fit, model: MultiscaleModel) -> ModelCheck:
     return attrs.evolve(check, status="doubtful", message=f"{check.message} Design again.", simpler=True)
 
 
-def proven_bound(result: "Result", network: Network, exact: bool) -> tuple[float, Restored]:
+def proven_bound(
+    result: "Result", network: Network, exact: bool, reuses: bool = False
+) -> tuple[float, Restored]:
     """Return the bound that the certificate proves, and what it is about."""
     require_network(network)
     if exact and not has_proof(result):
@@ -147,7 +156,7 @@ def proven_bound(result: "Result", network: Network, exact: bool) -> tuple[float
     ):
         raise CertificateError(refusal_reason)
     try:
-        fit = (basis := restored(result, network)).fit
+        fit = (basis := restored(result, network, reuses)).fit
         require_whole_problem(basis.model)
         if result.states != fit.network.states:
             raise CertificateError(OTHER_SIGNALS)
@@ -191,13 +200,25 @@ def require_own_problem(result: "Result", network: Network) -> None:
             raise CertificateError(f"the {what} of {listing(changed)} have changed since the design")
 
 
-def restored(result: "Result", network: Network) -> Restored:
-    """Check the result's model against the log. One that has stored none gets today's."""
-    return _restored(_prepared(result, network), result)
+def live_model(result: "Result", network: Network) -> MultiscaleModel | None:
+    """Return the model of a design that this process has made from this very network, with its trials."""
+    live = result.models[-1] if result.sampling and result.models else None
+    return (
+        live if isinstance(live, MultiscaleModel) and live.origin.subsystems == network.subsystems else None
+    )
+
+
+def restored(result: "Result", network: Network, reuses: bool = False) -> Restored:
+    """Check the result's model against the log, unless it ``reuses`` a live one.
+
+    A result that has stored no model gets today's.
+    """
+    network = _prepared(result, network)
+    return _restored(network, result, live_model(result, network) if reuses else None)
 
 
 @remembered
-def _restored(network: Network, result: "Result") -> Restored:
+def _restored(network: Network, result: "Result", live: MultiscaleModel | None) -> Restored:
     structures, dynamics, records = (
         result.structures,
         result.dynamics,
@@ -211,7 +232,7 @@ def _restored(network: Network, result: "Result") -> Restored:
     with single_threaded_blas():
         fitting, kinds = Fitting(network, forgotten), {type(one) for one in structures.values()}
         if records and records[-1].kind not in (ARMAXModel.kind, ProjectedModel.kind):
-            reference: Any = restored_model(fitting, records[-1])
+            reference: Any = live or restored_model(fitting, records[-1])
         else:
             central = isinstance(result.certificate, CentralizedCertificate | None)
             reference = reference_model(

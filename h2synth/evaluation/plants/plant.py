@@ -26,7 +26,7 @@ from h2synth.design.selection import best_fit
 from h2synth.evaluation.plants.knowledge import hide, measured
 from h2synth.evaluation.plants.partition import partition_system
 from h2synth.evaluation.plants.recording import Experiment, Noise, safe_length
-from h2synth.evaluation.plants.sensors import Station, lqg, sensors_of
+from h2synth.evaluation.plants.sensors import Station, lqg, lqr, sensors_of
 from h2synth.model.kinds import AUTO
 from h2synth.model.network import Network, channel_labels, require_network
 from h2synth.sets.confidence import ConfidenceSet
@@ -149,7 +149,7 @@ class Plant:
             return None
         if self.stations:
             best: Any = lqg(self.open_loop)
-        else:
+        elif (best := lqr(self.open_loop)) is None or not math.isfinite(self.h2_norm(best)):
             best = result if (result := ModelBased().design(self.model)).certified else None
         return None if best is None else float(self.h2_norm(best))
 

@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from h2synth.controllers.closed_loop import OpenLoop, Sensors
 from h2synth.controllers.controller import Controller
 from h2synth.core.arrays import Array
-from h2synth.core.linalg import block_matrix, psd_factor
+from h2synth.core.linalg import block_matrix, doubling, is_positive_definite, psd_factor
 
 
 @attrs.frozen(eq=False)
@@ -35,6 +35,17 @@ def sensors_of(stations: Iterable[Station]) -> Sensors:
         V,
         W,
     )
+
+
+def lqr(plant: OpenLoop) -> Array | None:
+    """Return the optimal gain on the state; None unless every input has a cost and doubling converges."""
+    n = plant.B_d.shape[0]
+    (A, B), weight = np.hsplit(plant.system.toarray(), [n]), (plant.output.T @ plant.output).toarray()
+    if not is_positive_definite(R := weight[n:, n:]):
+        return None
+    cross, reach = np.hsplit(np.linalg.solve(R, np.hstack([weight[n:, :n], B.T])), [n])
+    P, converged = doubling(A - B @ cross, B @ reach, weight[:n, :n] - weight[:n, n:] @ cross)
+    return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + weight[n:, :n]) if converged else None
 
 
 def lqg(plant: OpenLoop) -> Controller | None:

@@ -14,6 +14,7 @@ from h2synth.core.markup import MOST_ROWS, figure, table, tag
 from h2synth.core.text import round_up
 from h2synth.design.installed import lacks_model
 from h2synth.design.results.result import Result
+from h2synth.design.results.verification import verified
 from h2synth.design.results.wording import (
     PID_HEADER,
     PID_LAW,
@@ -45,13 +46,17 @@ def design_sections(result: Result, context: Context) -> Iterator[str]:
     network, findings = context.network, None
     if result.certified:
         try:
-            result.verify(network)
+            verified(result, network, always_check_model=False, reuses=True)
         except CertificateError as error:
             raise InputError(f"This result is not certified for this network: {error}.") from None
-    diagnosis, has_gains = data.diagnose(network), bool(result.gains or result.uncertified_gains)
+    # The diagnosis is of a fit on lags, which a result with draws does not rest on.
+    diagnosis = None if result.sampling else data.diagnose(network)
+    has_gains = bool(result.gains or result.uncertified_gains)
     yield from _headline(result, context)
     try:
-        can_be_tried = has_gains and diagnosis.consistent and not lacks_model(result, network)
+        can_be_tried = (
+            has_gains and (not diagnosis or diagnosis.consistent) and not lacks_model(result, network)
+        )
         findings = Findings(result, network) if can_be_tried else None
         yield from [*_to_install(result, findings, context)] if has_gains else ()
         yield from [*model_sections(result, findings, context)]
@@ -67,7 +72,10 @@ def design_sections(result: Result, context: Context) -> Iterator[str]:
         yield tag("p", f"No plants can be drawn for the responses and margins: {error}", "note")
     yield from _guarantee(result, findings, context)
     yield from _setup(result, context)
-    if any(s.data is not None for s in network):
+    if not diagnosis:
+        logs = [(s.name, s.noise, len(log.steps(1))) for s in network if (log := s.design_data)]
+        yield from (tag("h2", "Data"), table(("subsystem", "noise", "samples"), logs))
+    elif any(s.data is not None for s in network):
         yield from (tag("h2", "Data"), table(data.HEADER, diagnosis.cells()), tag("p", data.LEGEND, "note"))
     if len(network) > 2:
         figures = [figure("The coupling between subsystems.", partial(plot_network, network))]

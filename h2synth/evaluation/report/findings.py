@@ -29,7 +29,7 @@ class Findings:
 
     def __init__(self, result: Result, network: Network) -> None:
         self.result, self.network = result, network
-        basis = restored(result, network)
+        basis = restored(result, network, reuses=True)
         self.model: Any = basis.model
         self.fitted, self.reference = basis.fit.network, basis.reference
         self.installed = installed_controller(result, network)
