@@ -5,7 +5,7 @@ from common import pool, table
 from networks import KINDS
 from shared_trials import family_trial, large_trial
 
-SEEDS, LARGE_SEEDS = range(1000, 1080), range(1000, 1006)
+SEEDS, LARGE_SEEDS = range(1000, 1048), range(1000, 1004)
 
 
 def inside(rows):

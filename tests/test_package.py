@@ -5,6 +5,7 @@ import doctest
 import inspect
 import os
 import re
+import runpy
 import subprocess
 import sys
 
@@ -107,3 +108,10 @@ def test_tutorials_run(script, tmp_path):
     done = subprocess.run([*launcher, sys.executable, script], timeout=300, **options)
     assert done.returncode == 0, done.stderr
     assert not re.search("solver_failed|not_converged| error ", done.stdout)
+
+
+def test_the_reference_is_current_and_explains_every_flag():
+    page = (ROOT / "docs/reference.md").read_text()
+    assert page == runpy.run_path(str(ROOT / "docs/write_reference.py"))["reference"]()
+    flags = {line.split()[-1] for line in public_surface() if line.startswith("h2synth ")}
+    assert [flag for flag in flags - {"-h", "--help"} if not re.search(rf"{flag}[ ,`]", page)] == []

@@ -100,18 +100,18 @@ def parser() -> argparse.ArgumentParser:
         nargs="+",
         type=float,
         metavar="ENERGY",
-        help=f"default {DEFAULT_NOISE_ENERGY}",
+        help=f"the noise's energies; {DEFAULT_NOISE_ENERGY} by default",
     )
     add("--noise-model", choices=NOISE_MODELS, default="energy", help="how the noise is bounded")
     add("--seeds", type=int, default=1, metavar="COUNT", help="draws of the plant and the data")
-    add("--samples", type=int, default=400, metavar="COUNT")
+    add("--samples", type=int, default=400, metavar="COUNT", help="of each simulated log")
     add(
         "--inertia",
         nargs=2,
         type=float,
         default=(0.5, 2.0),
         metavar=("LOW", "HIGH"),
-        help="the paper has 0 2",
+        help="the generators' range; the paper has 0 2",
     )
     add("--grid", metavar="CASE.m", help="a MATPOWER file; by default the IEEE 39-bus grid")
     add(
@@ -128,8 +128,8 @@ def parser() -> argparse.ArgumentParser:
     add("--plant", metavar="PLANT.toml", help="the true plant, as a problem file with a fully known model")
     _add_specifications(add)
     add("--jobs", type=int, default=1, metavar="COUNT", help="processes to use")
-    add("--csv", metavar="FILE.csv")
-    add("--report", metavar="FILE.html")
+    add("--csv", metavar="FILE.csv", help="write a row for each attempt")
+    add("--report", metavar="FILE.html", help="write a page with tables and plots")
     add(
         "--checkpoint",
         metavar="FILE.jsonl",
@@ -144,8 +144,8 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--from", dest="previous", metavar="OLD.json", help="after a change: only the agents near it compute")
     add("--solver", metavar="NAME", help=SOLVER_HELP)
-    add("--out", metavar="RESULT.json")
-    add("--report", metavar="FILE.html")
+    add("--out", metavar="RESULT.json", help="save the result")
+    add("--report", metavar="FILE.html", help="write a page with tables and plots")
     add(
         "--hops",
         type=int,
@@ -177,10 +177,10 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_specifications(add)
     add("--tolerance", type=float, help="the relative gap at which to stop")
-    add("--max-rounds", type=int, metavar="COUNT")
+    add("--max-rounds", type=int, metavar="COUNT", help="stop the solver then")
     add("--time-limit", type=float, metavar="SECONDS", help="for the whole command")
     add("--checkpoint", metavar="FILE", help="save progress there, and resume from it if it exists")
-    add("--checkpoint-seconds", type=float, metavar="SECONDS")
+    add("--checkpoint-seconds", type=float, metavar="SECONDS", help="the time between saves")
     add("--mpi", action="store_true", help="spread the agents over the ranks of mpiexec")
     add("--per-rank", action="store_true", help="with --mpi and --out: one result file per rank")
 
@@ -210,9 +210,9 @@ def parser() -> argparse.ArgumentParser:
     add("log", metavar="NEW.csv", help="it is read as the problem's own data are")
 
     add = command("experiment", "plan the inputs or set points of the next recording").add_argument
-    add("--out", default="inputs.csv", metavar="FILE.csv")
+    add("--out", default="inputs.csv", metavar="FILE.csv", help="write the plan there")
     add("--samples", type=int, metavar="COUNT", help="by default as many as the log seems to lack")
-    add("--seed", type=int, default=0)
+    add("--seed", type=int, default=0, help="of the random signals")
     add(
         "--amplitude",
         action="extend",
@@ -232,7 +232,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="GAIN",
         help="a result file; a CSV of input, output, kp, ki, kd and any tf; or K (u = -K x) by its names",
     )
-    add("--out", metavar="RESULT.json")
+    add("--out", metavar="RESULT.json", help="save the result")
     add("--bad-plant", metavar="PLANT.toml", help="write the worst plant found as a problem file")
 
     add = command("identify", "fit a model of the plant, and show it").add_argument
@@ -249,7 +249,7 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("init", "write a problem file for a recording", problem=False).add_argument
     add("data", nargs="+", metavar="DATA.csv", help="a log, or several files that are joined on their times")
-    add("--out", default="problem.toml", metavar="PROBLEM.toml")
+    add("--out", default="problem.toml", metavar="PROBLEM.toml", help="write the problem there")
     add("--force", action="store_true", help="replace an existing file")
     add("--outputs", nargs="+", default=(), metavar="COLUMN", help="what is measured, with noise")
     add(
@@ -260,7 +260,7 @@ def parser() -> argparse.ArgumentParser:
         help="in place of outputs: all states, with no noise",
     )
     add("--disturbances", nargs="+", default=(), metavar="COLUMN", help="recorded, and not yours to set")
-    add("--inputs", nargs="+", default=(), metavar="COLUMN")
+    add("--inputs", nargs="+", default=(), metavar="COLUMN", help="what the controller may set")
     add(
         "--hold",
         nargs="+",
@@ -269,17 +269,17 @@ def parser() -> argparse.ArgumentParser:
         help="sensors whose last reading stays true until the next",
     )
     add("--graph", metavar="LINKS.csv", help="which subsystems are coupled: two names to a row")
-    add("--time", metavar="COLUMN")
-    add("--dt", type=float)
-    add("--decimal", choices=(".", ","), metavar="MARK")
-    add("--encoding")
-    add("--sheet")
+    add("--time", metavar="COLUMN", help="the column of times")
+    add("--dt", type=float, help="the period")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
+    add("--encoding", help="the text's code page")
+    add("--sheet", help="the workbook's sheet")
     add(
         "--time-unit",
         choices=list(SECONDS),
         help="of a time column of numbers, or of the first field of 12:30",
     )
-    add("--date-order", choices=DATE_ORDERS)
+    add("--date-order", choices=DATE_ORDERS, help="of day, month and year")
     add(
         "--columns",
         nargs="+",

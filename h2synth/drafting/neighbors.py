@@ -48,6 +48,13 @@ def guess_neighbors(dataset: Dataset, groups: Groups, disturbances: Sequence[str
                 growing.append(k)
             else:
                 chosen[k] = fits.pruned(chosen[k])
+    # Most couplings are mutual, so a link that one end shows needs less evidence at the other.
+    readers = [list[int]() for _ in groups]
+    for j, k in ((j, k) for j, own in enumerate(chosen) for k in own if j not in chosen[k]):
+        readers[k].append(j)
+    for k, others in enumerate(readers):
+        if others := others[:SHORTLIST]:
+            chosen[k] = _Fits(search, k, [*chosen[k], *others]).grown(chosen[k], others, LEVEL)
     return {name: [names[j] for j in sorted(own)] for name, own in zip(names, chosen)}
 
 
@@ -133,19 +140,19 @@ class _Fits:
         order, last = self._used(members) + self.targets, np.s_[-len(self.targets) :]
         return np.linalg.inv(self._root(members))[last] @ self.all[order]
 
-    def gain(self, members: Sequence[int], last: int) -> float:
+    def gain(self, members: Sequence[int], last: int, level: float | None = None) -> float:
         """Return what one more takes off a step's misfit, or 0 if that may be chance (Wilks' test)."""
         p, added, root = len(self.targets), len(self.places[last]), self._root([*members, last])
         without, steps = root[-p:, -p - added :], len(self.search.steps)
         gain = np.linalg.slogdet(without @ without.T)[1] - 2 * np.log(np.diag(root)[-p:]).sum()
         chance = special.chdtrc(p * added, max((steps - len(root) + (p + added - 1) / 2) * gain, 0))
-        return float(gain * (chance < LEVEL / len(self.search.rows)))
+        return float(gain * (chance < (level or LEVEL / len(self.search.rows))))
 
-    def grown(self, chosen: list[int], others: Sequence[int]) -> list[int]:
+    def grown(self, chosen: list[int], others: Sequence[int], level: float | None = None) -> list[int]:
         most = min(MOST_SIGNALS * self.search.lags, len(self.search.steps) // 2)
         while len(chosen) < MOST_NEIGHBORS:
             fitting = (j for j in others if j not in chosen and len(self._used([*chosen, j])) <= most)
-            gains = {j: self.gain(chosen, j) for j in fitting}
+            gains = {j: self.gain(chosen, j, level) for j in fitting}
             if max(gains.values(), default=0.0) < LEAST_GAIN:
                 break
             chosen = [*chosen, max(gains, key=gains.__getitem__)]

@@ -22,7 +22,8 @@ from h2synth.drafting.evidence import Role
 from h2synth.drafting.outputs import output_problem
 from h2synth.drafting.states import state_problem
 from h2synth.model.network import Network
-from h2synth.model.problem_file.reading import READING_KEYS, load_problem
+from h2synth.model.problem_file.keys import READING_KEYS
+from h2synth.model.problem_file.reading import load_problem
 from h2synth.model.problem_file.writing import with_format
 
 SHOWN_COLUMNS = 40

@@ -18,63 +18,27 @@ from h2synth.data.dataset import Dataset, concatenate
 from h2synth.data.files.text import decode, unicode_encoding
 from h2synth.data.loading import load_data, reading_request, require_period
 from h2synth.data.resampling import Resampling
-from h2synth.model.equations.laws import KEYS, Laws, as_parameters, key_among
+from h2synth.model.equations.laws import Laws, as_parameters, key_among
 from h2synth.model.equations.subsystem import EquationSubsystem
 from h2synth.model.kinds import AUTO, GrayBoxSubsystem, KnownSubsystem, LFTSubsystem, OutputSubsystem
 from h2synth.model.lft import LFT
 from h2synth.model.network import Network
 from h2synth.model.options import FIT
+from h2synth.model.problem_file.keys import (
+    DATA_KEYS,
+    MODEL_KEYS,
+    OUTPUT_KEYS,
+    READING_KEYS,
+    SERVICE_KEYS,
+    SIGNAL_TABLES,
+    SUBSYSTEM_KEYS,
+    TOP_KEYS,
+    WEIGHT_KEYS,
+)
 from h2synth.model.problem_file.sets import read_noise, read_prior
 from h2synth.model.subsystem import Subsystem
 
 FORMATS = (1, 2, 3)
-READING_KEYS = ("time", "decimal", "encoding", "sheet", "time_unit", "date_order", "columns", "missing")
-DATA_KEYS = ("data", "resolution", "resample", *READING_KEYS)
-TOP_KEYS = (
-    "format",
-    "method",
-    "dither",
-    "stable",
-    "dt",
-    "operating_point",
-    "downsample",
-    "input_shift",
-    "sensor_error",
-    "centered_on",
-    "subsystem",
-    "parameters",
-    "link_delay",
-    "horizon",
-    "units",
-    *DATA_KEYS,
-)
-WEIGHT_KEYS = ("B_d", "Q", "R", "C", "D")
-MODEL_KEYS = ("A", "B", "coupling", "input_coupling", "B_m")
-SERVICE_KEYS = (
-    "disturbances",
-    "channels",
-    "integral",
-    "load",
-    "limits",
-    "rate_limits",
-    "max_order",
-    "bands",
-    "tolerance",
-)
-SIGNAL_TABLES = ("signs", "setpoints", "sectors", "frequency_weights")
-OUTPUT_KEYS = ("lags", "dither", "stable", *SIGNAL_TABLES, *KEYS)
-SUBSYSTEM_KEYS = (
-    "name",
-    "states",
-    "outputs",
-    "inputs",
-    "neighbors",
-    "lft",
-    "noise",
-    "prior",
-    "input_shift",
-    *OUTPUT_KEYS,
-)
 # Text in quotes, or a comment; or else one of the other spaces that a document or a web page brings along.
 PASTED = re.compile(
     r"""("{3}(?s:\\.|[^\\])*?"{3}|'{3}(?s:.)*?'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*)"""
@@ -88,7 +52,7 @@ def load_problem(path: PathLike) -> Network:
     Parameters
     ----------
     path : path
-        A TOML file, as in docs/files.md.
+        A TOML file, with the keys of docs/reference.md.
 
     Returns
     -------
@@ -394,7 +358,7 @@ def _parse(path: PathLike) -> dict[str, Any]:
         raise InputError(
             f"format {version} is newer than this h2synth, which reads formats 1 to 3. Upgrade h2synth."
         )
-    require_keys(top, TOP_KEYS, "the top level")
+    require_keys(top, TOP_KEYS | DATA_KEYS, "the top level")
     if version not in FORMATS or isinstance(version, bool):
         raise InputError(
             f"format is {'missing' if version is None else repr(version)}. Start with format = 3."
@@ -418,7 +382,11 @@ def _subsystem_tables(top: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     for number, table in enumerate(listed, 1):
         name = table.get("name") if isinstance(table, dict) else None
         with located(f"subsystem {name!r}" if isinstance(name, str) else f"subsystem number {number}"):
-            require_keys(table, (*SUBSYSTEM_KEYS, *MODEL_KEYS, *WEIGHT_KEYS, *SERVICE_KEYS, *DATA_KEYS), "it")
+            require_keys(
+                table,
+                (*SUBSYSTEM_KEYS, *OUTPUT_KEYS, *MODEL_KEYS, *WEIGHT_KEYS, *SERVICE_KEYS, *DATA_KEYS),
+                "it",
+            )
             if "name" not in table:
                 raise InputError("name is missing. Add it.")
             table = _with_states(table)

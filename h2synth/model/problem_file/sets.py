@@ -7,29 +7,13 @@ import numpy as np
 
 from h2synth.core.arrays import Array, as_array, require_keys
 from h2synth.core.errors import InputError, located
+from h2synth.model.problem_file.keys import NOISE_KEYS, PRIOR_KEYS
 from h2synth.sets.confidence import ConfidenceSet
 from h2synth.sets.hull import ConvexHull
 from h2synth.sets.quadratic import CrossCovarianceBound, EnergyBound, NormBound, QuadraticBound
 from h2synth.sets.samplewise import BoxBound, PerChannelBound, PerSampleBound
 from h2synth.sets.structured import BlockDiagonal, IntervalBound, RepeatedScalar
 from h2synth.sets.uncertainty import Intersection, UncertaintySet
-
-NOISE_KEYS = (
-    "energy",
-    "per_sample",
-    "per_channel",
-    "box",
-    "lower",
-    "upper",
-    "vertices",
-    "Q",
-    "S",
-    "R",
-    "cross_covariance",
-    "confidence",
-    "asymptotic",
-)
-PRIOR_KEYS = ("norm", "nominal", "lower", "upper", "repeated", "vertices", "blocks")
 
 
 def read_noise(table: Any) -> UncertaintySet | ConfidenceSet:

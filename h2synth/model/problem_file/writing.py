@@ -20,7 +20,7 @@ from h2synth.model.fingerprint import digest
 from h2synth.model.kinds import AUTO, BlackBoxSubsystem, FittedSubsystem, GrayBoxSubsystem, OutputSubsystem
 from h2synth.model.network import Network, require_network
 from h2synth.model.options import FIT
-from h2synth.model.problem_file.reading import MODEL_KEYS, WEIGHT_KEYS
+from h2synth.model.problem_file.keys import MODEL_KEYS, WEIGHT_KEYS
 from h2synth.model.problem_file.sets import NOISE_KEYS, PRIOR_KEYS, set_table
 from h2synth.model.subsystem import Subsystem
 
