@@ -78,4 +78,5 @@ def test_a_margin_that_the_inequalities_lack_is_refused(noisy_grid, check):
 def test_the_margin_is_stored(noisy_grid, tmp_path):
     network, result = noisy_grid
     result.save(tmp_path / "result.json")
+    assert '"format": 3' in (tmp_path / "result.json").read_text()
     assert h2.load_result(tmp_path / "result.json").verify(network) == pytest.approx(result.h2_bound)

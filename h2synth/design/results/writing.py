@@ -25,9 +25,8 @@ PLAIN_FIELDS = {"ran": str, "solver": str, "message": str, "converged": bool, "i
 
 def save_result(result: Any, path: PathLike) -> None:
     """Write one top-level key per line, with the verdict first."""
-    is_third = (
-        result.models or result.sampling or result.preparation or any("tf" in one for one in result.pid)
-    )
+    is_third = result.models or result.sampling or result.preparation
+    is_third = is_third or any("tf" in one for one in result.pid) or getattr(result.certificate, "margin", 0)
     content = {
         "format": 3 if is_third else 2,
         "status": result.status,
