@@ -23,6 +23,8 @@ MOST_ROWS, MOST_STEPS, SHORTLIST = 200_000, 4000, 10
 STEPS_PER_UNKNOWN = 4
 # An effect is clear if chance would give it this rarely, and it takes this much off the misfit.
 RARE, LEAST_GAIN = 1e-5, 0.01
+# Through feedback, other inputs predict an input by less than this share of its own effect on a sensor.
+FAINT = 0.05
 # Relative to a signal's variance, less than this is no residual.
 EXACT = 1e-10
 # A signal moves in steps if it rests for this share of the time, and then jumps by that share of its spread.
@@ -162,8 +164,8 @@ class Causality:
         if not added:
             return Effect(left=left)
         chance = special.fdtrc(len(added), freedom, (before - left) / len(added) / (left / freedom))
-        # Each related signal is the best match among several, which makes it look better than it is.
-        chance *= ((len(self.names) - 1) / len(related)) ** len({k // self.width for k in added})
+        # Each related signal's past is the best match among several, which makes it look better than it is.
+        chance *= ((len(self.names) - 1) / len(related)) ** sum(name in past for name in related)
         return Effect(float(np.log(before / left * freedom / (freedom + len(added)))), float(chance), left)
 
     def driven(self, name: str, by: Collection[str] | None = None) -> Effect:
@@ -193,7 +195,8 @@ class Causality:
         """Tell whether a signal follows some inputs as a sensor would, beyond what feedback explains."""
         rest = [other for other in self.related[name] if other not in inputs]
         direct, law = self.effect(name, inputs, (), rest, self.row), self.coupled(name, rest)
-        return direct.is_clear and (direct.gain > law.gain or not law.is_clear)
+        own = max((effect.gain for effect in self.drives(name).values()), default=0.0)
+        return direct.is_clear and direct.gain > FAINT * own and (direct.gain > law.gain or not law.is_clear)
 
     def only_follows(self, name: str) -> bool:
         """Tell whether the others' past predicts a signal that neither acts on them nor is feedback."""

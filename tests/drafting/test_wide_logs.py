@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from networks import draw_network
+from networks import draw_network, network_log
 from rigs import record, rooms, write_log
 
 import h2synth as h2
@@ -32,6 +32,11 @@ def test_the_neighbours_in_a_long_chain_are_found(tmp_path, sunny):
     found = graph_of(h2.init(chain_log(rig, tmp_path / "log.csv", 3000)))
     distances = [abs(int(i[1:]) - int(j[1:])) for i, own in found.items() for j in own]
     assert len(found) == 40 and distances.count(1) >= 0.95 * 78 and sum(one > 2 for one in distances) <= 4
+
+
+def test_faint_feedback_in_a_platoon_raises_no_question(tmp_path):
+    count = len(network_log(6, tmp_path / "log.csv").C)
+    assert h2.init(tmp_path / "log.csv").inputs == tuple(f"u{k + 1}" for k in range(count))
 
 
 @pytest.mark.parametrize(
