@@ -14,7 +14,7 @@ from h2synth.data.files.text import as_utf8
 from h2synth.drafting.neighbors import Groups
 
 SEPARATORS = "\t;,| "
-FORM = "Write one link to a row, as two columns' names or the numbers in them, such as T1,T2 or 1,2."
+FORM = "Begin each row with a link, as two columns' names or the numbers in them, such as T1,T2 or 1,2."
 
 
 def stated_neighbors(graph: Any, groups: Groups) -> dict[str, list[str]]:
@@ -31,10 +31,14 @@ def stated_neighbors(graph: Any, groups: Groups) -> dict[str, list[str]]:
 
     is_file, count = isinstance(graph, str | os.PathLike), 0
     with located(str(graph) if is_file else "graph"):
-        for number, (place, link) in enumerate(_rows(graph, list(owners)) if is_file else _pairs(graph)):
-            first, second = ends = list(map(owner, link))
-            if is_file and not number and not any(ends):
+        for place, link in _rows(graph, list(owners)) if is_file else _pairs(graph):
+            ends = list(map(owner, link))
+            # Titles and headers come before the first link.
+            if is_file and not count and not any(ends):
                 continue
+            if len(ends) < 2:
+                raise InputError(f"{place} does not have two fields. {FORM}")
+            first, second = ends
             if not (first and second):
                 unknown = str(link[ends.index(None)])
                 raise InputError(
@@ -72,6 +76,4 @@ def _rows(path: PathLike, names: list[str]) -> Iterator[tuple[str, Any]]:
             (cells,) = csv.reader([line], delimiter=separator, skipinitialspace=True)
         except csv.Error:
             cells = []
-        if len(cells) < 2:
-            raise InputError(f"line {number} does not have two fields. {FORM}")
         yield f"line {number}", cells[:2]

@@ -43,7 +43,7 @@ def test_faint_feedback_in_a_platoon_raises_no_question(tmp_path):
     "text",
     [
         "1,2\n3,1\n",
-        "from;to;reactance\r\ny1;y2;0,1\r\nY3;u1;0,2\r\n",
+        "Doors\r\nfrom;to;reactance\r\ny1;y2;0,1\r\nY3;u1;0,2\r\n",
         "\ufeff# doors\n s1\ts2\n\ns1\ts3",
         '"y1" "y2"\n01 03\n2 2\n',
     ],
