@@ -41,7 +41,7 @@ def test_the_hardware_recording_from_the_raw_file_to_the_report(run, cases):
     assert "none can make up for a wrong model class" in run("check", "problem.toml", "--largest-noise")[1]
     assert run("design", "problem.toml", "--out", "r.json", "--report", "r.html")[0] == 0
     assert run("verify", "problem.toml", "r.json")[0] == 0
-    assert Path("r.html").read_text().count("<img") == 5
+    assert Path("r.html").read_text().count("<img") == 4
 
 
 def test_the_reference_rooms(cases):
