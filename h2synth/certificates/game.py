@@ -23,8 +23,8 @@ from h2synth.model.uncertain.local import local_model
 
 # A stored bound depends on both numbers. On the power grids, more of either gains 0.3% at most.
 STEPS, MOVES = 24, 12
-# This share of the one-step bound is added for the rounding of the simulation.
-ROUNDING_SHARE = 1e-6
+# This share of the one-step bound is added for rounding. The exact check has needed a thirtieth of it.
+ROUNDING_SHARE = 1e-4
 BATCH = 2 * LANES
 
 

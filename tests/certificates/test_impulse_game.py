@@ -3,6 +3,7 @@
 import attrs
 import numpy as np
 import pytest
+from problems import draw_problem
 from scipy import linalg
 from truth import dense_model, random_network
 
@@ -73,6 +74,12 @@ def test_a_margin_that_the_inequalities_lack_is_refused(noisy_grid, check):
     network, result = noisy_grid
     with pytest.raises(h2.CertificateError, match="dissipation inequality"):
         check(network, result.gains, attrs.evolve(result.certificate, margin=0.5))
+
+
+def test_the_rounding_of_an_awkward_set_is_covered():
+    network = draw_problem(50216).network
+    result = h2.DistributedRefined().design(network)
+    assert result.verify(network, exact=True) <= result.h2_bound
 
 
 def test_the_margin_is_stored(noisy_grid, tmp_path):
