@@ -195,8 +195,9 @@ class Causality:
         """Tell whether a signal follows some inputs as a sensor would, beyond what feedback explains."""
         rest = [other for other in self.related[name] if other not in inputs]
         direct, law = self.effect(name, inputs, (), rest, self.row), self.coupled(name, rest)
-        own = max((effect.gain for effect in self.drives(name).values()), default=0.0)
-        return direct.is_clear and direct.gain > FAINT * own and (direct.gain > law.gain or not law.is_clear)
+        if not (direct.is_clear and (direct.gain > law.gain or not law.is_clear)):
+            return False
+        return all(direct.gain > FAINT * own.gain for own in self.drives(name).values())
 
     def only_follows(self, name: str) -> bool:
         """Tell whether the others' past predicts a signal that neither acts on them nor is feedback."""

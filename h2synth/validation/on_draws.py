@@ -217,7 +217,7 @@ class DrawCheck:
         return Checked(check, sampling, float(steady), peak)
 
     def _checked(self, fit: Fit, controller: Controller, claims: Specifications, attempt: int) -> Checked:
-        model, fitting, simpler = self.model, self.model.fitting, self.is_simpler(fit)
+        model, simpler = self.model, self.is_simpler(fit)
         check, sampling, *norms = self._bounds(controller, claims, attempt)
         if sampling is None:
             return Checked(attrs.evolve(check, simpler=simpler))
@@ -244,11 +244,7 @@ class DrawCheck:
             model.remarks,
             DRIFT if self.trial(controller, claims).drifts and not integrates else "",
             BLIND if model.anywhere(any(own.is_blind for own in model.predictors)) else "",
-            ""
-            if model.joint
-            else REPLAYED
-            if fitting.correlation.factor > 1
-            else on_correlation(fitting, True),
+            self._on_shared_noise(),
             on_disturbances(model.network, replayed=model.joint),
             causes,
         )
@@ -257,6 +253,12 @@ class DrawCheck:
             check, status=status, message=message, uncontrolled_h2_norm=idle, simpler=simpler or doubted
         )
         return Checked(check, sampling, *norms)
+
+    def _on_shared_noise(self) -> str:
+        if self.model.joint:
+            return ""
+        fitting = self.model.fitting
+        return REPLAYED if fitting.correlation.factor > 1 else on_correlation(fitting, covered=True)
 
     def _is_displaced(self, part: ModelPart) -> bool:
         if part.log.offset:

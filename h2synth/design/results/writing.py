@@ -25,8 +25,8 @@ PLAIN_FIELDS = {"ran": str, "solver": str, "message": str, "converged": bool, "i
 
 def save_result(result: Any, path: PathLike) -> None:
     """Write one top-level key per line, with the verdict first."""
-    is_third = result.models or result.sampling or result.preparation
-    is_third = is_third or any("tf" in one for one in result.pid) or getattr(result.certificate, "margin", 0)
+    has_filter, has_margin = any("tf" in one for one in result.pid), getattr(result.certificate, "margin", 0)
+    is_third = result.models or result.sampling or result.preparation or has_filter or has_margin
     content = {
         "format": 3 if is_third else 2,
         "status": result.status,

@@ -149,7 +149,9 @@ class Plant:
             return None
         if self.stations:
             best: Any = lqg(self.open_loop)
-        elif (best := lqr(self.open_loop)) is None or not math.isfinite(self.h2_norm(best)):
+        elif (gain := lqr(self.open_loop)) is not None and math.isfinite(norm := self.h2_norm(gain)):
+            return float(norm)
+        else:
             best = result if (result := ModelBased().design(self.model)).certified else None
         return None if best is None else float(self.h2_norm(best))
 
